@@ -1,0 +1,142 @@
+# `make` builds every program into build/bin. README.md lists the other targets.
+#   SANITIZE=1       build into build/sanitize with AddressSanitizer and UndefinedBehaviorSanitizer
+#   SANITIZE=thread  build into build/thread with ThreadSanitizer
+#   WERROR=1         make warnings errors
+
+VERSION := 0.1.0
+PREFIX ?= /usr/local
+CFLAGS ?= -O2 -g
+PYTHON ?= /usr/bin/python3
+JOBS ?= $(shell nproc)
+
+ifeq ($(SANITIZE),thread)
+BUILD := build/thread
+override CFLAGS += -O1 -fsanitize=thread -fno-omit-frame-pointer
+# The sanitizer cannot see into GLib, so test/thread_hooks.c tells it what these calls mean.
+HOOKS := $(BUILD)/obj/test/thread_hooks.o
+WRAPPED := $(shell awk -F', *' '/^HOOK/ {print $$2}' test/thread_hooks.c)
+override LDFLAGS += $(HOOKS) $(WRAPPED:%=-Wl,--wrap=%)
+else ifdef SANITIZE
+BUILD := build/sanitize
+override CFLAGS += -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
+else
+BUILD := build
+endif
+
+PACKAGES := glib-2.0 fuse3 libprotobuf-c sqlite3 libcurl libmicrohttpd gnutls libcrypto jansson libxxhash libzstd \
+	zlib geos netcdf libarchive libisal proj libtiff-4 gdal
+WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wstrict-prototypes -Wmissing-prototypes \
+	$(if $(WERROR),-Werror)
+COMPILE_FLAGS = -std=c11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
+	-DATLAS_VERSION='"$(VERSION)"' -I. -isystem $(BUILD)/gen $(CPPFLAGS) \
+	$(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(PACKAGES)))
+LIBS = -Wl,--as-needed $(shell pkg-config --libs $(PACKAGES) grpc) -lm -pthread
+
+PROTOS := $(wildcard proto/*.proto)
+GENERATED := $(PROTOS:%.proto=$(BUILD)/gen/%.pb-c.c)
+PROGRAMS := atlasfs atlas-mdm atlas-site atlas-organize atlas-organize-raster atlas-task atlas-sim atlas-gateway \
+	atlasctl
+UNIT_TESTS := $(patsubst test/unit/%.c,$(BUILD)/test/%,$(wildcard test/unit/*_test.c))
+
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %main.c,$(wildcard $(1)/*.c $(1)/*/*.c)))
+libraries = $(patsubst %,$(BUILD)/lib/%.a,$(1))
+
+# What each folder links, from its own floor down.
+LINK_base := base
+LINK_geo := geo base
+LINK_placement := placement geo base
+LINK_rmm := rmm proto geo base
+LINK_sim := sim rmm proto $(LINK_placement)
+LINK_proto := proto geo base
+LINK_dcm := dcm proto placement geo base
+LINK_mdm := mdm dcm proto placement geo base
+LINK_site := site rmm $(LINK_dcm)
+LINK_client := client $(LINK_dcm)
+LINK_fuse := fuse $(LINK_client)
+LINK_gateway := gateway $(LINK_client)
+
+.PHONY: all programs fault-programs unit-tests generated install uninstall clean demo test check bench lint format compile-flags
+.SECONDARY:
+.SECONDEXPANSION:
+.DELETE_ON_ERROR:
+
+all: programs
+programs: $(PROGRAMS:%=$(BUILD)/bin/%)
+unit-tests: $(UNIT_TESTS)
+generated: $(GENERATED)
+
+MAIN_atlasfs := fuse/main $(LINK_fuse)
+MAIN_atlasctl := cli/main cli $(LINK_client)
+MAIN_atlas-gateway := gateway/main $(LINK_gateway)
+MAIN_atlas-mdm := mdm/main $(LINK_mdm)
+MAIN_atlas-site := site/main $(LINK_site)
+MAIN_atlas-task := site/task_main $(LINK_geo)
+MAIN_atlas-sim := sim/main $(LINK_sim)
+MAIN_atlas-organize := site/organize_main $(LINK_site)
+MAIN_atlas-organize-raster := site/raster_main $(LINK_site)
+folders = $(wordlist 2,99,$(MAIN_$(1)))
+parts = $(BUILD)/obj/$(firstword $(MAIN_$(1))).o $(call libraries,$(call folders,$(1)))
+
+define link
+@mkdir -p $(@D)
+@echo "  LD  $@"
+@$(CC) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(LIBS)
+endef
+
+$(BUILD)/bin/%: $$(call parts,$$*) | $(HOOKS)
+	$(link)
+
+# The same programs with the fault points of base/fault.h, for tests. Only files that have one are built again.
+FAULTY := $(shell grep -l '"base/fault.h"' */*.c */*/*.c)
+faulty = $(patsubst %.c,$(BUILD)/faults/obj/%.o,$(filter $(addsuffix /%,$(call folders,$(1))),$(FAULTY)))
+fault-programs: $(PROGRAMS:%=$(BUILD)/faults/bin/%)
+
+$(BUILD)/faults/bin/%: $$(call faulty,$$*) $$(call parts,$$*) | $(HOOKS)
+	$(link)
+
+$(BUILD)/faults/obj/%.o: %.c | $(GENERATED)
+	@mkdir -p $(@D)
+	@echo "  CC  $< (faults)"
+	@$(CC) $(COMPILE_FLAGS) -DATLAS_FAULTS $(WARNINGS) $(CFLAGS) -MD -MP -c -o $@ $<
+
+# test/unit/FOLDER_TOPIC_test.c links FOLDER and the floors under it.
+$(BUILD)/test/%: $(BUILD)/obj/test/unit/%.o $$(call libraries,$$(LINK_$$(firstword $$(subst _, ,$$*)))) | $(HOOKS)
+	$(link) -lcmocka
+
+$(BUILD)/lib/proto.a: $(GENERATED:.c=.o)
+$(BUILD)/lib/%.a: $$(call objects,$$*)
+	@mkdir -p $(@D)
+	@rm -f $@
+	@$(AR) rcs $@ $^
+
+$(BUILD)/obj/%.o: %.c | $(GENERATED)
+	@mkdir -p $(@D)
+	@echo "  CC  $<"
+	@$(CC) $(COMPILE_FLAGS) $(WARNINGS) $(CFLAGS) -MD -MP -c -o $@ $<
+
+$(BUILD)/gen/%.o: $(BUILD)/gen/%.c | $(GENERATED)
+	@$(CC) $(COMPILE_FLAGS) $(CFLAGS) -I$(BUILD)/gen/proto -c -o $@ $<
+
+$(BUILD)/gen/proto/%.pb-c.c: proto/%.proto $(PROTOS)
+	@mkdir -p $(@D)
+	@echo "  PB  $<"
+	@protoc-c -Iproto --c_out=$(@D) $<
+
+install: programs
+	install -D -m 755 -t $(DESTDIR)$(PREFIX)/bin $(PROGRAMS:%=$(BUILD)/bin/%)
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/atlasfs/proto $(PROTOS)
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/atlasfs/scenarios $(wildcard sim/scenarios/*.conf)
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/doc/atlasfs README.md $(wildcard docs/*.md)
+
+uninstall:
+	rm -f $(PROGRAMS:%=$(DESTDIR)$(PREFIX)/bin/%)
+	rm -rf $(DESTDIR)$(PREFIX)/share/atlasfs $(DESTDIR)$(PREFIX)/share/doc/atlasfs
+
+clean:
+	rm -rf build
+
+compile-flags:
+	@printf '%s\n' $(COMPILE_FLAGS) -DATLAS_FAULTS
+
+include scripts/tasks.mk
+-include $(wildcard $(BUILD)/obj/*/*.d $(BUILD)/obj/*/*/*.d $(BUILD)/faults/obj/*/*.d $(BUILD)/faults/obj/*/*/*.d)

@@ -1,0 +1,107 @@
+/* atlasctl: the admin's command. */
+#include "base/process.h"
+#include "cli/command.h"
+#include "cli/output.h"
+
+#include <stdio.h>
+
+static const Command *const commands[] = {
+    &command_up,       &command_down,    &command_status,   &command_site,      &command_invite,
+    &command_revoke,   &command_renew,   &command_policy,   &command_put,       &command_get,
+    &command_where,    &command_explain, &command_migrate,  &command_sync,      &command_query,
+    &command_describe, &command_job,     &command_adopt,    &command_rebalance, &command_scrub,
+    &command_fsck,     &command_trash,   &command_quota,    &command_backup,    &command_restore,
+    &command_recover,  &command_config,  &command_versions, &command_unpack,    &command_find,
+    &command_raster,   &command_top,     &command_doctor,
+};
+
+static Invocation invocation;
+static gboolean json;
+
+static const GOptionEntry common_options[] = {
+    {"federation", 'f', 0, G_OPTION_ARG_FILENAME, (void *)&invocation.federation,
+     "A directory made by 'up', or a credentials file", "FEDERATION"},
+    {"json", 0, 0, G_OPTION_ARG_NONE, &json, "Print JSON", NULL},
+};
+
+static void print_usage(FILE *out)
+{
+    (void)fputs(
+        "Usage: atlasctl [-f FEDERATION] [--json] COMMAND [ARGUMENT...]\n\n"
+        "FEDERATION is a directory made by 'up', or a credentials file. The default is $ATLAS_FEDERATION,\n"
+        "else the mount that holds the path. A PATH is a federation path or a path inside a mount.\n\n"
+        "Commands:\n",
+        out);
+    for (size_t i = 0; i < G_N_ELEMENTS(commands); i++)
+        (void)fprintf(out, "  %-9s %s\n", commands[i]->name, commands[i]->brief);
+    (void)fputs("\nExamples:\n"
+                "  atlasctl up fed --site a=/srv/a --site b=/mnt/nfs/b\n"
+                "  atlasctl -f fed policy set /quakes layout=records\n"
+                "  atlasctl -f fed migrate /quakes --geohash 9 --to b\n\n"
+                "'atlasctl COMMAND --help' says more. Exit status: 0 done, 1 failed, 2 misuse.\n",
+                out);
+}
+
+/* Finds the command's name among the options that may come before it, and takes it out. */
+static const Command *take_command(int *argc, char **argv)
+{
+    int at = 1;
+    bool help = false;
+    for (; at < *argc && (*argv[at] == '-' || g_str_equal(argv[at], "help")); at++) {
+        if (g_str_equal(argv[at], "--version"))
+            process_parse_options("", "", NULL, &(int){2}, &(char **){(char *[]){argv[0], argv[at], NULL}});
+        if (g_str_equal(argv[at], "help"))
+            argv[at] = (char *)"--help";
+        help |= g_str_equal(argv[at], "--help") || g_str_equal(argv[at], "-h");
+        at += g_str_equal(argv[at], "-f") || g_str_equal(argv[at], "--federation");
+    }
+    if (at >= *argc) {
+        print_usage(help ? stdout : stderr);
+        process_exit(help ? EXIT_SUCCESS : EXIT_MISUSE);
+    }
+    for (size_t i = 0; i < G_N_ELEMENTS(commands); i++) {
+        if (g_str_equal(argv[at], commands[i]->name)) {
+            memmove((void *)(argv + at), (void *)(argv + at + 1), (size_t)((*argc)-- - at) * sizeof(char *));
+            return commands[i];
+        }
+    }
+    process_die(EXIT_MISUSE, "unknown command '%s' (see --help)", argv[at]);
+}
+
+static void parse(const Command *command, int argc, char **argv)
+{
+    g_autoptr(GArray) options = g_array_new(TRUE, TRUE, sizeof(GOptionEntry));
+    for (const GOptionEntry *option = command->options; option && option->long_name; option++)
+        g_array_append_vals(options, option, 1);
+    g_array_append_vals(options, common_options, G_N_ELEMENTS(common_options));
+    g_autofree char *usage = g_strconcat(command->name, " ", command->parameters, NULL);
+    g_autofree char *summary = g_strconcat(command->brief, ".\n\n", command->details, NULL);
+    process_parse_options(usage, summary, (const GOptionEntry *)options->data, &argc, &argv);
+    invocation.args = argv + 1;
+    invocation.count = (unsigned)argc - 1;
+    invocation.args[invocation.count] = NULL;
+    invocation.json = json;
+    const char *environment = g_getenv("ATLAS_FEDERATION");
+    if (!invocation.federation && environment && *environment)
+        invocation.federation = g_strdup(environment);
+    if (invocation.count < command->least || invocation.count > command->most)
+        process_die(EXIT_MISUSE, "usage: atlasctl %s (see 'atlasctl %s --help')", usage, command->name);
+}
+
+int main(int argc, char **argv)
+{
+    process_start("atlasctl");
+    process_log_to_stderr();
+    const Command *command = take_command(&argc, argv);
+    parse(command, argc, argv);
+    invocation.arena = arena_new();
+    g_autoptr(GError) error = NULL;
+    bool done = command->run(&invocation, &error);
+    output_end_progress();
+    if (invocation.client)
+        client_stop(invocation.client, NULL);
+    if (!done)
+        process_die(error->domain == G_OPTION_ERROR ? EXIT_MISUSE : EXIT_FAILURE, "%s: %s", command->name,
+                    error->message);
+    process_exit(EXIT_SUCCESS);
+}

@@ -1,0 +1,16 @@
+/* Opening a view by its path, for `query` and `get`. */
+#pragma once
+
+#include "client/views.h"
+
+/* As this process's user. */
+Spool *query_open(Client *client, const char *path, GError **error);
+
+/* Copies it to the descriptor's position. */
+bool query_write(const Spool *spool, int fd, GError **error);
+
+/* Whether a federation path names no file, and is spelt as a view could be. */
+bool query_could_be(Client *client, const char *path);
+
+/* This process's user and groups, in `arena`. */
+Caller query_caller(Arena *arena);

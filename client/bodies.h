@@ -1,0 +1,25 @@
+/* The whole bytes of small files on distant sites: those written here lately, and those read ahead because a
+ * neighbour in their directory was read. Each is kept for one generation of one object, so none is ever
+ * stale. Thread-safe. */
+#pragma once
+
+#include "base/io.h"
+#include "client/state.h"
+#include "proto/attr.h"
+
+#define BODY_MAX_FETCHED_BYTES (256 * KIB)
+
+Bodies *bodies_new(Client *client);
+
+void bodies_put(Bodies *bodies, const Location *location, GBytes *bytes);
+
+/* A new reference, or NULL. */
+GBytes *bodies_get(Bodies *bodies, const Location *location);
+
+/* The same, fetching it with its neighbours if need be. NULL with no error if the object is not as `attr`
+ * says. */
+GBytes *bodies_fetch(Bodies *bodies, const Attr *attr, GError **error);
+
+/* Drops them all if none has been used for some seconds. Returns a number that differs after any use or drop.
+ */
+uint64_t bodies_expire(Bodies *bodies);

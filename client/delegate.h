@@ -1,0 +1,28 @@
+/* Carrying out an operation here, under exclusive leases, and telling the manager later.
+ *
+ * It is done only where the cache shows that it must succeed: anything doubtful, errors included, is left to
+ * the manager. It is in the journal before it is in the cache. Thread-safe. */
+#pragma once
+
+#include "client/state.h"
+#include "proto/attr.h"
+
+/* Returns false, having done nothing, if the manager has to be asked. Otherwise sets `*attr` to the inode
+ * that the operation made or changed. `body` is the file's bytes, for an Update that replaces its object. */
+bool delegate(Client *client, Atlas__Op *op, GBytes *body, Attr *attr);
+
+/* Delegates the operation, or has the manager carry it out. */
+bool delegate_or_call(Client *client, Atlas__Op *op, Attr *attr, GError **error);
+
+/* The attributes of the inode that a result is about, or NULL. */
+const Atlas__Attr *result_subject(const Atlas__Result *result);
+
+/* Where a new file in `dir` may go (see roster_choose()), or NULL unless its lease is exclusive. */
+GBytes *delegate_sites(Client *client, uint64_t dir);
+
+/* Whether the file was made here as a small file, and no other client can have seen it since. */
+bool delegate_is_private(Client *client, uint64_t ino);
+
+/* Takes a hold on a file whose attributes are cached, without waiting for the manager: a recall is honoured
+ * only once the hold is in. For writing, the file must be private. Returns the sequence number, or 0. */
+uint64_t delegate_open(Client *client, uint64_t ino, uint64_t handle, bool write, Attr *attr);

@@ -1,0 +1,7 @@
+/* A client's metrics and health. */
+#pragma once
+
+#include "client/client.h"
+
+/* `address` may be NULL. */
+bool client_export(Client *client, const char *address, GError **error);

@@ -1,0 +1,23 @@
+/* One open of a file, for client/files.c and client/locks.c. */
+#pragma once
+
+#include "client/content.h"
+#include "client/files.h"
+
+struct File {
+    Content *content;
+    uint64_t id;
+    bool writes;
+    bool has_locked; /* under the content's state */
+};
+
+/* Who may hold a lock on a content. */
+typedef struct {
+    uint64_t owner, file;
+    bool flock;
+} LockOwner;
+
+/* Fails once the session has lost a lock on the file: what is written after that could break another's. */
+bool file_check_locks(File *file, GError **error);
+
+void file_drop_locks(File *file);

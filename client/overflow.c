@@ -1,0 +1,228 @@
+/* Continuing a file on another site, when its own is full or by a plan, and keeping it within its quota.
+ *
+ * The extent is cut where the write failed. What it has past the cut, which for a file that is only growing
+ * is next to nothing, is first copied to a new object and synced; then the manager records the cut, durably;
+ * and only then is the old object shortened. A crash in between leaves a leftover or a longer object, never a
+ * gap. */
+#include "client/content.h"
+
+#include "base/error.h"
+#include "base/fault.h"
+#include "base/io.h"
+#include "base/paths.h"
+#include "client/batcher.h"
+#include "client/stream.h"
+
+/* The kernel reports a close after close(2) has returned. */
+#define OTHER_WRITER_US SECOND_US
+#define OTHER_WRITER_POLL_US (20 * MILLISECOND_US)
+
+enum {
+    /* If no site can take all that lies past the write, the last half is tried, and so on. */
+    MAX_HALVINGS = 8
+};
+
+static const Atlas__Result *ask(Content *content, Atlas__Split *split, Arena *arena, GError **error)
+{
+    split->ino = content->ino;
+    split->handle = content->handle;
+    for (int64_t deadline_us = clock_now_us() + OTHER_WRITER_US;; g_usleep(OTHER_WRITER_POLL_US)) {
+        g_autoptr(GError) cause = NULL;
+        const Atlas__Result *result =
+            batcher_call(content->client->batcher, &OP(SPLIT, split, split), false, arena, &cause);
+        if (result)
+            return result;
+        if (!error_is(cause, EBUSY) || clock_now_us() > deadline_us) {
+            error_set(error, error_is(cause, EBUSY) ? ENOSPC : error_code(cause), "%s", cause->message);
+            return NULL;
+        }
+        client_call(content->client, "Reclaim", MESSAGE_NEW(arena, empty), arena, NULL);
+    }
+}
+
+/* Returns a new object that has the bytes from `start` to `end`, on the first site that takes them. */
+static Replica *carry_over(Content *content, uint64_t start, uint64_t end, Location *location, GError **error)
+{
+    Client *client = content->client;
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__Split split = ATLAS__SPLIT__INIT;
+    for (unsigned i = 0; i < content->full_sites->len; i++)
+        MESSAGE_APPEND(arena, &split, avoid, g_array_index(content->full_sites, uint32_t, i));
+    for (;;) {
+        const Atlas__Result *result = ask(content, &split, arena, error);
+        *location = (Location){.object = result ? client_new_id(client, error) : 0,
+                               .site = result ? result->site : 0,
+                               .tag = replica_new_tag()};
+        if (!location->object)
+            return NULL;
+        Replica *replica = replica_open(client->roster, location, NULL, REPLICA_CREATE, NULL);
+        if (replica && extents_copy(content->extents, start, end, replica, NULL))
+            return replica;
+        g_clear_pointer(&replica, replica_discard);
+        MESSAGE_APPEND(arena, &split, avoid, location->site);
+    }
+}
+
+/* Takes over the replica. */
+static bool record_cut(Content *content, uint64_t start, Location location, Replica *replica, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    g_autoptr(GError) cause = NULL;
+    Atlas__Placed placed = location_to_placed(&location);
+    Atlas__Split split = ATLAS__SPLIT__INIT;
+    split.placed = &placed;
+    split.start = start;
+    if (!fault_pass("split.copied", &cause) || !ask(content, &split, arena, &cause) ||
+        !fault_pass("split.recorded", &cause)) {
+        /* Unless it was plainly refused, the manager may have made the cut, and writing past it would be
+         * lost. */
+        if (!error_is(cause, ENOSPC))
+            extents_give_up(content->extents, cause);
+        (error_is(cause, ENOSPC) ? replica_discard : replica_free)(replica);
+        return error_move(error, &cause);
+    }
+    g_mutex_lock(&content->state);
+    content->location.generation++;
+    content->direct_fd = -1;
+    g_mutex_unlock(&content->state);
+    extents_split(content->extents, start, &location, replica);
+    CONTENT_STATE(content);
+    content_follow_extents(content);
+    return true;
+}
+
+bool content_cut(Content *content, uint64_t start, uint32_t site, GError **error)
+{
+    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
+    Location location = {
+        .object = client_new_id(content->client, error), .site = site, .tag = replica_new_tag()};
+    Replica *replica = location.object
+                           ? replica_open(content->client->roster, &location, NULL, REPLICA_CREATE, error)
+                           : NULL;
+    return replica && record_cut(content, start, location, replica, error);
+}
+
+static bool cut_near(Content *content, uint64_t offset, uint64_t end, GError **error)
+{
+    for (int halvings = 0;; offset += (end - offset) / 2) {
+        g_autoptr(GError) cause = NULL;
+        Location location = {0};
+        Replica *replica = carry_over(content, offset, end, &location, &cause);
+        if (replica && record_cut(content, offset, location, replica, &cause))
+            return true;
+        if (!error_is(cause, ENOSPC) || end < offset + 2 * MIB || halvings++ == MAX_HALVINGS)
+            return error_move(error, &cause);
+    }
+}
+
+/* As much of a write as the site took stays there. */
+static uint64_t first_unwritten(Content *content, uint64_t offset)
+{
+    Atlas__ObjectState hole = ATLAS__OBJECT_STATE__INIT;
+    bool found = extents_call(content->extents, OBJECT_CALL(SEEK_TO_HOLE, .offset = offset), &hole, NULL);
+    return found && hole.offset < MIN(offset + STREAM_BLOCK_BYTES, extents_end_at(content->extents, offset))
+               ? hole.offset
+               : offset;
+}
+
+/* A site can show free space and still refuse, so each is tried once, and once more after reclaiming. */
+static bool split_at(Content *content, uint64_t offset, GError **error)
+{
+    uint64_t end = 0;
+    if (!extents_find_end(content->extents, offset, &end, error))
+        return false;
+    offset = first_unwritten(content, offset);
+    if (!content->full_sites || content->cut_offset != offset) {
+        g_clear_pointer(&content->full_sites, g_array_unref);
+        content->full_sites = g_array_new(FALSE, FALSE, sizeof(uint32_t));
+        content->cut_offset = offset;
+        content->reclaimed = false;
+    }
+    g_array_append_vals(content->full_sites, &(uint32_t){extents_site_at(content->extents, offset)}, 1);
+    g_autoptr(GError) cause = NULL;
+    while (!cut_near(content, offset, end, &cause)) {
+        if (content->reclaimed || !client_reclaim(content->client, &cause)) {
+            g_clear_pointer(&content->full_sites, g_array_unref);
+            return error_move(error, &cause);
+        }
+        content->reclaimed = true;
+        g_array_set_size(content->full_sites, 0);
+    }
+    return true;
+}
+
+/* Writes again what was refused, as far as there is room. */
+static bool write_again(Content *content, GQueue *refused, GError **error)
+{
+    for (const Refused *write = NULL; (write = g_queue_peek_head(refused));
+         refused_free(g_queue_pop_head(refused)))
+        if (!extents_write(content->extents, write->data, write->size, write->offset, error))
+            return false;
+    return true;
+}
+
+static bool make_room(Content *content, uint64_t offset, GQueue *refused, GError **error)
+{
+    for (;;) {
+        g_autoptr(GError) cause = NULL;
+        unsigned before = refused->length;
+        extents_take_refused(content->extents, refused);
+        if (refused->length)
+            offset = ((const Refused *)refused->head->data)->offset;
+        const GList *item = refused->head;
+        for (unsigned i = 0; i < refused->length - before; i++, item = item->next)
+            offset = MIN(offset, ((const Refused *)item->data)->offset);
+        if (offset == CONTENT_NO_OFFSET)
+            return fail_code(error, ENOSPC);
+        if (!split_at(content, offset, error))
+            return false;
+        if (write_again(content, refused, &cause))
+            return true;
+        if (!error_is(cause, ENOSPC))
+            return error_move(error, &cause);
+    }
+}
+
+bool content_overflow(Content *content, uint64_t shapes, uint64_t offset, GError **cause, GError **error)
+{
+    if (!error_is(*cause, ENOSPC) || !content->write_hold || !content->extents || content->pinned)
+        return error_move(error, cause);
+    g_clear_error(cause);
+    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
+    GQueue refused = G_QUEUE_INIT;
+    if (shapes != content->shapes || make_room(content, offset, &refused, cause))
+        return true;
+    if (refused.length)
+        extents_give_up(content->extents, *cause);
+    g_queue_clear_full(&refused, (GDestroyNotify)refused_free);
+    return error_move(error, cause);
+}
+
+bool content_fits(Content *content, uint64_t size)
+{
+    CONTENT_STATE(content);
+    return !content->limited || size <= content->allowance || size <= content->size;
+}
+
+void content_note_allowance(Content *content, const Atlas__Result *result)
+{
+    CONTENT_STATE(content);
+    content->allowance = MAX(content->limited ? content->allowance : 0, result->allowance);
+    content->limited = result->limited;
+}
+
+bool content_allow(Content *content, uint64_t size, GError **error)
+{
+    if (content_fits(content, size))
+        return true;
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__Grow grow = ATLAS__GROW__INIT;
+    grow.ino = content->ino;
+    grow.handle = content->handle;
+    grow.size = size;
+    const Atlas__Result *result =
+        batcher_call(content->client->batcher, &OP(GROW, grow, &grow), false, arena, error);
+    if (result)
+        content_note_allowance(content, result);
+    return result;
+}

@@ -1,0 +1,33 @@
+/* Ranges of packs on distant sites, fetched for one file and kept for its neighbours. A pack never changes,
+ * so none is ever stale. Thread-safe. */
+#pragma once
+
+#include "base/io.h"
+#include "client/state.h"
+
+#define SPAN_MAX_BYTES (4 * MIB)
+
+/* Of one replica. */
+typedef struct {
+    uint64_t pack;
+    uint32_t site, tag;
+    uint32_t start, end;
+} PackSpan;
+
+/* What does not fit in memory goes to a nameless file in `directory`, unless that is NULL. */
+Spans *spans_new(Roster *roster, const char *directory);
+
+/* Copies the bytes if they are here or on their way. */
+bool spans_copy(Spans *spans, const PackSpan *wanted, void *buffer);
+
+/* The same, fetching `around` for them if need be. It may reach past the end of the pack. Fails with EIO. */
+bool spans_read(Spans *spans, const PackSpan *wanted, const PackSpan *around, void *buffer, GError **error);
+
+/* Starts fetching one that is not here. */
+void spans_foresee(Spans *spans, const PackSpan *span);
+
+/* What to fetch for a file that has no group: the more, the better that has paid in its pack. */
+PackSpan spans_window(Spans *spans, const PackSpan *file);
+
+/* As bodies_expire(). */
+uint64_t spans_expire(Spans *spans);

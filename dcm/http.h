@@ -1,0 +1,67 @@
+/* The data channel: HTTPS with mutual TLS. Every request is a POST of one protobuf message. A failure
+ * is answered with its message as the body and its errno value in the header Atlas-Errno. */
+#pragma once
+
+#include "proto/rpc.h"
+
+#include <sys/types.h>
+
+#define HTTP_ERRNO_HEADER "Atlas-Errno"
+#define HTTP_MAX_REQUEST_BYTES (32 << 20)
+
+/* Calling. Thread-safe; connections are kept and reused. */
+
+typedef struct HttpClient HttpClient;
+
+typedef struct {
+    const char *site;
+    const char *address;
+    const char *route;
+    const void *request;
+    /* Takes the body of a good reply, piece by piece. */
+    bool (*receive)(const void *data, size_t size, void *context, GError **error);
+    void *context;
+    /* The call fails with ETIMEDOUT when no byte has moved for this long, unless `keep_waiting`, if
+     * set, says that the site is known to be at work. */
+    int64_t stall_us;
+    bool (*keep_waiting)(void *context);
+    void *waiting_context;
+} HttpCall;
+
+HttpClient *http_client_new(const Credentials *credentials);
+
+/* Fails with ENOTCONN if the agent could not be reached or the connection broke. */
+bool http_post(HttpClient *client, const HttpCall *call, GError **error);
+
+/* As http_post(), for a reply that is one message. `call->receive` is not used. */
+void *http_post_message(HttpClient *client, const HttpCall *call,
+                        const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error);
+
+/* Serving. Each connection has a thread, so handlers may block. */
+
+/* Produces a body of unknown length: the count of bytes, 0 at the end, or -1 to break off. */
+typedef ssize_t (*HttpProducer)(void *state, char *buffer, size_t size);
+
+/* What a handler is given, and where it puts one of the three kinds of reply. */
+typedef struct {
+    void *context; /* as given to http_serve() */
+    const void *request;
+    Arena *arena; /* which holds the request; a handler may take it, and leave NULL */
+
+    const void *message;
+    GBytes *bytes;
+    HttpProducer produce;
+    void *produce_state;
+    GDestroyNotify produce_free;
+} HttpExchange;
+
+typedef struct {
+    const char *route;
+    unsigned roles;
+    const ProtobufCMessageDescriptor *request_type;
+    bool (*handle)(HttpExchange *exchange, GError **error);
+} HttpRoute;
+
+/* Serves `routes`, which end with an empty one, on a listening socket until the process ends. */
+bool http_serve(const Credentials *credentials, int socket, const HttpRoute *routes, PeerGuard guard,
+                void *context, GError **error);

@@ -1,0 +1,190 @@
+#include "dcm/http.h"
+
+#include "base/clock.h"
+#include "base/error.h"
+#include "base/metrics.h"
+
+#include <curl/curl.h>
+
+enum {
+    MAX_IDLE_CONNECTIONS = 16, /* for each site */
+    BUFFER_BYTES = 256 * 1024,
+    MAX_ERROR_BYTES = 4096,
+    HTTP_OK = 200
+};
+
+struct HttpClient {
+    const Credentials *credentials;
+    struct curl_slist *headers;
+    GMutex lock;
+    GHashTable *idle; /* address -> GPtrArray of CURL */
+};
+
+typedef struct {
+    const HttpCall *call;
+    CURL *curl;
+    GError *error;
+    GString *complaint;
+    curl_off_t moved;
+    int64_t moved_at_us;
+} Transfer;
+
+HttpClient *http_client_new(const Credentials *credentials)
+{
+    curl_global_init(CURL_GLOBAL_DEFAULT);
+    HttpClient *client = g_new0(HttpClient, 1);
+    client->credentials = credentials;
+    client->headers =
+        curl_slist_append(curl_slist_append(NULL, "Content-Type: application/x-protobuf"), "Expect:");
+    client->idle = g_hash_table_new(g_str_hash, g_str_equal);
+    return client;
+}
+
+static size_t on_body(char *data, size_t one, size_t size, void *context)
+{
+    (void)one;
+    Transfer *transfer = context;
+    long status = 0;
+    curl_easy_getinfo(transfer->curl, CURLINFO_RESPONSE_CODE, &status);
+    metrics_add(COUNTER_RECEIVED_BYTES, size);
+    if (status == HTTP_OK)
+        return transfer->call->receive(data, size, transfer->call->context, &transfer->error) ? size : 0;
+    g_string_append_len(transfer->complaint, data,
+                        (gssize)MIN(size, MAX_ERROR_BYTES - transfer->complaint->len));
+    return size;
+}
+
+static int on_progress(void *context, curl_off_t down_total, curl_off_t down, curl_off_t up_total,
+                       curl_off_t up)
+{
+    (void)down_total;
+    (void)up_total;
+    Transfer *transfer = context;
+    const HttpCall *call = transfer->call;
+    int64_t now_us = clock_now_us();
+    if (down + up != transfer->moved) {
+        transfer->moved = down + up;
+        transfer->moved_at_us = now_us;
+    }
+    if (now_us - transfer->moved_at_us < call->stall_us ||
+        (call->keep_waiting && call->keep_waiting(call->waiting_context)))
+        return 0;
+    if (!transfer->error)
+        error_set(&transfer->error, ETIMEDOUT, "site %s at %s has not answered for %d seconds", call->site,
+                  call->address, (int)(call->stall_us / SECOND_US));
+    return 1;
+}
+
+static void set_pem(CURL *curl, CURLoption option, char *pem)
+{
+    curl_easy_setopt(curl, option, (&(struct curl_blob){pem, strlen(pem), CURL_BLOB_COPY}));
+}
+
+static CURL *take_connection(HttpClient *client, const char *address)
+{
+    g_mutex_lock(&client->lock);
+    GPtrArray *idle = g_hash_table_lookup(client->idle, address);
+    CURL *curl = idle && idle->len ? g_ptr_array_steal_index(idle, idle->len - 1) : NULL;
+    g_mutex_unlock(&client->lock);
+    if (curl)
+        return curl;
+    curl = curl_easy_init();
+    set_pem(curl, CURLOPT_CAINFO_BLOB, client->credentials->authority_pem);
+    set_pem(curl, CURLOPT_SSLCERT_BLOB, client->credentials->certificate_pem);
+    set_pem(curl, CURLOPT_SSLKEY_BLOB, client->credentials->key_pem);
+    /* Only the federation's authority is trusted, not the system's. */
+    curl_easy_setopt(curl, CURLOPT_CAINFO, NULL);
+    curl_easy_setopt(curl, CURLOPT_CAPATH, NULL);
+    curl_easy_setopt(curl, CURLOPT_PROXY, "");
+    curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
+    curl_easy_setopt(curl, CURLOPT_TCP_KEEPALIVE, 1L);
+    curl_easy_setopt(curl, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+    curl_easy_setopt(curl, CURLOPT_SSLVERSION, (long)CURL_SSLVERSION_TLSv1_3);
+    curl_easy_setopt(curl, CURLOPT_BUFFERSIZE, (long)BUFFER_BYTES);
+    curl_easy_setopt(curl, CURLOPT_UPLOAD_BUFFERSIZE, (long)BUFFER_BYTES);
+    curl_easy_setopt(curl, CURLOPT_HTTPHEADER, client->headers);
+    curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, on_body);
+    curl_easy_setopt(curl, CURLOPT_XFERINFOFUNCTION, on_progress);
+    curl_easy_setopt(curl, CURLOPT_NOPROGRESS, 0L);
+    return curl;
+}
+
+static void keep_connection(HttpClient *client, const char *address, CURL *curl)
+{
+    g_mutex_lock(&client->lock);
+    GPtrArray *idle = g_hash_table_lookup(client->idle, address);
+    if (!idle) {
+        idle = g_ptr_array_new();
+        g_hash_table_insert(client->idle, g_strdup(address), idle);
+    }
+    if (idle->len < MAX_IDLE_CONNECTIONS)
+        g_ptr_array_add(idle, g_steal_pointer(&curl));
+    g_mutex_unlock(&client->lock);
+    curl_easy_cleanup(curl);
+}
+
+static bool check_outcome(Transfer *transfer, CURLcode outcome, GError **error)
+{
+    const HttpCall *call = transfer->call;
+    if (transfer->error)
+        return error_move(error, &transfer->error);
+    if (outcome != CURLE_OK)
+        return fail(error, ENOTCONN, "cannot reach site %s at %s: %s", call->site, call->address,
+                    curl_easy_strerror(outcome));
+    long status = 0;
+    curl_easy_getinfo(transfer->curl, CURLINFO_RESPONSE_CODE, &status);
+    if (status == HTTP_OK)
+        return true;
+    struct curl_header *header = NULL;
+    bool coded =
+        curl_easy_header(transfer->curl, HTTP_ERRNO_HEADER, 0, CURLH_HEADER, -1, &header) == CURLHE_OK;
+    return fail(error, coded ? (int)g_ascii_strtoll(header->value, NULL, 10) : EIO, "site %s: %s", call->site,
+                transfer->complaint->str);
+}
+
+bool http_post(HttpClient *client, const HttpCall *call, GError **error)
+{
+    g_autoptr(GBytes) body = message_pack(call->request);
+    g_autofree char *server = credentials_server_name(ROLE_SITE, call->site);
+    g_autofree char *url = g_strconcat("https://", server, call->route, NULL);
+    g_autofree char *redirection = g_strconcat("::", call->address, NULL);
+    g_autoptr(GString) complaint = g_string_new(NULL);
+    CURL *curl = take_connection(client, call->address);
+    Transfer transfer = {.call = call, .curl = curl, .complaint = complaint, .moved_at_us = clock_now_us()};
+    struct curl_slist *connect_to = curl_slist_append(NULL, redirection);
+
+    curl_easy_setopt(curl, CURLOPT_URL, url);
+    curl_easy_setopt(curl, CURLOPT_CONNECT_TO, connect_to);
+    curl_easy_setopt(curl, CURLOPT_POSTFIELDSIZE_LARGE, (curl_off_t)g_bytes_get_size(body));
+    curl_easy_setopt(curl, CURLOPT_POSTFIELDS, g_bytes_get_data(body, NULL));
+    curl_easy_setopt(curl, CURLOPT_WRITEDATA, &transfer);
+    curl_easy_setopt(curl, CURLOPT_XFERINFODATA, &transfer);
+    bool ok = check_outcome(&transfer, curl_easy_perform(curl), error);
+    metrics_add(COUNTER_SENT_BYTES, ok ? g_bytes_get_size(body) : 0);
+
+    curl_easy_setopt(curl, CURLOPT_CONNECT_TO, NULL);
+    curl_slist_free_all(connect_to);
+    keep_connection(client, call->address, curl);
+    return ok;
+}
+
+static bool collect(const void *data, size_t size, void *context, GError **error)
+{
+    GByteArray *body = context;
+    if (body->len + size > MESSAGE_MAX_BYTES)
+        return fail(error, EMSGSIZE, "a reply is larger than %d bytes", MESSAGE_MAX_BYTES);
+    g_byte_array_append(body, data, (guint)size);
+    return true;
+}
+
+void *http_post_message(HttpClient *client, const HttpCall *call,
+                        const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error)
+{
+    g_autoptr(GByteArray) body = g_byte_array_new();
+    HttpCall collecting = *call;
+    collecting.receive = collect;
+    collecting.context = body;
+    return http_post(client, &collecting, error)
+               ? message_unpack(arena, reply_type, body->data, body->len, error)
+               : NULL;
+}

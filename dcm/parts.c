@@ -1,0 +1,273 @@
+#include "dcm/parts.h"
+
+#include "base/clock.h"
+#include "base/error.h"
+#include "base/io.h"
+#include "dcm/export.h"
+#include "proto/manager.pb-c.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+
+#define BUFFER_BYTES (256 * KIB)
+#define STALL_US (20 * SECOND_US)
+#define FIND_TIMEOUT_US (5 * SECOND_US)
+
+struct Reach {
+    const Root *root;
+    HttpClient *http;
+    RpcChannel *manager;
+    GMutex lock;
+    GHashTable *addresses; /* by site, until one fails */
+    GHashTable *learned;
+};
+
+/* A range of one object. */
+typedef struct {
+    const Atlas__Part *part;
+    uint64_t offset, end;
+    ByteSink take;
+    void *context;
+    GError *error;
+} Reading;
+
+Reach *reach_new(const Root *root, HttpClient *http, RpcChannel *manager)
+{
+    Reach *reach = g_new(Reach, 1);
+    *reach = (Reach){root, http, manager,
+                     .addresses = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free),
+                     .learned = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free)};
+    return reach;
+}
+
+const Root *reach_root(const Reach *reach)
+{
+    return reach->root;
+}
+
+void reach_learn(Reach *reach, const char *site, const char *address)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reach->lock);
+    g_hash_table_replace(reach->learned, g_strdup(site), g_strdup(address));
+    g_hash_table_replace(reach->addresses, g_strdup(site), g_strdup(address));
+}
+
+/* Only the manager is believed about where a site is. */
+static const char *find_address(Reach *reach, char *site, Arena *arena, GError **error)
+{
+    g_mutex_lock(&reach->lock);
+    const char *known = arena_text(arena, g_hash_table_lookup(reach->addresses, site));
+    g_mutex_unlock(&reach->lock);
+    if (known)
+        return known;
+    Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
+    request.name = site;
+    g_autoptr(GError) cause = NULL;
+    const Atlas__SiteAddress *found =
+        rpc_call(reach->manager, "FindSite", &request, FIND_TIMEOUT_US, arena, &cause);
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reach->lock);
+    known = found                   ? found->http_address
+            : rpc_unanswered(cause) ? arena_text(arena, g_hash_table_lookup(reach->learned, site))
+                                    : NULL;
+    if (known)
+        g_hash_table_replace(reach->addresses, g_strdup(site), g_strdup(known));
+    else
+        error_move(error, &cause);
+    return known;
+}
+
+static bool pass_on(Reading *reading, const void *data, size_t size, GError **error)
+{
+    reading->offset += size;
+    return reading->take(data, size, reading->context, error);
+}
+
+static bool ends_early(const Atlas__Part *part, GError **error)
+{
+    return fail(error, EIO, "%s on site %s is shorter than the catalog says", bytes_text(part->path),
+                part->site);
+}
+
+static bool read_here(const Root *root, Reading *reading, GError **error)
+{
+    g_auto(Fd) fd = root_open(root, bytes_text(reading->part->path), O_RDONLY, error);
+    g_autofree char *buffer = g_malloc(MIN(BUFFER_BYTES, reading->end - reading->offset));
+    while (fd >= 0 && reading->offset < reading->end) {
+        ssize_t count =
+            io_read_at(fd, buffer, MIN(BUFFER_BYTES, reading->end - reading->offset), reading->offset, error);
+        if (count <= 0)
+            return count == 0 && ends_early(reading->part, error);
+        if (!pass_on(reading, buffer, (size_t)count, error))
+            return false;
+    }
+    return fd >= 0;
+}
+
+static bool take_frame(const Frame *frame, const void *data, Reading *reading, GError **error)
+{
+    static char zeros[BUFFER_BYTES];
+    if (frame->kind == FRAME_FAILED)
+        return fail(error, EIO, "%s on site %s: %s", bytes_text(reading->part->path), reading->part->site,
+                    g_strerror((int)frame->offset));
+    if (frame->kind == FRAME_END && frame->offset < reading->end)
+        return ends_early(reading->part, error);
+    uint64_t start = frame->kind == FRAME_END ? reading->end : frame->offset;
+    if (start < reading->offset || start + frame->length > reading->end)
+        return fail(error, EPROTO, "site %s sent what was not asked for", reading->part->site);
+    while (reading->offset < start)
+        if (!pass_on(reading, zeros, MIN(sizeof(zeros), start - reading->offset), error))
+            return false;
+    return !frame->length || pass_on(reading, data, frame->length, error);
+}
+
+/* A failure ends only its own reading. */
+static bool route_each(const Frame *frame, const void *data, void *readings, GError **error)
+{
+    (void)error;
+    Reading *reading = (Reading *)readings + frame->range;
+    if (!reading->error)
+        take_frame(frame, data, reading, &reading->error);
+    return true;
+}
+
+static bool route_only(const Frame *frame, const void *data, void *reading, GError **error)
+{
+    return take_frame(frame, data, reading, error);
+}
+
+/* All are on one site. */
+static bool read_elsewhere(Reach *reach, Reading *readings, size_t count,
+                           bool (*route)(const Frame *, const void *, void *, GError **), GError **error)
+{
+    g_assert(count > 0);
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__ExportRequest *request = MESSAGE_NEW(arena, export_request);
+    for (const Reading *reading = readings; reading < readings + count; reading++) {
+        Atlas__ExportRange *range = MESSAGE_NEW(arena, export_range);
+        *range = (Atlas__ExportRange){range->base, reading->part->path, reading->offset, reading->end};
+        MESSAGE_APPEND(arena, request, ranges, range);
+    }
+    HttpCall call = {.site = readings->part->site,
+                     .address = find_address(reach, readings->part->site, arena, error),
+                     .route = ROUTE_EXPORT,
+                     .request = request,
+                     .receive = export_read,
+                     .context = &(FrameReader){.range_count = count, .take = route, .context = readings},
+                     .stall_us = STALL_US};
+    if (!call.address)
+        return false;
+    g_autoptr(GError) cause = NULL;
+    if (http_post(reach->http, &call, &cause))
+        return true;
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reach->lock);
+    /* Unless it is only that the reader has had enough. */
+    if (!error_is(cause, EPIPE))
+        g_hash_table_remove(reach->addresses, call.site);
+    return error_move(error, &cause);
+}
+
+static bool read_one_elsewhere(Reach *reach, Reading *reading, GError **error)
+{
+    return read_elsewhere(reach, reading, 1, route_only, error) &&
+           (reading->offset == reading->end || ends_early(reading->part, error));
+}
+
+static const Atlas__Part *part_at(const Parts *parts, uint64_t offset)
+{
+    for (size_t i = 0; i < parts->count; i++)
+        if (parts->parts[i]->start <= offset && offset < parts->parts[i]->end)
+            return parts->parts[i];
+    return NULL;
+}
+
+static bool fill(const void *data, size_t size, void *context, GError **error)
+{
+    (void)error;
+    uint8_t **next = context;
+    *next = mempcpy(*next, data, size);
+    return true;
+}
+
+/* Takes out of `waiting` the first that are on one site, and reads them. `unreached` has sites to give up on.
+ */
+static void load_some(Reach *reach, GQueue *waiting, GHashTable *unreached)
+{
+    PartLoad *loads[MAX_EXPORT_RANGES];
+    uint8_t *next[MAX_EXPORT_RANGES];
+    Reading readings[MAX_EXPORT_RANGES];
+    char *site = ((PartLoad *)g_queue_peek_head(waiting))->part->site;
+    size_t count = 0;
+    for (PartLoad *load = NULL; count < MAX_EXPORT_RANGES && (load = g_queue_peek_head(waiting)) &&
+                                g_str_equal(load->part->site, site);
+         count++) {
+        const Atlas__Part *part = load->part;
+        loads[count] = g_queue_pop_head(waiting);
+        next[count] = load->data;
+        readings[count] = (Reading){part, part->object_start,   part->object_start + part->end - part->start,
+                                    fill, (void *)&next[count], NULL};
+    }
+    bool here = g_str_equal(site, reach->root->site);
+    GError *cause = g_hash_table_lookup(unreached, site);
+    if (!here && !cause && !read_elsewhere(reach, readings, count, route_each, &cause))
+        g_hash_table_insert(unreached, site, cause);
+    for (size_t i = 0; i < count; i++) {
+        if (here)
+            read_here(reach->root, &readings[i], &readings[i].error);
+        else if (!readings[i].error && readings[i].offset < readings[i].end)
+            error_set(&readings[i].error, ENOTCONN, "%s", cause ? cause->message : "the answer ends early");
+        loads[i]->error = readings[i].error;
+    }
+}
+
+static int compare_sites(const void *a, const void *b, void *unused)
+{
+    (void)unused;
+    return strcmp(((const PartLoad *)a)->part->site, ((const PartLoad *)b)->part->site);
+}
+
+void parts_load_each(Reach *reach, PartLoad *loads, size_t count)
+{
+    g_autoptr(GHashTable) unreached =
+        g_hash_table_new_full(g_str_hash, g_str_equal, NULL, (GDestroyNotify)g_error_free);
+    GQueue waiting = G_QUEUE_INIT;
+    for (size_t i = 0; i < count; i++)
+        if (loads[i].part->end > loads[i].part->start)
+            g_queue_push_tail(&waiting, &loads[i]);
+    g_queue_sort(&waiting, compare_sites, NULL);
+    while (waiting.length)
+        load_some(reach, &waiting, unreached);
+}
+
+uint64_t parts_end_at(const Parts *parts, uint64_t offset)
+{
+    const Atlas__Part *part = part_at(parts, offset);
+    return part ? part->end : 0;
+}
+
+bool parts_read(const Parts *parts, uint64_t start, uint64_t end, ByteSink take, void *context,
+                GError **error)
+{
+    const Root *root = parts->reach->root;
+    for (const Atlas__Part *part = NULL; start < end; start = part->end) {
+        part = part_at(parts, start);
+        if (!part)
+            return fail(error, EAGAIN, "byte %" PRIu64 " is on no site that can be reached", start);
+        uint64_t shift = part->object_start - part->start;
+        Reading reading = {part, start + shift, MIN(end, part->end) + shift, take, context, NULL};
+        if (g_str_equal(part->site, root->site) ? !read_here(root, &reading, error)
+                                                : !read_one_elsewhere(parts->reach, &reading, error))
+            return false;
+    }
+    return true;
+}
+
+static bool append(const void *data, size_t size, void *bytes, GError **error)
+{
+    (void)error;
+    return g_string_append_len(bytes, data, (gssize)size);
+}
+
+bool parts_load(const Parts *parts, uint64_t start, uint64_t end, GString *bytes, GError **error)
+{
+    return parts_read(parts, start, end, append, bytes, error);
+}

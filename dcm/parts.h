@@ -1,0 +1,44 @@
+/* Reading a file on an agent, in order, whichever sites its parts lie on. Thread-safe. */
+#pragma once
+
+#include "base/io.h"
+#include "base/root.h"
+#include "dcm/http.h"
+
+#include "proto/types.pb-c.h"
+
+/* This site, and the way to the others. */
+typedef struct Reach Reach;
+
+/* The arguments must outlive the process. */
+Reach *reach_new(const Root *root, HttpClient *http, RpcChannel *manager);
+const Root *reach_root(const Reach *reach);
+
+/* Takes an address that the manager once gave, for when it cannot be asked. */
+void reach_learn(Reach *reach, const char *site, const char *address);
+
+typedef struct {
+    Reach *reach;
+    Atlas__Part *const *parts; /* in order */
+    size_t count;
+} Parts;
+
+/* Hands the bytes from `start` to `end` to `take`. Fails with EAGAIN where no part has them. */
+bool parts_read(const Parts *parts, uint64_t start, uint64_t end, ByteSink take, void *context,
+                GError **error);
+
+/* The same, appended to `bytes`. */
+bool parts_load(const Parts *parts, uint64_t start, uint64_t end, GString *bytes, GError **error);
+
+/* A whole part, to be read into memory. */
+typedef struct {
+    const Atlas__Part *part;
+    uint8_t *data; /* zeroed, and as long as the part */
+    GError *error;
+} PartLoad;
+
+/* Reads many, with few requests. */
+void parts_load_each(Reach *reach, PartLoad *loads, size_t count);
+
+/* Where the part that holds `offset` ends, or 0. */
+uint64_t parts_end_at(const Parts *parts, uint64_t offset);

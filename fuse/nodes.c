@@ -1,0 +1,126 @@
+#include "fuse/nodes.h"
+
+#include "fuse/kernel.h"
+
+#define VIEW_BIT ((uint64_t)1 << 63)
+
+enum {
+    REMEMBERED = 16384
+};
+
+static struct {
+    GMutex lock;
+    GHashTable *open;     /* id -> Node */
+    GHashTable *replaced; /* inode number -> its id */
+    int any_replaced;     /* atomic */
+    /* What closed nodes have in the page cache, by id modulo the size. A collision only costs that cache. */
+    struct {
+        uint64_t id, version;
+    } cached[REMEMBERED];
+} nodes;
+
+#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&nodes.lock)
+
+bool node_is_view(fuse_ino_t id)
+{
+    return id & VIEW_BIT;
+}
+
+uint64_t node_ino(fuse_ino_t id)
+{
+    return id % MAX_ID;
+}
+
+static fuse_ino_t current_id(uint64_t ino)
+{
+    const uint64_t *id = nodes.replaced ? g_hash_table_lookup(nodes.replaced, &ino) : NULL;
+    return id ? *id : ino;
+}
+
+fuse_ino_t node_id(uint64_t ino)
+{
+    if (!g_atomic_int_get(&nodes.any_replaced))
+        return ino;
+    LOCK();
+    return current_id(ino);
+}
+
+static void replace(fuse_ino_t id)
+{
+    if (!nodes.replaced)
+        nodes.replaced = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, g_free);
+    g_hash_table_insert(nodes.replaced, g_memdup2(&(uint64_t){node_ino(id)}, sizeof(id)),
+                        g_memdup2(&(uint64_t){(id + MAX_ID) & ~VIEW_BIT}, sizeof(id)));
+    g_atomic_int_set(&nodes.any_replaced, true);
+}
+
+static Node *find(fuse_ino_t id)
+{
+    if (!nodes.open)
+        nodes.open = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
+    return g_hash_table_lookup(nodes.open, &id);
+}
+
+Node *node_open(fuse_ino_t id, File *file, bool *keep_cache)
+{
+    int fd = kernel_has_passthrough() ? file_pin(file) : -1;
+    uint64_t version = file_version(file);
+    LOCK();
+    Node *node = find(id);
+    if (id != current_id(node_ino(id)))
+        return NULL;
+    if (node && node->identity != file_identity(file)) {
+        replace(id);
+        return NULL;
+    }
+    if (!node) {
+        node = g_new(Node, 1);
+        *node = (Node){
+            .id = id, .identity = file_identity(file), .backing = fd < 0 ? 0 : kernel_open_backing(fd)};
+        if (nodes.cached[id % REMEMBERED].id == id)
+            node->version = nodes.cached[id % REMEMBERED].version;
+        g_hash_table_insert(nodes.open, &node->id, node);
+    }
+    /* The kernel drops a first open's pages by itself, later, so other opens cannot count on that. */
+    *keep_cache = node->opens || (version && node->version == version);
+    if (!node->opens++) {
+        node->version = version;
+        node->purged_version = *keep_cache ? version : 0;
+    }
+    return node;
+}
+
+void node_close(Node *node, File *file)
+{
+    uint64_t version = file_version(file);
+    uint64_t next_version = file_next_version(file);
+    LOCK();
+    if (--node->opens)
+        return;
+    nodes.cached[node->id % REMEMBERED].id = node->id;
+    nodes.cached[node->id % REMEMBERED].version =
+        !node->backing && node->version == version ? next_version : 0;
+    if (node->backing)
+        kernel_close_backing(node->backing);
+    g_hash_table_remove(nodes.open, &node->id);
+}
+
+void node_catch_up(Node *node, File *file, struct fuse_session *session)
+{
+    uint64_t version = file_version(file);
+    /* Not `node->version`, which an open sets before the kernel has dropped its pages. */
+    if (node->backing || __atomic_load_n(&node->purged_version, __ATOMIC_ACQUIRE) == version)
+        return;
+    fuse_lowlevel_notify_inval_inode(session, node->id, 0, 0);
+    __atomic_store_n(&node->purged_version, version, __ATOMIC_RELEASE);
+    LOCK();
+    node->version = version;
+}
+
+void node_mark_privileged(fuse_ino_t id)
+{
+    LOCK();
+    Node *node = find(id);
+    if (node)
+        g_atomic_int_set(&node->privileged, true);
+}

@@ -1,0 +1,49 @@
+/* The kernel's requests, as calls to client/. The kernel checks permissions (default_permissions). */
+#pragma once
+
+#include "client/views.h"
+#include "fuse/handles.h"
+#include "fuse/nodes.h"
+
+/* The session's user data. */
+typedef struct {
+    Client *client;
+    struct fuse_session *session;
+} Filesystem;
+
+/* Each fills in its part of the table. */
+void ops_names(struct fuse_lowlevel_ops *ops);
+void ops_attrs(struct fuse_lowlevel_ops *ops);
+void ops_directories(struct fuse_lowlevel_ops *ops);
+void ops_files(struct fuse_lowlevel_ops *ops);
+void ops_locks(struct fuse_lowlevel_ops *ops);
+
+/* An open file or view. */
+typedef struct {
+    OpenHandle open;
+    File *file;
+    Node *node;
+    Spool *spool;
+    bool writes_window; /* the spool's */
+} Handle;
+
+/* fuse/reply.c: what they share. */
+
+Client *client_of(fuse_req_t request);
+struct fuse_session *session_of(fuse_req_t request);
+void *handle_of(const struct fuse_file_info *info);
+NewInode new_inode(fuse_req_t request, fuse_ino_t dir, const char *name, mode_t mode);
+
+struct stat stat_of(const Attr *attr);
+struct fuse_entry_param entry_of(const Answer *answer);
+
+/* Replies with the error's errno, or with success for NULL. This is the one place that decides what an
+ * application sees, and logs what an errno cannot say. */
+void reply_status(fuse_req_t request, const GError *error);
+
+/* The same for a request on a node rather than a name. If another client has removed its inode, the kernel is
+ * told to look the name up again. */
+void reply_node_status(fuse_req_t request, const GError *error);
+
+/* Clears set-user-ID and set-group-ID, as a write by anybody but root must. */
+bool drop_privileges(fuse_req_t request, fuse_ino_t id, GError **error);

@@ -1,0 +1,171 @@
+#include "fuse/ops.h"
+
+#include "base/error.h"
+#include "fuse/moves.h"
+
+#include <stdio.h>
+
+enum {
+    USUAL_GROUPS = 64
+};
+
+static void reply_entry(fuse_req_t request, const Answer *answer, const GError *error)
+{
+    if (error) {
+        reply_status(request, error);
+        return;
+    }
+    struct fuse_entry_param entry = entry_of(answer);
+    fuse_reply_entry(request, &entry);
+}
+
+static GArray *groups_of(fuse_req_t request)
+{
+    GArray *gids = g_array_new(FALSE, FALSE, sizeof(gid_t));
+    for (int count = fuse_req_ctx(request)->uid ? USUAL_GROUPS : 0; count > (int)gids->len;) {
+        g_array_set_size(gids, (guint)count);
+        count = fuse_req_getgroups(request, count, (gid_t *)gids->data);
+        g_array_set_size(gids, (guint)CLAMP(count, 0, (int)gids->len));
+    }
+    return g_array_append_vals(gids, &fuse_req_ctx(request)->gid, 1);
+}
+
+/* The kernel keeps no view's name: each lookup is checked against the data, and against who asks. */
+static void look_up_view(fuse_req_t request, fuse_ino_t dir, const char *name)
+{
+    g_autoptr(GError) error = NULL;
+    g_autoptr(GArray) gids = groups_of(request);
+    Caller caller = {fuse_req_ctx(request)->uid, (const uint32_t *)gids->data, gids->len};
+    g_autoptr(Spool) spool = views_open(client_of(request), dir, name, &caller, &error);
+    if (spool) {
+        fuse_reply_entry(request,
+                         &(struct fuse_entry_param){.ino = spool->id, .attr = stat_of(&spool->attr)});
+        return;
+    }
+    error_prefix(&error, "view %s", name);
+    reply_status(request, error);
+}
+
+static void op_lookup(fuse_req_t request, fuse_ino_t dir, const char *name)
+{
+    g_autoptr(GError) error = NULL;
+    Answer answer;
+    bool answered = names_look_up(client_of(request), dir, name, &answer, &error);
+    if (answered && !answer.attr.ino && views_could_be(name)) {
+        look_up_view(request, dir, name);
+        return;
+    }
+    /* If that had to wait, the answer has used up its time. */
+    if (answered && S_ISDIR(answer.attr.mode) && moves_meet(session_of(request), answer.attr.ino, dir, name))
+        answer.name_valid_us = answer.attr_valid_us = 0;
+    reply_entry(request, &answer, error);
+}
+
+static void op_forget(fuse_req_t request, fuse_ino_t id, uint64_t lookups)
+{
+    (void)lookups;
+    moves_forget(id);
+    fuse_reply_none(request);
+}
+
+static void make(fuse_req_t request, const NewInode *inode)
+{
+    g_autoptr(GError) error = NULL;
+    Answer answer;
+    if (names_make(client_of(request), inode, &answer, &error) && S_ISDIR(inode->mode))
+        moves_note(answer.attr.ino, inode->dir, inode->name);
+    reply_entry(request, &answer, error);
+}
+
+static void op_mknod(fuse_req_t request, fuse_ino_t dir, const char *name, mode_t mode, dev_t device)
+{
+    NewInode inode = new_inode(request, dir, name, mode);
+    inode.rdev = device;
+    make(request, &inode);
+}
+
+static void op_mkdir(fuse_req_t request, fuse_ino_t dir, const char *name, mode_t mode)
+{
+    NewInode inode = new_inode(request, dir, name, S_IFDIR | mode);
+    make(request, &inode);
+}
+
+static void op_symlink(fuse_req_t request, const char *target, fuse_ino_t dir, const char *name)
+{
+    NewInode inode = new_inode(request, dir, name, S_IFLNK | ACCESSPERMS);
+    inode.target = target;
+    make(request, &inode);
+}
+
+static void op_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t dir, const char *name)
+{
+    g_autoptr(GError) error = NULL;
+    Answer answer;
+    if (node_is_view(id))
+        error_set(&error, EXDEV, "a view cannot be given a name");
+    else
+        names_link(client_of(request), node_ino(id), dir, name, false, &answer, &error);
+    reply_entry(request, &answer, error);
+}
+
+static void op_readlink(fuse_req_t request, fuse_ino_t id)
+{
+    g_autoptr(GError) error = NULL;
+    g_autofree char *target = names_read_link(client_of(request), id, &error);
+    if (target)
+        fuse_reply_readlink(request, target);
+    else
+        reply_node_status(request, error);
+}
+
+/* The kernel has just found the name, so if the manager has not, it is a view's. */
+static void reply_removal(fuse_req_t request, fuse_ino_t dir, const char *name, const GError *error)
+{
+    if (error_is(error, ENOENT) && views_exists(client_of(request), dir, name))
+        fuse_reply_err(request, EROFS);
+    else
+        reply_status(request, error);
+}
+
+static void op_unlink(fuse_req_t request, fuse_ino_t dir, const char *name)
+{
+    g_autoptr(GError) error = NULL;
+    names_unlink(client_of(request), dir, name, false, &error);
+    reply_removal(request, dir, name, error);
+}
+
+static void op_rmdir(fuse_req_t request, fuse_ino_t dir, const char *name)
+{
+    g_autoptr(GError) error = NULL;
+    names_unlink(client_of(request), dir, name, true, &error);
+    reply_status(request, error);
+}
+
+static void op_rename(fuse_req_t request, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,
+                      const char *new_name, unsigned flags)
+{
+    g_autoptr(GError) error = NULL;
+    Attr moved;
+    if (names_rename(client_of(request), dir, name, new_dir, new_name, flags, &moved, &error) &&
+        S_ISDIR(moved.mode))
+        moves_note(moved.ino, new_dir, new_name);
+    Answer other;
+    if (!error && flags & RENAME_EXCHANGE && names_look_up(client_of(request), dir, name, &other, NULL) &&
+        S_ISDIR(other.attr.mode))
+        moves_note(other.attr.ino, dir, name);
+    reply_removal(request, dir, name, error);
+}
+
+void ops_names(struct fuse_lowlevel_ops *ops)
+{
+    ops->lookup = op_lookup;
+    ops->forget = op_forget;
+    ops->mknod = op_mknod;
+    ops->mkdir = op_mkdir;
+    ops->symlink = op_symlink;
+    ops->link = op_link;
+    ops->readlink = op_readlink;
+    ops->unlink = op_unlink;
+    ops->rmdir = op_rmdir;
+    ops->rename = op_rename;
+}

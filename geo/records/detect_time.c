@@ -1,0 +1,288 @@
+/* Which columns hold a row's time, and how it is spelled. Values say what can be a time, and names which of
+ * those it is. Cells without a digit count as missing. */
+#include "geo/records/sample.h"
+
+#include "base/error.h"
+#include "geo/records/names.h"
+#include "geo/time_format.h"
+
+#include <inttypes.h>
+
+#define SETTLE "set the policy keys time and time_format, or time=none"
+
+/* How many cells of a column are of each kind. */
+typedef struct {
+    size_t values, dates, clocks, numbers, seconds, milliseconds;
+} Census;
+
+static Census take_census(const Sample *sample, size_t column)
+{
+    Census census = {0};
+    for (size_t i = 0; i < sample->count; i++) {
+        Span cell = sample->rows[i].cells[column];
+        if (!span_has_digit(cell))
+            continue;
+        Instant instant;
+        bool date = instant_parse(cell, ORDER_UNKNOWN, &instant) != INSTANT_NONE;
+        double number = 0;
+        census.values++;
+        census.dates += date;
+        census.clocks += date && instant.has_clock;
+        census.numbers += number_parse(cell, true, &number);
+        census.seconds += number >= EPOCH_MIN_SECONDS && number < EPOCH_MAX_SECONDS;
+        census.milliseconds += number >= EPOCH_MIN_SECONDS * 1000 && number < EPOCH_MAX_SECONDS * 1000;
+    }
+    return census;
+}
+
+static bool is_most(size_t count, const Census *census)
+{
+    return count > 0 && count * 2 >= census->values;
+}
+
+static bool is_epoch(const Census *census)
+{
+    return is_most(census->seconds, census) || is_most(census->milliseconds, census);
+}
+
+static const char *name_of(const Table *table, size_t column)
+{
+    return table->names->pdata[column];
+}
+
+/* How strong a column's claim to be the time is, weakest first. A telling name keeps a claim whatever the
+ * column holds, so that values that cannot be read are reported and not passed over. */
+typedef enum {
+    CLAIM_NONE,
+    CLAIM_BLANK,       /* "time", with nothing in it so far */
+    CLAIM_ASIDE,       /* "updated" */
+    CLAIM_UNREAD_TIME, /* "time", which may be only the time of day */
+    CLAIM_VALUES,      /* Times under any name */
+    CLAIM_UNREAD_PART, /* "obs_date" */
+    CLAIM_PART,
+    CLAIM_UNREAD_DATE, /* "date" */
+    CLAIM_WHOLE,
+} Claim;
+
+static Claim claim_of(const char *name, const Census *census, bool has_format)
+{
+    static const Claim READABLE[] = {[FIT_NONE] = CLAIM_VALUES,
+                                     [FIT_ASIDE] = CLAIM_ASIDE,
+                                     [FIT_PART] = CLAIM_PART,
+                                     [FIT_WHOLE] = CLAIM_WHOLE};
+    Fit fit = name_fit_time(name);
+    if (census->values == 0)
+        return fit >= FIT_PART ? CLAIM_BLANK : CLAIM_NONE;
+    /* A bare number is a time only if the name says so. */
+    if (fit < FIT_PART)
+        return is_most(census->dates, census) && census->numbers == 0 ? READABLE[fit] : CLAIM_NONE;
+    if (is_most(census->dates, census) || is_epoch(census))
+        return READABLE[fit];
+    if (name_has_word(name, "date datum fecha datetime timestamp"))
+        return fit == FIT_WHOLE ? CLAIM_UNREAD_DATE : CLAIM_UNREAD_PART;
+    return fit == FIT_WHOLE || has_format ? CLAIM_UNREAD_TIME : CLAIM_NONE;
+}
+
+/* Takes year, month, day and what follows from columns of their own, if the table has them. */
+static bool choose_parts(Table *table)
+{
+    static const char *const PARTS[TIME_MAX_COLUMNS] = {"year yr yyyy", "month mon mo", "day dy",
+                                                        "hour hr hh",   "minute",       "second"};
+    static const char *const SHORT_PARTS[TIME_MAX_COLUMNS] = {"", "mm", "", "", "min mn", "sec ss"};
+    TimeRule *rule = &table->time;
+    for (rule->count = 0; rule->count < TIME_MAX_COLUMNS; rule->count++) {
+        size_t column = 0;
+        while (column < table->names->len && !name_is(name_of(table, column), PARTS[rule->count]) &&
+               !name_is(name_of(table, column), SHORT_PARTS[rule->count]))
+            column++;
+        if (column == table->names->len)
+            break;
+        rule->columns[rule->count] = column;
+    }
+    if (rule->count < 3)
+        rule->count = 0;
+    return rule->count > 0;
+}
+
+static bool refuse_rivals(const Table *table, size_t a, size_t b, GError **error)
+{
+    g_autofree char *first = span_excerpt(span_of(name_of(table, a)));
+    g_autofree char *second = span_excerpt(span_of(name_of(table, b)));
+    return fail(error, EINVAL, "both \"%s\" and \"%s\" could give the time: choose with the policy key time",
+                first, second);
+}
+
+/* Adds the column that holds the time of day for a column of dates. */
+static bool choose_clock(const Sample *sample, Table *table, GError **error)
+{
+    TimeRule *rule = &table->time;
+    size_t date = rule->columns[0];
+    Census dates = take_census(sample, date);
+    if (dates.clocks || is_epoch(&dates))
+        return true;
+    for (size_t column = 0; column < table->names->len; column++) {
+        if (column == date || !name_is_clock_of(name_of(table, column), name_of(table, date)) ||
+            take_census(sample, column).values == 0)
+            continue;
+        if (rule->count == 2)
+            return refuse_rivals(table, rule->columns[1], column, error);
+        rule->columns[rule->count++] = column;
+    }
+    return true;
+}
+
+static bool choose_columns(const Sample *sample, bool has_format, Table *table, GError **error)
+{
+    size_t best = 0, rival = 0;
+    Claim best_claim = CLAIM_NONE;
+    bool best_has_clock = false;
+    for (size_t column = 0; column < table->names->len; column++) {
+        Census census = take_census(sample, column);
+        Claim claim = claim_of(name_of(table, column), &census, has_format);
+        /* Where a date and a full time have equally good names, the date is the shorter form of it. */
+        bool has_clock = census.clocks > 0 || is_epoch(&census);
+        if (claim > best_claim || (claim == best_claim && has_clock && !best_has_clock)) {
+            best = rival = column;
+            best_claim = claim;
+            best_has_clock = has_clock;
+        } else if (claim == best_claim && has_clock == best_has_clock) {
+            rival = column;
+        }
+    }
+    if ((best_claim <= CLAIM_ASIDE && choose_parts(table)) || best_claim == CLAIM_NONE)
+        return true;
+    if (rival != best && best_claim != CLAIM_BLANK)
+        return refuse_rivals(table, best, rival, error);
+    table->time.columns[0] = best;
+    table->time.count = 1;
+    return choose_clock(sample, table, error);
+}
+
+static bool take_hinted_columns(const char *hint, Table *table, GError **error)
+{
+    bool whole = names_find(table->names, hint) != NAME_ABSENT;
+    if (!whole && g_str_equal(hint, "none"))
+        return true;
+    g_auto(GStrv) names = g_strsplit(hint, ",", whole ? 1 : -1);
+    if (g_strv_length(names) > TIME_MAX_COLUMNS)
+        return fail(error, EINVAL, "the policy key time joins at most %d columns", TIME_MAX_COLUMNS);
+    for (char **name = names; *name; name++) {
+        int column = names_find(table->names, g_strstrip(*name));
+        if (column < 0) {
+            g_autofree char *shown = span_excerpt(span_of(*name));
+            g_autofree char *list = names_list(table->names);
+            return fail(error, EINVAL, "the policy key time names \"%s\", which is not one column among %s",
+                        shown, list);
+        }
+        table->time.columns[table->time.count++] = (size_t)column;
+    }
+    return true;
+}
+
+/* A clock of bare digits is hours, HHMM or HHMMSS, and may have lost its leading zeros. */
+static bool choose_clock_digits(const Sample *sample, Table *table, GError **error)
+{
+    size_t column = table->time.columns[1], longest = 0;
+    for (size_t i = 0; i < sample->count; i++) {
+        Span cell = sample->rows[i].cells[column];
+        if (span_digits(cell) == cell.size)
+            longest = MAX(longest, cell.size);
+    }
+    const char *name = name_of(table, column);
+    if (longest > 2 || name_has_word(name, "hhmm hhmmss acq"))
+        table->time.clock_digits = longest > 4 || name_has_word(name, "hhmmss") ? 6 : 4;
+    else if (longest && !name_has_word(name, "hour hr hh h heure hora ora stunde"))
+        return fail(error, EINVAL, "the time of day could be in hours or in minutes: " SETTLE);
+    return true;
+}
+
+static bool choose_epoch(const Sample *sample, Table *table, GError **error)
+{
+    const char *name = name_of(table, table->time.columns[0]);
+    Census census = take_census(sample, table->time.columns[0]);
+    if (!is_epoch(&census))
+        return true;
+    if (is_most(census.dates, &census) && !name_has_word(name, "epoch unix unixtime")) {
+        if (name_has_word(name, "date datum aaaammjjhh yyyymmddhh yyyymmddhhmm"))
+            return true;
+        return fail(error, EINVAL,
+                    "the times could be dates run together or a count since 1970: set the policy key "
+                    "time_format, such as %%Y%%m%%d%%H, epoch or epoch_ms");
+    }
+    table->time.format = g_strdup(census.seconds >= census.milliseconds ? "epoch" : "epoch_ms");
+    return true;
+}
+
+static bool choose_spelling(const Sample *sample, const char *format, Table *table, GError **error)
+{
+    TimeRule *rule = &table->time;
+    if (format) {
+        rule->format = g_strdup(format);
+        rule->clock_digits = g_str_has_suffix(format, " %H%M")     ? 4
+                             : g_str_has_suffix(format, " %H%M%S") ? 6
+                                                                   : 0;
+        return time_format_check(format, error);
+    }
+    if (rule->count >= 3) {
+        rule->format = g_strndup("%Y %m %d %H %M %S", rule->count * 3 - 1);
+        return true;
+    }
+    return rule->count == 2 ? choose_clock_digits(sample, table, error) : choose_epoch(sample, table, error);
+}
+
+/* Looks for a date that can be read only one way, past the sample only if some date needs it. */
+static bool choose_order(const Sample *sample, Table *table, GError **error)
+{
+    g_auto(RowReader) reader;
+    row_reader_init(&reader, sample->input, table);
+    bool needed = false;
+    for (size_t rows = 0; !table->time.order && (needed || rows < sample->count); rows++) {
+        int status = row_reader_next(&reader, error);
+        if (status <= 0)
+            return status == 0;
+        Instant instant;
+        InstantResult result = instant_parse(row_time_text(reader.row), ORDER_UNKNOWN, &instant);
+        needed |= result == INSTANT_AMBIGUOUS;
+        if (result == INSTANT_OK)
+            table->time.order = instant.proves;
+    }
+    return true;
+}
+
+/* A few rows may lack a time. If most do, the column or its format is wrong. */
+static bool check_times(const Sample *sample, const Table *table, GError **error)
+{
+    g_autoptr(Row) row = row_new(table);
+    g_autofree char *first_bad = NULL;
+    uint64_t bad_line = 0;
+    size_t good = 0, bad = 0;
+    for (size_t i = 0; i < sample->count; i++) {
+        int64_t time;
+        row_load(row, sample->rows[i].line, sample->rows[i].text);
+        if (!row_time(row, &time, error))
+            return false;
+        if (time != TIME_NONE) {
+            good++;
+        } else if (span_has_digit(row_time_text(row)) && bad++ == 0) {
+            first_bad = span_excerpt(row_time_text(row));
+            bad_line = row->line;
+        }
+    }
+    if (bad <= good)
+        return true;
+    g_autofree char *name = span_excerpt(span_of(name_of(table, table->time.columns[0])));
+    return fail(error, EINVAL,
+                "most times in column \"%s\" cannot be read (line %" PRIu64 " has \"%s\"): " SETTLE, name,
+                bad_line, first_bad);
+}
+
+bool sample_detect_time(const Sample *sample, const TableHints *hints, Table *table, GError **error)
+{
+    if (hints->time ? !take_hinted_columns(hints->time, table, error)
+                    : !choose_columns(sample, hints->time_format != NULL, table, error))
+        return false;
+    if (table->time.count == 0)
+        return true;
+    return choose_spelling(sample, hints->time_format, table, error) &&
+           (table->time.format || choose_order(sample, table, error)) && check_times(sample, table, error);
+}

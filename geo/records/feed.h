@@ -1,0 +1,39 @@
+/* Bytes in order: those of a file, or another feed's, decoded. A feed that is made from another owns it. */
+#pragma once
+
+#include "geo/span.h"
+
+#include <stdint.h>
+
+#define FEED_TO_END UINT64_MAX
+
+/* The first member of each kind of feed. */
+typedef struct Feed Feed;
+struct Feed {
+    /* Appends some bytes, about `wanted` at most, or makes other progress. Sets `ended` after the last. */
+    bool (*step)(Feed *feed, GString *into, size_t wanted, GError **error);
+    void (*clear)(Feed *feed); /* may be NULL */
+    Feed *inner;
+    bool ended;
+};
+
+/* Appends at least `wanted` bytes, and fewer only if the feed ends. */
+bool feed_fill(Feed *feed, GString *into, size_t wanted, GError **error);
+
+void feed_free(Feed *feed);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(Feed, feed_free)
+
+/* Reads with pread. Fails with EIO if the file stops short of `end`. `fd` stays the caller's. */
+Feed *feed_of_file(int fd, uint64_t start, uint64_t end);
+
+/* Reads from the descriptor's position until it ends. */
+Feed *feed_of_stream(int fd);
+
+/* The bytes must outlive the feed. */
+Feed *feed_of_bytes(Span bytes);
+
+/* Part of another. */
+Feed *feed_of_range(Feed *inner, uint64_t start, uint64_t end);
+
+/* Reads one gzip member after another. Fails with EINVAL if they are damaged or cut short. */
+Feed *feed_of_gzip(Feed *inner);

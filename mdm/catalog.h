@@ -1,0 +1,43 @@
+/* Transactions on the catalog: any number of readers, and one writer that commits together whatever
+ * has queued up. Thread-safe. */
+#pragma once
+
+#include "mdm/store.h"
+
+typedef struct Catalog Catalog;
+
+Catalog *catalog_open(const char *location, bool create, const char *federation, GError **error);
+
+/* Waits for the transaction under way, and lets no other start. */
+void catalog_stop(Catalog *catalog);
+
+/* Work inside a transaction. A write may run on another caller's thread, holds up every other, and so
+ * must not wait for anything. If it returns false, none of it is kept. */
+typedef bool (*CatalogWork)(Store *store, void *context, GError **error);
+
+bool catalog_read(Catalog *catalog, CatalogWork work, void *context, GError **error);
+
+/* `*durable` is read after the work has run, so the work may set it. See store_commit(). */
+bool catalog_write(Catalog *catalog, CatalogWork work, void *context, const bool *durable, GError **error);
+
+#define DURABLY (&(const bool){true})
+#define LAZILY (&(const bool){false})
+
+/* A write of one statement. */
+#define catalog_run(catalog, durable, error, sql, ...) \
+    catalog_run_values(catalog, durable, error, sql, STORE_VALUES(__VA_ARGS__))
+bool catalog_run_values(Catalog *catalog, const bool *durable, GError **error, const char *sql,
+                        const Value *values);
+
+/* A read of one statement, for work that comes round again: a failure gives fewer rows. The first column of
+ * each row, as an array of uint64_t; or of the first, or 0. */
+#define catalog_collect(catalog, sql, ...) catalog_collect_values(catalog, sql, STORE_VALUES(__VA_ARGS__))
+GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *values);
+#define catalog_number(catalog, sql, ...) catalog_number_values(catalog, sql, STORE_VALUES(__VA_ARGS__))
+uint64_t catalog_number_values(Catalog *catalog, const char *sql, const Value *values);
+
+/* Fails if the last commit did, or if the catalog cannot be read. */
+bool catalog_check(Catalog *catalog, GError **error);
+
+/* A number that differs once anything has been written. */
+uint64_t catalog_changes(Catalog *catalog);

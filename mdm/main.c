@@ -1,0 +1,119 @@
+/* atlas-mdm: the metadata manager of one federation. */
+#include "base/authority.h"
+#include "base/exporter.h"
+#include "base/process.h"
+#include "mdm/backups.h"
+#include "mdm/jobs/jobs.h"
+#include "mdm/ledgers.h"
+#include "mdm/members.h"
+#include "mdm/mover.h"
+#include "mdm/organizer.h"
+#include "mdm/packs/packer.h"
+#include "mdm/patrol.h"
+#include "mdm/policies.h"
+#include "mdm/reaper.h"
+#include "mdm/recovery.h"
+#include "mdm/replicator.h"
+#include "mdm/restore.h"
+#include "mdm/service.h"
+#include "mdm/sessions.h"
+#include "mdm/sites.h"
+#include "mdm/status.h"
+
+#include <stdlib.h>
+
+static Manager manager;
+static char *federation, *catalog, *listen_address, *pid_file, *backup, *metrics;
+static gboolean create;
+
+static const GOptionEntry entries[] = {
+    {"federation", 'f', 0, G_OPTION_ARG_FILENAME, (void *)&federation, "The same as the argument", "DIR"},
+    {"catalog", 0, 0, G_OPTION_ARG_FILENAME, (void *)&catalog, "The catalog (default: DIR/catalog.db)",
+     "FILE"},
+    {"listen", 0, 0, G_OPTION_ARG_FILENAME, (void *)&listen_address,
+     "Where to listen (default: the address in its credentials)", "HOST:PORT"},
+    {"create", 0, 0, G_OPTION_ARG_NONE, &create, "Make an empty catalog if there is none, and exit", NULL},
+    {"unpack", 0, 0, G_OPTION_ARG_FILENAME, (void *)&backup,
+     "Make a backup ready to be the catalog from the next start, and exit", "FILE"},
+    {"metrics", 0, 0, G_OPTION_ARG_FILENAME, (void *)&metrics, EXPORTER_HELP, "[HOST:]PORT"},
+    {"pidfile", 0, 0, G_OPTION_ARG_FILENAME, (void *)&pid_file,
+     "Write the process id there once it is listening", "FILE"},
+    G_OPTION_ENTRY_NULL,
+};
+
+static bool open_catalog(GError **error)
+{
+    manager.credentials = credentials_load(manager.directory, ROLE_MANAGER, error);
+    if (!manager.credentials || !restore_install(catalog, error))
+        return false;
+    manager.catalog = catalog_open(catalog, create, manager.credentials->federation, error);
+    return manager.catalog;
+}
+
+static void start_upkeep(void)
+{
+    patrol_start(&manager);
+    replicator_start(manager.replicator);
+    organizer_start(manager.organizer);
+    packer_start(manager.packer);
+    ledgers_start(manager.ledgers);
+    backups_start(&manager);
+    jobs_start(manager.jobs);
+}
+
+static bool start(GError **error)
+{
+    const char *address = listen_address ? listen_address : manager.credentials->manager;
+    manager.certificate_expiry_s = authority_expiry_s(manager.credentials);
+    manager.leases = leases_new();
+    manager.ledgers = ledgers_new(&manager);
+    manager.mover = mover_new(&manager);
+    manager.organizer = organizer_new(&manager);
+    manager.packer = packer_new(&manager);
+    manager.replicator = replicator_new(&manager);
+    manager.recovery = recovery_new(&manager);
+    manager.settings = settings_load(manager.catalog, error);
+    manager.members = manager.settings ? members_load(manager.catalog, error) : NULL;
+    manager.sites = manager.members ? sites_load(&manager, error) : NULL;
+    if (!manager.sites || !policies_load_uses(&manager, error) || !sessions_start(&manager, error))
+        return false;
+    manager.jobs = jobs_load(&manager, error);
+    if (!manager.jobs)
+        return false;
+    manager.reaper = reaper_start(&manager);
+    if (!status_export(&manager, metrics, error) || !service_start(&manager, address, error) ||
+        (pid_file && !process_lock(pid_file, error)))
+        return false;
+    g_message("serving federation %s on %s", manager.credentials->federation, address);
+    recovery_start(manager.recovery, start_upkeep);
+    return true;
+}
+
+int main(int argc, char **argv)
+{
+    process_start("atlas-mdm");
+    process_parse_options(
+        "DIR", "Serves the namespace of the federation that 'atlasctl up' made in DIR, in the foreground.",
+        entries, &argc, &argv);
+    if (argc != (federation ? 1 : 2))
+        process_die(EXIT_MISUSE, "usage: atlas-mdm DIR (see --help)");
+    if (!federation)
+        federation = argv[1];
+    process_log_to_stderr();
+    process_defer_stop();
+    g_autoptr(GError) error = NULL;
+    umask(S_IRWXG | S_IRWXO);
+    manager.directory = g_canonicalize_filename(federation, NULL);
+    if (!catalog)
+        catalog = g_build_filename(manager.directory, "catalog.db", NULL);
+    if (backup && !restore_unpack(backup, manager.directory, catalog, &error))
+        process_die(EXIT_FAILURE, "%s", error->message);
+    if (backup)
+        process_exit(EXIT_SUCCESS);
+    if (!open_catalog(&error) || (!create && !start(&error)))
+        process_die(EXIT_FAILURE, "%s", error->message);
+    if (!create)
+        process_wait_for_stop();
+    catalog_stop(manager.catalog);
+    process_exit(EXIT_SUCCESS);
+}

@@ -1,0 +1,156 @@
+#include "mdm/packs/compact.h"
+
+#include "mdm/packs/build.h"
+#include "mdm/packs/survey.h"
+#include "mdm/schema.h"
+
+/* Packs are merged while they are under the first size. Above the second, one is written again only with
+ * others that add a good part to it, so that no byte is written more than a few times. */
+#define SMALL_BYTES (PACK_MAX_BYTES / 4)
+#define TINY_BYTES MIB
+
+enum {
+    GROWTH_DIVISOR = 4
+};
+
+typedef struct {
+    Survey survey;
+    uint64_t pack;
+    bool damaged;
+} Look;
+
+static bool list_files(Store *store, void *context, GError **error)
+{
+    (void)error;
+    Look *look = context;
+    survey_pack(&look->survey, store, look->pack);
+    return true;
+}
+
+/* Equal files count once, and each file for its share of the index. */
+static bool is_mostly_dead(Store *store, uint64_t pack)
+{
+    return store_number(
+        store,
+        "SELECT 2 * (live.bytes + (o.size - k.data_bytes) * live.files / k.files) < o.size"
+        " FROM pack k JOIN object o ON o.id = k.id, (SELECT SUM(size) bytes, SUM(files) files FROM"
+        " (SELECT MAX(i.size) size, COUNT(*) files FROM packed p CROSS JOIN inode i ON i.ino = p.ino"
+        " WHERE p.pack = ?1 GROUP BY p.start)) live WHERE k.id = ?1"
+        " AND (live.files < k.files OR 2 * live.bytes + ?2 < k.data_bytes)",
+        INT(pack), INT(KIB));
+}
+
+/* The smallest packs that are like this one and lie with it, if it is among them. */
+static void find_small(Store *store, Look *look, uint64_t whereabouts)
+{
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT k.id, o.size, (SELECT COUNT(*) FROM packed WHERE pack = k.id) FROM pack k CROSS JOIN object "
+        "o ON o.id = k.id"
+        " WHERE k.kind = (SELECT kind FROM pack WHERE id = ?1) AND k.stirred >= 0 AND o.size < ?2"
+        " AND (SELECT size FROM object WHERE id = ?1) < ?2 ORDER BY o.size",
+        INT(look->pack), INT(SMALL_BYTES));
+    g_autoptr(GArray) packs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    unsigned worthwhile = 0;
+    for (uint64_t bytes = 0, files = 0; rows_next(rows);) {
+        uint64_t size = rows_u64(rows, 1);
+        if (!rows_int(rows, 2) || survey_whereabouts(store, rows_u64(rows, 0)) != whereabouts)
+            continue;
+        files += rows_u64(rows, 2);
+        if (bytes + size > 2 * SMALL_BYTES || files > PACK_MAX_FILES / 2)
+            break;
+        g_array_append_vals(packs, &(uint64_t){rows_u64(rows, 0)}, 1);
+        worthwhile = bytes && (size < TINY_BYTES || bytes >= size / GROWTH_DIVISOR) ? packs->len : worthwhile;
+        bytes += size;
+    }
+    for (unsigned i = 0; i < worthwhile; i++)
+        survey_pack(&look->survey, store, g_array_index(packs, uint64_t, i));
+    /* Equal files can make a small pack of what is too much to read for one. */
+    packables_sort(look->survey.to_pack);
+    if (worthwhile && packables_take(look->survey.to_pack, 0) < look->survey.to_pack->len)
+        g_array_set_size(look->survey.to_pack, 0);
+}
+
+static bool examine(Store *store, void *context, GError **error)
+{
+    Look *look = context;
+    uint64_t whereabouts = survey_whereabouts(store, look->pack);
+    look->damaged = !whereabouts;
+    if (look->damaged || is_mostly_dead(store, look->pack))
+        return list_files(store, look, error);
+    find_small(store, look, whereabouts);
+    return true;
+}
+
+/* Returns false if it is to be tried again. A damaged pack is not: what could be read has been. */
+static bool rewrite(Repacking *work, CatalogWork find, uint64_t pack)
+{
+    Look look = {survey_new(work->manager, 0), pack, work->salvages};
+    uint64_t setbacks = work->failures + work->put_off;
+    bool found = catalog_read(work->manager->catalog, find, &look, NULL);
+    work->salvages = look.damaged;
+    if (found)
+        build_packs(work, look.survey.to_pack);
+    work->salvages = false;
+    survey_clear(&look.survey);
+    return found && (look.damaged || setbacks == work->failures + work->put_off);
+}
+
+void compact_stirred(Repacking *work, GHashTable *seen)
+{
+    Catalog *catalog = work->manager->catalog;
+    g_autoptr(GArray) packs = catalog_collect(catalog, "SELECT id FROM pack WHERE stirred > 0");
+    if (seen && !packs->len)
+        g_hash_table_remove_all(seen);
+    for (unsigned i = 0; i < packs->len; i++) {
+        uint64_t pack = g_array_index(packs, uint64_t, i);
+        uint64_t stirs = catalog_number(catalog, "SELECT stirred FROM pack WHERE id = ?1", INT(pack));
+        if (seen && GPOINTER_TO_SIZE(g_hash_table_lookup(seen, GSIZE_TO_POINTER(pack))) != stirs)
+            g_hash_table_insert(seen, GSIZE_TO_POINTER(pack), GSIZE_TO_POINTER(stirs));
+        else if (rewrite(work, examine, pack))
+            catalog_run(catalog, LAZILY, NULL,
+                        "UPDATE pack SET stirred = 0 WHERE id = ?1 AND stirred = ?2"
+                        " AND EXISTS(SELECT 1 FROM packed WHERE pack = ?1)",
+                        INT(pack), INT(stirs));
+    }
+}
+
+void compact_salvage(Repacking *work, uint64_t pack)
+{
+    work->salvages = true;
+    rewrite(work, list_files, pack);
+}
+
+static bool is_chosen(const Packable *files, size_t count, GHashTable *chosen)
+{
+    while (count && !g_hash_table_contains(chosen, GSIZE_TO_POINTER(files[count - 1].id)))
+        count--;
+    return count;
+}
+
+void compact_split(Repacking *work, uint64_t pack, GHashTable *chosen)
+{
+    Look look = {survey_new(work->manager, 0), pack, false};
+    GArray *all = look.survey.to_pack;
+    g_autoptr(GArray) going = g_array_new(FALSE, FALSE, sizeof(Packable));
+    g_autoptr(GArray) staying = g_array_new(FALSE, FALSE, sizeof(Packable));
+    catalog_read(work->manager->catalog, list_files, &look, NULL);
+    packables_sort(all);
+    const Packable *files = (const Packable *)all->data;
+    bool any_named = false;
+    for (unsigned first = 0, end = 1; first < all->len; first = end++) {
+        while (end < all->len && packable_shares_group(&files[first], &files[end]))
+            end++;
+        bool goes = is_chosen(&files[first], end - first, chosen);
+        any_named |= !goes && files[first].dir;
+        g_array_append_vals(goes ? going : staying, &files[first], end - first);
+    }
+    survey_clear(&look.survey);
+    if (!any_named)
+        return;
+    build_packs(work, going);
+    /* This only frees room, so that it fails is nothing. */
+    g_auto(Repacking) rest = {.manager = work->manager, .stays = true};
+    if (going->len && !work->failures)
+        build_packs(&rest, staying);
+}

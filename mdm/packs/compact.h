@@ -1,0 +1,16 @@
+/* Writing packs again: those of which under half is live, those that are small, those that are damaged, and
+ * those of which only a part is to move. One at a time: see mdm/packs/packer.h. */
+#pragma once
+
+#include "mdm/packs/sources.h"
+
+/* Looks at the packs that have been stirred. `seen`, unless it is NULL, is where it remembers them: one is
+ * then dealt with only if it has not been stirred again since the last call. */
+void compact_stirred(Repacking *work, GHashTable *seen);
+
+/* Moves what is good out of a pack with no good replica. */
+void compact_salvage(Repacking *work, uint64_t pack);
+
+/* Gives the files whose numbers are in the set `chosen`, and the rest of their groups, a pack to themselves.
+ */
+void compact_split(Repacking *work, uint64_t pack, GHashTable *chosen);

@@ -1,0 +1,300 @@
+#include "mdm/packs/packer.h"
+
+#include "base/process.h"
+#include "mdm/packs/build.h"
+#include "mdm/packs/compact.h"
+#include "mdm/packs/extract.h"
+#include "mdm/packs/survey.h"
+#include "mdm/policies.h"
+#include "mdm/reaper.h"
+#include "mdm/versions.h"
+
+#define TICK_US SECOND_US
+/* By then a client that was writing there has given up its lease by itself. */
+#define QUIET_US (5 * SECOND_US)
+#define QUIET_NS (3 * SECOND_NS)
+#define MAX_WAIT_US (60 * SECOND_US)
+#define RETRY_US (20 * SECOND_US)
+#define COMPACT_INTERVAL_US (3 * SECOND_US)
+
+enum {
+    MAX_NOTICED = 1 << 18,
+    /* Looking for work takes at most this share of the time. */
+    REST_FACTOR = 10,
+    /* A pack that has just been compacted may then be merged. */
+    COMPACT_PASSES = 2
+};
+
+typedef struct {
+    uint64_t dir;
+    int64_t first_us, due_us;
+} Notice;
+
+struct Packer {
+    Manager *manager;
+    GMutex lock;
+    GHashTable *noticed;
+    bool sweep_wanted;
+    int migrations;    /* atomic */
+    uint64_t progress; /* atomic */
+
+    GMutex working;
+    int64_t looking_us; /* under that */
+};
+
+#define LOCK(packer) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(packer)->lock)
+#define WORK(packer) g_autoptr(GMutexLocker) worker = g_mutex_locker_new(&(packer)->working)
+
+Packer *packer_new(Manager *manager)
+{
+    Packer *packer = g_new(Packer, 1);
+    *packer = (Packer){.manager = manager,
+                       .noticed = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
+                       .sweep_wanted = true};
+    return packer;
+}
+
+static void notice(Packer *packer, const GArray *dirs, int64_t wait_us)
+{
+    int64_t now_us = clock_now_us();
+    LOCK(packer);
+    for (unsigned i = 0; i < dirs->len; i++) {
+        uint64_t dir = g_array_index(dirs, uint64_t, i);
+        Notice *known = g_hash_table_lookup(packer->noticed, &dir);
+        if (known)
+            known->due_us = MIN(now_us + QUIET_US, known->first_us + MAX_WAIT_US);
+        else if (g_hash_table_size(packer->noticed) < MAX_NOTICED)
+            g_hash_table_add(packer->noticed,
+                             g_memdup2(&(Notice){dir, now_us, now_us + wait_us}, sizeof(Notice)));
+        else
+            packer->sweep_wanted = true;
+    }
+}
+
+void packer_notice(Packer *packer, const GArray *dirs, bool everything)
+{
+    notice(packer, dirs, QUIET_US);
+    LOCK(packer);
+    packer->sweep_wanted |= everything;
+}
+
+void packer_count_migration(Packer *packer, int change)
+{
+    g_atomic_int_add(&packer->migrations, change);
+}
+
+uint64_t packer_progress(Packer *packer)
+{
+    return __atomic_load_n(&packer->progress, __ATOMIC_RELAXED);
+}
+
+static void count_progress(Packer *packer, const Repacking *work)
+{
+    __atomic_add_fetch(&packer->progress, work->done, __ATOMIC_RELAXED);
+}
+
+typedef struct {
+    Survey survey;
+    const GArray *dirs;
+    unsigned next;
+} Round;
+
+static bool survey(Store *store, void *context, GError **error)
+{
+    (void)error;
+    Round *round = context;
+    survey_directories(&round->survey, store, round->dirs, &round->next);
+    return true;
+}
+
+static bool trim(Store *store, void *context, GError **error)
+{
+    (void)error;
+    const GArray *pairs = context;
+    for (unsigned i = 0; i < pairs->len; i += 2)
+        versions_trim(store, g_array_index(pairs, uint64_t, i), g_array_index(pairs, uint64_t, i + 1));
+    return true;
+}
+
+static void tidy(Packer *packer, Repacking *work, const GArray *dirs, int64_t quiet_ns)
+{
+    Catalog *catalog = packer->manager->catalog;
+    for (Round round = {.dirs = dirs}; round.next < dirs->len; survey_clear(&round.survey)) {
+        g_autoptr(GError) error = NULL;
+        int64_t started_us = clock_now_us();
+        round.survey = survey_new(packer->manager, quiet_ns);
+        bool found = catalog_read(catalog, survey, &round, &error);
+        packer->looking_us += clock_now_us() - started_us;
+        if (!found || (round.survey.to_trim->len &&
+                       !catalog_write(catalog, trim, round.survey.to_trim, LAZILY, &error))) {
+            repacking_fail(work, g_array_index(dirs, uint64_t, 0), error);
+            round.next = dirs->len;
+            continue;
+        }
+        extract_files(work, round.survey.to_extract);
+        build_packs(work, round.survey.to_pack);
+        notice(packer, round.survey.later, RETRY_US);
+    }
+    if (work->failures || work->put_off)
+        notice(packer, dirs, RETRY_US);
+    count_progress(packer, work);
+}
+
+typedef struct {
+    uint64_t top; /* 0 for all that could matter */
+    GArray *dirs;
+} Tree;
+
+static bool list_directories(Store *store, void *context, GError **error)
+{
+    (void)error;
+    const Tree *tree = context;
+    if (tree->top) {
+        survey_list_tree(store, tree->top, tree->dirs);
+        return true;
+    }
+    g_autoptr(Rows) tops =
+        store_select(store, "SELECT dir FROM policy WHERE key = 'layout' AND value IN ('packed', 'tiles')");
+    while (rows_next(tops))
+        survey_list_tree(store, rows_u64(tops, 0), tree->dirs);
+    g_autoptr(GArray) others = rows_collect(
+        store_select(store, "SELECT DISTINCT e.dir FROM packed p CROSS JOIN entry e ON e.ino = p.ino"));
+    g_array_append_vals(tree->dirs, others->data, others->len);
+    return true;
+}
+
+static bool is_in_use(Manager *manager)
+{
+    return policies_in_use(manager, POLICY_LAYOUT) &&
+           catalog_number(manager->catalog, "SELECT 1 FROM pack UNION ALL SELECT 1 FROM policy"
+                                            " WHERE key = 'layout' AND value IN ('packed', 'tiles') LIMIT 1");
+}
+
+void packer_sync(Packer *packer, Tasks *tasks, uint64_t dir)
+{
+    Manager *manager = packer->manager;
+    if (!is_in_use(manager))
+        return;
+    g_autoptr(GArray) dirs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autoptr(GError) error = NULL;
+    g_auto(Repacking) work = {.manager = manager, .tasks = tasks};
+    WORK(packer);
+    if (!catalog_read(manager->catalog, list_directories, &(Tree){dir, dirs}, &error))
+        repacking_fail(&work, dir, error);
+    tidy(packer, &work, dirs, 0);
+    reaper_await(manager->reaper);
+    g_auto(Repacking) compaction = {.manager = manager};
+    for (int pass = 0;
+         pass < COMPACT_PASSES && !g_atomic_int_get(&packer->migrations) && !compaction.failures; pass++)
+        compact_stirred(&compaction, NULL);
+    count_progress(packer, &compaction);
+    if (compaction.trouble)
+        tasks_note(tasks, "a pack could not be compacted, and stays as it is: %s",
+                   compaction.trouble->message);
+}
+
+void packer_salvage(Packer *packer, Tasks *tasks, uint64_t pack, bool accept)
+{
+    g_auto(Repacking) good = {.manager = packer->manager, .tasks = accept ? NULL : tasks};
+    g_auto(Repacking) rest = {.manager = packer->manager, .tasks = tasks, .accepts = true};
+    WORK(packer);
+    compact_salvage(&good, pack);
+    if (accept && good.failures)
+        compact_salvage(&rest, pack);
+    count_progress(packer, &good);
+    tasks_tally(tasks, "salvaged", good.done);
+    if (rest.done)
+        tasks_tally(tasks, "accepted", rest.done);
+}
+
+void packer_split(Packer *packer, Tasks *tasks, GHashTable *packs, GHashTable *chosen, const char *cell)
+{
+    WORK(packer);
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, packs);
+    for (void *pack = NULL; g_hash_table_iter_next(&iterator, &pack, NULL);) {
+        g_auto(Repacking) work = {.manager = packer->manager, .cell = cell};
+        compact_split(&work, GPOINTER_TO_SIZE(pack), chosen);
+        if (work.trouble)
+            tasks_note(tasks, "a pack could not be split, and moves whole: %s", work.trouble->message);
+    }
+}
+
+static int compare_numbers(const void *a, const void *b)
+{
+    return (*(const uint64_t *)a > *(const uint64_t *)b) - (*(const uint64_t *)a < *(const uint64_t *)b);
+}
+
+static GArray *take_due(Packer *packer, bool *sweep)
+{
+    GArray *dirs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    int64_t now_us = clock_now_us();
+    LOCK(packer);
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, packer->noticed);
+    for (const Notice *known = NULL; g_hash_table_iter_next(&iterator, (void **)&known, NULL);) {
+        if (known->due_us <= now_us) {
+            g_array_append_vals(dirs, &known->dir, 1);
+            g_hash_table_iter_remove(&iterator);
+        }
+    }
+    *sweep = packer->sweep_wanted;
+    packer->sweep_wanted = false;
+    g_array_sort(dirs, compare_numbers);
+    return dirs;
+}
+
+/* Directories that are busy are left to come due by themselves. */
+static void add_all_quiet(Packer *packer, GArray *dirs)
+{
+    g_autoptr(GArray) all = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    int64_t started_us = clock_now_us();
+    bool listed = catalog_read(packer->manager->catalog, list_directories, &(Tree){0, all}, NULL);
+    packer->looking_us += clock_now_us() - started_us;
+    LOCK(packer);
+    packer->sweep_wanted |= !listed;
+    for (unsigned i = 0; i < all->len; i++)
+        if (!g_hash_table_contains(packer->noticed, &g_array_index(all, uint64_t, i)))
+            g_array_append_vals(dirs, &g_array_index(all, uint64_t, i), 1);
+}
+
+/* Returns how long it spent looking for work. */
+static int64_t work_unasked(Packer *packer, GHashTable *stirs, int64_t *compact_at_us)
+{
+    bool sweep = false;
+    g_autoptr(GArray) dirs = take_due(packer, &sweep);
+    if (!is_in_use(packer->manager))
+        return 0;
+    g_auto(Repacking) work = {.manager = packer->manager};
+    g_auto(Repacking) compaction = {.manager = packer->manager};
+    WORK(packer);
+    packer->looking_us = 0;
+    if (sweep)
+        add_all_quiet(packer, dirs);
+    tidy(packer, &work, dirs, QUIET_NS);
+    if (clock_now_us() >= *compact_at_us) {
+        compact_stirred(&compaction, stirs);
+        count_progress(packer, &compaction);
+        *compact_at_us = clock_now_us() + (compaction.failures ? RETRY_US : COMPACT_INTERVAL_US);
+    }
+    if (work.trouble || compaction.trouble)
+        g_warning("%s: %s", work.trouble ? "pack files" : "compact a pack",
+                  (work.trouble ? work.trouble : compaction.trouble)->message);
+    return packer->looking_us;
+}
+
+static void *run(void *context)
+{
+    Packer *packer = context;
+    GHashTable *stirs = g_hash_table_new(NULL, NULL);
+    for (int64_t looking_us = 0, compact_at_us = 0;;) {
+        g_usleep((gulong)MAX(TICK_US, looking_us * REST_FACTOR));
+        looking_us = g_atomic_int_get(&packer->migrations) ? 0 : work_unasked(packer, stirs, &compact_at_us);
+    }
+    return NULL;
+}
+
+void packer_start(Packer *packer)
+{
+    process_start_thread("packer", run, packer);
+}

@@ -1,0 +1,31 @@
+/* Keeping small files in packs where the layout asks for that, and out of them elsewhere. Thread-safe.
+ *
+ * A directory that has changed is looked at once it has been quiet for some seconds, and every one that could
+ * matter after a start or a change of layout. One spell of packing runs at a time. */
+#pragma once
+
+#include "mdm/manager.h"
+#include "mdm/tasks.h"
+
+Packer *packer_new(Manager *manager);
+void packer_start(Packer *packer);
+
+/* Takes an array of directories that have changed. Does not wait. */
+void packer_notice(Packer *packer, const GArray *dirs, bool everything);
+
+/* These do the work now, and tell `tasks` of what fails. */
+
+/* Packs what is closed in the directory or below it, and compacts. */
+void packer_sync(Packer *packer, Tasks *tasks, uint64_t dir);
+
+/* For a pack with no good replica. With `accept`, damaged files are taken as they are. */
+void packer_salvage(Packer *packer, Tasks *tasks, uint64_t pack, bool accept);
+
+/* Takes sets of the numbers of packs and of their files, and leaves those files in packs with no others. */
+void packer_split(Packer *packer, Tasks *tasks, GHashTable *packs, GHashTable *chosen, const char *cell);
+
+/* While any migration is under way, packs are neither merged nor made unasked. */
+void packer_count_migration(Packer *packer, int change);
+
+/* A number that differs once any file has been given another pack or taken out of one. */
+uint64_t packer_progress(Packer *packer);

@@ -1,0 +1,127 @@
+#include "mdm/packs/sources.h"
+
+#include "base/error.h"
+#include "mdm/exams.h"
+#include "mdm/inodes.h"
+#include "mdm/schema.h"
+#include "mdm/sites.h"
+
+void repacking_fail(Repacking *work, uint64_t ino, const GError *cause)
+{
+    if (!work->failures++)
+        work->trouble = g_error_copy(cause);
+    g_autofree char *path = work->tasks ? tasks_path(work->tasks, ino) : NULL;
+    if (path)
+        tasks_fail(work->tasks, path, cause);
+}
+
+void repacking_clear(Repacking *work)
+{
+    g_clear_error(&work->trouble);
+}
+
+void sources_clear(Sources *sources)
+{
+    g_clear_pointer(&sources->objects, g_hash_table_unref);
+    g_clear_pointer(&sources->ranges, g_hash_table_unref);
+}
+
+static const ObjectInfo *load_object(Sources *sources, Store *store, uint64_t id)
+{
+    if (!sources->objects) {
+        sources->objects = g_hash_table_new(g_int64_hash, g_int64_equal);
+        sources->ranges =
+            g_hash_table_new_full(g_bytes_hash, g_bytes_equal, (GDestroyNotify)g_bytes_unref, NULL);
+    }
+    ObjectInfo *object = g_hash_table_lookup(sources->objects, &id);
+    if (object)
+        return object;
+    object = arena_alloc(sources->arena, sizeof(ObjectInfo));
+    if (!objects_load(store, id, object, sources->arena))
+        return NULL;
+    g_hash_table_add(sources->objects, object);
+    size_t copies = 0;
+    for (size_t i = 0; i < object->live_count; i++)
+        copies += sites_standing(sources->work->manager->sites, object->live[i].site) != STANDING_LOST;
+    sources->copies = MAX(sources->copies, copies);
+    return object;
+}
+
+static const ReplicaInfo *choose_replica(const Sources *sources, const ObjectInfo *object, GError **error)
+{
+    Sites *sites = sources->work->manager->sites;
+    bool salvaged = !object->live_count && object->pack && sources->work->salvages;
+    const ReplicaInfo *replicas = salvaged ? object->damaged : object->live;
+    size_t count = salvaged ? object->damaged_count : object->live_count;
+    if (!count && !objects_check_live(object, error))
+        return NULL;
+    size_t first = 0;
+    for (size_t i = 0; i < count; i++)
+        first = replicas[i].site == sources->near ? i : first;
+    for (size_t i = 0; i < count; i++) {
+        const ReplicaInfo *replica = &replicas[(first + sources->attempt + i) % count];
+        if (sites_check_serving(sites, replica->site, i + 1 < count ? NULL : error))
+            return replica;
+    }
+    return NULL;
+}
+
+static void find_ingredient(Sources *sources, Store *store, Source *source)
+{
+    const Attr *attr = &source->attr;
+    const uint64_t range[] = {attr->location.object, attr->location.pack_start, attr->size};
+    GBytes *key = g_bytes_new(range, sizeof(range));
+    size_t place = GPOINTER_TO_SIZE(g_hash_table_lookup(sources->ranges, key));
+    if (!place) {
+        Atlas__Ingredient *ingredient = MESSAGE_NEW(sources->arena, ingredient);
+        ingredient->part = sites_part(sources->work->manager->sites, source->object, attr->size,
+                                      source->replica, sources->arena);
+        ingredient->part->object_start = attr->location.pack_start;
+        g_autoptr(Rows) rows =
+            store_select(store, "SELECT checksum FROM packed WHERE ino = ?1", INT(attr->ino));
+        if (!sources->work->accepts)
+            ingredient->checksum =
+                rows_next(rows) ? rows_copy(rows, 0, sources->arena) : source->object->checksum;
+        ARENA_APPEND(sources->arena, sources->ingredients, sources->ingredient_count, ingredient);
+        sources->bytes += attr->size;
+        place = sources->ingredient_count;
+    }
+    g_hash_table_insert(sources->ranges, key, GSIZE_TO_POINTER(place));
+    source->place = (uint32_t)place - 1;
+    source->ingredient = sources->ingredients[source->place];
+}
+
+bool sources_add(Sources *sources, Store *store, uint64_t ino, uint64_t most_bytes, GError **error)
+{
+    Source source = {0};
+    if (!inode_load(store, ino, &source.attr, NULL) || source.attr.size > most_bytes ||
+        !(source.object = load_object(sources, store, source.attr.location.object)) ||
+        source.object->bounded || !(source.replica = choose_replica(sources, source.object, error)))
+        return false;
+    find_ingredient(sources, store, &source);
+    ARENA_APPEND(sources->arena, sources->all, sources->count, source);
+    return true;
+}
+
+bool source_is_current(Store *store, const Source *source, Attr *attr)
+{
+    return inode_load(store, source->attr.ino, attr, NULL) && attr->size == source->attr.size &&
+           location_same_bytes(&attr->location, &source->attr.location) &&
+           store_number(store,
+                        "SELECT 1 FROM replica WHERE object = ?1 AND tag = ?2 AND state IN (" REPLICA_LIVE
+                        ", " REPLICA_DAMAGED
+                        ") AND NOT EXISTS(SELECT 1 FROM hold WHERE ino = ?3 AND writing)",
+                        INT(source->object->id), INT(source->replica->tag), INT(attr->ino));
+}
+
+void sources_doubt(Manager *manager, GPtrArray *doubted)
+{
+    g_autoptr(GArray) exams = exams_new();
+    g_autoptr(GHashTable) seen = g_hash_table_new(NULL, NULL);
+    for (unsigned i = 0; i < doubted->len; i++) {
+        const Source *source = doubted->pdata[i];
+        if (source->object->live_count && g_hash_table_add(seen, (void *)source->replica))
+            exams_add(exams, source->object, source->replica, EXAM_VERIFY);
+    }
+    exams_run(manager, exams, 0);
+}

@@ -1,0 +1,12 @@
+/* What lets a client read a tile's neighbours without asking for each. */
+#pragma once
+
+#include "mdm/store.h"
+#include "proto/manager.pb-c.h"
+#include "proto/rpc.h"
+
+bool handle_map_tiles(RpcCall *call, GError **error);
+
+/* Looks up the request's nearby tiles, and appends their directories to an array of uint64_t. */
+bool tile_map_add_nearby(Store *store, const Atlas__LookupRequest *request, Atlas__Found *found, GArray *dirs,
+                         Arena *arena, GError **error);

@@ -1,0 +1,99 @@
+/* The interface between the catalog and a database: one connection, used by one thread at a time.
+ *
+ * Statements are string literals of SQL with parameters ?1, ?2, ...; values are only ever bound.
+ * Errors stick: after one, statements do nothing and select no rows, and store_commit() reports it. So
+ * code inside a transaction need not check each statement, and nothing it concludes after a failure
+ * is kept. */
+#pragma once
+
+#include "proto/message.h"
+
+#include <stdint.h>
+
+typedef struct Store Store;
+typedef struct Rows Rows;
+
+typedef struct {
+    enum {
+        VALUE_END,
+        VALUE_NULL,
+        VALUE_INTEGER,
+        VALUE_TEXT,
+        VALUE_BLOB
+    } type;
+    int64_t integer; /* or the length */
+    const void *data;
+} Value;
+
+#define NO_VALUE ((Value){.type = VALUE_NULL})
+#define INT(number) ((Value){.type = VALUE_INTEGER, .integer = (int64_t)(number)})
+#define TEXT(text) ((Value){.type = VALUE_TEXT, .data = (text)})
+#define BLOB(bytes) ((Value){.type = VALUE_BLOB, .integer = (int64_t)(bytes).len, .data = (bytes).data})
+#define STORE_VALUES(...) ((const Value[]){__VA_ARGS__ __VA_OPT__(, ){.type = VALUE_END}})
+
+/* Opens the database for writing, for this process alone, and creates it if `create` is set. Sets
+ * `*format` to what it holds: 0 if it is new. One above `newest` is refused untouched. */
+Store *store_open_writer(const char *location, bool create, int newest, int *format, GError **error);
+Store *store_open_reader(const char *location, GError **error);
+
+/* Writes all that a reader sees to the new file `path`, which store_open_copy() opens. */
+void store_copy(Store *store, const char *path);
+/* For writing. Sets `*format`, and refuses one above `newest`. Once it is closed it is a single file. */
+Store *store_open_copy(const char *path, int newest, int *format, GError **error);
+
+/* Looks for damage in the database's own structures, which then sticks as an error. */
+void store_verify(Store *store);
+
+/* Rises with every row that this connection changes. */
+uint64_t store_changes(Store *store);
+
+/* Runs the statements that bring the database to `format`. Call inside a transaction. */
+void store_upgrade(Store *store, const char *script, int format);
+
+/* Leaves the database tidy for the process to end. */
+void store_close(Store *store);
+
+/* A reader sees one snapshot until it commits. */
+void store_begin(Store *store);
+/* Once this returns, the transaction survives a crash of the process; if `durable`, it and all before
+ * it survive one of the machine. On failure it is rolled back. */
+bool store_commit(Store *store, bool durable, GError **error);
+void store_abort(Store *store);
+
+/* Nested transactions: each store_mark() is ended by one store_unmark(). */
+void store_mark(Store *store);
+void store_unmark(Store *store, bool keep);
+
+/* Runs a statement and returns how many rows it changed. */
+#define store_run(store, sql, ...) store_run_values(store, sql, STORE_VALUES(__VA_ARGS__))
+uint64_t store_run_values(Store *store, const char *sql, const Value *values);
+
+/* The first column of the first row, or 0 if there is none. */
+#define store_number(store, sql, ...) store_number_values(store, sql, STORE_VALUES(__VA_ARGS__))
+uint64_t store_number_values(Store *store, const char *sql, const Value *values);
+
+/* Bound text and blobs must outlive the rows. Do not change a table while stepping through it. */
+#define store_select(store, sql, ...) store_select_values(store, sql, STORE_VALUES(__VA_ARGS__))
+Rows *store_select_values(Store *store, const char *sql, const Value *values);
+
+bool rows_next(Rows *rows);
+void rows_free(Rows *rows);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(Rows, rows_free)
+
+/* NULL reads as 0 or empty. Text and bytes end with a NUL and last until the next row. */
+int64_t rows_int(Rows *rows, int column);
+uint64_t rows_u64(Rows *rows, int column);
+uint32_t rows_u32(Rows *rows, int column);
+const char *rows_text(Rows *rows, int column);
+ProtobufCBinaryData rows_bytes(Rows *rows, int column);
+ProtobufCBinaryData rows_copy(Rows *rows, int column, Arena *arena);
+
+/* The first column of every row, as an array of uint64_t. Frees `rows`. */
+static inline GArray *rows_collect(Rows *rows)
+{
+    GArray *numbers = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    while (rows_next(rows))
+        g_array_append_vals(numbers, &(uint64_t){rows_u64(rows, 0)}, 1);
+    rows_free(rows);
+    return numbers;
+}

@@ -1,0 +1,26 @@
+/* Visiting every object of the files below a path. */
+#pragma once
+
+#include "mdm/manager.h"
+#include "mdm/objects.h"
+#include "mdm/walk.h"
+
+typedef struct {
+    ProtobufCBinaryData path;
+    /* Is given each object of a file and of its earlier versions, and its chunks; but a pack only once.
+     * `geohash` is NULL for an object that is a file's own. All last until the next call of `wants` or
+     * `after`. */
+    void (*visit)(const Visit *file, const ObjectInfo *object, const char *geohash, void *context);
+    void *context;
+    /* The rest may be NULL. Whether the bytes of the file are to be visited, beside its chunks. */
+    bool (*wants)(const Visit *file, void *context);
+    /* Is told of each of those, and each version, that lies in a pack. */
+    void (*meet_packed)(uint64_t ino, uint64_t pack, void *context);
+    bool (*after)(void *context, GError **error); /* each file */
+} Tour;
+
+bool tour_run(Manager *manager, const Tour *tour, GError **error);
+
+/* An array of Listed (mdm/errands.h), once clients have sent what they had pending. For the root it also has
+ * those of files with no name, such as in the trash. */
+GArray *tour_list_objects(Manager *manager, ProtobufCBinaryData path, GError **error);

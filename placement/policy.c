@@ -1,0 +1,225 @@
+#include "placement/policy.h"
+
+#include "base/error.h"
+#include "base/text.h"
+#include "geo/records/charset.h"
+#include "geo/records/tracer.h"
+#include "geo/tiles.h"
+#include "geo/time_format.h"
+#include "placement/dispersion.h"
+#include "placement/shares.h"
+
+#include <fnmatch.h>
+
+enum {
+    MAX_VALUE_BYTES = 4096
+};
+
+typedef struct {
+    const char *name;
+    const char *fallback;
+    const char *supported[6]; /* where the values can be listed */
+    bool (*check)(const char *value, GError **error);
+    bool (*parse)(const char *value, double *number, GError **error);
+} KeyRules;
+
+static bool check_sites(const char *value, GError **error)
+{
+    g_auto(GStrv) names = policy_site_names(value);
+    for (char **name = names; name && *name; name++)
+        if (!text_check_name(*name, error))
+            return false;
+    return true;
+}
+
+static bool parse_count(const char *value, int most, double *number, GError **error)
+{
+    guint64 count = 0;
+    bool valid = g_ascii_string_to_unsigned(value, 10, 1, (guint64)most, &count, NULL);
+    *number = (double)count;
+    return valid || fail(error, EINVAL, "not a whole number from 1 to %d", most);
+}
+
+static bool parse_spread(const char *value, double *number, GError **error)
+{
+    return parse_count(value, MAX_BETA, number, error);
+}
+
+static bool parse_precision(const char *value, double *number, GError **error)
+{
+    return parse_count(value, DISPERSION_MAX_PRECISION, number, error);
+}
+
+static bool parse_replicas(const char *value, double *number, GError **error)
+{
+    return parse_count(value, POLICY_MAX_REPLICAS, number, error);
+}
+
+static bool parse_versions(const char *value, double *number, GError **error)
+{
+    return parse_count(value, POLICY_MAX_VERSIONS, number, error);
+}
+
+static bool parse_group(const char *value, double *number, GError **error)
+{
+    return (parse_count(value, TILE_MAX_GROUP_SIDE, number, NULL) && !((int)*number & ((int)*number - 1))) ||
+           fail(error, EINVAL, "not a power of two from 1 to %d", TILE_MAX_GROUP_SIDE);
+}
+
+static bool parse_retention(const char *value, double *number, GError **error)
+{
+    *number = 0;
+    return g_str_equal(value, "off") || text_parse_duration(value, number, error);
+}
+
+static bool parse_limit(const char *value, double *number, GError **error)
+{
+    *number = 0;
+    return g_str_equal(value, "none") ||
+           (text_parse_quantity(value, number, error) &&
+            (*number >= 1 || fail(error, EINVAL, "a limit is 1 or more, or none")));
+}
+
+static const KeyRules rules[POLICY_KEY_COUNT] = {
+    [POLICY_LAYOUT] = {"layout", "plain", .supported = {"plain", "records", "packed", "tiles", "raster"}},
+    [POLICY_PLACEMENT] = {"placement", "jrap", .supported = {"jrap", "geo"}},
+    [POLICY_PRECISION] = {"precision", "2", .parse = parse_precision},
+    [POLICY_INDEX] = {"index", "", .check = tracer_check_index},
+    [POLICY_SITES] = {"sites", "all", .check = check_sites},
+    [POLICY_REPLICAS] = {"replicas", "1", .parse = parse_replicas},
+    [POLICY_SPREAD] = {"spread", "1", .parse = parse_spread},
+    [POLICY_LAT] = {.name = "lat", .fallback = ""},
+    [POLICY_LON] = {.name = "lon", .fallback = ""},
+    [POLICY_TIME] = {.name = "time", .fallback = ""},
+    [POLICY_TIME_FORMAT] = {"time_format", "", .check = time_format_check},
+    [POLICY_GEOMETRY] = {.name = "geometry", .fallback = ""},
+    [POLICY_ENCODING] = {"encoding", "", .check = charset_check},
+    [POLICY_VARIABLES] = {.name = "variables", .fallback = ""},
+    [POLICY_IGNORE] = {.name = "ignore", .fallback = ""},
+    [POLICY_VERSIONS] = {"versions", "3", .parse = parse_versions},
+    [POLICY_SCHEME] = {"scheme", "xyz", .supported = {"xyz", "tms"}},
+    [POLICY_GROUP] = {"group", "8", .parse = parse_group},
+    [POLICY_ACCESS] = {"access", "blocks", .supported = {"blocks", "lines", "columns", "diagonal"}},
+    [POLICY_TRASH] = {"trash", "off", .parse = parse_retention},
+    [POLICY_QUOTA] = {"quota", "none", .parse = parse_limit},
+    [POLICY_QUOTA_FILES] = {"quota_files", "none", .parse = parse_limit},
+};
+
+Policy policy_defaults(void)
+{
+    Policy policy;
+    for (size_t key = 0; key < POLICY_KEY_COUNT; key++)
+        policy.values[key] = rules[key].fallback;
+    return policy;
+}
+
+const char *policy_key_name(PolicyKey key)
+{
+    return rules[key].name;
+}
+
+bool policy_find_key(const char *name, PolicyKey *key, GError **error)
+{
+    for (*key = 0; *key < POLICY_KEY_COUNT; (*key)++)
+        if (g_str_equal(name, rules[*key].name))
+            return true;
+    g_autoptr(GString) names = g_string_new(NULL);
+    for (size_t i = 0; i < POLICY_KEY_COUNT; i++)
+        g_string_append_printf(names, "%s%s", i ? ", " : "", rules[i].name);
+    return fail(error, EINVAL, "unknown policy key '%s': the keys are %s", name, names->str);
+}
+
+static bool check_value(const KeyRules *key, const char *value, GError **error)
+{
+    if (!*value)
+        return fail(error, EINVAL, "the value is empty");
+    if (key->supported[0] && !g_strv_contains(key->supported, value)) {
+        g_autofree char *choices = g_strjoinv(" or ", (char **)key->supported);
+        return fail(error, EINVAL, "the value must be %s", choices);
+    }
+    return key->parse ? key->parse(value, &(double){0}, error) : !key->check || key->check(value, error);
+}
+
+bool policy_check_value(PolicyKey key, const char *value, GError **error)
+{
+    if (strlen(value) > MAX_VALUE_BYTES || !g_utf8_validate(value, -1, NULL))
+        return fail(error, EINVAL, "%s: the value must be UTF-8, at most %d bytes", rules[key].name,
+                    MAX_VALUE_BYTES);
+    return check_value(&rules[key], value, error) || fail_prefix(error, "%s=%s", rules[key].name, value);
+}
+
+bool policy_has_records(const Policy *policy)
+{
+    return g_str_equal(policy->values[POLICY_LAYOUT], "records");
+}
+
+bool policy_has_rasters(const Policy *policy)
+{
+    return g_str_equal(policy->values[POLICY_LAYOUT], "raster");
+}
+
+bool policy_organizes(const Policy *policy)
+{
+    return policy_has_records(policy) || policy_has_rasters(policy);
+}
+
+bool policy_has_tiles(const Policy *policy)
+{
+    return g_str_equal(policy->values[POLICY_LAYOUT], "tiles");
+}
+
+bool policy_packs(const Policy *policy)
+{
+    return policy_has_tiles(policy) || g_str_equal(policy->values[POLICY_LAYOUT], "packed");
+}
+
+bool policy_is_tms(const Policy *policy)
+{
+    return g_str_equal(policy->values[POLICY_SCHEME], "tms");
+}
+
+bool policy_is_geo(const Policy *policy)
+{
+    return g_str_equal(policy->values[POLICY_PLACEMENT], "geo");
+}
+
+const char *policy_index(const Policy *policy)
+{
+    const char *index = policy->values[POLICY_INDEX];
+    if (!*index)
+        return policy_is_geo(policy) ? "auto" : "";
+    return g_str_equal(index, "none") ? "" : index;
+}
+
+double policy_number(const Policy *policy, PolicyKey key)
+{
+    double number = 0;
+    rules[key].parse(policy->values[key], &number, NULL);
+    return number;
+}
+
+static GStrv split_list(const char *list)
+{
+    GStrv items = g_strsplit(list, ",", -1);
+    for (char **item = items; *item; item++)
+        g_strstrip(*item);
+    return items;
+}
+
+GStrv policy_site_names(const char *sites)
+{
+    return g_ascii_strcasecmp(sites, "all") == 0 ? NULL : split_list(sites);
+}
+
+bool policy_ignores(const Policy *policy, const char *name)
+{
+    if (*name == '.' || g_str_equal(name, "_temporary") || g_str_has_suffix(name, "._COPYING_"))
+        return true;
+    if (!*policy->values[POLICY_IGNORE])
+        return false;
+    g_auto(GStrv) globs = split_list(policy->values[POLICY_IGNORE]);
+    for (char **glob = globs; *glob; glob++)
+        if (fnmatch(*glob, name, 0) == 0)
+            return true;
+    return false;
+}

@@ -1,0 +1,54 @@
+#include "proto/resources.h"
+
+#include <stddef.h>
+#include <string.h>
+
+#define RESOURCE(field, key, may_be_zero)                           \
+    {                                                               \
+#field, key, offsetof(Atlas__Resources, field), may_be_zero \
+    }
+
+const Resource resource_table[RESOURCE_COUNT] = {
+    RESOURCE(free_bytes, "free", true),       RESOURCE(storage_bandwidth, "storage", false),
+    RESOURCE(compute_power, "compute", true), RESOURCE(load, "load", true),
+    RESOURCE(link_bandwidth, "link", false),  RESOURCE(capacity_bytes, "capacity", false),
+};
+
+const Resource *resource_find(const char *name)
+{
+    for (const Resource *resource = resource_table; resource < resource_table + RESOURCE_COUNT; resource++)
+        if (strcmp(name, resource->field) == 0 || strcmp(name, resource->key) == 0)
+            return resource;
+    return NULL;
+}
+
+double *resource_value(const Resource *resource, Atlas__Resources *resources)
+{
+    return (double *)((char *)resources + resource->offset);
+}
+
+const char *site_state_name(Atlas__SiteState state)
+{
+    switch (state) {
+    case ATLAS__SITE_STATE__UP:
+        return "up";
+    case ATLAS__SITE_STATE__FULL:
+        return "full";
+    case ATLAS__SITE_STATE__READ_ONLY:
+        return "read-only";
+    case ATLAS__SITE_STATE__NO_MARKER:
+        return "no-marker";
+    case ATLAS__SITE_STATE__DRAINING:
+        return "draining";
+    case ATLAS__SITE_STATE__RECOVERING:
+        return "recovering";
+    default:
+        return "silent";
+    }
+}
+
+bool site_state_serves(Atlas__SiteState state)
+{
+    return state != ATLAS__SITE_STATE__SILENT && state != ATLAS__SITE_STATE__NO_MARKER &&
+           state != ATLAS__SITE_STATE__RECOVERING;
+}

@@ -1,0 +1,137 @@
+"""Measures atlasfs beside its peers, locally and over a slow link, and prints Markdown. It judges nothing."""
+
+import argparse
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import adoption
+import hadoop
+import job_speed
+import manager
+import memory
+import migration
+import pyramid
+import records
+import scenes
+import small_files
+import throughput
+import tiles
+import wan_link
+import wan_read
+import wan_transfer
+import wan_write
+import web_tiles
+from targets import Settings
+
+BENCHMARKS: dict[str, Callable[[Settings], None]] = {
+    "throughput": throughput.run,
+    "memory": memory.run,
+    "small-files": small_files.run,
+    "wan-link": wan_link.run,
+    "wan-write": wan_write.run,
+    "wan-read": wan_read.run,
+    "wan-transfer": wan_transfer.run,
+    "wan-batch": wan_write.run_batch_sizes,
+    "wan-migration": migration.run,
+    "wan-jobs": job_speed.run,
+    "wan-tiles": tiles.run,
+    "wan-rasters": scenes.run,
+    "planning": job_speed.run_planning,
+    "dispersion": job_speed.run_dispersion,
+    "manager": manager.run,
+    "adoption": adoption.run,
+    "records": records.run,
+    "spark": hadoop.run_spark,
+    "hdfs": hadoop.run_transfer,
+    "web-tiles": web_tiles.run,
+}
+
+SIZES = (
+    ("--rounds", "N", 3, "rounds to take the median of"),
+    ("--size", "MIB", 512, "size of the local file"),
+    ("--transfer", "MIB", 512, "size of the file that crosses the link"),
+    (
+        "--files",
+        "N",
+        10_000,
+        "number of small files; memory and migration take twice as many, and adoption 20 times",
+    ),
+    ("--tree-files", "N", 4000, "number of files in the source tree"),
+    ("--peer-files", "N", 30, "number of files that a peer is timed on across the link"),
+    ("--catalog", "N", 10_000_000, "number of files that the manager is filled with"),
+    ("--rows", "N", 15_000_000, "number of rows in the table; it is measured again with ten times as many"),
+    ("--tiles", "N", pyramid.PAPER_TILES, "number of tiles"),
+    ("--scene", "PIXELS", 18_500, "side of the scene, which has 6 bands of 16 bits"),
+)
+
+
+def positive(text: str) -> int:
+    if (number := int(text)) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return number
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", action="append", choices=BENCHMARKS, help="run this benchmark; may repeat")
+    parser.add_argument("--no-peers", action="store_true", help="leave peers out of all but throughput")
+    for option, unit, default, meaning in SIZES:
+        parser.add_argument(
+            option, type=positive, default=default, metavar=unit, help=f"{meaning} ({default})"
+        )
+    parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where sites lie (/var/tmp)")
+    arguments = parser.parse_args()
+    if not arguments.dir.is_dir():
+        parser.error(f"{arguments.dir} is not a directory")
+    return arguments
+
+
+def describe_machine(directory: Path) -> str:
+    df = subprocess.check_output(["df", "--output=fstype", directory], text=True)
+    memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    return f"Linux {os.uname().release}, {os.cpu_count()} cores, {memory_gib:.0f} GiB, {df.split()[-1]}."
+
+
+def leave(number: int, _frame: object) -> None:
+    """Unwinds, which cleans up. A second signal of the kind would cut that short."""
+    signal.signal(number, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, leave)
+    print(describe_machine(arguments.dir))
+    for name in arguments.only or BENCHMARKS:
+        if name.startswith("wan-") and os.geteuid() != 0:
+            print(f"\n{name} is left out: network namespaces need root.")
+            continue
+        with tempfile.TemporaryDirectory(prefix="atlasfs-bench-", dir=arguments.dir.resolve()) as scratch:
+            settings = Settings(
+                scratch=Path(scratch),
+                rounds=arguments.rounds,
+                size_mib=arguments.size,
+                files=arguments.files,
+                tree_files=arguments.tree_files,
+                transfer_mib=arguments.transfer,
+                catalog=arguments.catalog,
+                peers=not arguments.no_peers,
+                peer_files=arguments.peer_files,
+                rows=arguments.rows,
+                tiles=arguments.tiles,
+                scene_side=arguments.scene,
+            )
+            BENCHMARKS[name](settings)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except KeyboardInterrupt:
+        sys.exit("bench: interrupted")

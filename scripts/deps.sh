@@ -1,0 +1,99 @@
+#!/bin/sh
+# Installs the Debian 12 packages that the named groups need and this machine lacks.
+set -eu
+
+usage() {
+    echo "usage: $0 build|demo|test|lint|bench|interop|nfs|fuzz..." >&2
+    exit 2
+}
+
+packages_of() {
+    case $1 in
+    build)
+        echo build-essential pkg-config fuse3 libfuse3-dev libgrpc-dev libprotobuf-c-dev protobuf-c-compiler \
+            libsqlite3-dev libcurl4-openssl-dev libglib2.0-dev libmicrohttpd-dev libgnutls28-dev libssl-dev \
+            libjansson-dev libxxhash-dev libzstd-dev zlib1g-dev libgeos-dev libnetcdf-dev libarchive-dev \
+            libgdal-dev libproj-dev libtiff-dev libisal-dev
+        ;;
+    demo) echo python3 ;;
+    test)
+        echo libcmocka-dev python3-pytest python3-pytest-xdist python3-grpcio python3-protobuf \
+            protobuf-compiler git rsync attr sqlite3 e2fsprogs iproute2 nftables zstd openssl python3-netcdf4 \
+            python3-h5py python3-shapely python3-gdal prometheus faketime
+        ;;
+    lint) echo clang-format clang-tidy libclang-rt-14-dev shellcheck mypy libcmocka-dev python3-venv ca-certificates ;;
+    bench)
+        echo python3 python3-grpcio python3-protobuf protobuf-compiler fio mergerfs iproute2 rsync e2fsprogs \
+            glusterfs-server glusterfs-client moosefs-master moosefs-chunkserver moosefs-client python3-venv \
+            python3-gdal nginx-light procps wrk
+        ;;
+    interop) echo default-jdk-headless maven python3-venv ca-certificates gdal-bin ;;
+    nfs) echo qemu-system-x86 cpio kmod ;;
+    fuzz) echo clang libclang-rt-14-dev llvm-14 libcmocka-dev ;;
+    *) usage ;;
+    esac
+}
+
+as_root() {
+    if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+apt_get() {
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 "$@"
+}
+
+# Benchmarks and tests start these servers themselves, in a namespace or a virtual machine.
+SERVER_PACKAGES="glusterfs-server moosefs-master moosefs-chunkserver nfs-kernel-server nfs-common rpcbind nginx-common prometheus"
+
+disable_services_of() {
+    for file in $(dpkg-query --listfiles "$1" 2>/dev/null); do
+        case $file in
+        /etc/init.d/*) as_root update-rc.d "${file##*/}" disable ;;
+        */systemd/system/*.service | */systemd/system/*.socket | */systemd/system/*.target)
+            if [ -L "$file" ]; then
+                continue
+            elif [ -d /run/systemd/system ]; then
+                as_root systemctl --quiet disable --now "${file##*/}"
+            else
+                as_root env DPKG_MAINTSCRIPT_PACKAGE="$1" deb-systemd-helper disable "${file##*/}"
+            fi
+            ;;
+        esac
+    done
+}
+
+[ $# -gt 0 ] || usage
+wanted=
+for group; do
+    wanted="$wanted $(packages_of "$group")"
+done
+
+if ! command -v dpkg-query >/dev/null; then
+    echo "$0: not a Debian system; assuming that the equivalents of these are installed:$wanted" >&2
+    exit 0
+fi
+
+installed=$(dpkg-query --show --showformat '${db:Status-Status}:${Package} ')
+was_installed() {
+    case " $installed" in
+    *" installed:$1 "*) ;;
+    *) return 1 ;;
+    esac
+}
+
+set --
+for package in $wanted; do
+    was_installed "$package" || set -- "$@" "$package"
+done
+[ $# -gt 0 ] || exit 0
+
+if [ "$(id -u)" -ne 0 ] && ! command -v sudo >/dev/null; then
+    echo "$0: packages are missing; as root, run: apt-get install $*" >&2
+    exit 1
+fi
+echo "Installing $*"
+apt_get update
+apt_get install --yes --no-install-recommends "$@"
+for package in $SERVER_PACKAGES; do
+    was_installed "$package" || disable_services_of "$package"
+done

@@ -1,0 +1,276 @@
+#include "site/agent.h"
+
+#include "base/address.h"
+#include "base/authority.h"
+#include "base/clock.h"
+#include "base/error.h"
+#include "base/exporter.h"
+#include "base/fault.h"
+#include "base/io.h"
+#include "base/process.h"
+#include "dcm/assemble.h"
+#include "dcm/backups.h"
+#include "dcm/bricks.h"
+#include "dcm/import.h"
+#include "dcm/labels.h"
+#include "dcm/quarantine.h"
+#include "dcm/routes.h"
+#include "dcm/scan.h"
+#include "dcm/seal.h"
+#include "proto/manager.pb-c.h"
+#include "rmm/monitor.h"
+#include "site/edge/ask.h"
+#include "site/edge/search.h"
+#include "site/scenes.h"
+#include "site/tables.h"
+
+#define TIDY_INTERVAL_US (3600 * SECOND_US)
+
+typedef struct {
+    Root root;
+    HttpClient *http;
+    Monitor *monitor;
+    Reach *reach;
+    Runner *runner;
+    Edge *edge;
+    int64_t certificate_expiry_s;
+} Agent;
+
+static bool handle_measure(RpcCall *call, GError **error)
+{
+    Agent *agent = call->context;
+    return monitor_measure(agent->monitor, call->request, call->reply, call->arena, error);
+}
+
+static bool handle_seal(RpcCall *call, GError **error)
+{
+    (void)error;
+    Agent *agent = call->context;
+    seal_objects(&agent->root, call->request, call->reply, call->arena);
+    return true;
+}
+
+static bool handle_copy(RpcCall *call, GError **error)
+{
+    Agent *agent = call->context;
+    return import_objects(&agent->root, agent->http, call->request, rpc_sink, call, error);
+}
+
+static bool handle_pack(RpcCall *call, GError **error)
+{
+    return assemble_pack(((Agent *)call->context)->reach, call->request, call->reply, call->arena, error);
+}
+
+static bool handle_extract(RpcCall *call, GError **error)
+{
+    return assemble_objects(((Agent *)call->context)->reach, call->request, call->reply, call->arena, error);
+}
+
+static bool handle_read_pack(RpcCall *call, GError **error)
+{
+    return assemble_inspect(&((Agent *)call->context)->root,
+                            bytes_text(((const Atlas__StoredObject *)call->request)->path), call->reply,
+                            call->arena, error);
+}
+
+static bool handle_scan(RpcCall *call, GError **error)
+{
+    return scan_tree(&((Agent *)call->context)->root, call->request, rpc_sink, call, error);
+}
+
+static bool handle_read_labels(RpcCall *call, GError **error)
+{
+    return labels_read(&((Agent *)call->context)->root, rpc_sink, call, error);
+}
+
+static bool handle_store_backup(RpcCall *call, GError **error)
+{
+    return backups_store(&((Agent *)call->context)->root, call->request, error);
+}
+
+static bool remove_each(RpcCall *call, bool (*remove)(const Root *root, const char *path, GError **error),
+                        GError **error)
+{
+    Agent *agent = call->context;
+    const Atlas__RemoveRequest *request = call->request;
+    Atlas__RemoveReply *reply = call->reply;
+    for (size_t i = 0; i < request->n_paths; i++)
+        MESSAGE_APPEND(call->arena, reply, removed,
+                       remove(&agent->root, bytes_text(request->paths[i]), NULL));
+    return fault_pass("remove.done", error);
+}
+
+static bool handle_remove(RpcCall *call, GError **error)
+{
+    return remove_each(call, root_remove, error);
+}
+
+static bool handle_quarantine(RpcCall *call, GError **error)
+{
+    return remove_each(call, quarantine_take, error);
+}
+
+static bool handle_organize(RpcCall *call, GError **error)
+{
+    Agent *agent = call->context;
+    return tables_organize(agent->reach, call->request, rpc_sink, call, error);
+}
+
+static bool handle_run(RpcCall *call, GError **error)
+{
+    return runner_run(((Agent *)call->context)->runner, call->request, rpc_sink, call, error);
+}
+
+static bool handle_ask(RpcCall *call, GError **error)
+{
+    return ask_answer(((Agent *)call->context)->edge, call->request, rpc_sink, call, error);
+}
+
+static const RpcMethod methods[] = {
+    {"Measure", ROLE_MANAGER, handle_measure, false},
+    {"Seal", ROLE_MANAGER, handle_seal, false},
+    {"Copy", ROLE_MANAGER, handle_copy, true},
+    {"Pack", ROLE_MANAGER, handle_pack, false},
+    {"Extract", ROLE_MANAGER, handle_extract, false},
+    {"ReadPack", ROLE_MANAGER, handle_read_pack, false},
+    {"Scan", ROLE_MANAGER, handle_scan, true},
+    {"Quarantine", ROLE_MANAGER, handle_quarantine, false},
+    {"StoreBackup", ROLE_MANAGER, handle_store_backup, false},
+    {"ReadLabels", ROLE_MANAGER, handle_read_labels, true},
+    {"Remove", ROLE_MANAGER, handle_remove, false},
+    {"Organize", ROLE_MANAGER, handle_organize, true},
+    {"Run", ROLE_MANAGER, handle_run, true},
+    {"Ask", ROLES_MOUNTING, handle_ask, true},
+    {0},
+};
+
+#define ON_ROOT(handler)                                                      \
+    static bool handler##_on_root(HttpExchange *exchange, GError **error)     \
+    {                                                                         \
+        return handler(&((Agent *)exchange->context)->root, exchange, error); \
+    }
+
+ON_ROOT(route_object)
+ON_ROOT(route_read)
+ON_ROOT(route_store)
+ON_ROOT(route_fetch)
+ON_ROOT(route_export)
+ON_ROOT(route_bricks)
+
+static bool describe(HttpExchange *exchange, GError **error)
+{
+    return route_describe(((Agent *)exchange->context)->reach, exchange, error);
+}
+
+static bool filter(HttpExchange *exchange, GError **error)
+{
+    return route_filter(((Agent *)exchange->context)->reach, exchange, error);
+}
+
+static bool cut(HttpExchange *exchange, GError **error)
+{
+    return route_cut(((Agent *)exchange->context)->reach, exchange, error);
+}
+
+static bool gossip(HttpExchange *exchange, GError **error)
+{
+    return route_gossip(((Agent *)exchange->context)->edge, exchange, error);
+}
+
+static bool find(HttpExchange *exchange, GError **error)
+{
+    return route_find(((Agent *)exchange->context)->edge, exchange, error);
+}
+
+static const HttpRoute routes[] = {
+    {ROUTE_OBJECT, ROLES_MOUNTING, &atlas__object_call__descriptor, route_object_on_root},
+    {ROUTE_READ, ROLES_MOUNTING, &atlas__object_call__descriptor, route_read_on_root},
+    {ROUTE_STORE, ROLES_MOUNTING, &atlas__bundle__descriptor, route_store_on_root},
+    {ROUTE_FETCH, ROLES_MOUNTING, &atlas__bundle__descriptor, route_fetch_on_root},
+    {ROUTE_DESCRIBE, ROLES_MOUNTING | ROLE_SITE, &atlas__describe_request__descriptor, describe},
+    {ROUTE_FILTER, ROLES_MOUNTING | ROLE_SITE, &atlas__filter_request__descriptor, filter},
+    {ROUTE_BRICKS, ROLES_MOUNTING, &atlas__bricks_request__descriptor, route_bricks_on_root},
+    {ROUTE_CUT, ROLES_MOUNTING, &atlas__cut_request__descriptor, cut},
+    {ROUTE_EXPORT, ROLE_SITE, &atlas__export_request__descriptor, route_export_on_root},
+    {ROUTE_GOSSIP, ROLE_SITE, &atlas__gossip_call__descriptor, gossip},
+    {ROUTE_FIND, ROLE_SITE, &atlas__find_request__descriptor, find},
+    {0},
+};
+
+/* Until it has heard from the manager, an agent serves only views, by the ledger that it had stored. */
+static bool guard(void *context, const Peer *peer, const char *call, GError **error)
+{
+    Agent *agent = context;
+    g_autoptr(GError) cause = NULL;
+    return monitor_admits(agent->monitor, peer, &cause) ||
+           (error_is(cause, ENOTCONN) && (peer->role == ROLE_SITE || g_str_equal(call, "Ask")) &&
+            edge_admits(agent->edge, peer)) ||
+           error_move(error, &cause);
+}
+
+static void extend_report(void *context, Atlas__SiteReport *report, Arena *arena)
+{
+    Agent *agent = context;
+    runner_report(agent->runner, report, arena);
+    report->certificate_expiry_s = agent->certificate_expiry_s;
+    report->graph = edge_report(agent->edge, arena);
+}
+
+static void take_orders(void *agent, const Atlas__SiteOrders *orders)
+{
+    edge_take_orders(((Agent *)agent)->edge, orders);
+}
+
+static bool check_health(void *agent, GError **error)
+{
+    return monitor_check_health(((Agent *)agent)->monitor, error);
+}
+
+static void *run_tidying(void *context)
+{
+    for (const Root *root = context;; g_usleep(TIDY_INTERVAL_US)) {
+        import_expire(root);
+        labels_expire(root);
+        quarantine_expire(root);
+    }
+    return NULL;
+}
+
+bool agent_start(const Credentials *credentials, const AgentOptions *options, GError **error)
+{
+    uint16_t rpc_port = options->rpc_port;
+    uint16_t http_port = options->http_port;
+    g_auto(Fd) http_socket = address_listen(options->host, &http_port, error);
+    g_auto(Fd) rpc_socket = http_socket < 0 ? -1 : address_listen(options->host, &rpc_port, error);
+    if (rpc_socket < 0)
+        return false;
+    /* gRPC makes its own socket: this one only chose the port. */
+    fd_clear(&rpc_socket);
+    const char *rpc_address = address_join(options->host, rpc_port);
+    const char *http_address = address_join(options->host, http_port);
+
+    Agent *agent = g_new0(Agent, 1);
+    agent->root =
+        (Root){.path = options->root, .federation = credentials->federation, .site = credentials->name};
+    agent->certificate_expiry_s = authority_expiry_s(credentials);
+    agent->http = http_client_new(credentials);
+    RpcChannel *manager =
+        rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
+    agent->reach = reach_new(&agent->root, agent->http, manager);
+    agent->runner = runner_new(agent->reach, &options->tasks);
+    agent->monitor = monitor_new(&agent->root, manager, rpc_address, http_address);
+    agent->edge = edge_new(agent->reach, agent->http, manager);
+    monitor_set_hooks(agent->monitor, (MonitorHooks){extend_report, take_orders, agent});
+    agent->root.lends = monitor_lends;
+    agent->root.lender = agent->monitor;
+    if (!rpc_serve(credentials, rpc_address, &atlas__site__descriptor, methods, guard, agent, error) ||
+        !http_serve(credentials, g_steal_fd(&http_socket), routes, guard, agent, error) ||
+        !exporter_start(options->metrics, (Exporter){credentials, NULL, check_health, agent}, error) ||
+        !monitor_start(agent->monitor, error))
+        return false;
+    edge_start(agent->edge);
+    process_start_thread("tidy", run_tidying, &agent->root);
+    g_message("serving %s as site %s on %s and %s", options->root, credentials->name, rpc_address,
+              http_address);
+    return true;
+}

@@ -1,0 +1,229 @@
+#include "site/edge/edge.h"
+
+#include "base/clock.h"
+#include "base/error.h"
+#include "base/parallel.h"
+#include "base/process.h"
+#include "site/edge/publisher.h"
+
+#define HEARTBEAT_US SECOND_US
+#define STALL_US (2 * SECOND_US)
+
+enum {
+    /* Reading all chunks' paths again takes at most this share of the time. */
+    REST_FACTOR = 4
+};
+
+typedef struct {
+    Edge *edge;
+    uint32_t to;
+    GBytes *note;
+} Letter;
+
+#define LOCK(edge) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(edge)->lock)
+
+Edge *edge_new(Reach *reach, HttpClient *http, RpcChannel *manager)
+{
+    return g_memdup2(&(Edge){reach, http, manager, gossip_new(), .called = g_hash_table_new(NULL, NULL)},
+                     sizeof(Edge));
+}
+
+static bool is_behind(const Edge *edge)
+{
+    return edge->wanted_ns && edge->wanted != (edge->ledger ? edge->ledger->head->version : 0);
+}
+
+void edge_take_orders(Edge *edge, const Atlas__SiteOrders *orders)
+{
+    if (!orders->ledger_ns)
+        return;
+    LOCK(edge);
+    edge->wanted = orders->ledger;
+    edge->wanted_ns = orders->ledger_ns;
+    if (is_behind(edge))
+        g_cond_broadcast(&edge->changed);
+    else
+        edge->as_of_ns = orders->ledger_ns;
+}
+
+Ledger *edge_ledger(Edge *edge, int64_t *as_of_ns)
+{
+    LOCK(edge);
+    if (as_of_ns)
+        *as_of_ns = edge->as_of_ns;
+    return edge->ledger ? g_atomic_rc_box_acquire(edge->ledger) : NULL;
+}
+
+/* Takes over the ledger, which may be NULL. */
+static void adopt(Edge *edge, Ledger *ledger)
+{
+    size_t count = ledger ? ledger->head->n_sites : 0;
+    g_autofree GossipMember *members = g_new(GossipMember, count + 1);
+    for (size_t i = 0; i < count; i++) {
+        const Atlas__LedgerSite *site = ledger->head->sites[i];
+        members[i] = (GossipMember){site->id, site->group};
+        reach_learn(edge->reach, site->name, site->http_address);
+    }
+    /* Without one the members stay, so that the graph's versions do. */
+    if (ledger)
+        gossip_set_members(edge->gossip, ledger->self ? ledger->self->id : 0, members, count);
+    g_autoptr(Ledger) old = NULL;
+    LOCK(edge);
+    old = edge->ledger;
+    edge->ledger = ledger;
+    edge->as_of_ns = ledger ? ledger->head->made_ns : 0;
+    g_cond_broadcast(&edge->changed);
+}
+
+static uint64_t await_orders(Edge *edge)
+{
+    LOCK(edge);
+    while (!is_behind(edge))
+        g_cond_wait(&edge->changed, &edge->lock);
+    edge->wanted_ns = 0;
+    return edge->wanted;
+}
+
+/* Returns false if one that a newer release has stored is to be left alone. */
+static bool load_stored(Edge *edge)
+{
+    const Root *root = reach_root(edge->reach);
+    g_autoptr(GError) error = NULL;
+    adopt(edge, ledger_load(root, &error));
+    if (error_is(error, EBADMSG) || error_is(error, ENOTSUP))
+        g_warning("%s: it is fetched again", error->message);
+    if (error && !error_is(error, ENOTSUP))
+        ledger_save(root, NULL, NULL);
+    return !error_is(error, ENOTSUP);
+}
+
+static void *run_fetches(void *context)
+{
+    Edge *edge = context;
+    const Root *root = reach_root(edge->reach);
+    for (bool stores = load_stored(edge), warned = false;;) {
+        bool wanted = await_orders(edge);
+        g_autoptr(Ledger) known = edge_ledger(edge, NULL);
+        g_autoptr(GError) error = NULL;
+        g_autoptr(Ledger) ledger = wanted ? ledger_fetch(edge->manager, root, known, &error) : NULL;
+        if (!error)
+            adopt(edge, ledger ? g_atomic_rc_box_acquire(ledger) : NULL);
+        if (!error && stores)
+            ledger_save(root, ledger, &error);
+        if (error && !warned && !rpc_unanswered(error) && !error_is(error, EAGAIN))
+            g_warning("keep the ledger: %s", error->message);
+        warned = error;
+    }
+    return NULL;
+}
+
+static Ledger *await_change(Edge *edge, const Publisher *publisher)
+{
+    LOCK(edge);
+    while (!edge->ledger || !edge->ledger->self || publisher_is_current(publisher, edge->ledger))
+        g_cond_wait(&edge->changed, &edge->lock);
+    return g_atomic_rc_box_acquire(edge->ledger);
+}
+
+static void *run_publishing(void *context)
+{
+    Edge *edge = context;
+    for (Publisher publisher = {0};;) {
+        g_autoptr(Ledger) ledger = await_change(edge, &publisher);
+        int64_t start_us = clock_now_us();
+        bool was_quick = publisher_update(&publisher, reach_root(edge->reach), ledger);
+        gossip_publish(edge->gossip, publisher.graph, publisher.holdings, (uint64_t)g_get_real_time());
+        if (!was_quick)
+            g_usleep((gulong)((clock_now_us() - start_us) * REST_FACTOR));
+    }
+    return NULL;
+}
+
+static bool collect(const void *data, size_t size, void *answer, GError **error)
+{
+    return g_byte_array_append(answer, data, (guint)size)->len <= MESSAGE_MAX_BYTES ||
+           fail_code(error, EMSGSIZE);
+}
+
+static void deliver(void *item)
+{
+    g_autofree Letter *letter = item;
+    Edge *edge = letter->edge;
+    g_autoptr(GBytes) note = letter->note;
+    g_autoptr(Ledger) ledger = edge_ledger(edge, NULL);
+    const Atlas__LedgerSite *site = ledger ? ledger_site(ledger, letter->to) : NULL;
+    Atlas__GossipCall request = ATLAS__GOSSIP_CALL__INIT;
+    request.note = (ProtobufCBinaryData){g_bytes_get_size(note), (uint8_t *)g_bytes_get_data(note, NULL)};
+    GByteArray *received = g_byte_array_new();
+    bool answered = site && http_post(edge->http,
+                                      &(HttpCall){site->name, site->http_address, ROUTE_GOSSIP, &request,
+                                                  collect, received, .stall_us = STALL_US},
+                                      NULL);
+    g_autoptr(GBytes) answer = g_byte_array_free_to_bytes(received);
+    gossip_take_answer(edge->gossip, letter->to, answered ? answer : NULL);
+    LOCK(edge);
+    g_hash_table_remove(edge->called, GUINT_TO_POINTER(letter->to));
+}
+
+/* A site that is slow holds up no other, and catches up on what it is not sent. */
+static void post(uint32_t to, GBytes *note, void *context)
+{
+    Edge *edge = context;
+    LOCK(edge);
+    if (g_hash_table_add(edge->called, GUINT_TO_POINTER(to)))
+        parallel_start(deliver, g_memdup2(&(Letter){edge, to, note}, sizeof(Letter)));
+    else
+        g_bytes_unref(note);
+}
+
+static void *run_heartbeats(void *context)
+{
+    for (Edge *edge = context;; g_usleep(HEARTBEAT_US)) {
+        g_autoptr(Ledger) ledger = edge_ledger(edge, NULL);
+        if (ledger)
+            gossip_beat(edge->gossip, post, edge);
+    }
+    return NULL;
+}
+
+void edge_start(Edge *edge)
+{
+    process_start_thread("ledger", run_fetches, edge);
+    process_start_thread("publish", run_publishing, edge);
+    process_start_thread("gossip", run_heartbeats, edge);
+}
+
+Atlas__GraphReport *edge_report(Edge *edge, Arena *arena)
+{
+    g_autoptr(Ledger) ledger = edge_ledger(edge, NULL);
+    if (!ledger)
+        return NULL;
+    GossipState state = gossip_state(edge->gossip);
+    const Atlas__LedgerSite *leader = ledger_site(ledger, state.leader);
+    Atlas__GraphReport *report = MESSAGE_NEW(arena, graph_report);
+    *report = (Atlas__GraphReport){
+        report->base, state.bytes, state.digest, 0, arena_text(arena, leader ? leader->name : ""),
+        state.dropped};
+    for (size_t i = 0; i < ledger->head->n_sites; i++) {
+        g_autoptr(GBytes) part =
+            gossip_part(edge->gossip, ledger->head->sites[i]->id, ledger->head->sites[i]->holdings);
+        report->current_sites += part != NULL;
+    }
+    return report;
+}
+
+bool edge_admits(Edge *edge, const Peer *peer)
+{
+    g_autoptr(Ledger) ledger = edge_ledger(edge, NULL);
+    for (size_t i = 0; ledger && i < ledger->head->n_revoked; i++)
+        if (g_str_equal(ledger->head->revoked[i], peer->name))
+            return false;
+    return ledger;
+}
+
+bool route_gossip(Edge *edge, HttpExchange *exchange, GError **error)
+{
+    const Atlas__GossipCall *request = exchange->request;
+    exchange->bytes = gossip_answer(edge->gossip, (Span){bytes_text(request->note), request->note.len});
+    return exchange->bytes || fail(error, EBADMSG, "the gossip is malformed");
+}

@@ -1,0 +1,213 @@
+"""Taking in trees where they lie, and never harming their originals."""
+
+import errno
+import os
+import random
+import shutil
+
+import pytest
+
+import rig
+import tables
+from rig import errno_of, opened, wait_until
+from steps import contents_for, fails, snapshot
+from tables import objects, on_disk
+
+DATA = contents_for("survey", 400_000)
+
+
+@pytest.fixture
+def tree(fed):
+    """Users' files on site a."""
+    top = fed.site_root("a") / "old"
+    (top / "sub/empty").mkdir(parents=True)
+    for name in ("large", "edited", "sub/.hidden", "sub/new\nline", os.fsdecode(b"\xff\xfe")):
+        (top / name).write_bytes(DATA if name == "large" else os.fsencode(name))
+    (top / "nothing").touch(0o400)
+    os.link(top / "large", top / "sub/hard")
+    (top / "soft").symlink_to("/etc")
+    os.mkfifo(top / "pipe")
+    os.setxattr(top / "large", "user.origin", b"field")
+    os.utime(top / "large", ns=(1, 1_234_567_890_123_456_789))
+    (top / "sub").chmod(0o2750)
+    if rig.IS_ROOT:
+        os.chown(top / "large", 1234, 5678)
+    return top
+
+
+def untouched(top):
+    return snapshot(top), {path: path.lstat().st_ctime_ns for path in top.rglob("*")}
+
+
+def test_a_tree_is_taken_in_where_it_lies(fed, tree, access):
+    assert fed.json("adopt", "a:old", "/data/2019")["added"] == 11
+    top = fed.mount(options=access).path / "data/2019"
+    assert snapshot(top) == snapshot(tree)
+    assert (top / "large").samefile(top / "sub/hard")
+    assert os.getxattr(top / "large", "user.origin") == b"field"
+    assert objects(fed, top / "edited")[0]["disk"] == tree / "edited"
+    fed.ctl("sync")
+    fed.ctl("fsck")
+    assert on_disk(fed) == set()
+    again = fed.json("adopt", f"a:{tree}/", "/data/2019")
+    assert [again[key] for key in ("added", "changed", "removed", "unchanged")] == [0, 0, 0, 11]
+
+
+def test_originals_outlive_whatever_is_done_inside(fed, tree, data_path):
+    before = untouched(tree)
+    fed.ctl("policy", "set", "/", "trash=1d")
+    fed.ctl("adopt", "a:old", "/d")
+    top = fed.mount(options=rig.DATA_PATHS[data_path]).path / "d"
+    with opened(top / "large", os.O_RDONLY) as reader:
+        assert os.pread(reader, 4, 0) == DATA[:4]
+        with opened(top / "large") as fd:
+            os.pwrite(fd, b"mine", 0)
+        assert os.pread(reader, 4, 0) == b"mine"
+    assert (top / "sub/hard").read_bytes() == b"mine" + DATA[4:]
+    (top / "edited").write_text("anew")
+    os.truncate(top / "sub/.hidden", 3)
+    os.chmod(top / "nothing", 0o666)
+    (top / "nothing").write_text("something")
+    (top / "sub/new\nline").unlink()
+    fed.ctl("site", "drain", "a")
+    assert [(top / name).read_text() for name in ("edited", "sub/.hidden", "nothing")] == [
+        "anew",
+        "sub",
+        "something",
+    ]
+    shutil.rmtree(top)
+    fed.ctl("trash", "empty")
+    fed.ctl("fsck", "--repair")
+    wait_until(lambda: not on_disk(fed), what="the copies to go")
+    assert untouched(tree) == before
+
+
+def test_an_owned_tree_is_written_moved_and_removed_in_place(fed, mnt, tree):
+    fed.ctl("adopt", "a:old", "/d", "--own")
+    with open(mnt.path / "d/edited", "ab") as file:
+        file.write(b" here")
+    assert (tree / "edited").read_bytes() == b"edited here"
+    (mnt.path / "d/nothing").unlink()
+    fed.ctl("migrate", "/d/sub/.hidden", "--to", "b")
+    wait_until(
+        lambda: not (tree / "nothing").exists() and not (tree / "sub/.hidden").exists(), what="removal"
+    )
+    fed.ctl("adopt", "a:old", "/d")
+    assert (mnt.path / "d/sub/.hidden").read_text() == "sub/.hidden"
+    assert (mnt.path / "d/edited").read_bytes() == b"edited here"
+    (tree / "edited").write_text("from outside")
+    fed.ctl("adopt", "a:old", "/d")
+    fed.ctl("sync")
+    assert (mnt.path / "d/edited").read_text() == (tree / "edited").read_text() == "from outside"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_adopting_again_follows_random_changes_outside(fed, mnt, tree, seed):
+    rng = random.Random(seed)
+
+    def change():
+        paths = sorted(tree.rglob("*"))
+        files = [path for path in paths if path.is_file() and not path.is_symlink()]
+        new = rng.choice(
+            [tree, *(path for path in paths if path.is_dir() and not path.is_symlink())]
+        ) / rng.choice("pqrs")
+        rng.choice(
+            [
+                lambda: new.is_fifo() or new.is_symlink() or new.write_bytes(rng.randbytes(rng.randrange(9))),
+                new.mkdir,
+                lambda: new.symlink_to(str(rng.random())),
+                lambda: files and os.link(rng.choice(files), new),
+                lambda: files and rng.choice(files).write_bytes(rng.randbytes(rng.randrange(9))),
+                lambda: files and rng.choice(files).chmod(rng.choice([0o600, 0o644, 0o755])),
+                lambda: rng.choice(paths).rename(new),
+                lambda: len(paths) > 5 and rng.choice(paths).unlink(),
+                lambda: shutil.rmtree(new),
+            ]
+        )()
+
+    def links(top):
+        return {path.relative_to(top): path.lstat().st_nlink for path in top.rglob("*") if not path.is_dir()}
+
+    for _ in range(12):
+        fed.ctl("adopt", "a:old", "/d")
+        assert snapshot(mnt.path / "d") == snapshot(tree)
+        assert links(mnt.path / "d") == links(tree)
+        for _ in range(10):
+            errno_of(change)
+    fed.ctl("adopt", "a:old", "/d")
+    fed.ctl("fsck")
+
+
+def test_adopting_again_keeps_what_was_done_inside(fed, mnt, tree):
+    fed.ctl("adopt", "a:old", "/d")
+    top = mnt.path / "d"
+    (top / "edited").write_text("inside")
+    (tree / "edited").write_text("outside")
+    (top / "nothing").unlink()
+    (top / "sub/.hidden").rename(top / "shown")
+    (tree / "sub/.hidden").write_text("followed")
+    fed.ctl("migrate", "/d/sub/new\nline", "--to", "b")
+    (tree / "sub/new\nline").unlink()
+    assert "edited" in fed.ctl("adopt", "a:old", "/d").stderr
+    assert [(top / name).read_text() for name in ("edited", "shown", "sub/new\nline")] == [
+        "inside",
+        "followed",
+        "sub/new\nline",
+    ]
+    assert not (top / "nothing").exists()
+
+
+def test_an_outside_change_is_named_and_does_not_spoil_a_replica(fed, mnt, tree):
+    fed.ctl("adopt", "a:old", "/d")
+    fed.ctl("sync")
+    (tree / "edited").write_text("changed")
+    assert "adopt" in fails(fed, "scrub", "/d/edited")
+    fed.ctl("adopt", "a:old", "/d")
+    fed.ctl("policy", "set", "/d", "replicas=2")
+    fed.ctl("sync")
+    tables.rot(tree / "large")
+    rotten = (tree / "large").read_bytes()
+    assert fed.json("scrub")["repaired"] == 1
+    assert ((mnt.path / "d/large").read_bytes(), (tree / "large").read_bytes()) == (DATA, rotten)
+
+
+def test_an_unmounted_disk_does_not_look_like_deletion(fed, mnt, tree):
+    fed.ctl("adopt", "a:old", "/d")
+    tree.rename(tree.with_name("away"))
+    tree.mkdir()
+    assert "mounted" in fails(fed, "adopt", "a:old", "/d")
+    assert errno_of((mnt.path / "d/large").read_bytes) == errno.EIO
+    tree.with_name("away").rename(tree)
+    assert (mnt.path / "d/large").read_bytes() == DATA
+
+
+def test_adopted_tables_have_views(fed, tree):
+    (tree / "tables").mkdir()
+    (tree / "tables/r.csv").write_bytes(table := tables.csv(tables.readings(300)))
+    fed.ctl("policy", "set", "/", "layout=records")
+    fed.ctl("adopt", "a:old/tables", "/t")
+    assert fed.ctl("query", "/t/+.csv", text=False).stdout == table
+    fed.ctl("sync")
+    assert objects(fed, "/t", "chunk")
+    assert fed.ctl("query", "/t/+.csv", text=False).stdout == table
+
+
+def test_what_cannot_be_adopted_is_refused_by_name(fed, mnt, tree):
+    (fed.site_root("a") / "way-out").symlink_to(fed.path)
+    for source in (
+        "a:..",
+        "a:old/../..",
+        "a:way-out",
+        "a:atlasfs-objects",
+        "a:missing",
+        "a:old/large",
+        "z:old",
+    ):
+        assert source.split(":")[source[0] == "a"] in fails(fed, "adopt", source, "/d")
+    assert os.listdir(mnt.path) == []
+    fed.ctl("put", "-", "/d/edited", input="here first")
+    assert "old/edited" in fails(fed, "adopt", "a:old", "/d")
+    assert (mnt.path / "d/edited").read_text() == "here first"
+    assert "overlaps" in fails(fed, "adopt", "a:old/sub", "/e")
+    assert "/d" in fails(fed, "adopt", "a:old", "/e")
+    assert fed.ctl("adopt", "old", "/e", check=False).returncode == 2
