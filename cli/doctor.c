@@ -53,7 +53,8 @@ const Command command_doctor = {
     "",
     "Look for the usual mistakes, on this machine and in the federation",
     "It changes nothing, and fails if it finds a problem. Run it as the user who mounts.\n\n"
-    "  atlasctl -f /etc/atlasfs/laptop.conf doctor",
+    "  atlasctl doctor             # this machine alone\n"
+    "  atlasctl -f fed doctor",
     0,
     0,
     NULL,

@@ -11,6 +11,7 @@ import pytest
 
 import rig
 import tables
+from rasters import noise, write_scene
 from steps import snapshot
 
 DATA = random.Random(0).randbytes(2_500_001)
@@ -122,6 +123,7 @@ def test_policy_and_its_attributes_agree(federation, inside):
 
 def test_every_command_prints_json(fed):
     (fed.dir / "f.csv").write_bytes(tables.csv(tables.readings(50)))
+    write_scene(fed.dir / "scene.tif", noise((1, 8, 8)))
     (fed.site_root("a") / "old").mkdir()
     runs = [
         "up fed",
@@ -147,6 +149,12 @@ def test_every_command_prints_json(fed):
         "policy set /old layout=packed",
         "put f.csv /old",
         "unpack PACK out",
+        "put scene.tif /scenes/",
+        "policy set /scenes layout=raster",
+        "find /scenes",
+        "raster create --like /scenes/scene.tif /scenes/new.tif",
+        "top",
+        "doctor",
         "rebalance",
         "scrub",
         "fsck",
