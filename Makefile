@@ -24,7 +24,7 @@ BUILD := build
 endif
 
 PACKAGES := glib-2.0 fuse3 libprotobuf-c sqlite3 libcurl libmicrohttpd gnutls libcrypto jansson libxxhash libzstd \
-	zlib geos netcdf libarchive libisal proj libtiff-4 gdal
+	zlib geos netcdf libarchive libisal proj libtiff-4 gdal libpq
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wstrict-prototypes -Wmissing-prototypes \
 	$(if $(WERROR),-Werror)
 COMPILE_FLAGS = -std=c11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \

@@ -7,6 +7,8 @@
 
 #define CREDENTIALS_KIND "credentials"
 #define CREDENTIALS_FORMAT 1
+#define MANAGERS_KIND "managers"
+#define MANAGERS_FORMAT 1
 
 static const char *const role_names[] = {"client", "admin", "site", "manager"};
 
@@ -71,6 +73,7 @@ Credentials *credentials_load(const char *source, Role default_role, GError **er
 {
     bool directory = g_file_test(source, G_FILE_TEST_IS_DIR);
     g_autofree char *path = directory ? credentials_path(source, default_role, NULL) : g_strdup(source);
+    g_autofree char *news_path = g_strconcat(source, directory ? "/managers.conf" : ".managers", NULL);
     g_autoptr(GKeyFile) file = keyfile_load(path, CREDENTIALS_KIND, CREDENTIALS_FORMAT, error);
     if (!file) {
         if (error && error_is(*error, ENOENT))
@@ -82,7 +85,18 @@ Credentials *credentials_load(const char *source, Role default_role, GError **er
         error_prefix(error, "%s", path);
         return NULL;
     }
+    credentials->managers_file = g_canonicalize_filename(news_path, NULL);
+    g_autoptr(GKeyFile) news = keyfile_load(news_path, MANAGERS_KIND, MANAGERS_FORMAT, NULL);
+    credentials->managers = g_key_file_get_string(news ? news : file, KEYFILE_GROUP, "managers", NULL);
     return g_steal_pointer(&credentials);
+}
+
+void credentials_keep_managers(const char *managers_file, const char *managers)
+{
+    g_autoptr(GKeyFile) file = keyfile_new(MANAGERS_KIND, MANAGERS_FORMAT);
+    g_key_file_set_string(file, KEYFILE_GROUP, "managers", managers);
+    if (managers_file)
+        keyfile_save(file, managers_file, NULL);
 }
 
 bool credentials_save(const Credentials *credentials, const char *path, GError **error)
@@ -90,6 +104,8 @@ bool credentials_save(const Credentials *credentials, const char *path, GError *
     g_autoptr(GKeyFile) file = keyfile_new(CREDENTIALS_KIND, CREDENTIALS_FORMAT);
     g_key_file_set_string(file, KEYFILE_GROUP, "federation", credentials->federation);
     g_key_file_set_string(file, KEYFILE_GROUP, "manager", credentials->manager);
+    if (credentials->managers && *credentials->managers)
+        g_key_file_set_string(file, KEYFILE_GROUP, "managers", credentials->managers);
     g_key_file_set_string(file, KEYFILE_GROUP, "role", role_name(credentials->role));
     g_key_file_set_string(file, KEYFILE_GROUP, "name", credentials->name);
     g_key_file_set_string(file, KEYFILE_GROUP, "authority", credentials->authority_pem);
@@ -106,5 +122,7 @@ void credentials_free(Credentials *credentials)
     g_free(credentials->authority_pem);
     g_free(credentials->certificate_pem);
     g_free(credentials->key_pem);
+    g_free(credentials->managers);
+    g_free(credentials->managers_file);
     g_free(credentials);
 }

@@ -33,6 +33,8 @@ typedef struct {
     char *authority_pem;
     char *certificate_pem;
     char *key_pem;
+    char *managers;      /* where others may take over, with commas between; or NULL */
+    char *managers_file; /* where news of them is kept; or NULL */
 } Credentials;
 
 const char *role_name(Role role);
@@ -57,6 +59,9 @@ char *credentials_path(const char *federation_directory, Role role, const char *
 Credentials *credentials_load(const char *source, Role default_role, GError **error);
 
 bool credentials_save(const Credentials *credentials, const char *path, GError **error);
+
+/* Keeps news of the managers for the next credentials_load(), if the file can be written. */
+void credentials_keep_managers(const char *managers_file, const char *managers);
 
 void credentials_free(Credentials *credentials);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Credentials, credentials_free)

@@ -98,6 +98,13 @@ void process_wait_for_stop(void)
     sigwait(&signals, &received);
 }
 
+bool process_await_stop(int64_t timeout_us)
+{
+    sigset_t signals = stop_signals();
+    struct timespec timeout = {timeout_us / G_USEC_PER_SEC, timeout_us % G_USEC_PER_SEC * 1000};
+    return sigtimedwait(&signals, NULL, &timeout) > 0;
+}
+
 static pid_t holder_of(int fd)
 {
     struct flock lock = {.l_type = F_WRLCK, .l_whence = SEEK_SET};

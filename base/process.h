@@ -6,6 +6,7 @@
 
 #include <glib.h>
 #include <stdbool.h>
+#include <stdint.h>
 #include <sys/types.h>
 
 /* A sanitizer maps more memory than any limit would allow. */
@@ -34,6 +35,8 @@ void process_log_to_stderr(void);
 /* Blocks SIGINT and SIGTERM in this thread and those it starts, for process_wait_for_stop(). */
 void process_defer_stop(void);
 void process_wait_for_stop(void);
+/* Whether one came within the time. */
+bool process_await_stop(int64_t timeout_us);
 
 /* Locks `path` for the rest of this process's life and writes its id there. Fails with EBUSY, naming
  * the holder. The process must not open the file again: closing it would drop the lock. */

@@ -1,4 +1,5 @@
 /* atlasctl backup, restore and recover. */
+#include "base/catalog_url.h"
 #include "base/error.h"
 #include "base/io.h"
 #include "base/mounts.h"
@@ -13,7 +14,7 @@
 
 static gboolean to_sites_option;
 static char **site_options;
-static char *listen_option;
+static char *listen_option, *catalog_option;
 
 static bool receive_backup(Invocation *invocation, int fd, uint64_t *size, GError **error)
 {
@@ -109,6 +110,7 @@ static bool start_restored(Invocation *invocation, const char *directory, bool s
     if ((federation->rekey || site_options) && !up_stop_sites(federation, error))
         return false;
     if ((listen_option && !federation_set_listen(federation, listen_option, &(bool){false}, error)) ||
+        (catalog_option && !federation_set_catalog(federation, catalog_option, &(bool){false}, error)) ||
         !choose_sites(invocation, federation, settings_were_lost, error) ||
         !federation_save(federation, error))
         return false;
@@ -127,7 +129,7 @@ static bool restore(Invocation *invocation, const char *directory, GPtrArray *ba
     Federation bare = {.directory = resolved};
     g_autofree char *settings = federation_file(&bare, FEDERATION_FILE);
     bool settings_were_lost = !g_file_test(settings, G_FILE_TEST_EXISTS);
-    if (!up_lock(&bare, error))
+    if ((catalog_option && !catalog_url_check(catalog_option, error)) || !up_lock(&bare, error))
         return false;
     for (unsigned i = 0;; i++) {
         g_autoptr(GError) cause = NULL;
@@ -209,6 +211,12 @@ static bool run_recover(Invocation *invocation, GError **error)
             "Where to listen, if not where it did", "HOST[:PORT]"      \
     }
 
+#define CATALOG_OPTION                                                    \
+    {                                                                     \
+        "catalog", 0, 0, G_OPTION_ARG_FILENAME, (void *)&catalog_option,  \
+            "Where to put the catalog, if not where it was", "sqlite|URL" \
+    }
+
 const Command command_backup = {
     "backup",
     "FILE | --to-sites",
@@ -235,7 +243,7 @@ const Command command_restore = {
     "  atlasctl -f fed restore fed-monday.backup",
     1,
     1,
-    (const GOptionEntry[]){LISTEN_OPTION, G_OPTION_ENTRY_NULL},
+    (const GOptionEntry[]){LISTEN_OPTION, CATALOG_OPTION, G_OPTION_ENTRY_NULL},
     run_restore};
 
 const Command command_recover = {
@@ -249,5 +257,6 @@ const Command command_recover = {
     (const GOptionEntry[]){
         {"site", 0, 0, G_OPTION_ARG_FILENAME_ARRAY, (void *)&site_options, "One of its sites", "NAME=DIR"},
         LISTEN_OPTION,
+        CATALOG_OPTION,
         G_OPTION_ENTRY_NULL},
     run_recover};

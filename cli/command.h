@@ -32,9 +32,9 @@ typedef struct {
 extern const Command command_up, command_down, command_status, command_site, command_invite, command_revoke,
     command_policy, command_put, command_get, command_where, command_explain, command_migrate, command_sync,
     command_query, command_scrub, command_fsck, command_rebalance, command_adopt, command_config,
-    command_trash, command_quota, command_backup, command_restore, command_recover, command_renew,
-    command_job, command_describe, command_versions, command_unpack, command_find, command_raster,
-    command_top, command_doctor;
+    command_trash, command_quota, command_backup, command_restore, command_recover, command_catalog,
+    command_renew, command_job, command_describe, command_versions, command_unpack, command_find,
+    command_raster, command_top, command_doctor;
 
 #define ANY_NUMBER G_MAXUINT
 #define fail_misuse(error, ...) \

@@ -198,7 +198,8 @@ void doctor_check_federation(json_t *findings, Invocation *invocation)
                     credentials->manager);
         return;
     }
-    doctor_note(findings, FINDING_OK, "manager", "%s answers", credentials->manager);
+    g_autofree char *address = rpc_channel_address(invocation->manager);
+    doctor_note(findings, FINDING_OK, "manager", "%s answers", address);
     check_members(findings, status, asked_ns, expiring);
     check_sites(findings, credentials, status);
     check_data(findings, status);

@@ -2,6 +2,7 @@
 
 #include "base/address.h"
 #include "base/authority.h"
+#include "base/catalog_url.h"
 #include "base/error.h"
 #include "base/exporter.h"
 #include "base/io.h"
@@ -39,6 +40,7 @@ void federation_free(Federation *federation)
     g_free(federation->id);
     g_free(federation->listen);
     g_free(federation->address);
+    g_free(federation->catalog);
     g_free(federation->metrics_host);
     g_array_unref(federation->sites);
     g_free(federation);
@@ -59,6 +61,7 @@ static bool read_fields(Federation *federation, GKeyFile *file, GError **error)
         !keyfile_require(file, KEYFILE_GROUP, "address", &federation->address, error) ||
         !read_port(file, KEYFILE_GROUP, "port", &federation->port, error))
         return false;
+    federation->catalog = g_key_file_get_string(file, KEYFILE_GROUP, "catalog", NULL);
     federation->metrics_host = g_key_file_get_string(file, KEYFILE_GROUP, "metrics", NULL);
     if (federation->metrics_host &&
         !read_port(file, KEYFILE_GROUP, "metrics_port", &federation->metrics_port, error))
@@ -154,6 +157,16 @@ bool federation_set_listen(Federation *federation, const char *address, bool *ch
     return fd >= 0;
 }
 
+bool federation_set_catalog(Federation *federation, const char *catalog, bool *changed, GError **error)
+{
+    if (!catalog_url_check(catalog, error))
+        return false;
+    g_autofree char *before = federation->catalog;
+    federation->catalog = catalog_url_is_postgres(catalog) ? g_strdup(catalog) : NULL;
+    *changed = g_strcmp0(before, federation->catalog) != 0;
+    return true;
+}
+
 bool federation_set_metrics(Federation *federation, const char *address, bool *changed, GError **error)
 {
     g_autofree char *host = NULL;
@@ -244,6 +257,8 @@ static bool save_settings(const Federation *federation, GError **error)
     g_key_file_set_string(file, KEYFILE_GROUP, "listen", federation->listen);
     g_key_file_set_string(file, KEYFILE_GROUP, "address", federation->address);
     g_key_file_set_integer(file, KEYFILE_GROUP, "port", federation->port);
+    if (federation->catalog)
+        g_key_file_set_string(file, KEYFILE_GROUP, "catalog", federation->catalog);
     if (federation->metrics_host) {
         g_key_file_set_string(file, KEYFILE_GROUP, "metrics", federation->metrics_host);
         g_key_file_set_integer(file, KEYFILE_GROUP, "metrics_port", federation->metrics_port);

@@ -19,6 +19,7 @@ typedef struct {
     char *listen;  /* the host that everything binds */
     char *address; /* and the one that it is reached at */
     uint16_t port;
+    char *catalog;         /* a URL, or NULL for SQLite */
     char *metrics_host;    /* NULL if no metrics are served */
     uint16_t metrics_port; /* the manager's */
     bool complete;         /* its keys and its catalog have been made */
@@ -38,6 +39,9 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Federation, federation_free)
 /* Gives the manager this address, or with "off" none, and the sites the ports after it. With NULL, only gives
  * a port to the sites that lack one. Sets `*changed` unless the manager's stays. */
 bool federation_set_metrics(Federation *federation, const char *address, bool *changed, GError **error);
+
+/* Takes what base/catalog_url.h allows. Sets `*changed` unless the settings say so already. */
+bool federation_set_catalog(Federation *federation, const char *catalog, bool *changed, GError **error);
 
 /* Sets `*changed` unless it listens there already. */
 bool federation_set_listen(Federation *federation, const char *address, bool *changed, GError **error);

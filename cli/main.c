@@ -6,13 +6,13 @@
 #include <stdio.h>
 
 static const Command *const commands[] = {
-    &command_up,       &command_down,    &command_status,   &command_site,      &command_invite,
-    &command_revoke,   &command_renew,   &command_policy,   &command_put,       &command_get,
-    &command_where,    &command_explain, &command_migrate,  &command_sync,      &command_query,
-    &command_describe, &command_job,     &command_adopt,    &command_rebalance, &command_scrub,
-    &command_fsck,     &command_trash,   &command_quota,    &command_backup,    &command_restore,
-    &command_recover,  &command_config,  &command_versions, &command_unpack,    &command_find,
-    &command_raster,   &command_top,     &command_doctor,
+    &command_up,       &command_down,    &command_status,  &command_site,      &command_invite,
+    &command_revoke,   &command_renew,   &command_policy,  &command_put,       &command_get,
+    &command_where,    &command_explain, &command_migrate, &command_sync,      &command_query,
+    &command_describe, &command_job,     &command_adopt,   &command_rebalance, &command_scrub,
+    &command_fsck,     &command_trash,   &command_quota,   &command_backup,    &command_restore,
+    &command_recover,  &command_catalog, &command_config,  &command_versions,  &command_unpack,
+    &command_find,     &command_raster,  &command_top,     &command_doctor,
 };
 
 static Invocation invocation;

@@ -39,10 +39,15 @@ static bool run_invite(Invocation *invocation, GError **error)
         manager ? command_call(invocation, "Invite", &request, error) : NULL;
     if (!invitation)
         return false;
-    Credentials credentials = {own->federation,           manager,
-                               role_parse(role_option),   request.name,
-                               invitation->authority_pem, invitation->certificate_pem,
-                               invitation->key_pem};
+    Credentials credentials = {own->federation,
+                               manager,
+                               role_parse(role_option),
+                               request.name,
+                               invitation->authority_pem,
+                               invitation->certificate_pem,
+                               invitation->key_pem,
+                               arena_take(invocation->arena, rpc_channel_managers(invocation->manager)),
+                               NULL};
     if (!credentials_save(&credentials, path, error))
         return false;
     if (invocation->json)
@@ -85,7 +90,7 @@ static bool renew_file(Invocation *invocation, GError **error)
                                            : NULL;
     return renewed && credentials_save(&(Credentials){own->federation, own->manager, own->role, own->name,
                                                       renewed->authority_pem, renewed->certificate_pem,
-                                                      renewed->key_pem},
+                                                      renewed->key_pem, own->managers, NULL},
                                        invocation->federation, error);
 }
 

@@ -48,8 +48,21 @@ static json_t *sites_json(const Atlas__FederationStatus *status)
     return sites;
 }
 
-json_t *sites_status_json(const Atlas__FederationStatus *status, const Credentials *credentials)
+static json_t *others_json(RpcChannel *manager)
 {
+    g_autofree char *active = rpc_channel_address(manager);
+    g_autofree char *list = rpc_channel_managers(manager);
+    g_auto(GStrv) addresses = g_strsplit(list, ",", -1);
+    json_t *others = json_array();
+    for (char **address = addresses; *address; address++)
+        if (!g_str_equal(*address, active))
+            json_array_append_new(others, output_text(*address));
+    return others;
+}
+
+json_t *sites_status_json(const Atlas__FederationStatus *status, RpcChannel *manager)
+{
+    g_autofree char *address = rpc_channel_address(manager);
     json_t *incidents = json_array();
     for (size_t i = 0; i < status->n_incidents; i++) {
         const Atlas__Incident *incident = status->incidents[i];
@@ -58,11 +71,11 @@ json_t *sites_status_json(const Atlas__FederationStatus *status, const Credentia
                                         incident->client, "text", output_text(incident->text)));
     }
     return json_pack(
-        "{s:s, s:s, s:s, s:i, s:s?, s:I, s:I, s:o, s:o}", "federation", status->federation, "manager",
-        credentials->manager, "version", status->version, "mounts", (int)status->clients, "backed_up",
-        status->backed_up_ns ? output_time(status->backed_up_ns) : NULL, "damaged_replicas",
-        (json_int_t)status->damaged_replicas, "lacking_replicas", (json_int_t)status->lacking_replicas,
-        "sites", sites_json(status), "incidents", incidents);
+        "{s:s, s:s, s:o, s:s, s:i, s:s?, s:I, s:I, s:o, s:o}", "federation", status->federation, "manager",
+        address, "other_managers", others_json(manager), "version", status->version, "mounts",
+        (int)status->clients, "backed_up", status->backed_up_ns ? output_time(status->backed_up_ns) : NULL,
+        "damaged_replicas", (json_int_t)status->damaged_replicas, "lacking_replicas",
+        (json_int_t)status->lacking_replicas, "sites", sites_json(status), "incidents", incidents);
 }
 
 static const char *marked(const Atlas__SiteStatus *site, const char *field, const char *text)
@@ -132,11 +145,15 @@ static bool run_status(Invocation *invocation, GError **error)
     if (!status)
         return false;
     if (invocation->json) {
-        output_json(sites_status_json(status, invocation->credentials));
+        output_json(sites_status_json(status, invocation->manager));
         return true;
     }
-    output_line("federation %s, manager %s (atlasfs %s), %u mounted", status->federation,
-                invocation->credentials->manager, status->version, status->clients);
+    g_autofree char *address = rpc_channel_address(invocation->manager);
+    g_autofree char *managers = rpc_channel_managers(invocation->manager);
+    output_line("federation %s, manager %s (atlasfs %s), %u mounted", status->federation, address,
+                status->version, status->clients);
+    if (*managers)
+        output_line("managers have stood by or served at %s", managers);
     print_sites(status);
     if (status->backed_up_ns)
         output_line("the catalog was copied to the sites at %s", output_time(status->backed_up_ns));

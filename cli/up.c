@@ -17,7 +17,7 @@
 #define MANAGER "mdm"
 
 static char **site_options;
-static char *listen_option, *metrics_option;
+static char *listen_option, *metrics_option, *catalog_option;
 
 static char *daemon_name(const LocalSite *site)
 {
@@ -27,6 +27,11 @@ static char *daemon_name(const LocalSite *site)
 static bool apply_options(Invocation *invocation, Federation *federation, GError **error)
 {
     bool changed = false;
+    if (catalog_option && !federation_set_catalog(federation, catalog_option, &changed, error))
+        return false;
+    if (changed && federation->complete)
+        return fail(error, EEXIST, "its catalog is elsewhere: 'atlasctl catalog move' moves it");
+    changed = false;
     if ((listen_option || !federation->listen) &&
         !federation_set_listen(federation, listen_option ? listen_option : ADDRESS_LOOPBACK, &changed, error))
         return false;
@@ -150,6 +155,9 @@ static const Atlas__FederationStatus *await_sites(Invocation *invocation, const 
                                                   GArray *daemons, GError **error)
 {
     int64_t started_us = clock_now_us();
+    /* A manager that found the catalog taken may be about to get it. */
+    while (federation->catalog && !get_status(invocation, NULL) && clock_now_us() - started_us < TAKEOVER_US)
+        g_usleep(POLL_US);
     const Atlas__FederationStatus *status = get_status(invocation, error);
     for (unsigned i = 0; status && i < federation->sites->len; i++) {
         const char *name = g_array_index(federation->sites, LocalSite, i).name;
@@ -208,7 +216,7 @@ static bool start_all(Invocation *invocation, const Federation *federation, GErr
             output_note("site %s is %s: %s", status->sites[i]->name, site_state_name(status->sites[i]->state),
                         status->sites[i]->report->problem);
     if (invocation->json)
-        output_json(sites_status_json(status, invocation->credentials));
+        output_json(sites_status_json(status, invocation->manager));
     else
         output_line("%s is up on %s with %zu site%s", federation->directory, invocation->credentials->manager,
                     status->n_sites, status->n_sites == 1 ? "" : "s");
@@ -249,6 +257,11 @@ static void flush_clients(Invocation *invocation, const Federation *federation)
     if (!rpc_call(manager, "Flush", MESSAGE_NEW(invocation->arena, empty), FLUSH_TIMEOUT_US,
                   invocation->arena, &error))
         output_note("clients may have changes left in their journals: %s", error->message);
+}
+
+bool up_has_manager(const Federation *federation)
+{
+    return daemon_find(federation, MANAGER);
 }
 
 bool up_stop_manager(Invocation *invocation, const Federation *federation, GError **error)
@@ -311,6 +324,8 @@ const Command command_up = {
          "Add a site: a directory that exists", "NAME=DIR"},
         {"listen", 0, 0, G_OPTION_ARG_FILENAME, (void *)&listen_option,
          "Where to listen (default: loopback, on free ports)", "HOST[:PORT]"},
+        {"catalog", 0, 0, G_OPTION_ARG_FILENAME, (void *)&catalog_option,
+         "Make a new one's catalog in PostgreSQL", "URL"},
         {"metrics", 0, 0, G_OPTION_ARG_FILENAME, (void *)&metrics_option,
          "Where the manager serves /metrics and /health, and the sites on the next ports; or off",
          "[HOST:]PORT"},

@@ -13,6 +13,8 @@ bool up_run_manager(const Federation *federation, const char *option, const char
 /* Starts whatever is not running, and connects the invocation to the manager. Returns its status. */
 const Atlas__FederationStatus *up_start(Invocation *invocation, const Federation *federation, GError **error);
 
+bool up_has_manager(const Federation *federation);
+
 /* Lets clients send what they have, and stops the manager. */
 bool up_stop_manager(Invocation *invocation, const Federation *federation, GError **error);
 bool up_stop_sites(const Federation *federation, GError **error);

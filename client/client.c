@@ -56,7 +56,9 @@ RpcChannel *client_connect(const Credentials *credentials, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(RpcChannel) manager = channel_for(credentials);
-    bool reached = rpc_call(manager, "Status", MESSAGE_NEW(arena, empty), CONNECT_TIMEOUT_US, arena, error);
+    int64_t timeout_us =
+        CONNECT_TIMEOUT_US + (credentials->managers && *credentials->managers ? TAKEOVER_US : 0);
+    bool reached = rpc_call(manager, "Status", MESSAGE_NEW(arena, empty), timeout_us, arena, error);
     return reached ? g_steal_pointer(&manager) : NULL;
 }
 

@@ -98,7 +98,7 @@ static bool begin(Change *change, void *context, GError **error)
      */
     if (adopting->request->tree->owned)
         store_run(store,
-                  "UPDATE replica SET borrowed = 0 WHERE borrowed AND state = " REPLICA_LIVE
+                  "UPDATE replica SET borrowed = 0 WHERE borrowed <> 0 AND state = " REPLICA_LIVE
                   " AND object IN (SELECT object FROM adopted WHERE adoption = ?1)",
                   INT(adoption->id));
     change->durable = true;

@@ -36,7 +36,8 @@ static void remember(const Intake *intake, const Atlas__ScanEntry *entry, uint64
     const Atlas__Attr *found = entry->attr;
     store_run(
         intake->change->store,
-        "INSERT INTO adopted VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11) ON CONFLICT DO UPDATE SET"
+        "INSERT INTO adopted VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11) ON CONFLICT(adoption, "
+        "path) DO UPDATE SET"
         " ino = ?3, source = ?4, mode = ?5, uid = ?6, gid = ?7, size = ?8, mtime = ?9, object = ?10, run = "
         "?11",
         INT(intake->adoption->id), BLOB(entry->path), INT(ino), INT(found->ino), INT(found->mode),
@@ -116,7 +117,7 @@ static uint32_t add_xattrs(const Intake *intake, const Atlas__ScanEntry *entry, 
     uint32_t count = 0;
     for (size_t i = 0; i < entry->n_xattrs; i++)
         if (!g_str_has_prefix(bytes_text(entry->xattrs[i]->name), POLICY_PREFIX))
-            count += (uint32_t)store_run(
+            count += (uint32_t)store_change(
                 intake->change->store, "INSERT INTO xattr VALUES(?1, ?2, ?3) ON CONFLICT DO NOTHING",
                 INT(ino), BLOB(entry->xattrs[i]->name), BLOB(entry->xattrs[i]->value));
     return count;
@@ -330,9 +331,13 @@ void adopted_take(Intake *intake, const Atlas__ScanEntry *entry)
     if (entry->has_acl)
         g_ptr_array_add(intake->notes,
                         g_strdup("access control lists are not taken in: only owners, groups and modes are"));
-    if (*entry->problem) {
-        say(intake, entry->attr && S_ISDIR(entry->attr->mode) ? intake->notes : intake->failures, entry->path,
-            arena_take(intake->change->arena, g_strconcat("left out: ", entry->problem, NULL)));
+    const char *problem = !*entry->problem && site_path(intake, entry->path).len > store_max_key_bytes(store)
+                              ? "its path is too long for a catalog in PostgreSQL"
+                              : entry->problem;
+    if (*problem) {
+        say(intake,
+            *entry->problem && entry->attr && S_ISDIR(entry->attr->mode) ? intake->notes : intake->failures,
+            entry->path, arena_take(intake->change->arena, g_strconcat("left out: ", problem, NULL)));
         /* What cannot be seen has not been removed. */
         store_run(store, "UPDATE adopted SET run = ?3" THIS_NAME, INT(adoption->id), BLOB(entry->path),
                   INT(adoption->run));

@@ -28,14 +28,6 @@ enum {
 /* There is one snapshot file, and each site has one name for what it is being sent. */
 static GMutex one_at_a_time;
 
-static bool copy_catalog(Store *store, void *path, GError **error)
-{
-    (void)error;
-    store_number(store, "SELECT next_id FROM federation");
-    store_copy(store, path);
-    return true;
-}
-
 static bool keep_file(Store *store, const char *directory, const char *name, GError **error)
 {
     g_autofree char *path = g_build_filename(directory, name, NULL);
@@ -82,8 +74,7 @@ static int make_backup(Manager *manager, bool with_keys, GError **error)
 {
     g_autofree char *path = g_build_filename(manager->directory, SNAPSHOT_FILE, NULL);
     unlink(path);
-    bool taken = catalog_read(manager->catalog, copy_catalog, path, error) &&
-                 complete(manager, path, with_keys, error);
+    bool taken = catalog_copy(manager->catalog, path, error) && complete(manager, path, with_keys, error);
     g_auto(Fd) snapshot = taken ? open(path, O_RDONLY | O_CLOEXEC) : -1;
     unlink(path);
     g_auto(Fd) backup = taken ? io_open_scratch(manager->directory, error) : -1;

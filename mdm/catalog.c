@@ -36,8 +36,9 @@ Catalog *catalog_open(const char *location, bool create, const char *federation,
     if (!writer)
         return NULL;
     if (!schema_prepare(writer, format, federation, error)) {
+        g_autofree char *name = store_name(location);
         store_close(writer);
-        error_prefix(error, "%s", location);
+        error_prefix(error, "%s", name);
         return NULL;
     }
     Catalog *catalog = g_new0(Catalog, 1);
@@ -63,13 +64,16 @@ void catalog_stop(Catalog *catalog)
 static Store *take_reader(Catalog *catalog, GError **error)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
-    while (!catalog->readers->len && catalog->reader_count == MAX_READERS)
+    if (!catalog->readers->len && catalog->reader_count < MAX_READERS) {
+        /* Where no more can be opened, those that there are will do. */
+        Store *store = store_open_reader(catalog->location, catalog->reader_count ? NULL : error);
+        catalog->reader_count += store != NULL;
+        if (store || !catalog->reader_count)
+            return store;
+    }
+    while (!catalog->readers->len)
         g_cond_wait(&catalog->reader_returned, &catalog->lock);
-    if (catalog->readers->len)
-        return g_ptr_array_steal_index(catalog->readers, catalog->readers->len - 1);
-    Store *store = store_open_reader(catalog->location, error);
-    catalog->reader_count += store != NULL;
-    return store;
+    return g_ptr_array_steal_index(catalog->readers, catalog->readers->len - 1);
 }
 
 bool catalog_read(Catalog *catalog, CatalogWork work, void *context, GError **error)
@@ -157,6 +161,19 @@ bool catalog_run_values(Catalog *catalog, const bool *durable, GError **error, c
                         const Value *values)
 {
     return catalog_write(catalog, run_statement, &(Statement){sql, values}, durable, error);
+}
+
+static bool copy(Store *store, void *path, GError **error)
+{
+    (void)error;
+    store_number(store, "SELECT next_id FROM federation");
+    store_copy(store, path);
+    return true;
+}
+
+bool catalog_copy(Catalog *catalog, const char *path, GError **error)
+{
+    return catalog_read(catalog, copy, (void *)path, error);
 }
 
 bool catalog_check(Catalog *catalog, GError **error)

@@ -36,6 +36,9 @@ GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *v
 #define catalog_number(catalog, sql, ...) catalog_number_values(catalog, sql, STORE_VALUES(__VA_ARGS__))
 uint64_t catalog_number_values(Catalog *catalog, const char *sql, const Value *values);
 
+/* Writes one snapshot of it to the new file `path`. See store_copy(). */
+bool catalog_copy(Catalog *catalog, const char *path, GError **error);
+
 /* Fails if the last commit did, or if the catalog cannot be read. */
 bool catalog_check(Catalog *catalog, GError **error);
 

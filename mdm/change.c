@@ -169,14 +169,19 @@ static void show_entry(Change *change, uint64_t dir, ProtobufCBinaryData name, u
     g_array_append_val(change->offers, dir);
 }
 
+void change_note_link(Change *change, uint64_t dir, ProtobufCBinaryData name, const Attr *attr)
+{
+    note_replicas(change, attr);
+    show_entry(change, dir, name, attr->ino);
+}
+
 void change_link(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *attr)
 {
     store_run(change->store, "INSERT INTO entry VALUES(?1, ?2, ?3)", INT(dir->ino), BLOB(name),
               INT(attr->ino));
     attr_link(attr, dir, change->time_ns);
     quotas_charge_name(change, dir->ino, attr, 1);
-    note_replicas(change, attr);
-    show_entry(change, dir->ino, name, attr->ino);
+    change_note_link(change, dir->ino, name, attr);
 }
 
 void change_unlink(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *attr)

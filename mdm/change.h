@@ -65,6 +65,9 @@ void change_show(Change *change, const Attr *attr);
 void change_link(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *attr);
 void change_unlink(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *attr);
 
+/* The part of change_link() that is left once the rows have been written. */
+void change_note_link(Change *change, uint64_t dir, ProtobufCBinaryData name, const Attr *attr);
+
 /* Takes away every name of a file, and saves the directories. The caller saves the file. */
 void change_unlink_all(Change *change, Attr *attr);
 

@@ -36,7 +36,7 @@ Organization chunks_look_up(Store *store, uint64_t ino, ProtobufCBinaryData hint
     /* A file's name bears only on whether one that cannot be read is a table. */
     g_autoptr(Rows) rows =
         store_select(store,
-                     "SELECT NOT outdated AND hints = ?2 AND (code = 0 OR name = ?3), "
+                     "SELECT outdated = 0 AND hints = ?2 AND (code = 0 OR name = ?3), "
                      "undealt IS NOT NULL, code, message, CASE WHEN hints = ?2 THEN description END,"
                      " chunk_count, time_min, time_max FROM organized WHERE ino = ?1",
                      INT(ino), BLOB(hints), BLOB(bytes_of(name)));
@@ -73,7 +73,7 @@ static Value edge(GeoBox box, double degrees)
 {
     degrees = fmin(fmax(degrees, -180), 180);
     double step = floor(degrees / STEP_DEGREES);
-    return geo_box_is_empty(box) ? NO_VALUE : INT(step - (step * STEP_DEGREES > degrees));
+    return geo_box_is_empty(box) ? NO_INT : INT(step - (step * STEP_DEGREES > degrees));
 }
 
 static void record_chunk(Store *store, uint64_t ino, uint64_t object, const Atlas__Chunk *chunk,
@@ -116,7 +116,7 @@ bool chunks_record(Store *store, uint64_t ino, const Atlas__TableSource *source,
               "ino = ?1),"
               " COALESCE(MIN(time_min), 1), COALESCE(MAX(time_max), 0), ?8 FROM segment WHERE ino = ?1",
               INT(ino), BLOB(message_bytes(arena, source->hints)), BLOB(source->name), INT(outcome->code),
-              TEXT(outcome->message), BLOB(outcome->table), outcome->n_chunks ? INT(outcome->kept) : NO_VALUE,
+              TEXT(outcome->message), BLOB(outcome->table), outcome->n_chunks ? INT(outcome->kept) : NO_INT,
               INT(*source->hints->access && !outcome->code));
     return true;
 }
@@ -147,9 +147,10 @@ void chunks_match(Store *store, uint64_t ino, const View *view,
         " c.east, c.north, c.graph FROM segment s CROSS JOIN chunk c ON c.ino = s.ino AND c.segment = "
         "s.ordinal"
         " LEFT JOIN replica r ON r.object = c.object AND r.state = " REPLICA_LIVE
-        " WHERE s.ino = ?1 AND (?2 OR (s.time_max >= ?3 AND s.time_min <= ?4))"
-        " AND (?5 OR (c.north >= ?7 AND c.south <= ?9 AND CASE WHEN ?10 THEN c.east >= ?6 OR c.west <= ?8"
-        " ELSE c.east >= ?6 AND c.west <= ?8 END)) AND (?2 OR (c.time_max >= ?3 AND c.time_min <= ?4))"
+        " WHERE s.ino = ?1 AND (?2 <> 0 OR (s.time_max >= ?3 AND s.time_min <= ?4))"
+        " AND (?5 <> 0 OR (c.north >= ?7 AND c.south <= ?9 AND CASE WHEN ?10 <> 0 THEN c.east >= ?6 OR "
+        "c.west <= ?8"
+        " ELSE c.east >= ?6 AND c.west <= ?8 END)) AND (?2 <> 0 OR (c.time_max >= ?3 AND c.time_min <= ?4))"
         " ORDER BY s.ordinal, c.geohash",
         INT(ino), INT(!timed), INT(from), INT(to), INT(!placed), edge(bounds, bounds.west),
         edge(bounds, bounds.south), edge(bounds, bounds.east), edge(bounds, bounds.north),

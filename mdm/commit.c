@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/fault.h"
+#include "mdm/births.h"
 #include "mdm/ops.h"
 #include "mdm/organizer.h"
 #include "mdm/policies.h"
@@ -112,22 +113,26 @@ static void grant_offers(Change *change)
     }
 }
 
-/* Fails only if the whole batch has to wait. */
-static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, GError **error)
+/* Fails only if the whole batch has to wait. With a `birth`, its rows have been written. */
+static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, const Birth *birth, GError **error)
 {
     Change *change = &commit->change;
     g_autoptr(GError) failure = NULL;
     change_start(change, store, op->time_ns, op->delegated);
-    if (!op->delegated)
+    bool marked = !op->delegated && !birth;
+    if (marked)
         store_mark(store);
+    if (birth)
+        births_announce(change, birth);
     /* What has been written or acknowledged is never refused. */
     bool done_already = op->delegated || op->kind_case == ATLAS__OP__KIND_UPDATE;
-    bool succeeded = apply(change, op, &failure) && (done_already || quotas_check(change, &failure));
+    bool succeeded =
+        birth || (apply(change, op, &failure) && (done_already || quotas_check(change, &failure)));
     if (!change_claim(change, succeeded)) {
         g_clear_error(&failure);
         succeeded = fail(&failure, EINPROGRESS, "another client's lease is being recalled");
     }
-    if (!op->delegated)
+    if (marked)
         store_unmark(store, succeeded);
     if (error_is(failure, EINPROGRESS) && (op->delegated || !commit->batch->no_wait))
         return error_move(error, &failure);
@@ -188,13 +193,17 @@ static bool run_batch(Store *store, void *context, GError **error)
     atlas__batch_reply__init(commit->reply);
     uint64_t before = batch->session ? load_session(commit, store) : 0;
     uint64_t committed = before;
-    for (size_t i = 0; i < batch->n_ops; i++) {
-        const Atlas__Op *op = batch->ops[i];
-        if (op->seq && op->seq <= committed)
-            continue;
-        if (!run_op(commit, store, op, error))
-            return false;
-        committed = MAX(committed, op->seq);
+    commit->change.store = store;
+    for (size_t first = 0; first < batch->n_ops;) {
+        Births run = births_write(&commit->change, batch, first, committed);
+        for (size_t i = 0; i < run.count; i++) {
+            const Atlas__Op *op = batch->ops[first + i];
+            bool done = (op->seq && op->seq <= committed) || (run.births && !run.births[i]);
+            if (!done && !run_op(commit, store, op, run.births ? run.births[i] : NULL, error))
+                return false;
+            committed = MAX(committed, op->seq);
+        }
+        first += run.count;
     }
     commit->reply->committed_seq = committed;
     if (batch->session && committed > before)

@@ -5,6 +5,9 @@
 #include "mdm/schema.h"
 #include "mdm/versions.h"
 
+#define NO_INODE(column) "NOT EXISTS(SELECT 1 FROM inode i WHERE i.ino = " column ")"
+#define NO_OBJECT(column) "NOT EXISTS(SELECT 1 FROM object o WHERE o.id = " column ")"
+#define DANGLING "(" NO_INODE("entry.ino") " OR " NO_INODE("entry.dir") ")"
 #define TRUE_LINKS                                                                                          \
     "CASE WHEN " IS_DIRECTORY("i") " THEN 2 + (SELECT COUNT(*) FROM entry e JOIN inode c ON c.ino = e.ino " \
                                    "WHERE e.dir = i.ino AND " IS_DIRECTORY(                                 \
@@ -20,10 +23,7 @@ typedef struct {
 
 static void remove_dead_names(Change *change, uint64_t dir)
 {
-    store_run(change->store,
-              "DELETE FROM entry WHERE dir = ?1 AND (ino NOT IN (SELECT ino FROM inode) OR dir NOT IN "
-              "(SELECT ino FROM inode))",
-              INT(dir));
+    store_run(change->store, "DELETE FROM entry WHERE dir = ?1 AND " DANGLING, INT(dir));
     g_array_append_val(change->claim.writes, dir);
 }
 
@@ -60,10 +60,7 @@ static void recount_quota(Change *change, uint64_t dir)
 
 /* In the order that they are to be mended. */
 static const Rule rules[] = {
-    {"has a name that leads nowhere",
-     "SELECT DISTINCT dir FROM entry WHERE (ino NOT IN (SELECT ino FROM inode) OR dir NOT IN (SELECT ino "
-     "FROM inode))",
-     remove_dead_names},
+    {"has a name that leads nowhere", "SELECT DISTINCT dir FROM entry WHERE " DANGLING, remove_dead_names},
     {"has lost its name",
      "SELECT ino FROM inode i WHERE nlink > 0 AND ino <> 1 AND NOT EXISTS(SELECT 1 FROM entry e WHERE e.ino "
      "= i.ino)",
@@ -73,27 +70,25 @@ static const Rule rules[] = {
      "SELECT i.ino FROM inode i JOIN entry e ON e.ino = i.ino WHERE " IS_DIRECTORY(
          "i") " AND i.parent <> e.dir",
      set_parent},
-    {"has an extent with no object",
-     "SELECT DISTINCT ino FROM extent WHERE object NOT IN (SELECT id FROM object)", NULL},
+    {"has an extent with no object", "SELECT DISTINCT ino FROM extent WHERE " NO_OBJECT("extent.object"),
+     NULL},
     {"has objects but does not exist",
-     "SELECT DISTINCT ino FROM object WHERE kind <> " OBJECT_PACK " AND ino NOT IN (SELECT ino FROM inode)"
-     " UNION SELECT ino FROM packed WHERE ino NOT IN (SELECT ino FROM inode)",
+     "SELECT DISTINCT ino FROM object WHERE kind <> " OBJECT_PACK
+     " AND " NO_INODE("object.ino") " UNION SELECT ino FROM packed WHERE " NO_INODE("packed.ino"),
      NULL},
-    {"lies in a pack that does not exist", "SELECT ino FROM packed WHERE pack NOT IN (SELECT id FROM object)",
-     NULL},
+    {"lies in a pack that does not exist", "SELECT ino FROM packed WHERE " NO_OBJECT("packed.pack"), NULL},
     {"lies both in a pack and in an object of its own",
      "SELECT ino FROM packed WHERE ino IN (SELECT ino FROM extent)", NULL},
-    {"is a version of no file", "SELECT ino FROM version WHERE file NOT IN (SELECT ino FROM inode)",
-     release_version},
+    {"is a version of no file", "SELECT ino FROM version WHERE " NO_INODE("version.file"), release_version},
     {"has a size but nothing at its start",
      "SELECT ino FROM inode i WHERE " IS_REGULAR(
          "i") " AND size > 0 AND NOT EXISTS(SELECT 1 FROM extent e WHERE e.ino = i.ino AND e.start = 0)"
-              " AND ino NOT IN (SELECT ino FROM packed)",
+              " AND NOT EXISTS(SELECT 1 FROM packed p WHERE p.ino = i.ino)",
      NULL},
     {"has bytes that have not reached a site",
      "SELECT DISTINCT ino FROM object o WHERE size > 0 AND NOT EXISTS(SELECT 1 FROM replica r"
      " WHERE r.object = o.id AND r.state IN (" REPLICA_LIVE ", " REPLICA_DAMAGED "))"
-     " AND EXISTS(SELECT 1 FROM inode i WHERE i.ino = o.ino AND (nlink OR trashed))",
+     " AND EXISTS(SELECT 1 FROM inode i WHERE i.ino = o.ino AND (nlink > 0 OR trashed <> 0))",
      NULL},
     {"has a quota whose count is wrong", NULL, recount_quota},
 };

@@ -35,11 +35,12 @@ static bool plan(Store *store, void *context, GError **error)
                        .size =
                            store_number(store, "SELECT SUM(size) FROM chunk WHERE ino = ?1", INT(deal->ino))};
     const uint32_t *sites = placing_list(deal->manager, store, &placing, &count, arena);
-    g_autoptr(Rows) rows = store_select(store,
-                                        "SELECT c.object, c.size, c.segment, CASE WHEN o.scene THEN '' ELSE "
-                                        "c.geohash END FROM organized o CROSS JOIN chunk c"
-                                        " ON c.ino = o.ino AND c.segment >= o.undealt WHERE o.ino = ?1",
-                                        INT(deal->ino));
+    g_autoptr(Rows) rows =
+        store_select(store,
+                     "SELECT c.object, c.size, c.segment, CASE WHEN o.scene <> 0 THEN '' ELSE "
+                     "c.geohash END FROM organized o CROSS JOIN chunk c"
+                     " ON c.ino = o.ino AND c.segment >= o.undealt WHERE o.ino = ?1",
+                     INT(deal->ino));
     /* Runs of bricks go round the sites in their order, whatever their cells. */
     while (count && rows_next(rows)) {
         uint64_t object = rows_u64(rows, 0);

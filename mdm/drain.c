@@ -200,7 +200,7 @@ static bool find_older(Store *store, void *context, GError **error)
     g_autoptr(Rows) rows = store_select(store,
                                         "SELECT r.site, r.tag, r.path FROM replica r JOIN site s ON s.id = "
                                         "r.site WHERE r.object = ?1 AND r.state = " REPLICA_STALE
-                                        " AND s.mode <> ?2 ORDER BY r.verified DESC",
+                                        " AND s.mode <> ?2 ORDER BY r.verified DESC NULLS LAST",
                                         INT(older->object), INT(SITE_REMOVED));
     if (rows_next(rows)) {
         older->site = rows_u32(rows, 0);
@@ -216,9 +216,9 @@ static bool keep_older(Change *change, void *context, GError **error)
     Attr like = {0};
     if (!inode_load(change->store, older->ino, &like, error))
         return false;
-    if (!store_run(change->store,
-                   "DELETE FROM replica WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_STALE,
-                   INT(older->object), INT(older->tag)))
+    if (!store_change(change->store,
+                      "DELETE FROM replica WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_STALE,
+                      INT(older->object), INT(older->tag)))
         return fail_code(error, ENOENT);
     like.size = older->found->size;
     like.blocks = older->found->blocks;

@@ -137,8 +137,8 @@ static void record_fault(Change *change, Exam *exam, const Atlas__Sealed *sealed
                   "the adopted file %s on site %s has been %s from outside: run 'atlasctl adopt' again", path,
                   site, sealed->code ? "removed" : "changed");
         if (has_other_live(store, exam) &&
-            store_run(store, "UPDATE replica SET state = " REPLICA_RETIRED ", borrowed = 1" THIS_REPLICA,
-                      THIS_REPLICA_VALUES(exam)))
+            store_change(store, "UPDATE replica SET state = " REPLICA_RETIRED ", borrowed = 1" THIS_REPLICA,
+                         THIS_REPLICA_VALUES(exam)))
             report(change, exam);
         return;
     }
@@ -147,10 +147,10 @@ static void record_fault(Change *change, Exam *exam, const Atlas__Sealed *sealed
     bool last = !has_other_live(store, exam);
     if (sealed->unreadable && last && !exam->object.chunk)
         return;
-    bool newly = store_run(store,
-                           "UPDATE replica SET state = " REPLICA_DAMAGED ", generation = ?3" THIS_REPLICA
-                           " AND state = " REPLICA_LIVE,
-                           THIS_REPLICA_VALUES(exam), INT(exam->object.generation));
+    bool newly = store_change(store,
+                              "UPDATE replica SET state = " REPLICA_DAMAGED ", generation = ?3" THIS_REPLICA
+                              " AND state = " REPLICA_LIVE,
+                              THIS_REPLICA_VALUES(exam), INT(exam->object.generation));
     /* It is read again only once it has another time, or its turn comes round. */
     if (newly || sealed->checksum.len)
         store_run(
@@ -172,10 +172,10 @@ static void record_health(Change *change, const Exam *exam, const Atlas__Sealed 
     const ObjectInfo *object = &exam->object;
     if (!sealed->checksum.len && object->checksum.len)
         return;
-    if (store_run(store,
-                  "UPDATE replica SET state = " REPLICA_LIVE THIS_REPLICA " AND state = " REPLICA_DAMAGED
-                  " AND generation = ?3",
-                  THIS_REPLICA_VALUES(exam), INT(object->generation)))
+    if (store_change(store,
+                     "UPDATE replica SET state = " REPLICA_LIVE THIS_REPLICA " AND state = " REPLICA_DAMAGED
+                     " AND generation = ?3",
+                     THIS_REPLICA_VALUES(exam), INT(object->generation)))
         change_touch_file(change, object->ino);
     if (!sealed->checksum.len)
         return;

@@ -53,7 +53,7 @@ static void set_live(Store *store, const Found *found, uint64_t generation)
         store,
         "INSERT INTO replica(object, tag, site, state, generation, mtime) VALUES(?1, ?2, ?3, " REPLICA_LIVE
         ", ?4, ?5)"
-        " ON CONFLICT DO UPDATE SET state = " REPLICA_LIVE ", generation = ?4, mtime = ?5",
+        " ON CONFLICT(object, tag) DO UPDATE SET state = " REPLICA_LIVE ", generation = ?4, mtime = ?5",
         INT(found->object), INT(found->tag), INT(found->site), INT(generation), INT(found->mtime_ns));
 }
 
@@ -64,16 +64,16 @@ static void promote(Pass *pass, const Found *found, uint64_t ino, uint64_t gener
     Store *store = change->store;
     Attr attr = {0};
     store_run(store,
-              "UPDATE replica SET state = CASE WHEN borrowed THEN " REPLICA_RETIRED " ELSE " REPLICA_STALE
-              " END WHERE object = ?1 AND state = " REPLICA_LIVE,
+              "UPDATE replica SET state = CASE WHEN borrowed <> 0 THEN " REPLICA_RETIRED
+              " ELSE " REPLICA_STALE " END WHERE object = ?1 AND state = " REPLICA_LIVE,
               INT(found->object));
     set_live(store, found, generation);
     store_run(store,
               "UPDATE object SET generation = ?2, size = ?3, checksum = ?4, changed = COALESCE(?5, "
-              "MIN(changed, ?6)) WHERE id = ?1",
+              "LEAST(changed, ?6)) WHERE id = ?1",
               INT(found->object), INT(generation), INT(found->size),
-              found->described ? BLOB(found->label->checksum) : NO_VALUE,
-              found->described ? INT(MIN(found->label->changed_ns, pass->restored_ns)) : NO_VALUE,
+              found->described ? BLOB(found->label->checksum) : NO_BYTES,
+              found->described ? INT(MIN(found->label->changed_ns, pass->restored_ns)) : NO_INT,
               INT(pass->restored_ns));
     if (!change_load(change, ino, &attr, NULL))
         return;
@@ -162,10 +162,10 @@ static bool take_known(Pass *pass, const Found *found)
                               : found->mtime_ns > object.changed_ns + CLOCK_SLACK_NS || object.checksum.len);
         promote(pass, found, object.ino, generation, written);
         pass->tally.counts[FINDING_UPDATED] += written;
-    } else if (store_run(store,
-                         "UPDATE replica SET state = " REPLICA_STALE THIS_REPLICA
-                         " AND state = " REPLICA_LIVE,
-                         INT(found->object), INT(found->tag))) {
+    } else if (store_change(store,
+                            "UPDATE replica SET state = " REPLICA_STALE THIS_REPLICA
+                            " AND state = " REPLICA_LIVE,
+                            INT(found->object), INT(found->tag))) {
         change_touch_file(pass->change, object.ino);
     }
     return true;
@@ -248,11 +248,11 @@ static bool take_page(Change *change, void *context, GError **error)
     start_transaction(pass, change);
     Found *page = NULL;
     size_t length = 0;
-    g_autoptr(Rows) rows =
-        store_select(change->store,
-                     "SELECT object, tag, site, size, blocks, mtime, label FROM found WHERE (object, tag) > "
-                     "(?1, ?2) AND (label IS NOT NULL) = ?3 AND NOT taken ORDER BY object, tag LIMIT ?4",
-                     INT(pass->object), INT(pass->tag), INT(pass->labelled), INT(ROWS_PER_COMMIT));
+    g_autoptr(Rows) rows = store_select(
+        change->store,
+        "SELECT object, tag, site, size, blocks, mtime, label FROM found WHERE (object, tag) > "
+        "(?1, ?2) AND (label IS NOT NULL) = (?3 <> 0) AND taken = 0 ORDER BY object, tag LIMIT ?4",
+        INT(pass->object), INT(pass->tag), INT(pass->labelled), INT(ROWS_PER_COMMIT));
     while (rows_next(rows)) {
         Found found = {rows_u64(rows, 0),
                        rows_u32(rows, 1),
@@ -291,9 +291,10 @@ static bool remove_vanished(Change *change, void *context, GError **error)
         "SELECT DISTINCT o.ino FROM replica m JOIN object o ON o.id = m.object WHERE m.state <> " REPLICA_LIVE
         " AND m.state = " REPLICA_DAMAGED " AND m.generation = " MISSING " AND o.kind = " OBJECT_FILE
         " AND NOT EXISTS(SELECT 1 FROM extent e JOIN replica r ON r.object = e.object"
-        " WHERE e.ino = o.ino AND r.generation IS NOT " MISSING ")"
+        " WHERE e.ino = o.ino AND r.generation IS DISTINCT FROM " MISSING ")"
         " UNION ALL SELECT p.ino FROM pack k CROSS JOIN packed p ON p.pack = k.id"
-        " WHERE (SELECT MIN(generation IS " MISSING ") FROM replica WHERE object = k.id) LIMIT ?1",
+        " WHERE (SELECT MIN(CASE WHEN generation = " MISSING
+        " THEN 1 ELSE 0 END) FROM replica WHERE object = k.id) = 1 LIMIT ?1",
         INT(ROWS_PER_COMMIT)));
     for (unsigned i = 0; i < inos->len; i++) {
         Attr attr = {0};
@@ -333,7 +334,8 @@ static bool mark_missing(Change *change, void *context, GError **error)
             change->store,
             "UPDATE replica AS r SET state = " REPLICA_DAMAGED ", generation = " MISSING
             " WHERE site = ?1 AND path IS NULL AND state IN (" REPLICA_LIVE ", " REPLICA_SPENT_STATES ")"
-            " AND (object, tag) NOT IN (SELECT object, tag FROM found) AND (SELECT size > 0 OR checksum IS "
+            " AND NOT EXISTS(SELECT 1 FROM found f WHERE f.object = r.object AND f.tag = r.tag) AND (SELECT "
+            "size > 0 OR checksum IS "
             "NOT NULL FROM object WHERE id = r.object)"
             " RETURNING (SELECT ino FROM object WHERE id = object)",
             INT(g_array_index(sites, uint32_t, i))));

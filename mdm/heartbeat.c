@@ -32,11 +32,11 @@ static bool save_site(Store *store, void *context, GError **error)
     (void)error;
     Registration *registration = context;
     SiteRecord *record = &registration->record;
-    store_run(
-        store,
-        "INSERT INTO site(name, report, mode, recovering) SELECT ?1, ?2, ?3, restored > 0 FROM federation"
-        " WHERE true ON CONFLICT(name) DO UPDATE SET report = ?2",
-        TEXT(record->name), BLOB(registration->report), INT(SITE_ACTIVE));
+    store_run(store,
+              "INSERT INTO site SELECT (SELECT COALESCE(MAX(id), 0) + 1 FROM site), ?1, ?2, ?3, "
+              "LEAST(restored, 1) FROM federation"
+              " WHERE true ON CONFLICT(name) DO UPDATE SET report = ?2",
+              TEXT(record->name), BLOB(registration->report), INT(SITE_ACTIVE));
     record->id = (uint32_t)store_number(store, "SELECT id FROM site WHERE name = ?1", TEXT(record->name));
     record->recovering = store_number(store, "SELECT recovering FROM site WHERE id = ?1", INT(record->id));
     return true;

@@ -16,7 +16,7 @@ static bool find_file(Store *store, const Atlas__VersionsRequest *request, Attr 
 static bool promote(Change *change, Attr *file, const Attr *version, bool keep, GError **error)
 {
     Store *store = change->store;
-    if (store_number(store, "SELECT 1 FROM hold WHERE ino IN (?1, ?2) AND writing", INT(file->ino),
+    if (store_number(store, "SELECT 1 FROM hold WHERE ino IN (?1, ?2) AND writing <> 0", INT(file->ino),
                      INT(version->ino)))
         return fail(error, EBUSY, "it is open for writing");
     versions_withdraw(store, file->ino);

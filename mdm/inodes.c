@@ -69,13 +69,27 @@ bool inode_resolve(Store *store, ProtobufCBinaryData path, Attr *attr, Attr *dir
         INT((attr)->rdev), INT((attr)->size), INT((attr)->blocks), INT((attr)->atime_ns),        \
         INT((attr)->mtime_ns), INT((attr)->ctime_ns), INT((attr)->parent), INT((attr)->xattrs)
 
+#define INSERT_INODE                                                                                        \
+    "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, 0) ON CONFLICT " \
+    "DO NOTHING"
+#define NEW_INODE_VALUES(attr, target) INODE_VALUES(attr), S_ISLNK((attr)->mode) ? BLOB(target) : NO_BYTES
+
 bool inode_insert(Store *store, const Attr *attr, ProtobufCBinaryData target)
 {
-    return store_run(
-        store,
-        "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, 0)"
-        " ON CONFLICT DO NOTHING",
-        INODE_VALUES(attr), S_ISLNK(attr->mode) ? BLOB(target) : NO_VALUE);
+    return store_change(store, INSERT_INODE, NEW_INODE_VALUES(attr, target));
+}
+
+bool inode_insert_all(Store *store, const GArray *files)
+{
+    g_auto(NewRows) inodes = {0};
+    g_auto(NewRows) entries = {0};
+    for (unsigned i = 0; i < files->len; i++) {
+        const NewFile *file = &g_array_index(files, NewFile, i);
+        new_rows_add(&inodes, NEW_INODE_VALUES(file->attr, file->target));
+        new_rows_add(&entries, INT(file->dir), BLOB(file->name), INT(file->attr->ino));
+    }
+    return store_insert_all(store, INSERT_INODE, &inodes) &&
+           store_insert_all(store, "INSERT INTO entry VALUES(?1, ?2, ?3) ON CONFLICT DO NOTHING", &entries);
 }
 
 void inode_save(Store *store, const Attr *attr)

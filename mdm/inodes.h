@@ -27,6 +27,16 @@ bool inode_resolve(Store *store, ProtobufCBinaryData path, Attr *attr, Attr *dir
 
 /* Returns false if the number is taken. */
 bool inode_insert(Store *store, const Attr *attr, ProtobufCBinaryData target);
+
+typedef struct {
+    const Attr *attr;
+    uint64_t dir;
+    ProtobufCBinaryData name, target;
+} NewFile;
+
+/* The same for an array of NewFile, with their names. If it returns false, the caller undoes it. */
+bool inode_insert_all(Store *store, const GArray *files);
+
 void inode_save(Store *store, const Attr *attr);
 
 /* Deletes an inode that has neither a name nor a hold, and retires its objects. */

@@ -162,10 +162,12 @@ static void empty_session(Leases *leases, Session *session)
     g_cond_broadcast(&leases->news);
 }
 
-void leases_restore_session(Leases *leases, uint64_t session)
+void leases_restore_session(Leases *leases, uint64_t session, int64_t overlap_us)
 {
     LOCK(leases);
-    add_session(leases, session)->restored = true;
+    Session *restored = add_session(leases, session);
+    restored->restored = true;
+    restored->heard_us += overlap_us;
     leases->restored_count++;
 }
 

@@ -27,7 +27,8 @@ Leases *leases_new(void);
 
 /* Sessions. */
 
-void leases_restore_session(Leases *leases, uint64_t session);
+/* One that had leases from an earlier manager, which may go on renewing them for `overlap_us`. */
+void leases_restore_session(Leases *leases, uint64_t session, int64_t overlap_us);
 /* Takes in a renewal. Returns false if the client does not have the session's current epoch yet. */
 bool leases_renew(Leases *leases, const Atlas__Renewal *renewal);
 /* Fills in the epoch and the recalls, having waited a while for news if `wait` is set. */

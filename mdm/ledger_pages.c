@@ -140,7 +140,8 @@ static void describe_rows(Store *store, Writer *writer, uint64_t ino, ProtobufCB
     g_autoptr(Rows) rows = store_select(
         store,
         "SELECT s.first, s.last, s.line, MIN(c.object), MAX(c.object) FROM segment s CROSS JOIN chunk c"
-        " ON c.ino = s.ino AND c.segment = s.ordinal WHERE s.ino = ?1 GROUP BY s.ordinal ORDER BY s.ordinal",
+        " ON c.ino = s.ino AND c.segment = s.ordinal WHERE s.ino = ?1 GROUP BY s.ino, s.ordinal ORDER BY "
+        "s.ordinal",
         INT(ino));
     while (rows_next(rows)) {
         Atlas__LedgerSegment *segment = MESSAGE_NEW(arena, ledger_segment);

@@ -1,5 +1,6 @@
 /* atlas-mdm: the metadata manager of one federation. */
 #include "base/authority.h"
+#include "base/error.h"
 #include "base/exporter.h"
 #include "base/process.h"
 #include "mdm/backups.h"
@@ -18,34 +19,55 @@
 #include "mdm/service.h"
 #include "mdm/sessions.h"
 #include "mdm/sites.h"
+#include "mdm/standby.h"
 #include "mdm/status.h"
+#include "mdm/whereabouts.h"
 
 #include <stdlib.h>
 
 static Manager manager;
-static char *federation, *catalog, *listen_address, *pid_file, *backup, *metrics;
+static char *federation, *catalog, *listen_address, *advertise, *pid_file, *backup, *move_target, *metrics;
+static char **arguments;
 static gboolean create;
 
 static const GOptionEntry entries[] = {
     {"federation", 'f', 0, G_OPTION_ARG_FILENAME, (void *)&federation, "The same as the argument", "DIR"},
-    {"catalog", 0, 0, G_OPTION_ARG_FILENAME, (void *)&catalog, "The catalog (default: DIR/catalog.db)",
-     "FILE"},
+    {"catalog", 0, 0, G_OPTION_ARG_FILENAME, (void *)&catalog,
+     "A file, or postgresql://USER@HOST/DATABASE (default: as 'atlasctl up' set it)", "CATALOG"},
     {"listen", 0, 0, G_OPTION_ARG_FILENAME, (void *)&listen_address,
      "Where to listen (default: the address in its credentials)", "HOST:PORT"},
+    {"advertise", 0, 0, G_OPTION_ARG_FILENAME, (void *)&advertise,
+     "With PostgreSQL: where callers reach it, if not where it listens", "HOST[:PORT]"},
     {"create", 0, 0, G_OPTION_ARG_NONE, &create, "Make an empty catalog if there is none, and exit", NULL},
     {"unpack", 0, 0, G_OPTION_ARG_FILENAME, (void *)&backup,
      "Make a backup ready to be the catalog from the next start, and exit", "FILE"},
+    {"move-to", 0, 0, G_OPTION_ARG_FILENAME, (void *)&move_target,
+     "Move the catalog to a URL or to 'sqlite', and exit", "CATALOG"},
     {"metrics", 0, 0, G_OPTION_ARG_FILENAME, (void *)&metrics, EXPORTER_HELP, "[HOST:]PORT"},
     {"pidfile", 0, 0, G_OPTION_ARG_FILENAME, (void *)&pid_file,
-     "Write the process id there once it is listening", "FILE"},
+     "Write the process id there once it is listening or standing by", "FILE"},
     G_OPTION_ENTRY_NULL,
 };
 
+static bool serves(void)
+{
+    return !create && !move_target;
+}
+
 static bool open_catalog(GError **error)
 {
-    manager.credentials = credentials_load(manager.directory, ROLE_MANAGER, error);
-    if (!manager.credentials || !restore_install(catalog, error))
+    bool restoring = restore_is_waiting(manager.directory, catalog);
+    StandbyOptions options = {catalog, listen_address, advertise, pid_file, arguments};
+    if ((manager.shared && serves() && !standby_await_office(&manager, &options, !restoring, error)) ||
+        (restoring && !restore_install(&manager, catalog, error))) {
+        /* Another manager may go on with the catalog, and a later start must not turn that back. */
+        if (restoring && manager.shared) {
+            restore_cancel(manager.directory, catalog);
+            error_prefix(error,
+                         "nothing was restored, which needs the database and every other manager stopped");
+        }
         return false;
+    }
     manager.catalog = catalog_open(catalog, create, manager.credentials->federation, error);
     return manager.catalog;
 }
@@ -63,7 +85,6 @@ static void start_upkeep(void)
 
 static bool start(GError **error)
 {
-    const char *address = listen_address ? listen_address : manager.credentials->manager;
     manager.certificate_expiry_s = authority_expiry_s(manager.credentials);
     manager.leases = leases_new();
     manager.ledgers = ledgers_new(&manager);
@@ -81,19 +102,40 @@ static bool start(GError **error)
     if (!manager.jobs)
         return false;
     manager.reaper = reaper_start(&manager);
-    if (!status_export(&manager, metrics, error) || !service_start(&manager, address, error) ||
-        (pid_file && !process_lock(pid_file, error)))
+    __atomic_store_n(&manager.serving, true, __ATOMIC_RELEASE);
+    if (!service_start(&manager, listen_address, error) || (pid_file && !process_lock(pid_file, error)))
         return false;
-    g_message("serving federation %s on %s", manager.credentials->federation, address);
+    g_message("serving federation %s on %s", manager.credentials->federation, listen_address);
     recovery_start(manager.recovery, start_upkeep);
+    return true;
+}
+
+static bool run(GError **error)
+{
+    manager.credentials = credentials_load(manager.directory, ROLE_MANAGER, error);
+    if (!manager.credentials)
+        return false;
+    listen_address = listen_address ? listen_address : manager.credentials->manager;
+    if ((serves() && !status_export(&manager, metrics, error)) || !open_catalog(error))
+        return false;
+    if (move_target)
+        return whereabouts_move(&manager, catalog, move_target, error);
+    if (serves() && !start(error))
+        return false;
+    if (serves())
+        process_wait_for_stop();
+    catalog_stop(manager.catalog);
     return true;
 }
 
 int main(int argc, char **argv)
 {
     process_start("atlas-mdm");
+    arguments = g_strdupv(argv);
     process_parse_options(
-        "DIR", "Serves the namespace of the federation that 'atlasctl up' made in DIR, in the foreground.",
+        "DIR",
+        "Serves the namespace of the federation that 'atlasctl up' made in DIR, in the foreground.\n"
+        "If another manager has its catalog in PostgreSQL, this one stands by to take over.",
         entries, &argc, &argv);
     if (argc != (federation ? 1 : 2))
         process_die(EXIT_MISUSE, "usage: atlas-mdm DIR (see --help)");
@@ -105,15 +147,13 @@ int main(int argc, char **argv)
     umask(S_IRWXG | S_IRWXO);
     manager.directory = g_canonicalize_filename(federation, NULL);
     if (!catalog)
-        catalog = g_build_filename(manager.directory, "catalog.db", NULL);
+        catalog = whereabouts_find(manager.directory);
+    manager.shared = store_is_shared(catalog);
     if (backup && !restore_unpack(backup, manager.directory, catalog, &error))
         process_die(EXIT_FAILURE, "%s", error->message);
     if (backup)
         process_exit(EXIT_SUCCESS);
-    if (!open_catalog(&error) || (!create && !start(&error)))
+    if (!run(&error))
         process_die(EXIT_FAILURE, "%s", error->message);
-    if (!create)
-        process_wait_for_stop();
-    catalog_stop(manager.catalog);
     process_exit(EXIT_SUCCESS);
 }

@@ -34,6 +34,8 @@ typedef struct {
     Recovery *recovery;
     Replicator *replicator;
     Settings *settings;
+    bool shared;          /* others may have managed its catalog: see mdm/store/tenure.h */
+    bool serving;         /* atomic: it has started, and is no standby */
     unsigned policy_keys; /* atomic: see policies_in_use() */
     int64_t backed_up_ns; /* atomic */
 } Manager;

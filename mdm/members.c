@@ -35,7 +35,7 @@ static bool load(Store *store, void *context, GError **error)
 {
     (void)error;
     Members *members = context;
-    g_autoptr(Rows) rows = store_select(store, "SELECT name FROM member WHERE revoked");
+    g_autoptr(Rows) rows = store_select(store, "SELECT name FROM member WHERE revoked <> 0");
     while (rows_next(rows))
         g_hash_table_add(members->revoked, g_strdup(rows_text(rows, 0)));
     g_autoptr(Rows) adoptions = store_select(store, "SELECT site, path, owned FROM adoption");
@@ -148,7 +148,7 @@ bool handle_renew(RpcCall *call, GError **error)
 static bool mark_revoked(Store *store, void *name, GError **error)
 {
     note_sites_as_members(store);
-    return store_run(store, "UPDATE member SET revoked = 1 WHERE name = ?1", TEXT(name)) ||
+    return store_change(store, "UPDATE member SET revoked = 1 WHERE name = ?1", TEXT(name)) ||
            fail(error, ENOENT, "nobody named '%s' has been invited", (const char *)name);
 }
 

@@ -13,7 +13,7 @@
     " FROM packed p LEFT JOIN replica r ON r.object = p.pack AND r.state = " REPLICA_LIVE " WHERE p.ino = " \
     "?1"
 #define BEING_WRITTEN \
-    "(o.kind = " OBJECT_FILE " AND EXISTS(SELECT 1 FROM hold h WHERE h.ino = o.ino AND h.writing))"
+    "(o.kind = " OBJECT_FILE " AND EXISTS(SELECT 1 FROM hold h WHERE h.ino = o.ino AND h.writing <> 0))"
 
 static Location locate_in_pack(Store *store, uint64_t ino)
 {
@@ -32,10 +32,10 @@ static Location locate_in_pack(Store *store, uint64_t ino)
 
 Location objects_locate(Store *store, uint64_t ino)
 {
-    g_autoptr(Rows) rows = store_select(
-        store,
-        "SELECT o.id, o.generation, r.site, r.tag, e.start OR e.length OR r.path IS NOT NULL" LIVE_EXTENTS,
-        INT(ino));
+    g_autoptr(Rows) rows = store_select(store,
+                                        "SELECT o.id, o.generation, r.site, r.tag, e.start <> 0 OR e.length "
+                                        "<> 0 OR r.path IS NOT NULL" LIVE_EXTENTS,
+                                        INT(ino));
     Location location = {0};
     while (rows_next(rows) && (!location.object || location.object == rows_u64(rows, 0))) {
         location.object = rows_u64(rows, 0);
@@ -187,22 +187,42 @@ bool objects_unchanged(Store *store, const ObjectInfo *before)
         INT(before->id), INT(before->generation), INT(before->ino));
 }
 
+#define INSERT_OBJECT \
+    "INSERT INTO object VALUES(?1, " OBJECT_FILE ", ?2, ?3, ?4, ?5, NULL, NULL) ON CONFLICT DO NOTHING"
+#define INSERT_EXTENT "INSERT INTO extent VALUES(?1, ?2, 0, ?3, 0)"
+#define INSERT_REPLICA                                                               \
+    "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, " REPLICA_LIVE \
+    ") ON CONFLICT DO NOTHING"
+
 static bool insert(Store *store, uint64_t ino, uint64_t start, const Location *location, uint64_t size)
 {
-    if (!store_run(store,
-                   "INSERT INTO object VALUES(?1, " OBJECT_FILE
-                   ", ?2, ?3, ?4, ?5, NULL, NULL) ON CONFLICT DO NOTHING",
-                   INT(location->object), INT(ino), INT(location->generation), INT(size),
-                   INT(clock_wall_ns())))
+    if (!store_change(store, INSERT_OBJECT, INT(location->object), INT(ino), INT(location->generation),
+                      INT(size), INT(clock_wall_ns())))
         return false;
-    store_run(store, "INSERT INTO extent VALUES(?1, ?2, 0, ?3, 0)", INT(ino), INT(start),
-              INT(location->object));
+    store_run(store, INSERT_EXTENT, INT(ino), INT(start), INT(location->object));
     if (location->site)
-        store_run(store,
-                  "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, " REPLICA_LIVE
-                  ") ON CONFLICT DO NOTHING",
-                  INT(location->object), INT(location->tag), INT(location->site));
+        store_run(store, INSERT_REPLICA, INT(location->object), INT(location->tag), INT(location->site));
     return true;
+}
+
+bool objects_attach_all(Store *store, const GPtrArray *files)
+{
+    g_auto(NewRows) objects = {0};
+    g_auto(NewRows) extents = {0};
+    g_auto(NewRows) replicas = {0};
+    int64_t now_ns = clock_wall_ns();
+    for (unsigned i = 0; i < files->len; i++) {
+        const Attr *attr = files->pdata[i];
+        const Location *location = &attr->location;
+        new_rows_add(&objects, INT(location->object), INT(attr->ino), INT(location->generation),
+                     INT(attr->size), INT(now_ns));
+        new_rows_add(&extents, INT(attr->ino), INT(0), INT(location->object));
+        if (location->site)
+            new_rows_add(&replicas, INT(location->object), INT(location->tag), INT(location->site));
+    }
+    return store_insert_all(store, INSERT_OBJECT, &objects) &&
+           store_insert_all(store, INSERT_EXTENT, &extents) &&
+           store_insert_all(store, INSERT_REPLICA, &replicas);
 }
 
 static void set_lengths(Store *store, uint64_t ino)
@@ -245,7 +265,7 @@ void objects_drop_segments(Store *store, uint64_t ino, uint64_t first)
 
 void objects_drop_derived(Store *store, uint64_t ino)
 {
-    if (store_run(store, "DELETE FROM organized WHERE ino = ?1", INT(ino)))
+    if (store_change(store, "DELETE FROM organized WHERE ino = ?1", INT(ino)))
         objects_drop_segments(store, ino, 0);
 }
 
@@ -267,8 +287,8 @@ void objects_drop_pack(Store *store, uint64_t pack)
 
 void objects_transfer(Store *store, uint64_t from, uint64_t to)
 {
-    if (store_run(store, "UPDATE packed SET ino = ?2, tile_group = 0, origin = 0 WHERE ino = ?1", INT(from),
-                  INT(to)))
+    if (store_change(store, "UPDATE packed SET ino = ?2, tile_group = 0, origin = 0 WHERE ino = ?1",
+                     INT(from), INT(to)))
         return;
     objects_drop_derived(store, from);
     store_run(store, "UPDATE object SET ino = ?2 WHERE id IN (SELECT object FROM extent WHERE ino = ?1)",
@@ -291,7 +311,7 @@ bool objects_replica_is_current(Store *store, const Attr *attr, const Location *
            store_number(store,
                         "SELECT 1 FROM replica WHERE object = ?1 AND tag = ?2 AND (state = " REPLICA_LIVE
                         " OR (generation = ?3 AND (state = " REPLICA_RETIRED " OR (state = " REPLICA_DAMAGED
-                        " AND ?4))))",
+                        " AND ?4 <> 0))))",
                         INT(location->object), INT(location->tag), INT(attr->location.generation),
                         INT(!attr->location.site));
 }
@@ -338,7 +358,7 @@ static bool modify(Store *store, const Location *kept, uint64_t size, int64_t no
     if (sealed)
         store_run(store,
                   "UPDATE replica SET state = CASE WHEN state = " REPLICA_LIVE
-                  " AND NOT borrowed THEN " REPLICA_STALE " ELSE " REPLICA_RETIRED
+                  " AND borrowed = 0 THEN " REPLICA_STALE " ELSE " REPLICA_RETIRED
                   " END, generation = NULL, checksum = (SELECT checksum FROM object WHERE id = ?1)"
                   " WHERE object = ?1 AND tag <> ?2 AND state IN (" REPLICA_LIVE ", " REPLICA_DAMAGED ")",
                   INT(object), INT(kept->tag));

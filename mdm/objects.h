@@ -71,6 +71,8 @@ bool objects_add_extent(Store *store, uint64_t ino, uint64_t start, const Locati
 
 /* The same for the whole of a file that has none, at `attr->location`. */
 bool objects_attach(Store *store, const Attr *attr);
+/* The same for an array of Attr. If it returns false, the caller undoes it. */
+bool objects_attach_all(Store *store, const GPtrArray *files);
 
 /* Gives a file's objects, or its place in a pack, to one that has none. */
 void objects_transfer(Store *store, uint64_t from, uint64_t to);

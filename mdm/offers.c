@@ -259,8 +259,8 @@ void offers_learn(Store *store, const char *app, uint32_t site, uint64_t bytes, 
 {
     if (elapsed_us >= LEAST_LESSON_US && bytes)
         store_run(store,
-                  "INSERT INTO app_rate VALUES(?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET"
-                  " bytes = bytes / 2 + ?3, microseconds = microseconds / 2 + ?4",
+                  "INSERT INTO app_rate VALUES(?1, ?2, ?3, ?4) ON CONFLICT(app, site) DO UPDATE SET bytes = "
+                  "app_rate.bytes / 2 + ?3, microseconds = app_rate.microseconds / 2 + ?4",
                   TEXT(app), INT(site), INT(bytes), INT(elapsed_us));
 }
 
@@ -301,7 +301,7 @@ static bool allow_app(Store *store, void *context, GError **error)
     const Atlas__AppRule *rule = call->request;
     Offers offers =
         offers_collect(call->context, store, (Demand){"all", rule->app, false, false}, call->arena);
-    bool had_rule = store_run(store, "DELETE FROM app_rule WHERE app = ?1", TEXT(rule->app));
+    bool had_rule = store_change(store, "DELETE FROM app_rule WHERE app = ?1", TEXT(rule->app));
     store_run(store, "INSERT INTO app_rule VALUES(?1, ?2)", TEXT(rule->app), TEXT(rule->sites));
     return text_check_name(rule->app, error) && (had_rule || check_known(&offers, error)) &&
            policy_check_value(POLICY_SITES, rule->sites, error) &&

@@ -70,8 +70,8 @@ static bool set_xattr(Change *change, const Attr *attr, const Atlas__SetXattrs *
         return scenes_check_xattr(store, attr->ino, xattr, error);
     if (g_str_has_prefix(bytes_text(xattr->name), POLICY_PREFIX))
         return set_policy(change, attr, set, xattr, error);
-    bool present =
-        store_run(store, "DELETE FROM xattr WHERE ino = ?1 AND name = ?2", INT(attr->ino), BLOB(xattr->name));
+    bool present = store_change(store, "DELETE FROM xattr WHERE ino = ?1 AND name = ?2", INT(attr->ino),
+                                BLOB(xattr->name));
     if (!xattr->remove)
         store_run(store, "INSERT INTO xattr VALUES(?1, ?2, ?3)", INT(attr->ino), BLOB(xattr->name),
                   BLOB(xattr->value));
@@ -83,7 +83,7 @@ static bool count_xattrs(Store *store, Attr *attr, GError **error)
     g_autoptr(Rows) rows =
         store_select(store,
                      "SELECT COUNT(*) + (SELECT COUNT(*) FROM policy WHERE dir = ?1)"
-                     " + (SELECT COUNT(*) FROM organized WHERE ino = ?1 AND scene),"
+                     " + (SELECT COUNT(*) FROM organized WHERE ino = ?1 AND scene <> 0),"
                      " SUM(length(name) + 1), SUM(length(value)) FROM xattr WHERE ino = ?1",
                      INT(attr->ino));
     if (!rows_next(rows))

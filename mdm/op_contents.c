@@ -113,11 +113,10 @@ bool op_supply(Change *change, const Atlas__Supply *supply, GError **error)
     ObjectInfo info;
     bool wanted = objects_load(change->store, placed->object, &info, change->arena) && !info.live_count &&
                   !info.checksum.len;
-    store_run(
-        change->store,
-        "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, CASE WHEN ?4 THEN " REPLICA_LIVE
-        " ELSE " REPLICA_RETIRED " END) ON CONFLICT DO NOTHING",
-        INT(placed->object), INT(placed->tag), INT(placed->site), INT(wanted));
+    store_run(change->store,
+              "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, CASE WHEN ?4 <> 0 "
+              "THEN " REPLICA_LIVE " ELSE " REPLICA_RETIRED " END) ON CONFLICT DO NOTHING",
+              INT(placed->object), INT(placed->tag), INT(placed->site), INT(wanted));
     if (wanted)
         change_touch_file(change, info.ino);
     return true;

@@ -37,7 +37,7 @@ void op_hold(Change *change, uint64_t handle, const Attr *attr, bool write, bool
     Value session = INT(change->claim.session);
     store_run(change->store,
               "INSERT INTO hold VALUES(?1, ?2, ?3, ?4, ?5, ?6, 0) ON CONFLICT(session, handle) DO UPDATE"
-              " SET ino = ?3, object = ?4, tag = ?5, writing = MAX(writing, ?6)",
+              " SET ino = ?3, object = ?4, tag = ?5, writing = GREATEST(hold.writing, ?6)",
               session, INT(handle), INT(attr->ino), INT(attr->location.object), INT(attr->location.tag),
               INT(write));
     if (!all || (!attr->location.irregular && !attr->location.spares[0].site))
@@ -211,7 +211,8 @@ static bool start_writing(Change *change, Attr *attr, const Atlas__Open *open, G
     if (!make_way(change, attr, open, error) || change->result->unready)
         return change->result->unready;
     if (store_number(
-            store, "SELECT 1 FROM hold WHERE session = ?1 AND handle = ?2 AND writing AND ?3 AND tag = ?4",
+            store,
+            "SELECT 1 FROM hold WHERE session = ?1 AND handle = ?2 AND writing <> 0 AND ?3 <> 0 AND tag = ?4",
             INT(change->claim.session), INT(open->handle), INT(open->held != NULL), INT(attr->location.tag)))
         return true;
     if (open->held && store_number(store, "SELECT borrowed FROM replica WHERE object = ?1 AND tag = ?2",
@@ -266,7 +267,7 @@ bool op_close(Change *change, const Atlas__Close *close, GError **error)
         !policies_in_use(change->manager, POLICY_LAYOUT)
             ? 0
             : store_number(change->store,
-                           "SELECT ino FROM hold WHERE session = ?1 AND handle = ?2 AND writing",
+                           "SELECT ino FROM hold WHERE session = ?1 AND handle = ?2 AND writing <> 0",
                            INT(change->claim.session), INT(close->handle));
     if (written && !op_is_held_by_others(change, written, close->handle, true))
         versions_withdraw(change->store, written);

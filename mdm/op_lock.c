@@ -43,8 +43,8 @@ static bool find_blocker(Store *store, const Range *wanted, Range *blocker)
 {
     g_autoptr(Rows) rows = store_select(
         store,
-        "SELECT " RANGE_COLUMNS " FROM file_lock WHERE ino = ?1 AND flock = ?2 AND NOT waiting"
-        " AND (session <> ?3 OR owner <> ?4) AND last >= ?5 AND first <= ?6 AND (exclusive OR ?7)",
+        "SELECT " RANGE_COLUMNS " FROM file_lock WHERE ino = ?1 AND flock = ?2 AND waiting = 0"
+        " AND (session <> ?3 OR owner <> ?4) AND last >= ?5 AND first <= ?6 AND (exclusive <> 0 OR ?7 <> 0)",
         OWNER_VALUES(wanted), INT(wanted->first), INT(wanted->last), INT(wanted->exclusive));
     return next_range(rows, blocker);
 }
@@ -53,7 +53,8 @@ static bool would_deadlock(Store *store, const Range *wanted, Range blocker)
 {
     for (int step = 0; step < MAX_DEADLOCK_STEPS; step++) {
         g_autoptr(Rows) rows = store_select(
-            store, "SELECT " RANGE_COLUMNS " FROM file_lock WHERE waiting AND session = ?1 AND owner = ?2",
+            store,
+            "SELECT " RANGE_COLUMNS " FROM file_lock WHERE waiting <> 0 AND session = ?1 AND owner = ?2",
             INT(blocker.session), INT(blocker.owner));
         Range awaited;
         if (!next_range(rows, &awaited) || !find_blocker(store, &awaited, &blocker))
@@ -70,7 +71,7 @@ static void set_range(Store *store, Range range, bool unlock)
 {
     g_autoptr(GArray) remains = g_array_new(FALSE, FALSE, sizeof(Range));
     const Range wanted = range;
-#define TOUCHING OF_OWNER " AND NOT waiting AND last >= ?5 - 1 AND first - 1 <= ?6"
+#define TOUCHING OF_OWNER " AND waiting = 0 AND last >= ?5 - 1 AND first - 1 <= ?6"
     g_autoptr(Rows) rows = store_select(store, "SELECT " RANGE_COLUMNS " FROM file_lock WHERE " TOUCHING,
                                         OWNER_VALUES(&wanted), INT(wanted.first), INT(wanted.last));
     for (Range old; next_range(rows, &old);) {
@@ -127,7 +128,7 @@ bool op_lock(Change *change, const Atlas__Lock *lock, GError **error)
                   INT(wanted.ino), INT(wanted.session), INT(wanted.file));
         return true;
     }
-    store_run(store, "DELETE FROM file_lock WHERE " OF_OWNER " AND waiting", OWNER_VALUES(&wanted));
+    store_run(store, "DELETE FROM file_lock WHERE " OF_OWNER " AND waiting <> 0", OWNER_VALUES(&wanted));
     Range blocker;
     if (unlock || !find_blocker(store, &wanted, &blocker)) {
         if (!lock->test)

@@ -53,7 +53,7 @@ static void empty_slot(Change *change, Slot *slot)
     change_save(change, &slot->attr);
 }
 
-static bool check_make(const Atlas__Make *make, GError **error)
+bool op_check_make(const Atlas__Make *make, GError **error)
 {
     uint32_t mode = make->mode;
     if (!S_ISREG(mode) && !S_ISDIR(mode) && !S_ISLNK(mode) && !S_ISCHR(mode) && !S_ISBLK(mode) &&
@@ -78,7 +78,7 @@ static bool choose_ino(Change *change, Attr *attr, GError **error)
 
 bool op_make(Change *change, const Atlas__Make *make, GError **error)
 {
-    if (!check_make(make, error))
+    if (!op_check_make(make, error))
         return false;
     Attr dir = {0};
     g_autoptr(GError) conflict = NULL;

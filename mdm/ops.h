@@ -6,6 +6,8 @@
 
 /* mdm/op_names.c */
 bool op_make(Change *change, const Atlas__Make *make, GError **error);
+/* What can be told without the catalog. */
+bool op_check_make(const Atlas__Make *make, GError **error);
 bool op_link(Change *change, const Atlas__Link *link, GError **error);
 bool op_unlink(Change *change, const Atlas__Unlink *unlink, GError **error);
 bool op_rename(Change *change, const Atlas__Rename *rename, GError **error);

@@ -20,7 +20,7 @@ static void count_new_files(Store *store, const Table *table)
     g_autoptr(Rows) rows =
         store_select(store, "SELECT r.site, COUNT(*) FROM hold h CROSS JOIN object o ON o.id = h.object"
                             " CROSS JOIN replica r ON r.object = o.id AND r.state = " REPLICA_LIVE
-                            " WHERE h.writing AND o.size = 0 GROUP BY r.site");
+                            " WHERE h.writing <> 0 AND o.size = 0 GROUP BY r.site");
     while (rows_next(rows))
         for (size_t i = 0; i < table->count; i++)
             if (table->sites[i]->id == rows_u32(rows, 0))

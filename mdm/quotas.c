@@ -18,7 +18,7 @@ GArray *quotas_new_charges(void)
     return g_array_new(FALSE, FALSE, sizeof(Charge));
 }
 
-static bool any(const Change *change)
+bool quotas_are_in_use(const Change *change)
 {
     return policies_in_use(change->manager, POLICY_QUOTA) ||
            policies_in_use(change->manager, POLICY_QUOTA_FILES);
@@ -56,15 +56,16 @@ static int64_t stored_size(Store *store, uint64_t ino)
 
 void quotas_charge_name(Change *change, uint64_t dir, const Attr *attr, int sign)
 {
-    if (any(change))
+    if (quotas_are_in_use(change))
         charge(change->store, change->charges, dir,
                S_ISREG(attr->mode) ? sign * stored_size(change->store, attr->ino) : 0, sign);
 }
 
 void quotas_charge_resize(Change *change, const Attr *attr)
 {
-    int64_t growth =
-        any(change) && S_ISREG(attr->mode) ? (int64_t)attr->size - stored_size(change->store, attr->ino) : 0;
+    int64_t growth = quotas_are_in_use(change) && S_ISREG(attr->mode)
+                         ? (int64_t)attr->size - stored_size(change->store, attr->ino)
+                         : 0;
     if (growth)
         charge_each_name(change->store, change->charges, attr->ino, growth);
 }
@@ -85,7 +86,7 @@ static Charge count_tree(Store *store, uint64_t dir)
 
 bool quotas_charge_move(Change *change, uint64_t tree, uint64_t from, uint64_t to)
 {
-    if (!any(change))
+    if (!quotas_are_in_use(change))
         return false;
     g_autoptr(GArray) crossed = quotas_new_charges();
     charge(change->store, crossed, from, 0, -1);
@@ -155,7 +156,9 @@ void quotas_apply(Change *change)
 {
     for (unsigned i = 0; i < change->charges->len; i++) {
         const Charge *sum = &g_array_index(change->charges, Charge, i);
-        store_run(change->store, "UPDATE quota SET bytes = bytes + ?2, files = files + ?3 WHERE dir = ?1",
+        store_run(change->store,
+                  "UPDATE quota SET bytes = LEAST(CAST(bytes AS NUMERIC) + ?2, 9223372036854775807), files = "
+                  "files + ?3 WHERE dir = ?1",
                   INT(sum->dir), INT(sum->bytes), INT(sum->files));
     }
 }
@@ -180,8 +183,8 @@ void quotas_set(Change *change, uint64_t dir)
     Value files = INT(policy_number(&own, POLICY_QUOTA_FILES));
     if (!bytes.integer && !files.integer) {
         store_run(store, "DELETE FROM quota WHERE dir = ?1", INT(dir));
-    } else if (!store_run(store, "UPDATE quota SET max_bytes = ?2, max_files = ?3 WHERE dir = ?1", INT(dir),
-                          bytes, files)) {
+    } else if (!store_change(store, "UPDATE quota SET max_bytes = ?2, max_files = ?3 WHERE dir = ?1",
+                             INT(dir), bytes, files)) {
         store_run(store, "INSERT INTO quota VALUES(?1, ?2, ?3, 0, 0)", INT(dir), bytes, files);
         quotas_recount(store, dir, true);
     }
@@ -189,7 +192,7 @@ void quotas_set(Change *change, uint64_t dir)
 
 bool quotas_cover(Change *change, uint64_t dir)
 {
-    if (!any(change))
+    if (!quotas_are_in_use(change))
         return false;
     g_autoptr(GArray) covering = quotas_new_charges();
     charge(change->store, covering, dir, 0, 0);
@@ -200,7 +203,7 @@ static void allow(Change *change, uint64_t handle, uint64_t allowance)
 {
     change->result->limited = true;
     store_run(change->store,
-              "UPDATE hold SET allowance = MAX(allowance, ?3) WHERE session = ?1 AND handle = ?2",
+              "UPDATE hold SET allowance = GREATEST(allowance, ?3) WHERE session = ?1 AND handle = ?2",
               INT(change->claim.session), INT(handle), INT(allowance));
     change->result->allowance = allowance;
 }

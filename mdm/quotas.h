@@ -34,3 +34,6 @@ void quotas_show(Change *change, const Attr *attr, uint64_t handle);
 
 bool op_grow(Change *change, const Atlas__Grow *grow, GError **error);
 bool handle_list_quotas(RpcCall *call, GError **error);
+
+/* If not, none of the above does anything. */
+bool quotas_are_in_use(const Change *change);

@@ -127,8 +127,8 @@ static bool list(Store *store, void *context, GError **error)
     g_autoptr(Rows) rows =
         store_select(store,
                      "SELECT " INODE_COLUMNS ", e.name FROM entry e JOIN inode i ON i.ino = e.ino"
-                     " WHERE e.dir = ?1 AND e.name > ?2 ORDER BY e.name",
-                     INT(dir.ino), BLOB(request->after));
+                     " WHERE e.dir = ?1 AND e.name > ?2 ORDER BY e.name LIMIT ?3",
+                     INT(dir.ino), BLOB(request->after), INT(MAX_PAGE_BYTES / ENTRY_OVERHEAD_BYTES + 1));
     for (size_t bytes = 0; (listing->more = rows_next(rows)) && bytes < MAX_PAGE_BYTES;) {
         Attr attr = inode_from_row(store, rows);
         Atlas__Entry *entry = MESSAGE_NEW(arena, entry);

@@ -16,7 +16,7 @@
 #define INTERVAL_US (500 * MILLISECOND_US)
 #define AWAIT_US (3 * SECOND_US)
 #define NAMELESS                                                                         \
-    "nlink = 0 AND NOT trashed AND NOT EXISTS(SELECT 1 FROM hold h WHERE h.ino = i.ino)" \
+    "nlink = 0 AND trashed = 0 AND NOT EXISTS(SELECT 1 FROM hold h WHERE h.ino = i.ino)" \
     " AND ino NOT IN (SELECT ino FROM job_input)"
 #define EMPTY_PACKS \
     "SELECT id FROM pack WHERE stirred > 0 AND NOT EXISTS(SELECT 1 FROM packed WHERE pack = id)"
@@ -100,7 +100,7 @@ static bool doom(Store *store, void *context, GError **error)
 {
     (void)context;
     store_run(store, "DELETE FROM replica AS r WHERE " UNHELD_RETIRED
-                     " AND path IS NOT NULL AND (borrowed OR EXISTS(SELECT 1 FROM replica n"
+                     " AND path IS NOT NULL AND (borrowed <> 0 OR EXISTS(SELECT 1 FROM replica n"
                      " WHERE n.site = r.site AND n.path = r.path AND n.state NOT IN (" REPLICA_RETIRED
                      ", " REPLICA_DOOMED ")))");
     store_run(store, "UPDATE replica SET state = " REPLICA_DOOMED " WHERE " UNHELD_RETIRED);

@@ -34,12 +34,12 @@ static size_t index_of(const Plan *plan, uint32_t site)
 static void weigh(Store *store, Plan *plan)
 {
     plan->loads = arena_alloc(plan->arena, plan->count * sizeof(Load));
-    g_autoptr(Rows) rows =
-        store_select(store,
-                     "SELECT r.site, MIN(o.size, COALESCE(i.blocks * ?1, o.size)) FROM replica r JOIN "
-                     "object o ON o.id = r.object LEFT JOIN inode i ON i.ino = o.ino"
-                     " WHERE r.state = " REPLICA_LIVE " AND NOT r.borrowed",
-                     INT(BLOCK_BYTES));
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT r.site, LEAST(o.size, COALESCE(CAST(i.blocks AS NUMERIC) * ?1, o.size)) FROM replica r JOIN "
+        "object o ON o.id = r.object LEFT JOIN inode i ON i.ino = o.ino"
+        " WHERE r.state = " REPLICA_LIVE " AND r.borrowed = 0",
+        INT(BLOCK_BYTES));
     while (rows_next(rows))
         if (index_of(plan, rows_u32(rows, 0)) < plan->count)
             plan->loads[index_of(plan, rows_u32(rows, 0))].used_bytes += (double)rows_u64(rows, 1);

@@ -26,7 +26,7 @@ struct Recovery {
 
 static bool any_recovering(Manager *manager)
 {
-    return catalog_number(manager->catalog, "SELECT 1 FROM site WHERE recovering");
+    return catalog_number(manager->catalog, "SELECT 1 FROM site WHERE recovering <> 0");
 }
 
 Recovery *recovery_new(Manager *manager)
@@ -81,9 +81,9 @@ static bool record_labels(Store *store, void *context, GError **error)
     for (size_t i = 0; i < page->n_labels; i++) {
         const Atlas__Label *label = page->labels[i];
         if (label->ino < MAX_ID / 2 &&
-            store_run(store, "UPDATE found SET label = ?4 WHERE object = ?1 AND tag = ?2 AND site = ?3",
-                      INT(label->object), INT(label->tag), INT(gathering->site),
-                      BLOB(message_bytes(arena, label))))
+            store_change(store, "UPDATE found SET label = ?4 WHERE object = ?1 AND tag = ?2 AND site = ?3",
+                         INT(label->object), INT(label->tag), INT(gathering->site),
+                         BLOB(message_bytes(arena, label))))
             store_run(store, "UPDATE federation SET next_id = ?1 + 1 WHERE next_id <= ?1", INT(label->ino));
     }
     return true;
@@ -134,7 +134,8 @@ static bool compare(Recovery *recovery, GArray *ids, GError **error)
         if (!gather(manager, g_array_index(ids, uint32_t, i - 1), refusal ? NULL : &refusal))
             g_array_remove_index(ids, i - 1);
     LOCK(recovery);
-    bool last = catalog_number(manager->catalog, "SELECT COUNT(*) FROM site WHERE recovering") == ids->len;
+    bool last =
+        catalog_number(manager->catalog, "SELECT COUNT(*) FROM site WHERE recovering <> 0") == ids->len;
     if (!found_reconcile(manager, ids, last, &recovery->findings, error) ||
         !catalog_run(manager->catalog, LAZILY, error, "DELETE FROM found"))
         return false;
@@ -161,7 +162,7 @@ static bool attempt(Recovery *recovery)
 static bool have_all_answered(Manager *manager)
 {
     g_autoptr(GArray) ids = sites_to_compare(manager);
-    return ids->len >= catalog_number(manager->catalog, "SELECT COUNT(*) FROM site WHERE recovering");
+    return ids->len >= catalog_number(manager->catalog, "SELECT COUNT(*) FROM site WHERE recovering <> 0");
 }
 
 static void *run(void *context)
@@ -201,7 +202,8 @@ bool handle_await_recovery(RpcCall *call, GError **error)
     g_autoptr(Tasks) tasks = tasks_new(call);
     while (is_busy(recovery))
         g_usleep(POLL_US);
-    g_autoptr(GArray) missing = catalog_collect(manager->catalog, "SELECT id FROM site WHERE recovering");
+    g_autoptr(GArray) missing =
+        catalog_collect(manager->catalog, "SELECT id FROM site WHERE recovering <> 0");
     for (unsigned i = 0; i < missing->len; i++)
         tasks_note(
             tasks, "site %s has not been compared yet, and will be when it joins",

@@ -24,8 +24,9 @@ void rescue_report(Change *change, const char *format, ...)
     g_autofree char *text = text_printable(raw);
     g_warning("%s%s%s%s", *change->client ? "client " : "", change->client, *change->client ? ": " : "",
               text);
-    store_run(change->store, "INSERT INTO incident(time, client, text) VALUES(?1, ?2, substr(?3, 1, ?4))",
-              INT(clock_wall_ns()), TEXT(change->client), TEXT(text), INT(MAX_INCIDENT_CHARACTERS));
+    *g_utf8_offset_to_pointer(text, MIN(g_utf8_strlen(text, -1), MAX_INCIDENT_CHARACTERS)) = '\0';
+    store_run(change->store, "INSERT INTO incident SELECT COALESCE(MAX(id), 0) + 1, ?1, ?2, ?3 FROM incident",
+              INT(clock_wall_ns()), TEXT(change->client), TEXT(text));
     store_run(change->store, "DELETE FROM incident WHERE id <= (SELECT MAX(id) FROM incident) - ?1",
               INT(MAX_INCIDENTS));
 }

@@ -7,9 +7,9 @@
 #include "base/io.h"
 #include "base/keyfile.h"
 #include "base/paths.h"
-#include "base/process.h"
 #include "mdm/schema.h"
 #include "mdm/sites.h"
+#include "mdm/whereabouts.h"
 
 #include <fcntl.h>
 #include <stdio.h>
@@ -19,7 +19,7 @@
 #define READY ".restored"
 /* Numbers that were handed out after the backup are in use on sites and by clients. */
 #define ID_MARGIN ((uint64_t)1 << 28)
-#define NAMELESS "(SELECT ino FROM inode WHERE nlink = 0 AND NOT trashed)"
+#define NAMELESS "(SELECT ino FROM inode WHERE nlink = 0 AND trashed = 0)"
 
 /* Whatever was on its way out may since have come back into use. It is forgotten rather than removed, and
  * then found on its site like anything newer than the backup. */
@@ -50,7 +50,8 @@ static void forget_passing_state(Store *store)
     store_run(store, "UPDATE object SET wanted_site = NULL WHERE wanted_site IS NOT NULL");
     store_run(store, "UPDATE replica SET generation = (SELECT generation FROM object WHERE id = object)");
     store_run(store, "UPDATE trash SET expires = ?1 + (expires - removed)", INT(clock_wall_ns()));
-    store_run(store, "UPDATE site SET recovering = mode <> ?1", INT(SITE_REMOVED));
+    store_run(store, "UPDATE site SET recovering = CASE WHEN mode <> ?1 THEN 1 ELSE 0 END",
+              INT(SITE_REMOVED));
     store_run(store, "UPDATE federation SET restored = ?1, next_id = next_id + ?2", INT(clock_wall_ns()),
               INT(ID_MARGIN));
 }
@@ -58,16 +59,16 @@ static void forget_passing_state(Store *store)
 /* If the old catalog can still be read, nobody that it has shut out gets back in. */
 static void carry_over(Store *store, const char *catalog)
 {
-    Store *old = access(catalog, F_OK) == 0 ? store_open_reader(catalog, NULL) : NULL;
+    Store *old = store_open_reader(catalog, NULL);
     if (!old)
         return;
-    store_run(store, "UPDATE federation SET next_id = MAX(next_id, ?1)",
+    store_run(store, "UPDATE federation SET next_id = GREATEST(next_id, ?1)",
               INT(store_number(old, "SELECT next_id FROM federation")));
     Rows *rows = store_select(old, "SELECT name, role, revoked FROM member");
     while (rows_next(rows))
         store_run(store,
                   "INSERT INTO member VALUES(?1, ?2, ?3) ON CONFLICT(name) DO UPDATE SET revoked = "
-                  "MAX(revoked, ?3)",
+                  "GREATEST(member.revoked, ?3)",
                   TEXT(rows_text(rows, 0)), TEXT(rows_text(rows, 1)), INT(rows_int(rows, 2)));
     rows_free(rows);
     store_close(old);
@@ -109,7 +110,6 @@ static bool prepare(Store *store, int format, const char *directory, const char 
     carry_over(store, catalog);
     if (!write_kept_files(store, directory, error))
         return false;
-    store_run(store, "PRAGMA secure_delete = ON");
     store_run(store, "DELETE FROM kept_file");
     return store_commit(store, false, error);
 }
@@ -136,8 +136,8 @@ static bool unpack(const char *backup, int fd, const char *path, const char *dir
 
 bool restore_unpack(const char *backup, const char *directory, const char *catalog, GError **error)
 {
-    g_autofree char *path = g_strconcat(catalog, UNPACKING, NULL);
-    g_autofree char *ready = g_strconcat(catalog, READY, NULL);
+    g_autofree char *path = whereabouts_staging(directory, catalog, UNPACKING);
+    g_autofree char *ready = whereabouts_staging(directory, catalog, READY);
     g_auto(Fd) fd = open(path, O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     if (fd < 0)
         return fail_errno(error, "open %s", path);
@@ -148,22 +148,20 @@ bool restore_unpack(const char *backup, const char *directory, const char *catal
     return fail_prefix(error, "%s", backup);
 }
 
-bool restore_install(const char *catalog, GError **error)
+bool restore_is_waiting(const char *directory, const char *catalog)
 {
-    static const char *const suffixes[] = {"-wal", "-shm", ""};
-    g_autofree char *ready = g_strconcat(catalog, READY, NULL);
-    g_autofree char *lock = g_strconcat(catalog, ".lock", NULL);
-    g_autofree char *directory = g_path_get_dirname(catalog);
-    if (access(ready, F_OK) != 0 || process_lock_holder(lock))
-        return true;
-    Stamp stamp = clock_stamp(clock_wall_ns());
-    for (size_t i = 0; i < G_N_ELEMENTS(suffixes); i++) {
-        g_autofree char *old = g_strconcat(catalog, suffixes[i], NULL);
-        g_autofree char *kept = g_strdup_printf("%s.replaced-%s%s", catalog, stamp.text, suffixes[i]);
-        if (rename(old, kept) != 0 && errno != ENOENT)
-            return fail_errno(error, "rename %s", old);
-    }
-    return io_sync_directory(AT_FDCWD, directory, error) &&
-           (rename(ready, catalog) == 0 || fail_errno(error, "rename %s", ready)) &&
-           io_sync_directory(AT_FDCWD, directory, error);
+    g_autofree char *ready = whereabouts_staging(directory, catalog, READY);
+    return access(ready, F_OK) == 0;
+}
+
+void restore_cancel(const char *directory, const char *catalog)
+{
+    g_autofree char *ready = whereabouts_staging(directory, catalog, READY);
+    unlink(ready);
+}
+
+bool restore_install(const Manager *manager, const char *catalog, GError **error)
+{
+    g_autofree char *ready = whereabouts_staging(manager->directory, catalog, READY);
+    return whereabouts_install(manager, ready, catalog, error);
 }

@@ -3,11 +3,13 @@
  */
 #pragma once
 
-#include <glib.h>
-#include <stdbool.h>
+#include "mdm/manager.h"
 
 /* Also writes those of the federation's settings and keys that the backup has and `directory` lacks. */
 bool restore_unpack(const char *backup, const char *directory, const char *catalog, GError **error);
 
-/* Does nothing unless one has been unpacked. The old catalog is kept, as CATALOG.replaced-TIME. */
-bool restore_install(const char *catalog, GError **error);
+/* Whether one has been unpacked. It is then either installed, which sets the old catalog aside, or cancelled.
+ */
+bool restore_is_waiting(const char *directory, const char *catalog);
+bool restore_install(const Manager *manager, const char *catalog, GError **error);
+void restore_cancel(const char *directory, const char *catalog);

@@ -91,11 +91,11 @@ bool scenes_announce(Manager *manager, uint64_t ino, GError **error)
 
 void scenes_add_xattrs(Store *store, uint64_t ino, Atlas__Xattrs *xattrs, Arena *arena)
 {
-    g_autoptr(Rows) rows =
-        store_select(store,
-                     "SELECT description, (SELECT MIN(name) FROM entry WHERE ino = ?1) FROM organized"
-                     " WHERE ino = ?1 AND scene AND (NOT outdated OR chunk_count = 0)",
-                     INT(ino));
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT description, (SELECT name FROM entry WHERE ino = ?1 ORDER BY name LIMIT 1) FROM organized"
+        " WHERE ino = ?1 AND scene <> 0 AND (outdated = 0 OR chunk_count = 0)",
+        INT(ino));
     g_autoptr(Scene) scene =
         rows_next(rows) ? scene_load(rows_bytes(rows, 0).data, rows_bytes(rows, 0).len, NULL) : NULL;
     json_auto_t *facts = scene ? facts_list(scene, rows_text(rows, 1)) : NULL;

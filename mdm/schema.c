@@ -15,7 +15,7 @@ static const char *const upgrades[CATALOG_FORMAT] = {
     " gid INTEGER NOT NULL, nlink INTEGER NOT NULL, rdev INTEGER NOT NULL, size INTEGER NOT NULL,"
     " blocks INTEGER NOT NULL, atime INTEGER NOT NULL, mtime INTEGER NOT NULL, ctime INTEGER NOT NULL,"
     " parent INTEGER NOT NULL, xattrs INTEGER NOT NULL, target BLOB, trashed INTEGER NOT NULL);"
-    "CREATE INDEX inode_nameless ON inode(ino) WHERE nlink = 0 AND NOT trashed;"
+    "CREATE INDEX inode_nameless ON inode(ino) WHERE nlink = 0 AND trashed = 0;"
     "CREATE TABLE entry(dir INTEGER, name BLOB, ino INTEGER NOT NULL, PRIMARY KEY(dir, name)) WITHOUT ROWID;"
     "CREATE INDEX entry_by_ino ON entry(ino);"
     "CREATE TABLE xattr(ino INTEGER, name BLOB, value BLOB NOT NULL, PRIMARY KEY(ino, name)) WITHOUT ROWID;"

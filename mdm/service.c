@@ -28,6 +28,7 @@
 #include "mdm/sites.h"
 #include "mdm/spreader.h"
 #include "mdm/status.h"
+#include "mdm/store/tenure.h"
 #include "mdm/sync.h"
 #include "mdm/trash.h"
 #include "mdm/views.h"
@@ -173,6 +174,7 @@ static bool guard(void *context, const Peer *peer, const char *call, GError **er
         sites_await_start(manager->sites);
     if (peer->role != ROLE_SITE && !g_str_equal(call, "Status"))
         recovery_await(manager->recovery);
+    tenure_check();
     return members_admit(manager->members, peer, error);
 }
 

@@ -11,6 +11,7 @@
 #include "mdm/schema.h"
 #include "mdm/settle.h"
 #include "mdm/sites.h"
+#include "mdm/store/tenure.h"
 
 #define TICK_US (250 * MILLISECOND_US)
 
@@ -33,8 +34,8 @@ static bool drop_locks(Store *store, void *context, GError **error)
     const Ending *ending = context;
     if (leases_has_session(ending->manager->leases, ending->session))
         return true;
-    bool lost = store_run(store, "DELETE FROM file_lock WHERE session = ?1", INT(ending->session));
-    store_run(store, "UPDATE session SET caches = 0, locks_lost = MAX(locks_lost, ?2) WHERE id = ?1",
+    bool lost = store_change(store, "DELETE FROM file_lock WHERE session = ?1", INT(ending->session));
+    store_run(store, "UPDATE session SET caches = 0, locks_lost = GREATEST(locks_lost, ?2) WHERE id = ?1",
               INT(ending->session), INT(lost));
     return true;
 }
@@ -112,6 +113,7 @@ static bool answer_renewal(RpcCall *call, const Atlas__Renewal *renewal, bool fi
     }
     Atlas__Notice *notice = MESSAGE_NEW(arena, notice);
     leases_notice(manager->leases, renewal->session, current && !first, notice, arena);
+    tenure_check();
     notice->locks_lost = session->locks_lost;
     notice->sites = sites_list(manager->sites, &notice->n_sites, arena);
     return members_admit(manager->members, &call->peer, error) && rpc_send(call, notice, error);
@@ -137,7 +139,7 @@ static GHashTable *age_sessions(Manager *manager, GHashTable *silent)
 {
     GHashTable *still = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
     g_autoptr(GArray) sessions = catalog_collect(
-        manager->catalog, "SELECT id FROM session WHERE caches UNION SELECT session FROM hold"
+        manager->catalog, "SELECT id FROM session WHERE caches <> 0 UNION SELECT session FROM hold"
                           " WHERE session <> " ABANDONED_SESSION " UNION SELECT session FROM file_lock");
     for (unsigned i = 0; i < sessions->len; i++) {
         Ending ending = {.manager = manager, .session = g_array_index(sessions, uint64_t, i)};
@@ -175,15 +177,16 @@ static void *run_expiry(void *context)
 static bool restore(Store *store, void *context, GError **error)
 {
     (void)error;
-    g_autoptr(Rows) rows = store_select(store, "SELECT id FROM session WHERE caches");
+    Manager *manager = context;
+    g_autoptr(Rows) rows = store_select(store, "SELECT id FROM session WHERE caches <> 0");
     while (rows_next(rows))
-        leases_restore_session(context, rows_u64(rows, 0));
+        leases_restore_session(manager->leases, rows_u64(rows, 0), manager->shared ? TENURE_US : 0);
     return true;
 }
 
 bool sessions_start(Manager *manager, GError **error)
 {
-    if (!catalog_read(manager->catalog, restore, manager->leases, error))
+    if (!catalog_read(manager->catalog, restore, manager, error))
         return false;
     process_start_thread("expiry", run_expiry, manager);
     process_start_thread("clearing", run_clearing, manager);

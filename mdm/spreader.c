@@ -244,11 +244,12 @@ static bool switch_over(Change *change, void *context, GError **error)
                   BLOB(share->checksum), INT(share->changed_ns));
     }
     FOR_EACH_PIECE(spreading)
-    if (!store_run(store,
-                   "UPDATE replica SET state = " REPLICA_LIVE
-                   ", mtime = ?3, verified = ?4 WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_COPYING,
-                   INT(spreading->shares[piece->share].id), INT(piece->tag), INT(piece->mtime_ns),
-                   INT(clock_wall_ns())))
+    if (!store_change(
+            store,
+            "UPDATE replica SET state = " REPLICA_LIVE
+            ", mtime = ?3, verified = ?4 WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_COPYING,
+            INT(spreading->shares[piece->share].id), INT(piece->tag), INT(piece->mtime_ns),
+            INT(clock_wall_ns())))
         return fail(error, EIO, "a site has been removed");
     change_touch_file(change, spreading->ino);
     change->durable = true;

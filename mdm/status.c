@@ -6,6 +6,7 @@
 #include "mdm/replicator.h"
 #include "mdm/schema.h"
 #include "mdm/sites.h"
+#include "mdm/standby.h"
 #include "proto/resources.h"
 
 typedef struct {
@@ -84,6 +85,10 @@ static void write_sites(GString *out, const Atlas__FederationStatus *status)
 static void write_metrics(void *context, GString *out)
 {
     Manager *manager = context;
+    bool serving = __atomic_load_n(&manager->serving, __ATOMIC_ACQUIRE);
+    metrics_gauge(out, "standby", "Whether it waits to become the manager.", !serving);
+    if (!serving)
+        return;
     g_autoptr(Arena) arena = arena_new();
     Atlas__FederationStatus status = ATLAS__FEDERATION_STATUS__INIT;
     if (fill(manager, &status, arena, NULL))
@@ -102,7 +107,10 @@ static void write_metrics(void *context, GString *out)
 
 static bool check_health(void *context, GError **error)
 {
-    return catalog_check(((Manager *)context)->catalog, error);
+    Manager *manager = context;
+    if (__atomic_load_n(&manager->serving, __ATOMIC_ACQUIRE))
+        return catalog_check(manager->catalog, error);
+    return standby_is_ready() || fail(error, EIO, "it is starting, or cannot reach the catalog");
 }
 
 bool status_export(Manager *manager, const char *address, GError **error)

@@ -1,6 +1,7 @@
 /* The interface between the catalog and a database: one connection, used by one thread at a time.
  *
- * Statements are string literals of SQL with parameters ?1, ?2, ...; values are only ever bound.
+ * A location is the path of an SQLite file or a postgresql:// URL. Statements are string literals of the SQL
+ * that both understand (mdm/store/dialect.h), with parameters ?1, ?2, ...; values are only ever bound.
  * Errors stick: after one, statements do nothing and select no rows, and store_commit() reports it. So
  * code inside a transaction need not check each statement, and nothing it concludes after a failure
  * is kept. */
@@ -16,7 +17,7 @@ typedef struct Rows Rows;
 typedef struct {
     enum {
         VALUE_END,
-        VALUE_NULL,
+        VALUE_NO_INTEGER,
         VALUE_INTEGER,
         VALUE_TEXT,
         VALUE_BLOB
@@ -25,21 +26,39 @@ typedef struct {
     const void *data;
 } Value;
 
-#define NO_VALUE ((Value){.type = VALUE_NULL})
+#define NO_INT ((Value){.type = VALUE_NO_INTEGER})
+#define NO_BYTES TEXT(NULL)
 #define INT(number) ((Value){.type = VALUE_INTEGER, .integer = (int64_t)(number)})
 #define TEXT(text) ((Value){.type = VALUE_TEXT, .data = (text)})
 #define BLOB(bytes) ((Value){.type = VALUE_BLOB, .integer = (int64_t)(bytes).len, .data = (bytes).data})
 #define STORE_VALUES(...) ((const Value[]){__VA_ARGS__ __VA_OPT__(, ){.type = VALUE_END}})
+
+/* Whether managers on several machines can reach it, of which one at a time has it: see mdm/store/tenure.h.
+ */
+bool store_is_shared(const char *location);
+
+/* The location without its password. The caller frees it. */
+char *store_name(const char *location);
 
 /* Opens the database for writing, for this process alone, and creates it if `create` is set. Sets
  * `*format` to what it holds: 0 if it is new. One above `newest` is refused untouched. */
 Store *store_open_writer(const char *location, bool create, int newest, int *format, GError **error);
 Store *store_open_reader(const char *location, GError **error);
 
-/* Writes all that a reader sees to the new file `path`, which store_open_copy() opens. */
+/* Writes all that a reader sees to the new SQLite file `path`, which store_open_copy() opens. */
 void store_copy(Store *store, const char *path);
 /* For writing. Sets `*format`, and refuses one above `newest`. Once it is closed it is a single file. */
 Store *store_open_copy(const char *path, int newest, int *format, GError **error);
+
+/* Makes such a copy the database at `location`, which nobody else may be writing, and removes the file. What
+ * was there is set aside as "replaced". */
+bool store_install(const char *path, const char *location, GError **error);
+
+/* Keeps the database under another name, which has `why` and the time in it. It must have been closed. */
+bool store_set_aside(const char *location, const char *why, GError **error);
+
+/* The longest text or blob that an index can hold. */
+size_t store_max_key_bytes(const Store *store);
 
 /* Looks for damage in the database's own structures, which then sticks as an error. */
 void store_verify(Store *store);
@@ -64,15 +83,34 @@ void store_abort(Store *store);
 void store_mark(Store *store);
 void store_unmark(Store *store, bool keep);
 
-/* Runs a statement and returns how many rows it changed. */
+/* Runs a statement inside a transaction, perhaps without waiting for it. */
 #define store_run(store, sql, ...) store_run_values(store, sql, STORE_VALUES(__VA_ARGS__))
-uint64_t store_run_values(Store *store, const char *sql, const Value *values);
+void store_run_values(Store *store, const char *sql, const Value *values);
+
+/* Runs a statement and returns how many rows it changed. */
+#define store_change(store, sql, ...) store_change_values(store, sql, STORE_VALUES(__VA_ARGS__))
+uint64_t store_change_values(Store *store, const char *sql, const Value *values);
+
+/* Rows to insert, whose text and blobs must outlive it. It starts as {0}. */
+typedef struct {
+    GArray *values;
+    unsigned rows;
+} NewRows;
+
+#define new_rows_add(table, ...) new_rows_add_values(table, STORE_VALUES(__VA_ARGS__))
+void new_rows_add_values(NewRows *table, const Value *values);
+void new_rows_clear(NewRows *table);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(NewRows, new_rows_clear)
+
+/* Runs an INSERT of VALUES for each row, in one round trip. Returns whether every one went in. */
+bool store_insert_all(Store *store, const char *sql, const NewRows *table);
 
 /* The first column of the first row, or 0 if there is none. */
 #define store_number(store, sql, ...) store_number_values(store, sql, STORE_VALUES(__VA_ARGS__))
 uint64_t store_number_values(Store *store, const char *sql, const Value *values);
 
-/* Bound text and blobs must outlive the rows. Do not change a table while stepping through it. */
+/* Bound text and blobs must outlive the rows, which may all be fetched at once. Do not change a table while
+ * stepping through it. */
 #define store_select(store, sql, ...) store_select_values(store, sql, STORE_VALUES(__VA_ARGS__))
 Rows *store_select_values(Store *store, const char *sql, const Value *values);
 

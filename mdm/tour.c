@@ -25,7 +25,7 @@ static void visit_bytes(Store *store, const Tourist *tourist, const Visit *file,
     ObjectInfo *objects = objects_of_file(store, ino, &count, arena);
     bool canvas =
         policy_has_rasters(file->policy) &&
-        store_number(store, "SELECT scene AND chunk_count = 0 FROM organized WHERE ino = ?1", INT(ino));
+        store_number(store, "SELECT scene <> 0 AND chunk_count = 0 FROM organized WHERE ino = ?1", INT(ino));
     for (size_t i = 0; i < count; i++) {
         objects[i].bricks = canvas;
         tour->visit(file, &objects[i], geohash, tour->context);

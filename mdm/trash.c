@@ -27,8 +27,8 @@ void trash_consider(Change *change, uint64_t dir, ProtobufCBinaryData name, cons
         return;
     const Atlas__Lineage *lineage = lineage_of_name(store, dir, name, attr->ino, change->arena);
     store_run(store, "DELETE FROM trash WHERE ino = ?1", INT(attr->ino));
-    store_run(store, "INSERT INTO trash VALUES(?1, ?2, ?3, ?4, ?4 + ?5, ?6, ?7)", INT(attr->ino),
-              BLOB(bytes_of(lineage_path(lineage, change->arena))),
+    store_run(store, "INSERT INTO trash VALUES(?1, ?2, ?3, ?4, CAST(?4 AS INTEGER) + ?5, ?6, ?7)",
+              INT(attr->ino), BLOB(bytes_of(lineage_path(lineage, change->arena))),
               BLOB(message_bytes(change->arena, lineage)), INT(clock_wall_ns()), INT(keep_ns),
               TEXT(policy.values[POLICY_REPLICAS]), TEXT(policy.values[POLICY_SITES]));
     store_run(store, "UPDATE inode SET trashed = trashed | " KEPT_IN_TRASH " WHERE ino = ?1", INT(attr->ino));
@@ -37,7 +37,7 @@ void trash_consider(Change *change, uint64_t dir, ProtobufCBinaryData name, cons
 static bool release(Store *store, uint64_t ino)
 {
     store_run(store, "UPDATE inode SET trashed = trashed & ~" KEPT_IN_TRASH " WHERE ino = ?1", INT(ino));
-    return store_run(store, "DELETE FROM trash WHERE ino = ?1", INT(ino));
+    return store_change(store, "DELETE FROM trash WHERE ino = ?1", INT(ino));
 }
 
 static bool release_expired(Store *store, void *context, GError **error)

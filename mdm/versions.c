@@ -28,14 +28,14 @@ bool versions_are_due(Manager *manager, Store *store, const Attr *file)
 {
     return policies_in_use(manager, POLICY_LAYOUT) && file->nlink && is_worth_keeping(file) &&
            count_for_file(store, file->ino) > 1 &&
-           !store_number(store, "SELECT 1 FROM version WHERE file = ?1 AND pending", INT(file->ino)) &&
+           !store_number(store, "SELECT 1 FROM version WHERE file = ?1 AND pending <> 0", INT(file->ino)) &&
            !store_number(store, "SELECT 1 FROM extent WHERE ino = ?1 AND start > 0", INT(file->ino));
 }
 
 void versions_enrol(Store *store, uint64_t file, uint64_t ino, int64_t replaced_ns)
 {
-    if (store_run(store, "INSERT INTO version VALUES(?1, ?2, ?3, 0) ON CONFLICT DO NOTHING", INT(file),
-                  INT(replaced_ns), INT(ino)))
+    if (store_change(store, "INSERT INTO version VALUES(?1, ?2, ?3, 0) ON CONFLICT DO NOTHING", INT(file),
+                     INT(replaced_ns), INT(ino)))
         store_run(store, "UPDATE inode SET trashed = trashed | " KEPT_AS_VERSION " WHERE ino = ?1", INT(ino));
 }
 
@@ -68,7 +68,7 @@ void versions_set_aside(Change *change, Attr *file, bool pending)
 
 void versions_release(Store *store, uint64_t ino)
 {
-    if (store_run(store, "DELETE FROM version WHERE ino = ?1", INT(ino)))
+    if (store_change(store, "DELETE FROM version WHERE ino = ?1", INT(ino)))
         store_run(store, "UPDATE inode SET trashed = trashed & ~" KEPT_AS_VERSION " WHERE ino = ?1",
                   INT(ino));
 }
@@ -100,17 +100,17 @@ void versions_forget(Store *store, uint64_t file)
 
 void versions_withdraw(Store *store, uint64_t file)
 {
-    release_from(
-        store,
-        rows_collect(store_select(store, "SELECT ino FROM version WHERE file = ?1 AND pending", INT(file))),
-        0);
+    release_from(store,
+                 rows_collect(store_select(store, "SELECT ino FROM version WHERE file = ?1 AND pending <> 0",
+                                           INT(file))),
+                 0);
 }
 
 void versions_confirm(Change *change, uint64_t file)
 {
     Store *store = change->store;
     if (!policies_in_use(change->manager, POLICY_LAYOUT) ||
-        !store_run(store, "UPDATE version SET pending = 0 WHERE file = ?1", INT(file)))
+        !store_change(store, "UPDATE version SET pending = 0 WHERE file = ?1", INT(file)))
         return;
     uint64_t count = count_for_file(store, file);
     versions_trim(store, file, count ? count : POLICY_MAX_VERSIONS);
@@ -130,8 +130,10 @@ bool versions_supersede(Change *change, uint64_t dir, const Attr *old, const Att
     if (successor->nlink <= 1)
         versions_forget(store, successor->ino);
     versions_withdraw(store, old->ino);
-    store_run(store, "UPDATE OR IGNORE version SET file = ?2 WHERE file = ?1", INT(old->ino),
-              INT(successor->ino));
+    store_run(store,
+              "UPDATE version AS v SET file = ?2 WHERE file = ?1 AND NOT EXISTS(SELECT 1 FROM version n "
+              "WHERE n.file = ?2 AND n.replaced = v.replaced)",
+              INT(old->ino), INT(successor->ino));
     if (is_worth_keeping(old)) {
         enrol_latest(change, successor->ino, old->ino);
         store_run(store, "UPDATE packed SET tile_group = 0 WHERE ino = ?1", INT(old->ino));

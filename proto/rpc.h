@@ -9,18 +9,26 @@
 #include "proto/message.h"
 
 #define RPC_NO_TIMEOUT 0
+/* Within this, a standby has taken over from a manager that has died or frozen. */
+#define TAKEOVER_US ((int64_t)10 * G_USEC_PER_SEC)
 
 /* Calling. A channel is thread-safe and counted; a stream belongs to one thread. */
 
 typedef struct RpcChannel RpcChannel;
 typedef struct RpcStream RpcStream;
 
-/* A channel to the manager, or to the site `name`, at `address`. It connects when first used. */
+/* A channel to the manager, or to the site `name`, at `address`. It connects when first used, and
+ * follows the manager to whichever has taken over. */
 RpcChannel *rpc_channel_new(const Credentials *credentials, const ProtobufCServiceDescriptor *service,
                             Role server, const char *name, const char *address);
 RpcChannel *rpc_channel_ref(RpcChannel *channel);
 void rpc_channel_unref(RpcChannel *channel);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(RpcChannel, rpc_channel_unref)
+
+/* Where its calls go now; and all managers, with commas between, or "" if no other is known. The caller frees
+ * the result. */
+char *rpc_channel_address(RpcChannel *channel);
+char *rpc_channel_managers(RpcChannel *channel);
 
 /* Returns the reply, in `arena`, or NULL. */
 void *rpc_call(RpcChannel *channel, const char *method, const void *request, int64_t timeout_us, Arena *arena,
@@ -70,6 +78,9 @@ typedef bool (*PeerGuard)(void *context, const Peer *peer, const char *call, GEr
 /* Serves `methods`, which end with an empty one, on `address` until the process ends. */
 bool rpc_serve(const Credentials *credentials, const char *address, const ProtobufCServiceDescriptor *service,
                const RpcMethod *methods, PeerGuard guard, void *context, GError **error);
+
+/* From now on, tells every caller this manager's epoch, and where all of them are reached. */
+void rpc_announce(uint64_t epoch, const char *addresses);
 
 /* Fails with ECANCELED when the caller has gone. One thread at a time. */
 bool rpc_send(RpcCall *call, const void *message, GError **error);

@@ -1,26 +1,19 @@
 /* Each call has a completion queue of its own, so the calling thread drives its own I/O. */
-#include "proto/rpc_core.h"
+#include "proto/rpc_channel.h"
 
+#include "base/clock.h"
 #include "base/error.h"
 
-#include <grpc/grpc_security.h>
-#include <grpc/support/time.h>
-#include <string.h>
-
-#define RECONNECT_POLL_MS 100
-
-struct RpcChannel {
-    grpc_channel *channel;
-    const ProtobufCServiceDescriptor *service;
-    char *server; /* for messages */
-};
+#define RECONNECT_POLL_US (100 * MILLISECOND_US)
+#define WAIT_STEP_US (500 * MILLISECOND_US)
 
 struct RpcStream {
     RpcChannel *channel;
+    Route *route;
     const ProtobufCMethodDescriptor *method;
     grpc_completion_queue *queue;
     grpc_call *call;
-    bool greeted, answered;
+    bool greeted, answered, heard;
     grpc_metadata_array headers, trailers;
     grpc_status_code status;
     grpc_slice details;
@@ -28,48 +21,6 @@ struct RpcStream {
     grpc_op ops[6];
     size_t op_count;
 };
-
-RpcChannel *rpc_channel_new(const Credentials *credentials, const ProtobufCServiceDescriptor *service,
-                            Role server, const char *name, const char *address)
-{
-    rpc_core_start();
-    g_autofree char *server_name = credentials_server_name(server, name);
-    const grpc_channel_args *common = rpc_core_options();
-    g_autofree grpc_arg *args = g_new0(grpc_arg, common->num_args + 1);
-    memcpy(args + 1, common->args, common->num_args * sizeof(*args));
-    args[0] = (grpc_arg){.type = GRPC_ARG_STRING,
-                         .key = (char *)GRPC_SSL_TARGET_NAME_OVERRIDE_ARG,
-                         .value.string = server_name};
-
-    grpc_ssl_pem_key_cert_pair pair = {credentials->key_pem, credentials->certificate_pem};
-    grpc_channel_credentials *tls =
-        grpc_ssl_credentials_create(credentials->authority_pem, &pair, NULL, NULL);
-    g_autofree char *target = g_strconcat("dns:///", address, NULL);
-    RpcChannel *channel = g_atomic_rc_box_new0(RpcChannel);
-    channel->channel = grpc_channel_create(target, tls, &(grpc_channel_args){common->num_args + 1, args});
-    channel->service = service;
-    channel->server = server == ROLE_MANAGER ? g_strdup_printf("the manager at %s", address)
-                                             : g_strdup_printf("site %s at %s", name, address);
-    grpc_channel_credentials_release(tls);
-    return channel;
-}
-
-RpcChannel *rpc_channel_ref(RpcChannel *channel)
-{
-    return g_atomic_rc_box_acquire(channel);
-}
-
-static void clear_channel(void *data)
-{
-    RpcChannel *channel = data;
-    grpc_channel_destroy(channel->channel);
-    g_free(channel->server);
-}
-
-void rpc_channel_unref(RpcChannel *channel)
-{
-    g_atomic_rc_box_release_full(channel, clear_channel);
-}
 
 bool rpc_unanswered(const GError *error)
 {
@@ -80,13 +31,11 @@ bool rpc_unanswered(const GError *error)
  * without polling. */
 static void help_reconnect(RpcStream *stream)
 {
-    grpc_channel *channel = stream->channel->channel;
+    grpc_channel *channel = stream->route->channel;
     if (grpc_channel_check_connectivity_state(channel, true) != GRPC_CHANNEL_TRANSIENT_FAILURE)
         return;
-    gpr_timespec deadline =
-        gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC), gpr_time_from_millis(RECONNECT_POLL_MS, GPR_TIMESPAN));
-    grpc_channel_watch_connectivity_state(channel, GRPC_CHANNEL_TRANSIENT_FAILURE, deadline, stream->queue,
-                                          stream);
+    grpc_channel_watch_connectivity_state(channel, GRPC_CHANNEL_TRANSIENT_FAILURE,
+                                          rpc_core_deadline(RECONNECT_POLL_US), stream->queue, stream);
     grpc_completion_queue_pluck(stream->queue, stream, gpr_inf_future(GPR_CLOCK_MONOTONIC), NULL);
 }
 
@@ -94,19 +43,19 @@ RpcStream *rpc_stream_open(RpcChannel *channel, const char *method, int64_t time
 {
     RpcStream *stream = g_new0(RpcStream, 1);
     stream->channel = rpc_channel_ref(channel);
-    stream->method = protobuf_c_service_descriptor_get_method_by_name(channel->service, method);
+    const ProtobufCServiceDescriptor *service = rpc_channel_service(channel);
+    gpr_timespec deadline = rpc_core_deadline(timeout_us);
+    stream->route = rpc_channel_route(channel, timeout_us);
+    stream->method = protobuf_c_service_descriptor_get_method_by_name(service, method);
     g_assert(stream->method);
     stream->queue = grpc_completion_queue_create_for_pluck(NULL);
     stream->details = grpc_empty_slice();
     help_reconnect(stream);
 
-    gpr_timespec deadline = gpr_inf_future(GPR_CLOCK_MONOTONIC);
-    if (timeout_us != RPC_NO_TIMEOUT)
-        deadline = gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC), gpr_time_from_micros(timeout_us, GPR_TIMESPAN));
-    g_autofree char *path = g_strconcat("/", channel->service->name, "/", method, NULL);
+    g_autofree char *path = g_strconcat("/", service->name, "/", method, NULL);
     grpc_slice slice = grpc_slice_from_copied_string(path);
-    stream->call = grpc_channel_create_call(channel->channel, NULL, GRPC_PROPAGATE_DEFAULTS, stream->queue,
-                                            slice, NULL, deadline, NULL);
+    stream->call = grpc_channel_create_call(stream->route->channel, NULL, GRPC_PROPAGATE_DEFAULTS,
+                                            stream->queue, slice, NULL, deadline, NULL);
     grpc_slice_unref(slice);
     return stream;
 }
@@ -152,7 +101,15 @@ static void run_ops(RpcStream *stream)
     grpc_call_error started =
         grpc_call_start_batch(stream->call, stream->ops, stream->op_count, stream, NULL);
     g_assert(started == GRPC_CALL_OK);
-    grpc_completion_queue_pluck(stream->queue, stream, gpr_inf_future(GPR_CLOCK_MONOTONIC), NULL);
+    for (int64_t started_us = clock_now_us();
+         grpc_completion_queue_pluck(stream->queue, stream, rpc_core_deadline(WAIT_STEP_US), NULL).type ==
+         GRPC_QUEUE_TIMEOUT;)
+        if (!rpc_channel_keep_waiting(stream->channel, stream->route, clock_now_us() - started_us))
+            grpc_call_cancel_with_status(stream->call, GRPC_STATUS_UNAVAILABLE, "another has taken over",
+                                         NULL);
+    if (stream->incoming && !stream->heard)
+        rpc_channel_hear(stream->channel, stream->route, &stream->headers);
+    stream->heard |= stream->incoming != NULL;
     stream->op_count = 0;
     g_clear_pointer(&stream->outgoing, grpc_byte_buffer_destroy);
 }
@@ -162,13 +119,11 @@ static bool check_status(const RpcStream *stream, GError **error)
     if (stream->status == GRPC_STATUS_OK)
         return true;
     g_autofree char *details = rpc_core_slice_text(stream->details);
-    for (size_t i = 0; i < stream->trailers.count; i++) {
-        if (grpc_slice_str_cmp(stream->trailers.metadata[i].key, RPC_ERRNO_KEY) == 0) {
-            g_autofree char *code = rpc_core_slice_text(stream->trailers.metadata[i].value);
-            return fail(error, (int)g_ascii_strtoll(code, NULL, 10), "%s", details);
-        }
-    }
-    const char *server = stream->channel->server;
+    g_autofree char *code = rpc_core_find(&stream->trailers, RPC_ERRNO_KEY);
+    if (code)
+        return fail(error, (int)g_ascii_strtoll(code, NULL, 10), "%s", details);
+    rpc_channel_hear(stream->channel, stream->route, NULL);
+    const char *server = stream->route->server;
     if (stream->status == GRPC_STATUS_DEADLINE_EXCEEDED)
         return fail(error, ETIMEDOUT, "%s did not answer in time", server);
     if (stream->status == GRPC_STATUS_RESOURCE_EXHAUSTED)
@@ -205,6 +160,7 @@ void rpc_stream_free(RpcStream *stream)
     grpc_call_unref(stream->call);
     grpc_completion_queue_shutdown(stream->queue);
     grpc_completion_queue_destroy(stream->queue);
+    route_unref(stream->route);
     rpc_channel_unref(stream->channel);
     g_free(stream);
 }
@@ -220,7 +176,7 @@ void *rpc_call(RpcChannel *channel, const char *method, const void *request, int
     if (!check_status(stream, error))
         return NULL;
     if (!stream->incoming) {
-        error_set(error, EBADMSG, "%s sent no reply to %s", channel->server, method);
+        error_set(error, EBADMSG, "%s sent no reply to %s", stream->route->server, method);
         return NULL;
     }
     return rpc_core_unpack(g_steal_pointer(&stream->incoming), stream->method->output, arena, error);

@@ -4,6 +4,7 @@
 
 #include <grpc/byte_buffer_reader.h>
 #include <grpc/support/log.h>
+#include <grpc/support/time.h>
 
 #define OPTION(name, number)                                                       \
     {                                                                              \
@@ -87,4 +88,19 @@ char *rpc_core_slice_text(grpc_slice slice)
 {
     size_t length = GRPC_SLICE_LENGTH(slice);
     return length ? g_strndup((const char *)GRPC_SLICE_START_PTR(slice), length) : g_strdup("");
+}
+
+char *rpc_core_find(const grpc_metadata_array *metadata, const char *key)
+{
+    for (size_t i = 0; i < metadata->count; i++)
+        if (grpc_slice_str_cmp(metadata->metadata[i].key, key) == 0)
+            return rpc_core_slice_text(metadata->metadata[i].value);
+    return NULL;
+}
+
+gpr_timespec rpc_core_deadline(int64_t timeout_us)
+{
+    return timeout_us == RPC_NO_TIMEOUT
+               ? gpr_inf_future(GPR_CLOCK_MONOTONIC)
+               : gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC), gpr_time_from_micros(timeout_us, GPR_TIMESPAN));
 }

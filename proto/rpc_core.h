@@ -6,6 +6,8 @@
 #include <grpc/grpc.h>
 
 #define RPC_ERRNO_KEY "atlas-errno"
+/* A header of every reply: "EPOCH HOST:PORT,HOST:PORT". */
+#define RPC_MANAGERS_KEY "atlas-managers"
 
 /* Starts gRPC, once. */
 void rpc_core_start(void);
@@ -22,3 +24,9 @@ void *rpc_core_unpack(grpc_byte_buffer *buffer, const ProtobufCMessageDescriptor
 
 /* The caller frees the result. */
 char *rpc_core_slice_text(grpc_slice slice);
+
+/* The value of a header or a trailer, which the caller frees, or NULL. */
+char *rpc_core_find(const grpc_metadata_array *metadata, const char *key);
+
+/* `timeout_us` from now, which may be RPC_NO_TIMEOUT. */
+gpr_timespec rpc_core_deadline(int64_t timeout_us);

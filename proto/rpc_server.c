@@ -52,7 +52,7 @@ struct RpcExchange {
     grpc_byte_buffer *incoming, *outgoing;
     const ProtobufCMethodDescriptor *types;
     Arena *arena;
-    grpc_metadata trailer;
+    grpc_metadata header, trailer;
     bool greeted, compress;
     int cancelled;
     GMutex lock;
@@ -60,7 +60,15 @@ struct RpcExchange {
     bool done, succeeded;
 };
 
+static const char *announcement; /* atomic */
+
 static void *poll_queue(void *context);
+
+void rpc_announce(uint64_t epoch, const char *addresses)
+{
+    g_autofree char *text = g_strdup_printf("%" G_GUINT64_FORMAT " %s", epoch, addresses);
+    __atomic_store_n(&announcement, g_intern_string(text), __ATOMIC_RELEASE);
+}
 
 static void await_call(Server *server)
 {
@@ -105,10 +113,15 @@ static void start_receive(RpcExchange *exchange)
 static size_t prepare_send(RpcExchange *exchange, const void *message, grpc_op *ops)
 {
     size_t count = 0;
-    if (!exchange->greeted)
-        ops[count++] = (grpc_op){.op = GRPC_OP_SEND_INITIAL_METADATA,
-                                 .data.send_initial_metadata.maybe_compression_level = {
-                                     exchange->compress, GRPC_COMPRESS_LEVEL_LOW}};
+    if (!exchange->greeted) {
+        const char *managers = __atomic_load_n(&announcement, __ATOMIC_ACQUIRE);
+        exchange->header.key = grpc_slice_from_static_string(RPC_MANAGERS_KEY);
+        exchange->header.value = grpc_slice_from_static_string(managers ? managers : "");
+        ops[count++] = (grpc_op){
+            .op = GRPC_OP_SEND_INITIAL_METADATA,
+            .data.send_initial_metadata = {
+                managers != NULL, &exchange->header, {exchange->compress, GRPC_COMPRESS_LEVEL_LOW}}};
+    }
     exchange->greeted = true;
     if (message) {
         g_assert(((const ProtobufCMessage *)message)->descriptor == exchange->types->output);

@@ -13,19 +13,19 @@ packages_of() {
         echo build-essential pkg-config fuse3 libfuse3-dev libgrpc-dev libprotobuf-c-dev protobuf-c-compiler \
             libsqlite3-dev libcurl4-openssl-dev libglib2.0-dev libmicrohttpd-dev libgnutls28-dev libssl-dev \
             libjansson-dev libxxhash-dev libzstd-dev zlib1g-dev libgeos-dev libnetcdf-dev libarchive-dev \
-            libgdal-dev libproj-dev libtiff-dev libisal-dev
+            libgdal-dev libproj-dev libtiff-dev libisal-dev libpq-dev
         ;;
     demo) echo python3 ;;
     test)
         echo libcmocka-dev python3-pytest python3-pytest-xdist python3-grpcio python3-protobuf \
             protobuf-compiler git rsync attr sqlite3 e2fsprogs iproute2 nftables zstd openssl python3-netcdf4 \
-            python3-h5py python3-shapely python3-gdal prometheus faketime
+            python3-h5py python3-shapely python3-gdal prometheus faketime postgresql python3-psycopg2
         ;;
     lint) echo clang-format clang-tidy libclang-rt-14-dev shellcheck mypy libcmocka-dev python3-venv ca-certificates ;;
     bench)
         echo python3 python3-grpcio python3-protobuf protobuf-compiler fio mergerfs iproute2 rsync e2fsprogs \
             glusterfs-server glusterfs-client moosefs-master moosefs-chunkserver moosefs-client python3-venv \
-            python3-gdal nginx-light procps wrk
+            python3-gdal nginx-light procps wrk postgresql
         ;;
     interop) echo default-jdk-headless maven python3-venv ca-certificates gdal-bin ;;
     nfs) echo qemu-system-x86 cpio kmod ;;
@@ -43,7 +43,7 @@ apt_get() {
 }
 
 # Benchmarks and tests start these servers themselves, in a namespace or a virtual machine.
-SERVER_PACKAGES="glusterfs-server moosefs-master moosefs-chunkserver nfs-kernel-server nfs-common rpcbind nginx-common prometheus"
+SERVER_PACKAGES="glusterfs-server moosefs-master moosefs-chunkserver nfs-kernel-server nfs-common rpcbind nginx-common prometheus postgresql-common"
 
 disable_services_of() {
     for file in $(dpkg-query --listfiles "$1" 2>/dev/null); do

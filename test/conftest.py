@@ -15,7 +15,7 @@ from steps import UNHURRIED, Holder, incidents
 TIMEOUT_S = 120
 SECONDS_A_FAULT = 5
 MIXES = ["passthrough+agent", "agent+nopassthrough", "nopassthrough+passthrough"]
-CLONE_NEWNET = 0x40000000
+CLONE_NEWNS, CLONE_NEWNET = 0x20000, 0x40000000
 WATCHDOG = pytest.StashKey()
 OVERRUN = pytest.StashKey()
 
@@ -30,27 +30,31 @@ BEYOND_NFS = {
 
 def pytest_addoption(parser):
     parser.addoption("--plain", action="store_true", help="use a local directory in place of a mount")
+    parser.addoption("--postgres", action="store_true", help="keep every catalog in PostgreSQL")
     parser.addoption("--local-sites", action="store_true", help="keep sites off NFS under `make test-nfs`")
     parser.addoption("--sample", type=int, default=1, help="run about one test in this many, always the same")
     parser.addoption("--faults", type=int, default=15, help="how many faults the chaos test injects")
     parser.addoption("--seed", type=int, default=1, help="the chaos test's seed")
 
 
-def isolate_network():
-    """A loopback of its own, so that no other test process takes the ports of a federation that is down."""
-    if rig.IS_ROOT and not rig.NFS_EXPORTS and rig.libc.unshare(CLONE_NEWNET) == 0:
+def isolate():
+    """A loopback of its own, so that no other test process takes the ports of a federation that is down. And
+    mounts of its own: one that another process copies into a new namespace outlives its unmounting."""
+    if rig.IS_ROOT and not rig.NFS_EXPORTS and rig.libc.unshare(CLONE_NEWNET | CLONE_NEWNS) == 0:
+        rig.run("mount", "--make-rslave", "/")
         rig.run("ip", "link", "set", "lo", "up")
         rig.Federation.own_network = True
 
 
 def pytest_sessionstart(session):
-    isolate_network()
+    isolate()
     # pytest's own temporary directories are closed to other users, whom the permission tests become.
     scratch = Path(tempfile.mkdtemp(prefix="atlasfs-test-")).resolve()
     scratch.chmod(0o755)
     os.umask(0o022)
     rig.Federation.scratch = scratch
     rig.Federation.sites_on_nfs = bool(rig.NFS_EXPORTS) and not session.config.getoption("local_sites")
+    rig.Federation.on_postgres = session.config.getoption("postgres")
     sys.addaudithook(rig.note_disturbance)
     session.config.stash[WATCHDOG] = watchdog = rig.Watchdog(scratch)
     session.config.add_cleanup(watchdog.close)
@@ -81,6 +85,8 @@ def pytest_collection_modifyitems(config, items):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("root") and not rig.IS_ROOT:
         pytest.skip("needs root")
+    if item.get_closest_marker("sqlite") and rig.Federation.on_postgres:
+        pytest.skip("is about the catalog's file")
     for name, reason in BEYOND_NFS.items():
         if rig.Federation.sites_on_nfs and item.name.startswith(name):
             pytest.skip(reason)

@@ -10,6 +10,7 @@ ATLAS_NFS_EXPORTS is the root of what an NFSv4 server on 127.0.0.1 exports, and 
 
 import contextlib
 import ctypes
+import functools
 import json
 import os
 import pickle
@@ -205,6 +206,16 @@ def abort(directory, also=()):
     wait_until(lambda: not any(map(is_running, pids)), EXIT_TIMEOUT_S, "killed processes to exit")
 
 
+@functools.cache
+def postgres():
+    """This test process's server."""
+    from postgres import Postgres  # The watchdog runs this file without the path that finds it.
+
+    return Postgres(
+        Federation.scratch / "postgres", "fsync=off", "shared_buffers=32MB", "autovacuum_naptime=5"
+    )
+
+
 class Mount:
     """One running `atlasfs`: `path` is its mount point, `cache` its journal and cache."""
 
@@ -233,10 +244,12 @@ class Federation:
     scratch = None
     sites_on_nfs = False
     own_network = False
+    on_postgres = False
     live = set()  # noqa: RUF012
 
-    def __init__(self, sites=("a", "b", "c"), faults=False):
+    def __init__(self, sites=("a", "b", "c"), faults=False, catalog=None):
         """With `faults`, the programs have fault points (base/fault.h), which are set in `self.faults`."""
+        self.catalog = catalog or (postgres().new_database() if self.on_postgres else "sqlite")
         self.bin = BIN.parent / "faults/bin" if faults else BIN
         self.dir = Path(tempfile.mkdtemp(prefix="f", dir=self.scratch)).resolve()
         self.dir.chmod(0o755)
@@ -317,7 +330,8 @@ class Federation:
     def up(self, *args):
         """Creates the federation, or starts whichever of its processes are not running."""
         sites = [word for name in self.sites for word in ("--site", f"{name}={self.site_root(name)}")]
-        self.run("atlasctl", "up", self.path, *sites, *args)
+        catalog = [] if self.catalog == "sqlite" else ["--catalog", self.catalog]
+        self.run("atlasctl", "up", self.path, *sites, *catalog, *args)
         return self
 
     def down(self):

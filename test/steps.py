@@ -14,6 +14,8 @@ import stat
 import struct
 from pathlib import Path
 
+import psycopg2
+
 import rig
 from rig import opened, wait_until
 from tables import sites
@@ -49,8 +51,21 @@ def make_directory(mount, name="d"):
 
 def query_catalog(fed, sql, *values):
     """Reads what has been committed, without recalling any lease."""
-    with contextlib.closing(sqlite3.connect(f"file:{fed.path}/catalog.db?mode=ro", uri=True)) as catalog:
-        return catalog.execute(sql, values).fetchall()
+    if fed.catalog == "sqlite":
+        with contextlib.closing(sqlite3.connect(f"file:{fed.path}/catalog.db?mode=ro", uri=True)) as catalog:
+            return catalog.execute(sql, values).fetchall()
+    with postgres_cursor(fed.catalog) as cursor:
+        cursor.execute(sql.replace("?", "%s"), values)
+        return [
+            tuple(bytes(each) if isinstance(each, memoryview) else each for each in row) for row in cursor
+        ]
+
+
+@contextlib.contextmanager
+def postgres_cursor(url):
+    with contextlib.closing(psycopg2.connect(url, options="-c search_path=atlasfs")) as connection:
+        connection.autocommit = True
+        yield connection.cursor()
 
 
 def committed_sizes(fed, directory="d"):

@@ -160,6 +160,7 @@ def test_leftovers_are_collected_and_come_back_if_they_are_wanted(fed, mnt):
     assert (mnt.path / "f").read_bytes() == DATA
 
 
+@pytest.mark.sqlite
 def test_fsck_mends_a_catalog_that_disagrees_with_itself(fed):
     for name in ("/d/miscounted", "/d/nameless", "/e/gone"):
         put(fed, name, name.encode())

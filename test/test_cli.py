@@ -16,7 +16,7 @@ from steps import snapshot
 
 DATA = random.Random(0).randbytes(2_500_001)
 COMMANDS = """up down status site invite revoke renew policy put get where explain migrate sync query adopt
-    rebalance scrub fsck trash quota backup restore recover config job describe versions unpack
+    rebalance scrub fsck trash quota backup restore recover catalog config job describe versions unpack
     find raster top doctor""".split()  # noqa: SIM905
 
 
@@ -165,6 +165,7 @@ def test_every_command_prints_json(fed):
         "site drain c",
         "site remove c",
         "renew",
+        "catalog",
         "backup --to-sites",
         "backup saved",
         "restore saved",

@@ -50,6 +50,7 @@ def check_works(fed):
     assert fed.ctl("get", "/kept", "-").stdout == "reading"
 
 
+@pytest.mark.sqlite
 def test_a_newer_catalog_is_refused(stopped):
     catalog, copy = stopped.path / "catalog.db", stopped.dir / "newer.db"
     with (
@@ -65,6 +66,7 @@ def test_a_newer_catalog_is_refused(stopped):
     check_works(stopped)
 
 
+@pytest.mark.sqlite
 def test_a_lost_or_ruined_catalog_is_not_replaced_by_an_empty_one(stopped):
     catalog, held = stopped.path / "catalog.db", tables.on_disk(stopped)
     for contents in (b"", b"not a database" * 500):

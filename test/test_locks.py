@@ -35,7 +35,7 @@ def holders(pair, hold):
 
 def await_waiters(fed, count):
     wait_until(
-        lambda: query_catalog(fed, "SELECT COUNT(*) FROM file_lock WHERE waiting") == [(count,)],
+        lambda: query_catalog(fed, "SELECT COUNT(*) FROM file_lock WHERE waiting <> 0") == [(count,)],
         what=f"{count} waiting for a lock",
     )
 

@@ -96,7 +96,7 @@ static bool save(Store *store, void *context, GError **error)
     g_autoptr(Arena) arena = arena_new();
     if (!record->id)
         record->id = store_number(store, "SELECT MAX(id) FROM job") + 1;
-    store_run(store, "INSERT INTO job VALUES(?1, NULL, NULL, ?2) ON CONFLICT DO UPDATE SET record = ?2",
+    store_run(store, "INSERT INTO job VALUES(?1, NULL, NULL, ?2) ON CONFLICT(id) DO UPDATE SET record = ?2",
               INT(record->id), BLOB(message_bytes(arena, record)));
     if (record->spec->of_view && saving->count && !job_has_ended(record))
         store_run(store, "INSERT INTO job_input VALUES(?1, ?2) ON CONFLICT DO NOTHING",
@@ -320,7 +320,8 @@ void records_prune(Manager *manager)
     g_autoptr(GArray) ids = catalog_collect(
         manager->catalog,
         "SELECT id FROM (SELECT id, ended, SUM(result_bytes) OVER (ORDER BY id DESC) AS total FROM job"
-        " WHERE result_bytes IS NOT NULL) WHERE ended < ?1 OR (ended < ?2 AND (total > ?3 OR id <= (SELECT "
+        " WHERE result_bytes IS NOT NULL) kept WHERE ended < ?1 OR (ended < ?2 AND (total > ?3 OR id <= "
+        "(SELECT "
         "MAX(id) FROM job) - ?4))",
         INT(now_ns - KEEP_RESULT_NS), INT(now_ns - FRESH_NS),
         INT(settings_amount(manager->settings, SETTING_JOB_OUTPUT)), INT(KEPT_JOBS));

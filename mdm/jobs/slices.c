@@ -39,7 +39,7 @@ bool slices_version(Store *store, uint64_t ino, uint64_t *version, GError **erro
         return fail(error, ESTALE, "it has been removed");
     const uint64_t facts[] = {attr.location.generation, attr.size, (uint64_t)attr.mtime_ns};
     *version = XXH3_64bits(facts, sizeof(facts)) | 1;
-    return !store_number(store, "SELECT 1 FROM hold WHERE ino = ?1 AND writing", INT(ino)) ||
+    return !store_number(store, "SELECT 1 FROM hold WHERE ino = ?1 AND writing <> 0", INT(ino)) ||
            fail(error, ETXTBSY, "it is open for writing");
 }
 

@@ -35,7 +35,7 @@ static bool is_mostly_dead(Store *store, uint64_t pack)
         "SELECT 2 * (live.bytes + (o.size - k.data_bytes) * live.files / k.files) < o.size"
         " FROM pack k JOIN object o ON o.id = k.id, (SELECT SUM(size) bytes, SUM(files) files FROM"
         " (SELECT MAX(i.size) size, COUNT(*) files FROM packed p CROSS JOIN inode i ON i.ino = p.ino"
-        " WHERE p.pack = ?1 GROUP BY p.start)) live WHERE k.id = ?1"
+        " WHERE p.pack = ?1 GROUP BY p.start) body) live WHERE k.id = ?1"
         " AND (live.files < k.files OR 2 * live.bytes + ?2 < k.data_bytes)",
         INT(pack), INT(KIB));
 }

@@ -108,7 +108,7 @@ const Atlas__Sealed *drafts_failure(const Drafts *drafts, size_t index)
 bool drafts_adopt(const Drafts *drafts, Store *store, size_t index, GError **error)
 {
     for (const Draft *draft = drafts->made; draft < drafts->made + drafts->made_count; draft++)
-        if (!store_run(
+        if (!store_change(
                 store,
                 "UPDATE replica SET state = " REPLICA_LIVE
                 ", mtime = ?3, verified = ?4 WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_COPYING,

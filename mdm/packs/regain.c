@@ -195,7 +195,7 @@ static bool record_replica(Change *change, void *context, GError **error)
                   BLOB(sealed->checksum));
     store_run(store,
               "INSERT INTO replica(object, tag, site, state, generation, mtime) VALUES(?1, ?2, ?3, CASE WHEN "
-              "?4 THEN " REPLICA_LIVE " ELSE " REPLICA_DAMAGED " END, 1, ?5) ON CONFLICT DO NOTHING",
+              "?4 <> 0 THEN " REPLICA_LIVE " ELSE " REPLICA_DAMAGED " END, 1, ?5) ON CONFLICT DO NOTHING",
               id, INT(regain->replica.tag), INT(regain->replica.site), INT(sound), INT(sealed->mtime_ns));
     change_touch_file(change, pack.id);
     return true;
@@ -204,9 +204,9 @@ static bool record_replica(Change *change, void *context, GError **error)
 static bool list_unknown(Store *store, void *replicas, GError **error)
 {
     (void)error;
-    g_autoptr(Rows) rows = store_select(
-        store,
-        "SELECT object, site, tag FROM found WHERE (object, tag) NOT IN (SELECT object, tag FROM replica)");
+    g_autoptr(Rows) rows =
+        store_select(store, "SELECT object, site, tag FROM found f WHERE NOT EXISTS(SELECT 1 FROM replica r "
+                            "WHERE r.object = f.object AND r.tag = f.tag)");
     while (rows_next(rows))
         if (replica_tag_is_pack(rows_u32(rows, 2)))
             g_array_append_vals(
@@ -246,8 +246,8 @@ static bool release_orphans(Store *store, void *context, GError **error)
 {
     (void)context;
     (void)error;
-    g_autoptr(GArray) inos = rows_collect(
-        store_select(store, "SELECT ino FROM version WHERE file NOT IN (SELECT ino FROM inode)"));
+    g_autoptr(GArray) inos = rows_collect(store_select(
+        store, "SELECT ino FROM version v WHERE NOT EXISTS(SELECT 1 FROM inode i WHERE i.ino = v.file)"));
     for (unsigned i = 0; i < inos->len; i++)
         versions_release(store, g_array_index(inos, uint64_t, i));
     return true;

@@ -46,10 +46,10 @@ static void widen(char *cell, uint64_t group)
 
 bool packs_add(Store *store, const NewPack *pack)
 {
-    if (!store_run(store,
-                   "INSERT INTO object VALUES(?1, " OBJECT_PACK
-                   ", ?1, 1, ?2, ?3, ?4, NULL) ON CONFLICT DO NOTHING",
-                   INT(pack->id), INT(pack->size), INT(pack->made_ns), BLOB(pack->checksum)))
+    if (!store_change(store,
+                      "INSERT INTO object VALUES(?1, " OBJECT_PACK
+                      ", ?1, 1, ?2, ?3, ?4, NULL) ON CONFLICT DO NOTHING",
+                      INT(pack->id), INT(pack->size), INT(pack->made_ns), BLOB(pack->checksum)))
         return false;
     const Atlas__PackIndex *index = pack->index;
     char cell[GEOHASH_MAX_LENGTH + 1] = "?";

@@ -110,7 +110,7 @@ bool source_is_current(Store *store, const Source *source, Attr *attr)
            store_number(store,
                         "SELECT 1 FROM replica WHERE object = ?1 AND tag = ?2 AND state IN (" REPLICA_LIVE
                         ", " REPLICA_DAMAGED
-                        ") AND NOT EXISTS(SELECT 1 FROM hold WHERE ino = ?3 AND writing)",
+                        ") AND NOT EXISTS(SELECT 1 FROM hold WHERE ino = ?3 AND writing <> 0)",
                         INT(source->object->id), INT(source->replica->tag), INT(attr->ino));
 }
 

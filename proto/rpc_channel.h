@@ -1,0 +1,30 @@
+/* Where a channel's calls go. A channel to a site has one route. One to the manager learns from each reply
+ * where other managers stand by, and changes its route when one of them has taken over:
+ *
+ * - before its first call, and after one that went unanswered, it takes whichever answers first;
+ * - while a call waits for long, it asks the others, and takes one that has a later epoch.
+ *
+ * A manager that stands by does not listen, and one that is frozen completes no handshake. */
+#pragma once
+
+#include "proto/rpc_core.h"
+
+typedef struct {
+    grpc_channel *channel;
+    char *address;
+    char *server;   /* for messages */
+    uint64_t epoch; /* of the manager that last answered there; under its RpcChannel's lock */
+} Route;
+
+void route_unref(Route *route);
+
+const ProtobufCServiceDescriptor *rpc_channel_service(const RpcChannel *channel);
+
+/* The route for a new call, found within part of its `timeout_us`. The caller unrefs it. */
+Route *rpc_channel_route(RpcChannel *channel, int64_t timeout_us);
+
+/* Call with the headers of each reply, and with NULL when a call goes unanswered. */
+void rpc_channel_hear(RpcChannel *channel, Route *route, const grpc_metadata_array *headers);
+
+/* Call now and then while a call waits. Returns false once another manager has taken over. */
+bool rpc_channel_keep_waiting(RpcChannel *channel, const Route *route, int64_t waited_us);
