@@ -3,6 +3,7 @@
 #include "base/address.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/parallel.h"
 #include "base/process.h"
 #include "mdm/store/tenure.h"
 #include "proto/rpc.h"
@@ -21,11 +22,17 @@ static char **arguments;
 static const char *managers_file;
 static int ready; /* atomic */
 
+static void keep_managers(void *addresses)
+{
+    credentials_keep_managers(managers_file, addresses);
+    g_free(addresses);
+}
+
 static void announce(uint64_t epoch, const char *addresses)
 {
     rpc_announce(epoch, addresses);
     if (strchr(addresses, ','))
-        credentials_keep_managers(managers_file, addresses);
+        parallel_start(keep_managers, g_strdup(addresses));
 }
 
 /* Callers see their connections break, as in a crash, and make their calls again. */

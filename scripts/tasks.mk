@@ -16,7 +16,7 @@ NFS_GUEST := build/nfs
 SUBMAKE_FLAGS = --no-print-directory -j$(JOBS)
 WITH_PROGRAMS = ATLAS_BIN='$(abspath $(BUILD)/bin)'
 
-.PHONY: chaos deps test-nfs
+.PHONY: chaos deps test-nfs test-postgres
 
 deps:
 	@scripts/deps.sh build
@@ -33,6 +33,9 @@ test:
 	$(WITH_PROGRAMS) $(PYTHON) -m pytest -n $(TEST_WORKERS) $(TESTS)
 
 check: test
+
+test-postgres: override TESTS += --postgres
+test-postgres: test
 
 FAULTS ?= 1000
 SEED ?= 1

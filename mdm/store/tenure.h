@@ -26,7 +26,7 @@ Session *tenure_open_session(const char *location, GError **failure, GError **er
 typedef struct {
     const char *address; /* at which this manager is reached, for the others to tell their callers */
     /* Told the epoch and every manager's address, with commas between, once it serves and when they change.
-     */
+     * It must not wait, not even for a disk. */
     void (*announce)(uint64_t epoch, const char *addresses);
     /* Must not return. Without a candidacy, the process fails. */
     void (*give_up)(const GError *cause);

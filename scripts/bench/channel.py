@@ -51,13 +51,15 @@ def open_channel(credentials: Path) -> Any:
 
 
 @contextmanager
-def lone_manager(scratch: Path) -> Iterator[Manager]:
+def lone_manager(scratch: Path, catalog: str = "sqlite") -> Iterator[Manager]:
     home = Path(tempfile.mkdtemp(dir=scratch))
     fed = home / "fed"
     subprocess.run(["protoc", f"-I{PROTO}", f"--python_out={home}", *PROTO.glob("*.proto")], check=True)
     sys.path.append(str(home))
     try:
-        subprocess.run([BIN / "atlasctl", "up", fed], stdout=subprocess.DEVNULL, check=True)
+        subprocess.run(
+            [BIN / "atlasctl", "up", fed, "--catalog", catalog], stdout=subprocess.DEVNULL, check=True
+        )
         with open_channel(fed / "keys/admin.conf") as channel:
             yield Manager(channel, int((fed / "run/mdm.pid").read_text()))
     finally:

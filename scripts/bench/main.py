@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import adoption
+import catalogs
 import hadoop
 import job_speed
 import manager
@@ -44,6 +45,7 @@ BENCHMARKS: dict[str, Callable[[Settings], None]] = {
     "planning": job_speed.run_planning,
     "dispersion": job_speed.run_dispersion,
     "manager": manager.run,
+    "postgres": catalogs.run,
     "adoption": adoption.run,
     "records": records.run,
     "spark": hadoop.run_spark,

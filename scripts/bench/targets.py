@@ -91,13 +91,13 @@ def mergerfs(scratch: Path, name: str) -> Iterator[Target]:
 
 
 @contextmanager
-def atlasfs(scratch: Path, name: str, more_sites: int = 0) -> Iterator[Target]:
+def atlasfs(scratch: Path, name: str, more_sites: int = 0, catalog: str = "sqlite") -> Iterator[Target]:
     """A federation of site a, and of any more on the same disk, mounted."""
     point, storage = make_directories(scratch)
     fed = point.parent / "fed"
     options = ",".join(filter(None, [f"cache={point.parent}/cache", ATLASFS_OPTIONS[name]]))
     try:
-        up: list[str | Path] = [BIN / "atlasctl", "up", fed, "--site", f"a={storage}"]
+        up: list[str | Path] = [BIN / "atlasctl", "up", fed, "--site", f"a={storage}", "--catalog", catalog]
         for number in range(more_sites):
             (directory := point.parent / f"more-{number}").mkdir()
             up += ["--site", f"{directory.name}={directory}"]
