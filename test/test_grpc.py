@@ -3,6 +3,7 @@
 import errno
 import http.client
 import os
+import random
 import ssl
 import stat
 from base64 import b64decode, b64encode
@@ -12,6 +13,7 @@ import pytest
 import rig
 import stock_client
 import tables
+from steps import query_catalog
 
 ROOT = 1
 SECRET = "for members only"
@@ -93,6 +95,61 @@ def test_a_resent_batch_is_applied_once_even_after_a_crash(fed):
     fed.kill("mdm")
     fed.up()
     assert inodes(as_admin(fed, once, listing)[1]) == inodes(after)
+
+
+def random_births(rng, first_id):
+    """Mostly what a mount sends for new files, with names and numbers that now and then are taken."""
+    ops, directories, files = [], [ROOT], []
+    for number in range(first_id, first_id + 600, 3):
+        ino = rng.choice(files)[0] if files and rng.random() < 0.01 else number
+        kind = rng.choice([stat.S_IFREG] * 5 + [stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO])
+        fields = make(rng.choice(directories), str(rng.randrange(3000)), kind | rng.randrange(0o10000))[
+            "make"
+        ]
+        fields |= {"ino": ino, "gid": rng.randrange(3), "target": name("t")}
+        directories += [ino] * (kind == stat.S_IFDIR)
+        if kind == stat.S_IFREG:
+            fields["placed"] = placed = {"object": number + 1, "site": rng.choice([0, 9]), "tag": 5}
+            fields["handle"] = number if rng.random() < 0.7 else 0
+            files.append((ino, placed))
+        ops.append({"make": fields})
+        while files and rng.random() < 0.6:
+            ino, placed = rng.choice(files[-3:])
+            update = {"ino": ino, "placed": placed, "size": rng.randrange(3), "mtime_ns": number}
+            replaced = {"object": placed["object"], "generation": rng.choice([0, 1, 1, 1])}
+            moved = {"placed": {"object": placed["object"] + 1, "site": 9, "tag": 6}, "replaces": replaced}
+            change = {"ino": rng.choice([ino, directories[-1]]), "fields": rng.randrange(64), "mode": 0o2750}
+            choices = [{"update": update}, {"update": update | moved}, {"set_attr": change}]
+            ops.append(rng.choice([*choices, {"close": {"handle": ino}}]))
+    return [op | {"seq": seq, "time_ns": seq, "delegated": True} for seq, op in enumerate(ops, 1)]
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_batch_leaves_the_rows_that_its_operations_leave_one_by_one(seed):
+    def rows_after(batches):
+        with rig.Federation([]) as fed:
+            calls = [("Manager.Commit", {"session": 7, "ops": ops}) for ops in batches]
+            (reserved,), *replies = as_admin(fed.up(), ("Manager.Reserve", {"count": 1000}), *calls)
+            assert int(reserved["first"]) == ROOT + 1
+            failures = [
+                (each["seq"], each["code"]) for (reply,) in replies for each in reply.get("results", [])
+            ]
+            queries = [
+                "SELECT * FROM inode WHERE ino > 1 AND nlink > 0",
+                "SELECT mode, nlink, mtime, ctime FROM inode WHERE ino = 1",
+                "SELECT id, kind, ino, generation, size FROM object",
+                *(f"SELECT * FROM {table}" for table in ("entry", "extent", "hold")),
+                # A retired one is doomed whenever the manager comes round to it.
+                "SELECT object, tag, site, state = 0, generation, mtime FROM replica",
+            ]
+            return failures, {(sql, row) for sql in queries for row in query_catalog(fed, sql)}
+
+    ops = random_births(random.Random(seed), ROOT + 1)
+    failures, rows = rows_after([ops[start : start + 40] for start in range(0, len(ops), 40)])
+    expected_failures, expected_rows = rows_after([[op] for op in ops])
+    assert failures == expected_failures
+    assert sorted(rows ^ expected_rows, key=repr) == []
+    assert len({sql for sql, _ in rows}) == 7
 
 
 def test_malformed_requests_get_an_errno_and_change_nothing(federation):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import adoption
 import catalogs
+import costs
 import hadoop
 import job_speed
 import manager
@@ -46,6 +47,7 @@ BENCHMARKS: dict[str, Callable[[Settings], None]] = {
     "dispersion": job_speed.run_dispersion,
     "manager": manager.run,
     "postgres": catalogs.run,
+    "costs": costs.run,
     "adoption": adoption.run,
     "records": records.run,
     "spark": hadoop.run_spark,
