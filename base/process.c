@@ -105,6 +105,11 @@ bool process_await_stop(int64_t timeout_us)
     return sigtimedwait(&signals, NULL, &timeout) > 0;
 }
 
+static struct {
+    GMutex lock;
+    GSList *fds;
+} held;
+
 static pid_t holder_of(int fd)
 {
     struct flock lock = {.l_type = F_WRLCK, .l_whence = SEEK_SET};
@@ -124,8 +129,17 @@ bool process_lock(const char *path, GError **error)
     }
     if (ftruncate(fd, 0) != 0 || dprintf(fd, "%d\n", getpid()) < 0)
         return fail_errno(error, "write %s", path);
-    (void)g_steal_fd(&fd);
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&held.lock);
+    held.fds = g_slist_prepend(held.fds, GINT_TO_POINTER(g_steal_fd(&fd)));
     return true;
+}
+
+void process_start_again(char **argv, char **environment)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&held.lock);
+    for (const GSList *fd = held.fds; fd; fd = fd->next)
+        fcntl(GPOINTER_TO_INT(fd->data), F_SETFD, 0);
+    execve("/proc/self/exe", argv, environment);
 }
 
 pid_t process_lock_holder(const char *path)

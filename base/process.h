@@ -42,6 +42,9 @@ bool process_await_stop(int64_t timeout_us);
  * the holder. The process must not open the file again: closing it would drop the lock. */
 bool process_lock(const char *path, GError **error);
 
+/* Runs this program anew in the same process, which keeps its locks. Returns only if that fails. */
+void process_start_again(char **argv, char **environment);
+
 /* The process that holds process_lock() on `path`, or 0. Unlike the text in the file, never stale. */
 pid_t process_lock_holder(const char *path);
 

@@ -8,9 +8,7 @@
 #include "mdm/store/tenure.h"
 #include "proto/rpc.h"
 
-#include <linux/close_range.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 /* Set in a process that has been the manager, and started again. */
 #define STANDBY_AGAIN "ATLAS_MDM_AGAIN"
@@ -41,9 +39,8 @@ static void start_again(const GError *cause)
     static GMutex once;
     g_mutex_lock(&once);
     g_warning("%s; this manager stands by until it can have the catalog again", cause->message);
-    close_range(STDERR_FILENO + 1, UINT_MAX, CLOSE_RANGE_CLOEXEC);
     g_auto(GStrv) environment = g_environ_setenv(g_get_environ(), STANDBY_AGAIN, "1", TRUE);
-    execve("/proc/self/exe", arguments, environment);
+    process_start_again(arguments, environment);
     process_die(EXIT_FAILURE, "start again: %s", g_strerror(errno));
 }
 
@@ -61,7 +58,7 @@ static char *choose_address(const StandbyOptions *options, GError **error)
     if (fd < 0) {
         if (!port)
             error_set(error, EINVAL, "%s has no port", options->listen);
-        error_prefix(error, "each manager needs a --listen HOST:PORT of its own");
+        error_prefix(error, "each manager of a catalog needs a --listen HOST:PORT of its own");
         return NULL;
     }
     if (!told_host)

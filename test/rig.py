@@ -14,6 +14,7 @@ import functools
 import json
 import os
 import pickle
+import re
 import select
 import shlex
 import shutil
@@ -212,8 +213,19 @@ def postgres():
     from postgres import Postgres  # The watchdog runs this file without the path that finds it.
 
     return Postgres(
-        Federation.scratch / "postgres", "fsync=off", "shared_buffers=32MB", "autovacuum_naptime=5"
+        Federation.scratch / "postgres",
+        "fsync=off",
+        "shared_buffers=32MB",
+        "autovacuum_naptime=5",
+        "log_line_prefix=%a %d %e ",
     )
+
+
+def refused_statements(url):
+    """Errors of syntax, type or range, but for a table that is missing before a catalog has been brought."""
+    database = re.search(r"/(\w+)\?", url)[1]
+    log = (postgres().directory / "log").read_text(errors="replace")
+    return re.findall(rf"^atlas-mdm {database} (?!42P01)(?:22|42)\w+ .*", log, re.MULTILINE)
 
 
 class Mount:
@@ -400,6 +412,8 @@ class Federation:
                 child.wait()
             if reports := self.sanitizer_reports():
                 complaints.append(f"a sanitizer reported:\n{reports}")
+            if self.catalog != "sqlite" and (refused := refused_statements(self.catalog)):
+                complaints.append(f"PostgreSQL refused a statement: {refused}")
             for directory in filter(None, [self.dir, self.exported]):
                 shutil.rmtree(directory, ignore_errors=True)
         if complaints:
