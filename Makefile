@@ -55,7 +55,7 @@ LINK_client := client $(LINK_dcm)
 LINK_fuse := fuse $(LINK_client)
 LINK_gateway := gateway $(LINK_client)
 
-.PHONY: all programs fault-programs unit-tests generated install uninstall clean demo test check bench lint format compile-flags
+.PHONY: all programs fault-programs unit-tests generated clean demo test check bench lint format compile-flags
 .SECONDARY:
 .SECONDEXPANSION:
 .DELETE_ON_ERROR:
@@ -122,21 +122,11 @@ $(BUILD)/gen/proto/%.pb-c.c: proto/%.proto $(PROTOS)
 	@echo "  PB  $<"
 	@protoc-c -Iproto --c_out=$(@D) $<
 
-install: programs
-	install -D -m 755 -t $(DESTDIR)$(PREFIX)/bin $(PROGRAMS:%=$(BUILD)/bin/%)
-	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/atlasfs/proto $(PROTOS)
-	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/atlasfs/scenarios $(wildcard sim/scenarios/*.conf)
-	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/doc/atlasfs README.md $(wildcard docs/*.md)
-
-uninstall:
-	rm -f $(PROGRAMS:%=$(DESTDIR)$(PREFIX)/bin/%)
-	rm -rf $(DESTDIR)$(PREFIX)/share/atlasfs $(DESTDIR)$(PREFIX)/share/doc/atlasfs
-
 clean:
 	rm -rf build
 
 compile-flags:
 	@printf '%s\n' $(COMPILE_FLAGS) -DATLAS_FAULTS
 
-include scripts/tasks.mk
+include scripts/tasks.mk scripts/install.mk
 -include $(wildcard $(BUILD)/obj/*/*.d $(BUILD)/obj/*/*/*.d $(BUILD)/faults/obj/*/*.d $(BUILD)/faults/obj/*/*/*.d)

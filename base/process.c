@@ -10,6 +10,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 #ifdef __SANITIZE_ADDRESS__
@@ -91,8 +93,26 @@ void process_defer_stop(void)
     pthread_sigmask(SIG_BLOCK, &signals, NULL);
 }
 
+/* The protocol of sd_notify(3), in which a leading @ stands for the abstract namespace. */
+static void report_ready(void)
+{
+    static const char message[] = "READY=1";
+    const char *path = g_getenv("NOTIFY_SOCKET");
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    size_t length = path ? g_strlcpy(address.sun_path, path, sizeof(address.sun_path)) : 0;
+    if (!length || length >= sizeof(address.sun_path))
+        return;
+    if (*path == '@')
+        address.sun_path[0] = '\0';
+    g_auto(Fd) fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    if (fd < 0 || sendto(fd, message, strlen(message), 0, (struct sockaddr *)&address,
+                         (socklen_t)(offsetof(struct sockaddr_un, sun_path) + length)) < 0)
+        g_warning("cannot tell systemd at %s that this is ready: %s", path, g_strerror(errno));
+}
+
 void process_wait_for_stop(void)
 {
+    report_ready();
     sigset_t signals = stop_signals();
     int received = 0;
     sigwait(&signals, &received);

@@ -35,7 +35,8 @@ static void check_programs(json_t *findings)
                     "fusermount3 is not on PATH: install the package fuse3");
     else if (!own)
         doctor_note(findings, FINDING_WARNING, "programs",
-                    "atlasfs is not on PATH, so 'mount -t fuse.atlasfs' fails: run 'make install'");
+                    "atlasfs is not on PATH, so 'mount -t fuse.atlasfs' fails: install the package "
+                    "atlasfs-client, or run 'make install'");
     else
         doctor_note(findings, FINDING_OK, "programs", "%s and %s", own, helper);
 }

@@ -28,6 +28,7 @@ static void print_usage(FILE *out)
 {
     (void)fputs(
         "Usage: atlasctl [-f FEDERATION] [--json] COMMAND [ARGUMENT...]\n\n"
+        "Sets up, inspects and uses an atlasfs federation.\n\n"
         "FEDERATION is a directory made by 'up', or a credentials file. The default is $ATLAS_FEDERATION,\n"
         "else the mount that holds the path. A PATH is a federation path or a path inside a mount.\n\n"
         "Commands:\n",

@@ -86,7 +86,6 @@ static int fork_daemon(void)
     char ready = 0;
     if (child)
         _exit(read(ends[0], &ready, 1) == 1 ? EXIT_SUCCESS : EXIT_FAILURE);
-    setsid();
     return ends[1];
 }
 
@@ -120,6 +119,9 @@ int main(int argc, char **argv)
     if (chdir("/") != 0 || !start(&error))
         process_die(EXIT_FAILURE, "%s", error ? error->message : g_strerror(errno));
     if (ready >= 0) {
+        /* Not before: under an automounter, only its process group can reach the bare mount point. Any other
+         * waits there for the mount to be made. */
+        setsid();
         prepare_log(&options);
         io_write(ready, "", 1, NULL);
         fd_clear(&ready);

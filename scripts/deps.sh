@@ -3,7 +3,7 @@
 set -eu
 
 usage() {
-    echo "usage: $0 build|demo|test|lint|bench|interop|nfs|fuzz..." >&2
+    echo "usage: $0 build|demo|test|lint|bench|interop|nfs|fuzz|deb|install..." >&2
     exit 2
 }
 
@@ -30,6 +30,8 @@ packages_of() {
     interop) echo default-jdk-headless maven python3-venv ca-certificates gdal-bin ;;
     nfs) echo qemu-system-x86 cpio kmod ;;
     fuzz) echo clang libclang-rt-14-dev llvm-14 libcmocka-dev ;;
+    deb) echo debhelper dpkg-dev lintian libpq-dev ;;
+    install) echo debootstrap debian-archive-keyring e2fsprogs git iproute2 python3 qemu-system-x86 ;;
     *) usage ;;
     esac
 }

@@ -4,6 +4,7 @@
 #   make chaos FAULTS=200 SEED=7     a shorter or another run of faults under load
 #   make demo DATA=readings.csv      a CSV file to use in place of generated readings
 #   make bench BENCH='--rounds 5'    arguments for the benchmarks; --help lists them
+#   make fixture                     writes this release's federation in test/fixtures; needs root
 
 RUFF_VERSION := 0.17.5
 RUFF := build/ruff-$(RUFF_VERSION)/bin/ruff
@@ -16,7 +17,7 @@ NFS_GUEST := build/nfs
 SUBMAKE_FLAGS = --no-print-directory -j$(JOBS)
 WITH_PROGRAMS = ATLAS_BIN='$(abspath $(BUILD)/bin)'
 
-.PHONY: chaos deps test-nfs test-postgres
+.PHONY: chaos deps fixture test-nfs test-postgres
 
 deps:
 	@scripts/deps.sh build
@@ -36,6 +37,11 @@ check: test
 
 test-postgres: override TESTS += --postgres
 test-postgres: test
+
+fixture:
+	@scripts/deps.sh build test
+	@$(MAKE) $(SUBMAKE_FLAGS) programs
+	@$(WITH_PROGRAMS) $(PYTHON) test/write_fixture.py
 
 FAULTS ?= 1000
 SEED ?= 1

@@ -1,0 +1,141 @@
+"""What `make install` puts in place. `make test-deb` and `make test-install` try it in a clean Debian."""
+
+import os
+import re
+import shlex
+import socket
+
+import pytest
+
+import rig
+
+PREFIX = "opt/atlas"
+
+
+def make(target, stage):
+    """With the programs under test, as they are."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("MAKE")}
+    settings = [f"BUILD={rig.BIN.parent}", f"DESTDIR={stage}", f"PREFIX=/{PREFIX}"]
+    rig.run("make", "--old-file=programs", target, *settings, cwd=rig.CHECKOUT, env=environment, umask=0o077)
+
+
+def files_in(directory):
+    return {path for path in directory.rglob("*") if path.is_file()}
+
+
+def complete(prefix, line):
+    words = [*line.replace("=", " = ").split(), *([""] if line.endswith(" ") else [])]
+    script = f"""
+        . {shlex.quote(f"{prefix}/share/bash-completion/completions/{words[0]}")}
+        COMP_WORDS=("$@") COMP_CWORD=$(($# - 1))
+        $(complete -p "$1" | sed 's/.* -F //; s/ .*//') "$1" "${{@: -1}}" "${{@: -2:1}}"
+        echo "${{COMPREPLY[@]}}"
+    """
+    environment = {"PATH": f"{prefix}/bin:/usr/bin:/bin"}
+    done = rig.run("bash", "-c", script, "bash", *words, env=environment)
+    assert not done.stderr
+    return done.stdout.split()
+
+
+def check_manual(prefix):
+    pages = {
+        path.stem: path.read_text().replace("\\-", "-") for path in (prefix / "share/man/man1").iterdir()
+    }
+    programs = {path.name for path in (prefix / "bin").iterdir()}
+    commands = complete(prefix, "atlasctl ")
+    assert {"up", "migrate", "doctor"} < set(commands)
+    assert pages.keys() == programs | {f"atlasctl-{command}" for command in commands}
+    for name, page in pages.items():
+        assert re.search(rf"^\.SH NAME\n{name} - \w", page, re.MULTILINE), name
+    for command in (["atlasfs"], ["atlas-gateway"], ["atlasctl", "job"]):
+        options = re.findall(
+            r"^  (-.*?)  ", rig.run(rig.BIN / command[0], *command[1:], "--help").stdout, re.M
+        )
+        assert options
+        assert [each for each in options if f".TP\n\\fB{each}\\fR" not in pages["-".join(command)]] == []
+    assert "\\fBaccess=agent\\fR\nreach every site through its agent" in pages["atlasfs"]
+
+
+def check_completion(prefix):
+    for line, offered in {
+        "atlasctl -f up mi": ["migrate"],
+        "atlasctl --json migrate /quakes --g": ["--geohash"],
+        "atlasctl site re": ["remove", "resume"],
+        "atlasctl trash ": ["list", "restore", "empty"],
+        "atlasctl policy get ": [],
+        "atlasctl invite --role ": ["site", "client", "admin"],
+        "atlasctl invite --role=c": ["client"],
+        "atlasctl -f ": [],
+        "atlas-site --root /srv --jo": ["--join"],
+        "atlasfs fed mnt -o ro,batch_": ["ro,batch_size=", "ro,batch_ms="],
+    }.items():
+        assert complete(prefix, line) == offered, line
+
+
+def check_units(prefix):
+    units = {path.name: path.read_text() for path in (prefix / "lib/systemd/system").iterdir()}
+    assert units.keys() == {"atlas-mdm.service", "atlas-site@.service", "atlas-gateway.service"}
+    for unit in units.values():
+        program, *arguments = re.search(r"^ExecStart=(.*)", unit, re.MULTILINE)[1].split()
+        usage = rig.run(prefix / os.path.relpath(program, f"/{PREFIX}"), "--help").stdout
+        assert [word for word in arguments if word.startswith("--") and f"{word}=" not in usage] == []
+
+
+def test_install_puts_everything_below_its_prefix_and_uninstall_takes_it_away(tmp_path):
+    prefix = tmp_path / PREFIX
+    (other := prefix / "bin/other").parent.mkdir(parents=True)
+    make("install", tmp_path)
+    assert files_in(tmp_path) == files_in(prefix)
+    assert [path for path in files_in(prefix) if path.stat().st_mode & 0o044 != 0o044] == []
+    docs = prefix / "share/doc/atlasfs"
+    links = re.findall(r"\]\((docs/[^)#]*)", (docs / "README.md").read_text())
+    assert links
+    assert [link for link in links if not (docs / link).is_file()] == []
+    check_manual(prefix)
+    check_completion(prefix)
+    check_units(prefix)
+    other.touch()
+    make("uninstall", tmp_path)
+    assert files_in(tmp_path) == {other}
+
+
+def test_the_packages_have_the_version_of_the_programs():
+    version = rig.run(rig.BIN / "atlasctl", "--version").stdout.split()[1]
+    assert (rig.CHECKOUT / "debian/changelog").read_text().startswith(f"atlasfs ({version}) ")
+
+
+def test_a_daemon_tells_systemd_once_it_serves():
+    with rig.Federation(sites=()) as fed, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        fed.up().down()
+        fed.env["NOTIFY_SOCKET"] = str(fed.dir / "notify")
+        systemd.bind(fed.env["NOTIFY_SOCKET"])
+        systemd.settimeout(rig.COMMAND_TIMEOUT_S)
+        fed.spawn("atlas-mdm", fed.path)
+        assert systemd.recv(64) == b"READY=1"
+        assert "serving federation" in fed.logs().split("atlas-mdm-0.log")[1]
+
+
+@pytest.mark.root
+def test_mount_a_mounts_a_line_of_fstab_once():
+    """mount(8) looks only in the system's directories, so they get the programs in a private namespace."""
+    script = """
+        mount --bind "$1" /usr/local/bin
+        mount --all --fstab fstab
+        trap 'umount mnt' EXIT
+        mount --all --fstab fstab
+        findmnt --noheadings --output FSTYPE,VFS-OPTIONS --mountpoint "$PWD/mnt"
+        cat mnt/kept
+    """
+    with rig.Federation(sites="a") as fed:
+        fed.up().ctl("put", "-", "/kept", input="reading")
+        fed.ctl("invite", "--role", "client", "laptop")
+        (fed.dir / "mnt").mkdir()
+        options = "_netdev,nofail,x-systemd.automount,x-systemd.idle-timeout=60,noexec"
+        (fed.dir / "fstab").write_text(
+            f"{fed.dir}/laptop.conf {fed.dir}/mnt fuse.atlasfs"
+            f" {options},cache={fed.dir}/cache,pidfile={fed.dir}/run/mnt.pid 0 0\n"
+        )
+        done = rig.run("unshare", "--mount", "sh", "-ec", script, "sh", rig.BIN, cwd=fed.dir, env=fed.env)
+        kind, flags, contents = done.stdout.split()
+        assert (kind, contents) == ("fuse.atlasfs", "reading")
+        assert "noexec" in flags.split(",")
