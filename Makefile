@@ -114,6 +114,8 @@ $(BUILD)/obj/%.o: %.c | $(GENERATED)
 	@echo "  CC  $<"
 	@$(CC) $(COMPILE_FLAGS) $(WARNINGS) $(CFLAGS) -MD -MP -c -o $@ $<
 
+$(BUILD)/obj/gateway/console/assets.o: $(wildcard gateway/console/page/*)
+
 $(BUILD)/gen/%.o: $(BUILD)/gen/%.c | $(GENERATED)
 	@$(CC) $(COMPILE_FLAGS) $(CFLAGS) -I$(BUILD)/gen/proto -c -o $@ $<
 

@@ -18,6 +18,7 @@ typedef struct {
     bool is_public;     /* the guest may read without a token */
     GStrv origins;      /* whose pages may read replies; may be NULL */
     char *certificate_pem, *key_pem;
+    const char *leaflet_directory;
 
     /* HDFS. */
     GArray *networks;  /* see gateway/networks.h */

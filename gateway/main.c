@@ -1,4 +1,4 @@
-/* atlas-gateway: the namespace as HDFS, WebHDFS and HTTP.
+/* atlas-gateway: the namespace as HDFS, WebHDFS and HTTP, and a web console.
  *
  * It is a client with leases, as a mount is. But no change is acknowledged while it is only in the journal,
  * so the cache directory is a temporary one, and a gateway that crashes has nothing to replay. */
@@ -6,6 +6,7 @@
 #include "base/io.h"
 #include "base/process.h"
 #include "client/export.h"
+#include "gateway/console/console.h"
 #include "gateway/hdfs/listener.h"
 #include "gateway/options.h"
 #include "gateway/web/web.h"
@@ -55,10 +56,13 @@ int main(int argc, char **argv)
     process_defer_stop();
     g_autoptr(GError) error = NULL;
     if (start(&error)) {
+        const char *scheme = options.gateway.key_pem ? "https" : "http";
         if (options.http.address)
-            printf("%s://%s\n", options.gateway.key_pem ? "https" : "http", options.http.address);
+            printf("%s://%s\n", scheme, options.http.address);
         if (options.hdfs.address)
             printf("hdfs://%s\n", options.hdfs.address);
+        if (options.http.address)
+            printf("console: %s://%s" CONSOLE_PREFIX "/\n", scheme, options.http.address);
         (void)fflush(stdout);
         process_wait_for_stop();
     }

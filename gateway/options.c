@@ -9,6 +9,7 @@
 #include "gateway/networks.h"
 #include "gateway/tokens.h"
 
+#define DEBIAN_LEAFLET "/usr/share/javascript/leaflet"
 #define MIN_BLOCK_BYTES (64 * KIB)
 #define MAX_BLOCK_BYTES GIB
 
@@ -28,7 +29,8 @@ static const char summary[] = "Serves a federation as HDFS, WebHDFS and plain HT
                               "  hdfs dfs -ls hdfs://127.0.0.1:8020/";
 
 static struct {
-    char *federation, *http, *hdfs, *guest, *tokens, *certificate, *key, *cache, *block_size, *metrics;
+    char *federation, *http, *hdfs, *guest, *tokens, *certificate, *key, *cache, *block_size, *metrics,
+        *leaflet;
     GStrv origins, networks, peers, sites;
     gboolean writable, is_public, agent_only;
     int connections, idle_seconds, cached_files;
@@ -40,7 +42,7 @@ static struct {
 static const GOptionEntry entries[] = {
     {"federation", 'f', 0, TEXT, &given.federation,
      "A directory made by 'atlasctl up', or a credentials file ($ATLAS_FEDERATION)", "FEDERATION"},
-    {"http", 0, 0, TEXT, &given.http, "Serve HTTP and WebHDFS here", "ADDR:PORT"},
+    {"http", 0, 0, TEXT, &given.http, "Serve HTTP, WebHDFS and the console here", "ADDR:PORT"},
     {"hdfs", 0, 0, TEXT, &given.hdfs, "Serve Hadoop's own protocols here", "ADDR:PORT"},
     {"writable", 0, 0, G_OPTION_ARG_NONE, &given.writable, "Let callers change what their rights allow",
      NULL},
@@ -51,6 +53,7 @@ static const GOptionEntry entries[] = {
     {"tls-cert", 0, 0, TEXT, &given.certificate, "Serve HTTPS with this certificate chain, in PEM", "FILE"},
     {"tls-key", 0, 0, TEXT, &given.key, "And this key", "FILE"},
     {"cors", 0, 0, TEXTS, &given.origins, "Let pages from here read, or with '*' all; may repeat", "ORIGIN"},
+    {"leaflet", 0, 0, TEXT, &given.leaflet, "Where the console's map library is (" DEBIAN_LEAFLET ")", "DIR"},
     {"allow", 0, 0, TEXTS, &given.networks, "Serve HDFS to this network, believing any name; may repeat",
      "CIDR"},
     {"peer", 0, 0, TEXTS, &given.peers, "The gateway beside a site, which serves its blocks; may repeat",
@@ -125,6 +128,7 @@ static bool read_http(Gateway *gateway, GError **error)
 {
     gateway->is_public = given.is_public;
     gateway->origins = given.origins;
+    gateway->leaflet_directory = given.leaflet ? given.leaflet : DEBIAN_LEAFLET;
     if (!given.certificate != !given.key)
         return fail(error, EINVAL, "--tls-cert and --tls-key go together");
     return (!given.tokens || (gateway->tokens = tokens_load(given.tokens, error))) &&

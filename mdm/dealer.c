@@ -3,6 +3,7 @@
 #include "base/parallel.h"
 #include "mdm/dispersing.h"
 #include "mdm/errands.h"
+#include "mdm/inodes.h"
 #include "mdm/policies.h"
 #include "placement/chunks.h"
 
@@ -16,6 +17,7 @@ typedef struct {
     Orders orders;
     GArray *list;
     GHashTable *homes; /* object -> site */
+    Arena *arena;
 } Deal;
 
 typedef struct {
@@ -27,7 +29,8 @@ static bool plan(Store *store, void *context, GError **error)
 {
     (void)error;
     Deal *deal = context;
-    g_autoptr(Arena) arena = arena_new();
+    Arena *arena = deal->arena;
+    deal->orders.path = arena_take(arena, inode_path(store, deal->ino));
     Policy policy = policies_of_file(store, deal->ino, arena);
     deal->orders.goal = policy_is_geo(&policy) ? goal_disperse : deal->orders.goal;
     size_t count = 0;
@@ -74,7 +77,9 @@ bool dealer_run(Manager *manager, uint64_t ino, double rate, GError **error)
 {
     g_autoptr(GArray) list = errands_new_list();
     g_autoptr(GHashTable) homes = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
-    Deal deal = {manager, ino, {.goal = goal_deal, .context = &deal, .rate = rate}, list, homes};
+    g_autoptr(Arena) arena = arena_new();
+    Deal deal = {manager, ino,   {.goal = goal_deal, .context = &deal, .rate = rate, .purpose = "disperse"},
+                 list,    homes, arena};
     if (!catalog_read(manager->catalog, plan, &deal, error))
         return false;
     g_autoptr(GArray) batches = g_array_new(FALSE, FALSE, sizeof(Batch));
@@ -82,7 +87,9 @@ bool dealer_run(Manager *manager, uint64_t ino, double rate, GError **error)
         batch.count = errands_batch_length(list, batch.first);
         g_array_append_val(batches, batch);
     }
+    deal.orders = errands_announce(list, deal.orders);
     parallel_each(run_batch, batches->data, batches->len, sizeof(Batch), rate > 0 ? 1 : BATCHES_AT_ONCE);
+    transfer_end(deal.orders.transfer);
     return catalog_run(manager->catalog, LAZILY, error, "UPDATE organized SET undealt = NULL WHERE ino = ?1",
                        INT(ino));
 }

@@ -67,7 +67,8 @@ static bool move_all(Inventory *inventory, Tasks *tasks, const Atlas__DrainReque
                      .site = inventory->site,
                      .fences = true,
                      .wait_us = request->wait_ms * MILLISECOND_US,
-                     .rate = request->rate};
+                     .rate = request->rate,
+                     .purpose = "drain"};
     for (int pass = 0; list_site(inventory, error); pass++) {
         if (!inventory->list->len || pass == MAX_PASSES || tasks_have_failed(tasks))
             return true;

@@ -40,6 +40,15 @@ size_t errands_batch_length(GArray *list, size_t first)
     return count;
 }
 
+Orders errands_announce(GArray *list, Orders orders)
+{
+    uint64_t bytes = 0;
+    for (unsigned i = 0; i < list->len; i++)
+        bytes += g_array_index(list, Listed, i).size;
+    orders.transfer = transfer_begin(orders.purpose, orders.path, list->len, bytes);
+    return orders;
+}
+
 static void clear_errand(void *errand)
 {
     g_clear_error(&((Errand *)errand)->error);
@@ -87,14 +96,17 @@ static void run_batch(Tasks *tasks, void *task, void *manager)
 bool errands_run(Tasks *tasks, GArray *list, const Orders *orders, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
+    Orders announced = errands_announce(list, *orders);
     for (size_t first = 0; first < list->len;) {
         Batch *batch = arena_alloc(arena, sizeof(Batch));
         *batch = (Batch){tasks, &g_array_index(list, Listed, first), errands_batch_length(list, first),
-                         *orders, 0};
+                         announced, 0};
         for (size_t end = first + batch->count; first < end; first++)
             tasks_expect(tasks, 1, g_array_index(list, Listed, first).size);
         tasks_add(tasks, run_batch, batch, 0, 0);
     }
     tasks_set_width(tasks, orders->rate > 0);
-    return tasks_run(tasks, error);
+    bool ok = tasks_run(tasks, error);
+    transfer_end(announced.transfer);
+    return ok;
 }

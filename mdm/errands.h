@@ -17,6 +17,9 @@ void errands_list_rows(GArray *list, Rows *rows);
 /* How many from `first` on make one batch. */
 size_t errands_batch_length(GArray *list, size_t first);
 
+/* The orders, with a transfer for the whole list, which the caller ends. */
+Orders errands_announce(GArray *list, Orders orders);
+
 /* Runs one batch. The caller frees the array of Errand that it returns. */
 GArray *errands_run_batch(Manager *manager, const Listed *listed, size_t count, const Orders *orders);
 

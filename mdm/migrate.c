@@ -107,7 +107,9 @@ static bool move(Manager *manager, Migration *migration, GError **error)
                      .site = migration->site,
                      .fences = true,
                      .wait_us = request->wait_ms * MILLISECOND_US,
-                     .rate = request->rate};
+                     .rate = request->rate,
+                     .purpose = "migrate",
+                     .path = bytes_text(request->path)};
     return catalog_write(manager->catalog, call_off_returns, migration->staying, LAZILY, error) &&
            errands_run(migration->tasks, migration->list, &orders, error);
 }

@@ -50,6 +50,7 @@ typedef struct {
     Move *moves;
     size_t count;
     Arena *arena;
+    uint64_t carried_bytes;
 } Run;
 
 /* The copies from one site to another. */
@@ -58,6 +59,7 @@ typedef struct {
     uint32_t from, to;
     Atlas__CopyRequest *request;
     Move **moves;
+    uint64_t carried_bytes;
 } Route;
 
 #define LOCK(mover) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(mover)->lock)
@@ -175,9 +177,12 @@ static bool plan_all(Store *store, void *context, GError **error)
 {
     (void)error;
     const Run *run = context;
-    FOR_EACH_MOVE (run)
+    FOR_EACH_MOVE (run) {
         if (!move->finished)
             plan(run, store, move);
+        if (is_going(move) && move->step.to && run->orders->transfer)
+            transfer_reveal(run->orders->transfer);
+    }
     return true;
 }
 
@@ -235,8 +240,11 @@ static bool record_copying(Store *store, void *context, GError **error)
 static bool take_progress(const void *message, void *context, GError **error)
 {
     const Atlas__CopyProgress *progress = message;
-    const Route *route = context;
+    Route *route = context;
     const Orders *orders = route->run->orders;
+    route->carried_bytes += progress->bytes;
+    if (orders->transfer)
+        transfer_carry(orders->transfer, route->from, route->to, progress->bytes);
     for (size_t i = 0; i < MIN(progress->n_outcomes, route->request->n_items); i++) {
         const Atlas__Sealed *outcome = progress->outcomes[i];
         Move *move = route->moves[i];
@@ -272,7 +280,8 @@ static void add_to_route(const Run *run, GArray *routes, Move *move)
     if (route == end) {
         const Atlas__SiteStatus *from = sites_get(run->manager->sites, move->source->site, run->arena);
         g_array_append_vals(
-            routes, &(Route){run, from->id, move->step.to, MESSAGE_NEW(run->arena, copy_request), NULL}, 1);
+            routes, &(Route){run, from->id, move->step.to, MESSAGE_NEW(run->arena, copy_request), NULL, 0},
+            1);
         route = &g_array_index(routes, Route, routes->len - 1);
         route->request->from_site = from->name;
         route->request->from_address = from->report->http_address;
@@ -295,6 +304,8 @@ static bool copy(Run *run, GError **error)
         return false;
     parallel_each(follow_route, routes->data, routes->len, sizeof(Route),
                   run->orders->rate > 0 ? 1 : MAX_ROUTES_AT_ONCE);
+    for (unsigned i = 0; i < routes->len; i++)
+        run->carried_bytes += g_array_index(routes, Route, i).carried_bytes;
     return fault_pass("move.copied", error);
 }
 
@@ -453,6 +464,20 @@ static bool conclude_step(const Run *run, Move *move)
     return waits;
 }
 
+/* An object counts for its size, however much of it crossed a link. */
+static void settle_transfer(const Run *run)
+{
+    uint64_t done = 0, failed = 0, bytes = 0;
+    FOR_EACH_MOVE (run) {
+        const GError *error = move->errand->error;
+        bool left_out = error_is(error, ECANCELED) || (error_is(error, ETXTBSY) && !run->orders->fences);
+        done += !error;
+        failed += error && !left_out;
+        bytes += error ? 0 : move->errand->size;
+    }
+    transfer_settle(run->orders->transfer, done, failed, (int64_t)(bytes - run->carried_bytes));
+}
+
 void mover_run(Mover *mover, Errand *errands, size_t count, const Orders *orders)
 {
     g_autofree Move *moves = g_new0(Move, count + 1);
@@ -473,4 +498,6 @@ void mover_run(Mover *mover, Errand *errands, size_t count, const Orders *orders
             g_usleep(RETRY_US);
         }
     }
+    if (orders->transfer)
+        settle_transfer(&run);
 }

@@ -16,6 +16,7 @@
 
 #include "mdm/manager.h"
 #include "mdm/objects.h"
+#include "mdm/transfers.h"
 
 enum {
     MAX_ERRANDS = 256,
@@ -64,6 +65,9 @@ struct Orders {
     /* If not NULL, is told of bytes as they arrive, and returns false to call the work off. */
     bool (*progress)(void *watcher, uint64_t bytes);
     void *watcher;
+    /* As for transfer_begin(), and what errands_announce() makes of them. All may be NULL. */
+    const char *purpose, *path;
+    Transfer *transfer;
 };
 
 Mover *mover_new(Manager *manager);

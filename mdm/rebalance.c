@@ -130,8 +130,10 @@ bool handle_rebalance(RpcCall *call, GError **error)
         else
             tasks_note(tasks, "site %s takes no part: %s", sites[i]->name, sites[i]->report->problem);
     }
-    Orders orders = {
-        .goal = goal_shift, .context = &plan, .rate = ((const Atlas__RebalanceRequest *)call->request)->rate};
+    Orders orders = {.goal = goal_shift,
+                     .context = &plan,
+                     .rate = ((const Atlas__RebalanceRequest *)call->request)->rate,
+                     .purpose = "rebalance"};
     if (!catalog_read(manager->catalog, make_plan, &plan, error) || !errands_run(tasks, list, &orders, error))
         return false;
     reaper_await(manager->reaper);

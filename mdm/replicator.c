@@ -110,6 +110,7 @@ static void run_list(Replicator *replicator, GArray *list, Orders orders)
     Manager *manager = replicator->manager;
     orders.context = replicator;
     orders.patient = true;
+    orders = errands_announce(list, orders);
     for (size_t first = 0, count = 0; first < list->len; first += count) {
         count = errands_batch_length(list, first);
         orders.rate = settings_amount(manager->settings, SETTING_REPAIR_RATE);
@@ -124,6 +125,7 @@ static void run_list(Replicator *replicator, GArray *list, Orders orders)
                           errand->ino, errand->error->message);
         }
     }
+    transfer_end(orders.transfer);
 }
 
 typedef struct {
@@ -216,15 +218,17 @@ static void search_and_run(Replicator *replicator, CatalogWork find, GHashTable 
     replicator->failures +=
         !catalog_read(catalog, find, &(Search){replicator, noticed, list, leaving, returning}, NULL);
     g_array_sort(list, compare_listed);
-    run_list(replicator, returning, (Orders){.goal = goal_return_and_tidy, .fences = true});
+    run_list(replicator, returning,
+             (Orders){.goal = goal_return_and_tidy, .fences = true, .purpose = "return"});
     /* One attempt is enough: the object is as safe where it is. */
     for (unsigned i = 0; i < returning->len; i++)
         catalog_run(catalog, LAZILY, NULL,
                     "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND checksum IS NOT NULL",
                     INT(g_array_index(returning, Listed, i).object));
-    run_list(replicator, list, (Orders){.goal = goal_unaided});
+    run_list(replicator, list, (Orders){.goal = goal_unaided, .purpose = "replicate"});
     spread_list(replicator, list);
-    run_list(replicator, leaving, (Orders){.goal = goal_unaided, .fences = true, .wait_us = DRAIN_WAIT_US});
+    run_list(replicator, leaving,
+             (Orders){.goal = goal_unaided, .fences = true, .wait_us = DRAIN_WAIT_US, .purpose = "drain"});
 }
 
 static bool any_draining(Manager *manager)

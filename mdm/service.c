@@ -4,6 +4,7 @@
 #include "mdm/adopt.h"
 #include "mdm/audit.h"
 #include "mdm/backups.h"
+#include "mdm/cells.h"
 #include "mdm/commit.h"
 #include "mdm/drain.h"
 #include "mdm/heartbeat.h"
@@ -30,6 +31,7 @@
 #include "mdm/status.h"
 #include "mdm/store/tenure.h"
 #include "mdm/sync.h"
+#include "mdm/transfers.h"
 #include "mdm/trash.h"
 #include "mdm/views.h"
 #include "mdm/where.h"
@@ -139,6 +141,8 @@ static const RpcMethod methods[] = {
     {"Spread", ROLES_MOUNTING, handle_spread, false},
     {"MapTiles", ROLES_MOUNTING, handle_map_tiles, false},
     {"Versions", ROLES_MOUNTING, handle_versions, false},
+    {"MapCells", ROLES_MOUNTING, handle_map_cells, false},
+    {"ListTransfers", ROLES_MOUNTING, handle_list_transfers, false},
     {"AllowApp", ROLE_ADMIN, handle_allow_app, false},
     {"Migrate", ROLE_ADMIN, handle_migrate, true},
     {"SetSite", ROLE_ADMIN, handle_set_site, false},

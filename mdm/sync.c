@@ -240,7 +240,10 @@ static bool replicate(Manager *manager, const Survey *survey, GError **error)
     g_autoptr(GArray) list = errands_new_list();
     return !policies_in_use(manager, POLICY_REPLICAS) ||
            (tour_run(manager, &(Tour){survey->path, list_if_replicated, .context = list}, error) &&
-            errands_run(survey->tasks, list, &(Orders){.goal = goal_replicate}, error));
+            errands_run(
+                survey->tasks, list,
+                &(Orders){.goal = goal_replicate, .purpose = "replicate", .path = bytes_text(survey->path)},
+                error));
 }
 
 bool handle_sync(RpcCall *call, GError **error)

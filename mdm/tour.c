@@ -8,6 +8,7 @@ typedef struct {
     const Tour *tour;
     GHashTable *packs; /* that have been visited */
     bool any_version, any_chunk;
+    bool (*may_read)(const Attr *attr, void *context);
 } Tourist;
 
 static void visit_bytes(Store *store, const Tourist *tourist, const Visit *file, uint64_t ino,
@@ -53,7 +54,7 @@ static bool visit_file(Store *store, const Visit *file, void *context, GError **
 {
     const Tourist *tourist = context;
     const Tour *tour = tourist->tour;
-    if (file->repeated)
+    if (file->repeated || file->denied)
         return true;
     g_autoptr(Arena) arena = arena_new();
     if (!tour->wants || tour->wants(file, tour->context)) {
@@ -69,14 +70,28 @@ static bool visit_file(Store *store, const Visit *file, void *context, GError **
     return !tour->after || tour->after(tour->context, error);
 }
 
-static bool visit_tree(Store *store, void *context, GError **error)
+static bool ask_may_read(const Attr *attr, void *context)
+{
+    const Tourist *tourist = context;
+    return !tourist->may_read || tourist->may_read(attr, tourist->tour->context);
+}
+
+/* With no `start`, it follows the tour's path. */
+bool tour_from(Store *store, const Tour *tour, const Attr *start, uint64_t dir,
+               bool (*may_read)(const Attr *attr, void *context), GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GHashTable) packs = g_hash_table_new(NULL, NULL);
-    Tourist tourist = {context, packs, store_number(store, "SELECT 1 FROM version"),
-                       store_number(store, "SELECT 1 FROM chunk")};
-    return walk_path(store, &(Walk){.visit = visit_file, .context = &tourist, .arena = arena},
-                     tourist.tour->path, error);
+    Tourist tourist = {tour, packs, store_number(store, "SELECT 1 FROM version"),
+                       store_number(store, "SELECT 1 FROM chunk"), may_read};
+    Walk walk = {.visit = visit_file, .may_read = ask_may_read, .context = &tourist, .arena = arena};
+    return start ? walk_from(store, &walk, start, dir, "", error)
+                 : walk_path(store, &walk, tour->path, error);
+}
+
+static bool visit_tree(Store *store, void *tour, GError **error)
+{
+    return tour_from(store, tour, NULL, 0, NULL, error);
 }
 
 bool tour_run(Manager *manager, const Tour *tour, GError **error)

@@ -21,6 +21,11 @@ typedef struct {
 
 bool tour_run(Manager *manager, const Tour *tour, GError **error);
 
+/* The same from `start`, which is in `dir`, in place of the path. It visits no object of a file that
+ * `may_read`, given the tour's context, refuses, nor of any below a directory that it refuses. */
+bool tour_from(Store *store, const Tour *tour, const Attr *start, uint64_t dir,
+               bool (*may_read)(const Attr *attr, void *context), GError **error);
+
 /* An array of Listed (mdm/errands.h), once clients have sent what they had pending. For the root it also has
  * those of files with no name, such as in the trash. */
 GArray *tour_list_objects(Manager *manager, ProtobufCBinaryData path, GError **error);

@@ -19,7 +19,8 @@ packages_of() {
     test)
         echo libcmocka-dev python3-pytest python3-pytest-xdist python3-grpcio python3-protobuf \
             protobuf-compiler git rsync attr sqlite3 e2fsprogs iproute2 nftables zstd openssl python3-netcdf4 \
-            python3-h5py python3-shapely python3-gdal prometheus faketime postgresql python3-psycopg2
+            python3-h5py python3-shapely python3-gdal prometheus faketime postgresql python3-psycopg2 \
+            chromium chromium-driver libjs-leaflet
         ;;
     lint) echo clang-format clang-tidy libclang-rt-14-dev shellcheck mypy libcmocka-dev python3-venv ca-certificates ;;
     bench)

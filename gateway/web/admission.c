@@ -10,7 +10,8 @@
 const char *admission_origin(const Exchange *exchange)
 {
     const char *const *allowed = (const char *const *)exchange->gateway->origins;
-    const char *origin = allowed ? exchange_header(exchange, MHD_HTTP_HEADER_ORIGIN) : NULL;
+    const char *origin =
+        allowed && !exchange->is_console ? exchange_header(exchange, MHD_HTTP_HEADER_ORIGIN) : NULL;
     return !origin                            ? NULL
            : g_strv_contains(allowed, "*")    ? "*"
            : g_strv_contains(allowed, origin) ? origin
@@ -69,12 +70,10 @@ bool admission_check(Exchange *exchange, GError **error)
 {
     const Gateway *gateway = exchange->gateway;
     bool trusting = !gateway->tokens && !gateway->is_public;
-    bool reads = g_str_equal(exchange->method, MHD_HTTP_METHOD_GET) ||
-                 g_str_equal(exchange->method, MHD_HTTP_METHOD_HEAD);
     exchange->visitor = (Visitor){gateway->client, &gateway->guest, .may_write = false};
     if (!check_host(exchange, trusting, error))
         return false;
-    if (!reads && exchange_header(exchange, MHD_HTTP_HEADER_ORIGIN))
+    if (!exchange_only_reads(exchange) && exchange_header(exchange, MHD_HTTP_HEADER_ORIGIN))
         return fail(error, EACCES, "a web page may only read");
     if (!trusting)
         return admit_by_token(exchange, error);

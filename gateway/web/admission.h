@@ -11,7 +11,7 @@
  * web page may have tricked a browser into. */
 bool admission_check(Exchange *exchange, GError **error);
 
-/* The request's origin, if pages from there may read the reply, or else NULL. */
+/* The request's origin, if pages from there may read the reply, or else NULL. None may read the console's. */
 const char *admission_origin(const Exchange *exchange);
 
 /* The token that came in the query, or NULL. */

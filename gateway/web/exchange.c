@@ -27,6 +27,12 @@ void connection_defer(struct MHD_Connection *connection, void (*run)(void *item)
     parallel_start(run_deferred, g_memdup2(&(Deferred){connection, run, item}, sizeof(Deferred)));
 }
 
+bool exchange_only_reads(const Exchange *exchange)
+{
+    return g_str_equal(exchange->method, MHD_HTTP_METHOD_GET) ||
+           g_str_equal(exchange->method, MHD_HTTP_METHOD_HEAD);
+}
+
 const char *exchange_header(const Exchange *exchange, const char *name)
 {
     return MHD_lookup_connection_value(exchange->connection, MHD_HEADER_KIND, name);

@@ -20,8 +20,8 @@ typedef struct {
     struct MHD_Connection *connection;
     const char *method;
     int64_t started_us;
-    char *path; /* decoded, and without WebHDFS's prefix */
-    bool is_webhdfs;
+    char *path; /* decoded, and without the prefix of WebHDFS or the console */
+    bool is_webhdfs, is_console;
     Visitor visitor;
     User *named;    /* whom the request names, if that is believed */
     Arena *arena;   /* NULL until it is needed */
@@ -34,11 +34,15 @@ typedef struct {
     /* The answer. */
     unsigned status;
     Response *response;
+    const char *content_policy; /* NULL for one that lets nothing run */
 } Exchange;
 
 /* Call from the event loop. Leaves the connection alone while `run` is called on a worker, and then has the
  * library make the same call again. */
 void connection_defer(struct MHD_Connection *connection, void (*run)(void *item), void *item);
+
+/* Whether its method is GET or HEAD. */
+bool exchange_only_reads(const Exchange *exchange);
 
 /* NULL if there is none. */
 const char *exchange_header(const Exchange *exchange, const char *name);

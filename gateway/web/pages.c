@@ -182,8 +182,7 @@ static bool answer_listing(Exchange *exchange, const Item *dir, GError **error)
 
 bool pages_answer(Exchange *exchange, GError **error)
 {
-    if (!g_str_equal(exchange->method, MHD_HTTP_METHOD_GET) &&
-        !g_str_equal(exchange->method, MHD_HTTP_METHOD_HEAD))
+    if (!exchange_only_reads(exchange))
         return fail(error, ENOSYS, "plain HTTP only reads: write through /webhdfs/v1");
     g_auto(Item) item = {0};
     g_autoptr(GError) cause = NULL;

@@ -6,6 +6,7 @@
 #include "base/metrics.h"
 #include "base/parallel.h"
 #include "base/text.h"
+#include "gateway/console/console.h"
 #include "gateway/refusals.h"
 #include "gateway/web/admission.h"
 #include "gateway/web/pages.h"
@@ -41,7 +42,8 @@ static enum MHD_Result send_answer(Exchange *exchange)
     if (exchange->error)
         answer_error(exchange, exchange->error);
     /* Whatever a browser makes of a stored file, it runs nothing, and not in the gateway's origin. */
-    exchange_add_header(exchange, MHD_HTTP_HEADER_CONTENT_SECURITY_POLICY, "sandbox");
+    exchange_add_header(exchange, MHD_HTTP_HEADER_CONTENT_SECURITY_POLICY,
+                        exchange->content_policy ? exchange->content_policy : "sandbox");
     exchange_add_header(exchange, MHD_HTTP_HEADER_X_CONTENT_TYPE_OPTIONS, "nosniff");
     exchange_add_header(exchange, MHD_HTTP_HEADER_CACHE_CONTROL,
                         exchange->gateway->tokens ? "private, no-cache" : "no-cache");
@@ -57,12 +59,23 @@ static enum MHD_Result send_answer(Exchange *exchange)
     return MHD_queue_response(exchange->connection, exchange->status, exchange->response);
 }
 
+/* What follows the prefix, if the URL's path is that or below it. */
+static const char *below(const char *url, const char *prefix)
+{
+    const char *rest = g_str_has_prefix(url, prefix) ? url + strlen(prefix) : NULL;
+    return rest && (!*rest || *rest == '/') ? rest : NULL;
+}
+
 /* In a path, '+' stands for itself. */
 static bool read_path(Exchange *exchange, const char *url, GError **error)
 {
-    const char *rest = g_str_has_prefix(url, WEBHDFS_PREFIX) ? url + strlen(WEBHDFS_PREFIX) : NULL;
-    exchange->is_webhdfs = rest && (!*rest || *rest == '/');
-    exchange->path = g_uri_unescape_string(!exchange->is_webhdfs ? url : *rest ? rest : "/", NULL);
+    const char *of_webhdfs = below(url, WEBHDFS_PREFIX);
+    const char *of_console = below(url, CONSOLE_PREFIX);
+    exchange->is_webhdfs = of_webhdfs;
+    exchange->is_console = of_console;
+    if (of_webhdfs)
+        url = *of_webhdfs ? of_webhdfs : "/";
+    exchange->path = g_uri_unescape_string(of_console ? of_console : url, NULL);
     return exchange->path || fail(error, EINVAL, "in a URL, '%%' needs two hexadecimal digits, and not 00");
 }
 
@@ -85,7 +98,9 @@ static bool has_body(const Exchange *exchange)
 static void look_at(void *item)
 {
     Exchange *exchange = item;
-    if (admission_check(exchange, &exchange->error))
+    if (exchange->is_console)
+        console_answer(exchange, &exchange->error);
+    else if (admission_check(exchange, &exchange->error))
         (exchange->is_webhdfs ? webhdfs_begin : pages_answer)(exchange, &exchange->error);
 }
 
@@ -114,7 +129,7 @@ static bool begin(Exchange *exchange, const char *url)
     if (g_str_equal(exchange->method, MHD_HTTP_METHOD_OPTIONS))
         return answer_options(exchange);
     if (!read_path(exchange, url, &exchange->error) ||
-        (!exchange->is_webhdfs &&
+        (!exchange->is_webhdfs && !exchange->is_console &&
          (!admission_check(exchange, &exchange->error) || pages_answer_at_once(exchange))))
         return true;
     connection_defer(exchange->connection, look_at, exchange);
