@@ -94,7 +94,7 @@ void process_defer_stop(void)
 }
 
 /* The protocol of sd_notify(3), in which a leading @ stands for the abstract namespace. */
-static void report_ready(void)
+void process_report_ready(void)
 {
     static const char message[] = "READY=1";
     const char *path = g_getenv("NOTIFY_SOCKET");
@@ -112,7 +112,7 @@ static void report_ready(void)
 
 void process_wait_for_stop(void)
 {
-    report_ready();
+    process_report_ready();
     sigset_t signals = stop_signals();
     int received = 0;
     sigwait(&signals, &received);

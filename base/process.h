@@ -35,7 +35,10 @@ void process_log_to_stderr(void);
 /* Blocks SIGINT and SIGTERM in this thread and those it starts, for process_wait_for_stop(). */
 void process_defer_stop(void);
 
-/* Waits for one of them, after telling systemd, if that started the process, that it is ready. */
+/* Tells systemd, if that started the process, that it is ready. */
+void process_report_ready(void);
+
+/* Does that, and waits for one of those signals. */
 void process_wait_for_stop(void);
 /* Whether one came within the time. */
 bool process_await_stop(int64_t timeout_us);

@@ -91,6 +91,8 @@ bool standby_await_office(const Manager *manager, const StandbyOptions *options,
             return error_move(error, &cause);
         if (settled && !last && options->pid_file && !process_lock(options->pid_file, error))
             return false;
+        if (settled && !last)
+            process_report_ready();
         if (settled && g_strcmp0(last, cause->message) != 0) {
             g_log(NULL, busy ? G_LOG_LEVEL_MESSAGE : G_LOG_LEVEL_WARNING, "standing by on %s: %s", address,
                   cause->message);

@@ -115,6 +115,20 @@ def test_a_daemon_tells_systemd_once_it_serves():
         assert "serving federation" in fed.logs().split("atlas-mdm-0.log")[1]
 
 
+def test_a_standby_tells_systemd_that_it_is_ready_too():
+    with (
+        rig.Federation(sites=(), catalog=rig.postgres().new_database()) as fed,
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd,
+    ):
+        first = fed.up().json("status")["manager"]
+        fed.env["NOTIFY_SOCKET"] = str(fed.dir / "notify")
+        systemd.bind(fed.env["NOTIFY_SOCKET"])
+        systemd.settimeout(rig.COMMAND_TIMEOUT_S)
+        fed.spawn("atlas-mdm", fed.path, "--listen", "127.0.0.2:" + first.rpartition(":")[2])
+        assert systemd.recv(64) == b"READY=1"
+        assert fed.json("status")["manager"] == first
+
+
 @pytest.mark.root
 def test_mount_a_mounts_a_line_of_fstab_once():
     """mount(8) looks only in the system's directories, so they get the programs in a private namespace."""
