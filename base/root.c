@@ -184,7 +184,7 @@ bool root_has_room(const Root *root, const struct statvfs *space, GError **error
 /* What this thread has just found of a site. A run of opens then costs one system call each, and still cannot
  * land in a bare mount point, which has no directory for objects. */
 typedef struct {
-    const char *path, *site;
+    const char *path, *federation, *site;
     int64_t until_us;
     bool may_create;
 } Trust;
@@ -195,11 +195,11 @@ static Trust *trust_in(const Root *root)
 {
     Trust *oldest = trusted;
     for (Trust *trust = trusted; trust < trusted + TRUSTED_SITES; trust++) {
-        if (trust->path == root->path && trust->site == root->site)
+        if (trust->path == root->path && trust->federation == root->federation && trust->site == root->site)
             return trust;
         oldest = trust->until_us < oldest->until_us ? trust : oldest;
     }
-    *oldest = (Trust){.path = root->path, .site = root->site};
+    *oldest = (Trust){.path = root->path, .federation = root->federation, .site = root->site};
     return oldest;
 }
 
@@ -236,7 +236,7 @@ static int open_checked(const Root *root, const char *path, int flags, GError **
         error_set_errno(error, "open %s/%s", root->path, path);
         return -1;
     }
-    *trust_in(root) = (Trust){root->path, root->site, clock_now_us() + TRUST_US,
+    *trust_in(root) = (Trust){root->path, root->federation, root->site, clock_now_us() + TRUST_US,
                               create && (flags & O_ACCMODE) != O_RDONLY && is_owner(&owner)};
     return g_steal_fd(&fd);
 }

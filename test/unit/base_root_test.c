@@ -99,8 +99,11 @@ static void test_nothing_is_written_without_the_marker(void **state G_GNUC_UNUSE
                               {.path = "site", .federation = "another", .site = "a"},
                               {.path = "outside", .federation = "federation", .site = "a"},
                               {.path = "absent", .federation = "federation", .site = "a"}};
-    for (size_t i = 0; i < G_N_ELEMENTS(strangers); i++)
+    for (size_t i = 0; i < G_N_ELEMENTS(strangers); i++) {
+        /* What has just been found of the true site says nothing about another. */
+        assert_int_equal(try_open(&root, OBJECTS_DIRECTORY "/own", O_RDWR | O_CREAT), 0);
         assert_int_equal(try_open(&strangers[i], OBJECTS_DIRECTORY "/new", O_RDWR | O_CREAT), ENODEV);
+    }
     assert_false(exists(OBJECTS "/new") || exists("outside/" OBJECTS_DIRECTORY) || exists("absent"));
 }
 
