@@ -77,7 +77,7 @@ bool standby_await_office(const Manager *manager, const StandbyOptions *options,
         return false;
     arguments = options->argv;
     managers_file = manager->credentials->managers_file;
-    tenure_stand(&(Candidacy){address, announce, start_again});
+    tenure_stand(&(Candidacy){address, announce, start_again, may_wait});
 
     bool waiting = g_getenv(STANDBY_AGAIN);
     g_autofree char *last = NULL;

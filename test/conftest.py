@@ -15,6 +15,8 @@ from steps import UNHURRIED, Holder, incidents
 TIMEOUT_S = 120
 SECONDS_A_FAULT = 5
 MIXES = ["passthrough+agent", "agent+nopassthrough", "nopassthrough+passthrough"]
+# The parameters that repeat a case, where the others make a new one.
+REPEATS = {"access", "data_path", "two_mounts", "seed"}
 CLONE_NEWNS, CLONE_NEWNET = 0x20000, 0x40000000
 WATCHDOG = pytest.StashKey()
 OVERRUN = pytest.StashKey()
@@ -32,6 +34,7 @@ def pytest_addoption(parser):
     parser.addoption("--plain", action="store_true", help="use a local directory in place of a mount")
     parser.addoption("--postgres", action="store_true", help="keep every catalog in PostgreSQL")
     parser.addoption("--local-sites", action="store_true", help="keep sites off NFS under `make test-nfs`")
+    parser.addoption("--quick", action="store_true", help="run each case on one data path, with one seed")
     parser.addoption("--sample", type=int, default=1, help="run about one test in this many, always the same")
     parser.addoption("--faults", type=int, default=15, help="how many faults the chaos test injects")
     parser.addoption("--seed", type=int, default=1, help="the chaos test's seed")
@@ -55,6 +58,7 @@ def pytest_sessionstart(session):
     rig.Federation.scratch = scratch
     rig.Federation.sites_on_nfs = bool(rig.NFS_EXPORTS) and not session.config.getoption("local_sites")
     rig.Federation.on_postgres = session.config.getoption("postgres")
+    rig.Federation.quick = session.config.getoption("quick")
     sys.addaudithook(rig.note_disturbance)
     session.config.stash[WATCHDOG] = watchdog = rig.Watchdog(scratch)
     session.config.add_cleanup(watchdog.close)
@@ -71,12 +75,27 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("data_path", paths, indirect=True, scope="module")
 
 
+def repetitions(items):
+    """All runs of each case but one, which differs from case to case. Those on a shared mount cost little."""
+    cases = {}
+    for item in items:
+        if hasattr(item, "callspec") and "root" not in item.fixturenames:
+            others = [id(value) for name, value in item.callspec.params.items() if name not in REPEATS]
+            cases.setdefault((item.function, *others), []).append(item)
+    for runs in cases.values():
+        runs.sort(key=lambda item: item.nodeid)
+        del runs[zlib.crc32(runs[0].nodeid.encode()) % len(runs)]
+    return {item for runs in cases.values() for item in runs}
+
+
 def pytest_collection_modifyitems(config, items):
+    spared = repetitions(items) if config.getoption("quick") else ()
+
     def is_left_out(item):
         # The placement tests that need root give each site a tmpfs, so they would not touch NFS.
         on_tmpfs = item.path.name == "test_placement.py" and item.get_closest_marker("root")
         unsampled = zlib.crc32(item.nodeid.encode()) % config.getoption("sample")
-        return unsampled or (on_tmpfs and rig.Federation.sites_on_nfs)
+        return unsampled or item in spared or (on_tmpfs and rig.Federation.sites_on_nfs)
 
     config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
     items[:] = [item for item in items if not is_left_out(item)]

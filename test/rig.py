@@ -257,6 +257,7 @@ class Federation:
     sites_on_nfs = False
     own_network = False
     on_postgres = False
+    quick = False
     live = set()  # noqa: RUF012
 
     def __init__(self, sites=("a", "b", "c"), faults=False, catalog=None):

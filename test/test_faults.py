@@ -1,4 +1,6 @@
-"""Each scenario runs once to list its steps, and then again with a fault at each step in turn."""
+"""Each scenario runs once to list its steps, and then again with a fault at each step in turn.
+
+With --quick, that is only at the steps that it names."""
 
 import contextlib
 import os
@@ -370,7 +372,7 @@ def test_a_fault_at_any_step_loses_nothing(kind, fault):
         scenario = kind(fed)
         steps = traced_steps(scenario)
         assert set(kind.steps) <= set(steps)
-        for step in steps:
+        for step in kind.steps if fed.quick else steps:
             if step.split(".")[0] in kind.not_its_own:
                 continue
             print("fault at", step)

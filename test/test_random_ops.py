@@ -21,7 +21,7 @@ XATTRS = ("user.one", "user.two", "user.three")
 STEPS_PER_PACKING = 100
 MAX_OFFSET = 300_000
 MAX_HANDLES = 8
-STEPS = 1200
+STEPS, QUICK_STEPS = 1200, 500
 
 # Times that an operation sets lie before this; times from the clock, which differ by side, lie after.
 CLOCK_START_NS = 1_500_000_000 * 10**9
@@ -265,7 +265,7 @@ def run_operations(roots, model_root, seed, burst, pack):
     rng = random.Random(seed)
     model, subject = Side(model_root), Side(roots[0])
     try:
-        for step in range(STEPS):
+        for step in range(QUICK_STEPS if rig.Federation.quick else STEPS):
             [operation] = rng.choices(list(weights), list(weights.values()))
             if burst == 1 or rng.random() < 1 / burst:
                 subject.root = rng.choice(roots)

@@ -11,6 +11,7 @@
 #define OFFICE_LOCK LOCK_CLASS ", 1"
 #define SESSIONS_KEY "2"
 #define SESSIONS_LOCK LOCK_CLASS ", " SESSIONS_KEY
+#define STANDBYS_LOCK LOCK_CLASS ", 3"
 
 #define PING_US (500 * MILLISECOND_US)
 #define CERTAIN_US (TENURE_US - 250 * MILLISECOND_US)
@@ -140,7 +141,9 @@ static void shut_out_others(Tenure *tenure)
 static bool try_lock(Tenure *tenure)
 {
     enrol(tenure);
-    session_send_script(tenure->session, "SELECT pg_try_advisory_lock(" OFFICE_LOCK ")");
+    session_send_script(tenure->session,
+                        "SELECT CASE WHEN %s THEN pg_try_advisory_lock(" OFFICE_LOCK ") ELSE false END",
+                        candidate.stands_by ? "true" : "pg_try_advisory_xact_lock(" STANDBYS_LOCK ")");
     if (!session_await_number(tenure->session))
         return false;
     shut_out_others(tenure);
@@ -161,8 +164,9 @@ bool tenure_take(const char *location, GError **error)
         tenure->session = session_open(location, &tenure->failure, NULL, error);
         if (!tenure->session)
             return false;
-        session_send_script(tenure->session, "SET idle_session_timeout = %" PRId64,
-                            TENURE_US / MILLISECOND_US);
+        session_send_script(
+            tenure->session, "SET idle_session_timeout = %" PRId64 ";%s", TENURE_US / MILLISECOND_US,
+            candidate.stands_by ? "SELECT 1 FROM pg_advisory_lock_shared(" STANDBYS_LOCK ")" : "");
         session_await_number(tenure->session);
     }
     if (try_lock(tenure)) {

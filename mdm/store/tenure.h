@@ -7,6 +7,8 @@
  * 3. A manager that loses any connection, or has not heard from the server for nearly TENURE_US, gives up
  *    everything at once. It may not have noticed yet when the next one starts, so that one adds TENURE_US to
  *    the leases that it inherits.
+ * 4. Those that stand by share a second lock. A process that does not, as one that restores or moves the
+ *    catalog, gives way to them even while none is the manager.
  *
  * Thread-safe. A tenure lasts as long as the process. */
 #pragma once
@@ -30,6 +32,7 @@ typedef struct {
     void (*announce)(uint64_t epoch, const char *addresses);
     /* Must not return. Without a candidacy, the process fails. */
     void (*give_up)(const GError *cause);
+    bool stands_by;
 } Candidacy;
 
 /* Call first, in a process that is to serve. */
