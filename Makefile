@@ -1,4 +1,4 @@
-# `make` builds every program into build/bin. README.md lists the other targets.
+# `make` builds every program into build/bin. docs/development.md lists the other targets.
 #   SANITIZE=1       build into build/sanitize with AddressSanitizer and UndefinedBehaviorSanitizer
 #   SANITIZE=thread  build into build/thread with ThreadSanitizer
 #   WERROR=1         make warnings errors

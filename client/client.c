@@ -284,8 +284,8 @@ bool client_stop(Client *client, GError **error)
         g_autofree char *path = session_path(client);
         unlink(path);
     }
-    if (!detach(client, !unsent, STOP_TIMEOUT_US, error))
-        return false;
+    /* Every change has been sent, and a manager that does not hear this lets the session lapse. */
+    detach(client, !unsent, STOP_TIMEOUT_US, NULL);
     return !unsent ||
            fail(error, EIO, "some files have not reached a site: they wait in %s for the next mount",
                 client->options.cache_directory);

@@ -17,6 +17,7 @@
 #define PIECE_TIMEOUT_US (120 * SECOND_US)
 #define TICK_US SECOND_US
 #define RETRY_US (10 * SECOND_US)
+#define JOINING_US (30 * SECOND_US)
 #define SNAPSHOT_FILE "catalog.db.snapshot"
 
 enum {
@@ -198,9 +199,23 @@ static bool note_problem(const GError *error)
     return error && g_strcmp0(before, error->message) != 0;
 }
 
+static bool any_site_is_up(Sites *sites)
+{
+    g_autoptr(Arena) arena = arena_new();
+    size_t count = 0;
+    Atlas__SiteStatus **list = sites_list(sites, &count, arena);
+    while (count && list[count - 1]->state != ATLAS__SITE_STATE__UP)
+        count--;
+    return count;
+}
+
 static void *run(void *context)
 {
     Manager *manager = context;
+    /* Sites that are started with the manager take a moment to join, which is no problem to report. */
+    for (int64_t waited_us = 0; waited_us < JOINING_US && !any_site_is_up(manager->sites);
+         waited_us += TICK_US)
+        g_usleep(TICK_US);
     uint64_t backed_up = UINT64_MAX;
     bool failing = false;
     for (int64_t ended_us = 0, took_us = 0;;) {

@@ -31,7 +31,7 @@ test:
 	@scripts/deps.sh build test
 	@$(MAKE) $(SUBMAKE_FLAGS) programs fault-programs unit-tests
 	@for program in $(UNIT_TESTS); do echo "$$program"; "$$program" || exit; done
-	$(WITH_PROGRAMS) $(PYTHON) -m pytest -n $(TEST_WORKERS) $(TESTS)
+	$(WITH_PROGRAMS) $(PYTHON) -m pytest -n $(TEST_WORKERS) --dist loadgroup $(TESTS)
 
 check: test
 

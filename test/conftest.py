@@ -88,6 +88,14 @@ def repetitions(items):
     return {item for runs in cases.values() for item in runs}
 
 
+def shares_fixture(item):
+    fixtures = item._fixtureinfo.name2fixturedefs
+    return "root" in fixtures or any(
+        each[-1].scope == "module" for name, each in fixtures.items() if name != "data_path"
+    )
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     spared = repetitions(items) if config.getoption("quick") else ()
 
@@ -99,6 +107,9 @@ def pytest_collection_modifyitems(config, items):
 
     config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
     items[:] = [item for item in items if not is_left_out(item)]
+    # Tests that share a federation go to one worker, and the rest singly to whichever is free.
+    for item in filter(shares_fixture, items):
+        item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 def pytest_runtest_setup(item):

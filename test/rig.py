@@ -384,7 +384,8 @@ class Federation:
     def stop_in_order(self):
         """Lets every process exit by itself, since only then does it look for leaks."""
         pids = own_pids(self.dir)
-        signal_all(pids, signal.SIGCONT)
+        # SIGCONT would cancel the SIGSTOP that an exiting process's leak check sends itself and waits for.
+        signal_all(pids if self.disturbed else [], signal.SIGCONT)
         for mount in reversed(self.mounts):
             if mount.is_mounted():
                 mount.unmount()

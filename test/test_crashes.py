@@ -26,6 +26,7 @@ from steps import (
     query_catalog,
     read_all,
     set_lock,
+    write_durably,
 )
 
 SIZES = (0, 100, 4096, 4096, 70_000, 100, 4096, 1_300_000)
@@ -339,3 +340,12 @@ def test_a_frozen_site_stalls_only_its_own_files(fed):
     assert codes == [errno.EIO] * stuck_count
     wait_until(lambda: not errno_of((root / "a/f0000").read_bytes), 20, "the site to be used again")
     assert read_all(root / "a") == doomed
+
+
+def test_unmounting_with_nothing_to_send_needs_no_manager(fed, mnt):
+    write_durably(mnt.path / "kept", b"kept")
+    fed.ctl("sync")
+    fed.down()
+    mnt.unmount()
+    assert "changes kept" not in fed.logs()
+    assert (fed.up().mount().path / "kept").read_bytes() == b"kept"

@@ -5,6 +5,7 @@ import os
 import re
 import socket
 import subprocess
+import time
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -108,6 +109,17 @@ def test_top_shows_where_bytes_are_going(federation):
     assert look["mounts"] == 1 and look["calls_per_second"] > 0
     assert federation.ctl("top", "--interval", "0.1", "--count", "2").stdout.count("BACKLOG") == 2
     assert federation.ctl("top", "--interval", "0", check=False).returncode == 2
+
+
+def test_sites_that_join_a_moment_after_the_manager_are_no_problem():
+    with rig.Federation(sites="a") as fed:
+        fed.sites = []
+        fed.up()
+        time.sleep(2.5)
+        fed.sites = ["a"]
+        assert "backup" not in findings(fed.up())
+        assert "back up the catalog" not in fed.logs()
+        wait_until(lambda: fed.json("status")["backed_up"], what="a backup")
 
 
 def test_doctor_finds_nothing_wrong_with_what_works(federation):
