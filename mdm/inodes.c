@@ -69,10 +69,11 @@ bool inode_resolve(Store *store, ProtobufCBinaryData path, Attr *attr, Attr *dir
         INT((attr)->rdev), INT((attr)->size), INT((attr)->blocks), INT((attr)->atime_ns),        \
         INT((attr)->mtime_ns), INT((attr)->ctime_ns), INT((attr)->parent), INT((attr)->xattrs)
 
-#define INSERT_INODE                                                                                        \
-    "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, 0) ON CONFLICT " \
-    "DO NOTHING"
-#define NEW_INODE_VALUES(attr, target) INODE_VALUES(attr), S_ISLNK((attr)->mode) ? BLOB(target) : NO_BYTES
+#define INSERT_INODE                                                                         \
+    "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, " \
+    "?15)" UNLESS_TAKEN
+#define NEW_INODE_VALUES(attr, target) \
+    INODE_VALUES(attr), S_ISLNK((attr)->mode) ? BLOB(target) : NO_BYTES, INT(0)
 
 bool inode_insert(Store *store, const Attr *attr, ProtobufCBinaryData target)
 {
@@ -89,7 +90,7 @@ bool inode_insert_all(Store *store, const GArray *files)
         new_rows_add(&entries, INT(file->dir), BLOB(file->name), INT(file->attr->ino));
     }
     return store_insert_all(store, INSERT_INODE, &inodes) &&
-           store_insert_all(store, "INSERT INTO entry VALUES(?1, ?2, ?3) ON CONFLICT DO NOTHING", &entries);
+           store_insert_all(store, "INSERT INTO entry VALUES(?1, ?2, ?3)" UNLESS_TAKEN, &entries);
 }
 
 void inode_save(Store *store, const Attr *attr)

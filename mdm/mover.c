@@ -312,7 +312,7 @@ static bool copy(Run *run, GError **error)
 static bool has_state(Store *store, const Move *move, uint32_t tag, const char *state)
 {
     return store_number(store, "SELECT state = ?3 FROM replica WHERE object = ?1 AND tag = ?2",
-                        INT(move->object.id), INT(tag), INT(g_ascii_strtoll(state, NULL, 10)));
+                        INT(move->object.id), INT(tag), CODE(state));
 }
 
 static bool record_step(Change *change, const Move *move)

@@ -187,21 +187,24 @@ bool objects_unchanged(Store *store, const ObjectInfo *before)
         INT(before->id), INT(before->generation), INT(before->ino));
 }
 
-#define INSERT_OBJECT \
-    "INSERT INTO object VALUES(?1, " OBJECT_FILE ", ?2, ?3, ?4, ?5, NULL, NULL) ON CONFLICT DO NOTHING"
-#define INSERT_EXTENT "INSERT INTO extent VALUES(?1, ?2, 0, ?3, 0)"
-#define INSERT_REPLICA                                                               \
-    "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, " REPLICA_LIVE \
-    ") ON CONFLICT DO NOTHING"
+#define INSERT_OBJECT                                                                          \
+    "INSERT INTO object(id, kind, ino, generation, size, changed) VALUES(?1, ?2, ?3, ?4, ?5, " \
+    "?6)" UNLESS_TAKEN
+#define OBJECT_VALUES(location, ino, size, now_ns) \
+    INT((location)->object), CODE(OBJECT_FILE), INT(ino), INT((location)->generation), INT(size), INT(now_ns)
+#define INSERT_EXTENT "INSERT INTO extent VALUES(?1, ?2, ?3, ?4, ?5)"
+#define EXTENT_VALUES(location, ino, start) INT(ino), INT(start), INT(0), INT((location)->object), INT(0)
+#define INSERT_REPLICA "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, ?4)" UNLESS_TAKEN
+#define REPLICA_VALUES(location) \
+    INT((location)->object), INT((location)->tag), INT((location)->site), CODE(REPLICA_LIVE)
 
 static bool insert(Store *store, uint64_t ino, uint64_t start, const Location *location, uint64_t size)
 {
-    if (!store_change(store, INSERT_OBJECT, INT(location->object), INT(ino), INT(location->generation),
-                      INT(size), INT(clock_wall_ns())))
+    if (!store_change(store, INSERT_OBJECT, OBJECT_VALUES(location, ino, size, clock_wall_ns())))
         return false;
-    store_run(store, INSERT_EXTENT, INT(ino), INT(start), INT(location->object));
+    store_run(store, INSERT_EXTENT, EXTENT_VALUES(location, ino, start));
     if (location->site)
-        store_run(store, INSERT_REPLICA, INT(location->object), INT(location->tag), INT(location->site));
+        store_run(store, INSERT_REPLICA, REPLICA_VALUES(location));
     return true;
 }
 
@@ -214,11 +217,10 @@ bool objects_attach_all(Store *store, const GPtrArray *files)
     for (unsigned i = 0; i < files->len; i++) {
         const Attr *attr = files->pdata[i];
         const Location *location = &attr->location;
-        new_rows_add(&objects, INT(location->object), INT(attr->ino), INT(location->generation),
-                     INT(attr->size), INT(now_ns));
-        new_rows_add(&extents, INT(attr->ino), INT(0), INT(location->object));
+        new_rows_add(&objects, OBJECT_VALUES(location, attr->ino, attr->size, now_ns));
+        new_rows_add(&extents, EXTENT_VALUES(location, attr->ino, 0));
         if (location->site)
-            new_rows_add(&replicas, INT(location->object), INT(location->tag), INT(location->site));
+            new_rows_add(&replicas, REPLICA_VALUES(location));
     }
     return store_insert_all(store, INSERT_OBJECT, &objects) &&
            store_insert_all(store, INSERT_EXTENT, &extents) &&

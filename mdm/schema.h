@@ -27,6 +27,9 @@
 #define OBJECT_CHUNK "1"
 #define OBJECT_PACK "2"
 
+/* A state or a kind, to bind to a parameter. */
+#define CODE(literal) INT(*(literal) - '0')
+
 /* The bits of an inode's `trashed`: what keeps it though it has no name. */
 #define KEPT_IN_TRASH "1"
 #define KEPT_AS_VERSION "2"

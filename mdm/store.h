@@ -102,7 +102,11 @@ void new_rows_add_values(NewRows *table, const Value *values);
 void new_rows_clear(NewRows *table);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(NewRows, new_rows_clear)
 
-/* Runs an INSERT of VALUES for each row, in one round trip. Returns whether every one went in. */
+#define UNLESS_TAKEN " ON CONFLICT DO NOTHING"
+
+/* Runs an INSERT whose VALUES are just the parameters in order, for all rows at once. Returns whether every
+ * one went in. If not, which UNLESS_TAKEN allows, the next statement must be a store_unmark() that keeps
+ * nothing. */
 bool store_insert_all(Store *store, const char *sql, const NewRows *table);
 
 /* The first column of the first row, or 0 if there is none. */

@@ -125,9 +125,11 @@ def random_births(rng, first_id):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_batch_leaves_the_rows_that_its_operations_leave_one_by_one(seed):
+@pytest.mark.parametrize("engine", ["sqlite", "postgres"])
+def test_a_batch_leaves_the_rows_that_its_operations_leave_one_by_one(engine, seed):
     def rows_after(batches):
-        with rig.Federation([]) as fed:
+        catalog = engine if engine == "sqlite" else rig.postgres().new_database()
+        with rig.Federation([], catalog=catalog) as fed:
             calls = [("Manager.Commit", {"session": 7, "ops": ops}) for ops in batches]
             (reserved,), *replies = as_admin(fed.up(), ("Manager.Reserve", {"count": 1000}), *calls)
             assert int(reserved["first"]) == ROOT + 1

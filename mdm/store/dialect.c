@@ -22,12 +22,7 @@ char *dialect_translate(const char *sql)
     return text;
 }
 
-char *dialect_translate_for_arrays(const char *sql, unsigned width)
+char *dialect_translate_to_copy(const char *sql)
 {
-    g_autoptr(GString) arrays = g_string_new("SELECT \\1 FROM (SELECT ");
-    for (unsigned i = 1; i <= width; i++)
-        g_string_append_printf(arrays, "unnest($%u) AS p%u%s", i, i, i < width ? ", " : ") given");
-    g_autofree char *text =
-        replace(replace(g_strdup(sql), "\\?(?=\\d)", "p"), "VALUES\\((.*?)\\)", arrays->str);
-    return dialect_translate(text);
+    return replace(g_strdup(sql), "^INSERT INTO (.*) VALUES.*", "COPY \\1 FROM STDIN BINARY");
 }

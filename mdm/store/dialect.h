@@ -12,5 +12,5 @@
 
 char *dialect_translate(const char *sql);
 
-/* For an INSERT of VALUES whose `width` parameters are each to be an array, with an element for every row. */
-char *dialect_translate_for_arrays(const char *sql, unsigned width);
+/* The COPY that fills the same columns as an INSERT of VALUES. */
+char *dialect_translate_to_copy(const char *sql);

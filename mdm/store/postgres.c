@@ -177,22 +177,16 @@ static void abort_transaction(Store *store)
     session_await_number(session_of(store));
 }
 
-static uint64_t await_count(Store *store)
+static uint64_t change(Store *store, const char *sql, const Value *values)
 {
+    run(store, sql, values);
     g_autoptr(PGresult) result = session_await(session_of(store));
     return result ? g_ascii_strtoull(PQcmdTuples(result), NULL, 10) : 0;
 }
 
-static uint64_t change(Store *store, const char *sql, const Value *values)
-{
-    run(store, sql, values);
-    return await_count(store);
-}
-
 static uint64_t insert_all(Store *store, const char *sql, const GArray *table, unsigned width)
 {
-    session_send_table(session_of(store), sql, table, width);
-    return await_count(store);
+    return session_copy(session_of(store), sql, table, width);
 }
 
 static Rows *await_rows(Store *store, bool scans)

@@ -23,16 +23,18 @@ enum {
     MAX_PARAMETERS = 32,
     /* Results wait in memory until they are read. */
     MAX_QUEUED = 1024,
+    COPY_PIECE_BYTES = 65536,
     NUMERIC_BASE = 10000,
     NUMERIC_HEADER_BYTES = 8,
 };
+
+#define DISK_FULL "53100"
+#define UNIQUE_VIOLATION "23505"
 
 /* Types, as pg_type numbers them. */
 enum {
     OID_BYTEA = 17,
     OID_INT8 = 20,
-    OID_BYTEA_ARRAY = 1001,
-    OID_INT8_ARRAY = 1016,
     OID_NUMERIC = 1700,
 };
 
@@ -112,7 +114,11 @@ static void note_failure(Session *session, const PGresult *result)
     g_autofree char *cause = first_line(message ? message : PQerrorMessage(session->connection));
     bool gone = g_strcmp0(severity, "ERROR") != 0;
     g_autoptr(GError) error = NULL;
-    error_set(&error, gone ? ENOTCONN : g_strcmp0(state, "53100") == 0 ? ENOSPC : EIO, "catalog: %s", cause);
+    error_set(&error,
+              gone                               ? ENOTCONN
+              : g_strcmp0(state, DISK_FULL) == 0 ? ENOSPC
+                                                 : EIO,
+              "catalog: %s", cause);
     if (gone && session->lost)
         session->lost(error);
     if (!*session->failure)
@@ -272,39 +278,61 @@ static void append_word(GString *out, uint32_t word)
     g_string_append_len(out, (const char *)&(uint32_t){GUINT32_TO_BE(word)}, sizeof(word));
 }
 
-/* An array is its dimensions, whether it has NULLs, its type, its length and first index, and then each
- * element behind its length. */
-static GString *encode_column(const GArray *table, unsigned width, unsigned column, Oid type)
+/* COPY's binary form: a signature, flags and an empty extension; then each row's width in 16 bits, and each
+ * of its values behind its length. */
+static GString *encode_table(const GArray *table, unsigned width)
 {
-    GString *out = g_string_new(NULL);
-    const uint32_t header[] = {1, 1, type, table->len / width, 1};
-    for (size_t i = 0; i < G_N_ELEMENTS(header); i++)
-        append_word(out, header[i]);
-    for (unsigned i = column; i < table->len; i += width) {
+    static const char header[19] = "PGCOPY\n\377\r\n";
+    GString *out = g_string_new_len(header, sizeof(header));
+    for (unsigned i = 0; i < table->len; i++) {
         int64_t room = 0;
         ProtobufCBinaryData bytes = encode(&g_array_index(table, Value, i), &room);
+        if (i % width == 0)
+            g_string_append_c(g_string_append_c(out, '\0'), (char)width);
         append_word(out, bytes.data ? (uint32_t)bytes.len : UINT32_MAX);
         if (bytes.len)
             g_string_append_len(out, (const char *)bytes.data, (ssize_t)bytes.len);
     }
-    return out;
+    return g_string_append(out, "\377\377");
 }
 
-void session_send_table(Session *session, const char *sql, const GArray *table, unsigned width)
+static PGresult *copy_in(PGconn *connection, const char *copy, const GString *data)
 {
-    Parameters parameters = {0};
-    g_autoptr(GPtrArray) columns = g_ptr_array_new_with_free_func(g_free);
-    for (unsigned i = 0; i < width; i++) {
-        bool integers = is_integer(&g_array_index(table, Value, i));
-        GString *column = encode_column(table, width, i, integers ? OID_INT8 : OID_BYTEA);
-        add_parameter(&parameters, integers ? OID_INT8_ARRAY : OID_BYTEA_ARRAY, column->str, column->len);
-        g_ptr_array_add(columns, g_string_free(column, FALSE));
-    }
-    GHashTable *known = session->prepared[RUN_FOR_A_TABLE];
-    const char *name = g_hash_table_lookup(known, sql);
-    execute(session,
-            name ? name : prepare(session, known, sql, dialect_translate_for_arrays(sql, width), &parameters),
-            &parameters);
+    PGresult *result = PQexec(connection, copy);
+    if (PQresultStatus(result) != PGRES_COPY_IN)
+        return result;
+    PQclear(result);
+    bool sent = true;
+    for (size_t at = 0; sent && at < data->len; at += COPY_PIECE_BYTES)
+        sent = PQputCopyData(connection, data->str + at, (int)MIN(data->len - at, COPY_PIECE_BYTES)) == 1;
+    if (PQputCopyEnd(connection, sent ? NULL : "not all rows could be sent") != 1)
+        return NULL;
+    result = PQgetResult(connection);
+    /* The connection is ready again once this has found no more. */
+    PQclear(PQgetResult(connection));
+    return result;
+}
+
+/* ON CONFLICT would search every index twice, which takes half as long again. COPY does not work in a
+ * pipeline. */
+uint64_t session_copy(Session *session, const char *sql, const GArray *table, unsigned width)
+{
+    session_flush(session);
+    g_autoptr(GString) data = encode_table(table, width);
+    g_autofree char *copy = dialect_translate_to_copy(sql);
+    session_await_number(session);
+    if (*session->failure)
+        return 0;
+    check_sent(session, PQexitPipelineMode(session->connection));
+    g_autoptr(PGresult) result = copy_in(session->connection, copy, data);
+    bool copied = PQresultStatus(result) == PGRES_COMMAND_OK;
+    if (!copied && !(g_str_has_suffix(sql, UNLESS_TAKEN) &&
+                     g_strcmp0(PQresultErrorField(result, PG_DIAG_SQLSTATE), UNIQUE_VIOLATION) == 0))
+        note_failure(session, result);
+    check_sent(session, PQenterPipelineMode(session->connection));
+    uint64_t count = copied ? g_ascii_strtoull(PQcmdTuples(result), NULL, 10) : 0;
+    session->changes += count;
+    return count;
 }
 
 static int64_t read_signed(const uint8_t *data, int length)

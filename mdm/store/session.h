@@ -23,13 +23,11 @@ void session_close(Session *session);
 typedef enum {
     RUN_PLAINLY,
     RUN_TO_FIRST_ROW,
-    RUN_FOR_A_TABLE,
     RUN_KINDS
 } RunKind;
 
-/* These queue a statement. It is prepared once, and known by the address of `sql`. */
+/* Queues a statement. It is prepared once, and known by the address of `sql`. */
 void session_send(Session *session, const char *sql, const Value *values, RunKind kind);
-void session_send_table(Session *session, const char *sql, const GArray *table, unsigned width);
 
 /* Queues statements in PostgreSQL's own SQL, which are parted by semicolons and used once. */
 void session_send_script(Session *session, const char *format, ...) G_GNUC_PRINTF(2, 3);
@@ -42,6 +40,10 @@ PGresult *session_await(Session *session);
 
 /* The same, for the first value of the last result, or 0. */
 int64_t session_await_number(Session *session);
+
+/* Waits for what is queued, and then does as store_insert_all() and returns the rows. A key that is taken
+ * under UNLESS_TAKEN is no failure, but leaves the transaction to be rolled back, to a savepoint or whole. */
+uint64_t session_copy(Session *session, const char *sql, const GArray *table, unsigned width);
 
 /* The rows that statements have changed so far. */
 uint64_t session_changes(const Session *session);

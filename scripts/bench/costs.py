@@ -21,11 +21,12 @@ def cpu_s(pid: int) -> float:
     return time.clock_gettime((~pid << 3) | 2)
 
 
-def idle_share(pid: int) -> float:
+def idle_us(pid: int) -> float:
+    """Of processor in each second."""
     time.sleep(WATCH_S / 4)
     before = cpu_s(pid)
     time.sleep(WATCH_S)
-    return (cpu_s(pid) - before) / WATCH_S
+    return (cpu_s(pid) - before) / WATCH_S * 1e6
 
 
 def ctl(fed: Path, *words: str | Path) -> float:
@@ -44,7 +45,7 @@ def per_file(settings: Settings, costs: dict[str, float]) -> None:
     count = len(tree) * directories
     with targets.atlasfs(settings.scratch, "atlasfs") as target:
         fed, pid = manager_of(target)
-        costs["At rest with one site and one mount, % of a core"] = 100 * idle_share(pid)
+        costs["At rest with one site and one mount, µs a second"] = idle_us(pid)
         before = cpu_s(pid)
         for number in range(directories):
             (directory := target.path / str(number)).mkdir()
@@ -60,13 +61,13 @@ def per_file(settings: Settings, costs: dict[str, float]) -> None:
 def per_member(settings: Settings, costs: dict[str, float]) -> None:
     with targets.atlasfs(settings.scratch, "atlasfs", more_sites=SITES - 1) as target, ExitStack() as stack:
         fed, pid = manager_of(target)
-        sites = idle_share(pid)
-        costs["A site at rest, % of a core"] = 100 * sites / SITES
+        sites = idle_us(pid)
+        costs["A site at rest, µs a second"] = sites / SITES
         for number in range(MOUNTS):
             (point := settings.scratch / f"mount-{number}").mkdir()
             command: list[str | Path] = [BIN / "atlasfs", fed, point, "-f", "-o", f"cache={point}.cache"]
             stack.enter_context(targets.mounted(command, point))
-        costs[f"A mount at rest among {SITES} sites, % of a core"] = 100 * (idle_share(pid) - sites) / MOUNTS
+        costs[f"A mount at rest among {SITES} sites, µs a second"] = (idle_us(pid) - sites) / MOUNTS
 
 
 def run(settings: Settings) -> None:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -55,6 +56,7 @@ BENCHMARKS: dict[str, Callable[[Settings], None]] = {
     "web-tiles": web_tiles.run,
 }
 
+MAX_STOLEN = 0.05
 SIZES = (
     ("--rounds", "N", 3, "rounds to take the median of"),
     ("--size", "MIB", 512, "size of the local file"),
@@ -101,6 +103,11 @@ def describe_machine(directory: Path) -> str:
     return f"Linux {os.uname().release}, {os.cpu_count()} cores, {memory_gib:.0f} GiB, {df.split()[-1]}."
 
 
+def stolen_s() -> float:
+    """For how long, over all processors, a virtual machine's host has run something else in its place."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def leave(number: int, _frame: object) -> None:
     """Unwinds, which cleans up. A second signal of the kind would cut that short."""
     signal.signal(number, lambda *_: None)
@@ -131,7 +138,11 @@ def main() -> None:
                 tiles=arguments.tiles,
                 scene_side=arguments.scene,
             )
+            started, before = time.monotonic(), stolen_s()
             BENCHMARKS[name](settings)
+            stolen = (stolen_s() - before) / (time.monotonic() - started) / (os.cpu_count() or 1)
+            if stolen > MAX_STOLEN:
+                print(f"\nThe host took {stolen:.0%} of the processors' time, so these figures tell little.")
 
 
 if __name__ == "__main__":
