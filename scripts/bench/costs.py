@@ -12,7 +12,7 @@ from report import figure, print_table
 from small_files import create
 from targets import BIN, Settings
 
-SITES, MOUNTS = 50, 10
+SITES, MOUNTS = 50, 100
 WATCH_S = 20
 
 
