@@ -21,10 +21,9 @@ CLONE_NEWNS, CLONE_NEWNET = 0x20000, 0x40000000
 WATCHDOG = pytest.StashKey()
 OVERRUN = pytest.StashKey()
 
-# Tests, by the start of their names, that need what NFS cannot do.
+# Tests, by a part of their names, that need what NFS cannot do.
 BEYOND_NFS = {
-    "test_fallocate_reserves_space[passthrough-keep-size]": "NFS cannot reserve space beyond a file's end",
-    "test_fallocate_reserves_space[agent-keep-size]": "NFS cannot reserve space beyond a file's end",
+    "-keep-size]": "NFS cannot reserve space beyond a file's end",
     "test_zeroed_range_can_extend_a_file": "NFS has no FALLOC_FL_ZERO_RANGE",
     "test_an_outage_never_looks_like_deletion": "renames a site's directory out of the NFS mount",
 }
@@ -118,7 +117,7 @@ def pytest_runtest_setup(item):
     if item.get_closest_marker("sqlite") and rig.Federation.on_postgres:
         pytest.skip("is about the catalog's file")
     for name, reason in BEYOND_NFS.items():
-        if rig.Federation.sites_on_nfs and item.name.startswith(name):
+        if rig.Federation.sites_on_nfs and name in item.name:
             pytest.skip(reason)
 
 
