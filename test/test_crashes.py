@@ -7,6 +7,7 @@ import functools
 import itertools
 import multiprocessing
 import os
+from concurrent.futures import ThreadPoolExecutor
 from fcntl import F_UNLCK, F_WRLCK
 
 import pytest
@@ -324,6 +325,11 @@ def test_a_frozen_site_stalls_only_its_own_files(fed):
         with counted():
             return errno_of((root / "a" / name).read_bytes)
 
+    def read_all_stuck():
+        # Threads start together. On a busy machine, forking this many takes longer than the timeout.
+        with ThreadPoolExecutor(stuck_count) as pool:
+            return list(pool.map(read_stuck, doomed))
+
     def use_the_rest():
         wait_until(lambda: started.value == stuck_count, what="every reader to start")
         assert read_all(root / "b") == healthy
@@ -336,7 +342,7 @@ def test_a_frozen_site_stalls_only_its_own_files(fed):
         assert ended.value == 0
 
     with frozen(fed.pid("site-a")):
-        _, *codes = rig.in_processes(use_the_rest, *(functools.partial(read_stuck, name) for name in doomed))
+        _, codes = rig.in_processes(use_the_rest, read_all_stuck)
     assert codes == [errno.EIO] * stuck_count
     wait_until(lambda: not errno_of((root / "a/f0000").read_bytes), 20, "the site to be used again")
     assert read_all(root / "a") == doomed

@@ -63,7 +63,7 @@ def test_a_fixture_holds_no_keys(archive):
 @pytest.mark.root
 @each_release
 def test_a_federation_that_a_release_wrote_is_read_whole(archive):
-    with rig.Federation() as fed:
+    with rig.Federation(catalog="sqlite") as fed:
         manifest = unpack(archive, fed)
         start_with_new_keys(fed)
         check_contents(fed, manifest)
