@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import rig
 import workers
@@ -64,6 +65,17 @@ class Chaos:
 
     def image(self, name):
         return self.fed.dir / f"{name}.img"
+
+    @contextlib.contextmanager
+    def disk(self, name):
+        """The top directory of a disk. Were the disk unmounted, as the watchdog leaves it, that path would
+        lead to the filesystem of the machine itself, which no fault may touch."""
+        with rig.opened(self.disks[name], os.O_RDONLY | os.O_DIRECTORY) as fd:
+            device = os.fstat(fd).st_dev
+            backing = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/loop/backing_file")
+            is_own = backing.exists() and backing.read_text() == f"{self.image(name)}\n"
+            assert is_own, f"the disk of {name} is not mounted"
+            yield fd
 
     def log_of(self, job):
         return self.fed.dir / f"{'-'.join(job)}.events"
@@ -153,7 +165,7 @@ class Chaos:
             rig.run("nft", "delete table inet chaos")
 
     def starve(self, name):
-        with rig.opened(filler := self.disks[name] / "filler") as fd:
+        with self.disk(name) as top, rig.opened(f"/proc/self/fd/{top}/filler") as fd:
             size, step = 0, DISK_BYTES
             while step >= workers.BLOCK:
                 if rig.errno_of(rig.fallocate, fd, 0, size, step):
@@ -161,14 +173,14 @@ class Chaos:
                 else:
                     size += step
         self.linger()
-        filler.unlink()
+        (self.disks[name] / "filler").unlink()
 
     def cut_power(self, _name=None):
         """Everything stops at once, and starts again from copies of what had reached the disks."""
         pids = [self.pid(name) for name in (*DAEMONS, *MOUNTS)]
         rig.signal_all([worker.pid for worker in self.workers.values()] + pids, signal.SIGSTOP)
-        for name, point in self.disks.items():
-            with rig.opened(point, os.O_RDONLY) as fd:
+        for name in self.disks:
+            with self.disk(name) as fd:
                 fcntl.ioctl(fd, EXT4_SHUTDOWN, NO_LOG_FLUSH)
             rig.run("cp", "--sparse=always", self.image(name), self.image("copy-" + name))
         for worker in self.workers.values():

@@ -66,3 +66,9 @@ def test_the_checker_notices_a_missing_generation_check(fed):
         for site in "abcabc":
             fed.ctl("migrate", "/", "--to", site, "--wait", "1", check=False)
         assert chaos.losses() != []
+
+
+def test_no_fault_reaches_the_filesystem_under_a_disk(fed):
+    chaos = Chaos(fed, seed=5)
+    with pytest.raises(AssertionError, match="site-a is not mounted"), chaos.disk("site-a"):
+        pass
