@@ -30,6 +30,7 @@ from steps import (
 )
 
 MAX_PAUSE_S = 10
+CLONE_FILES = 0x400
 
 
 @pytest.fixture
@@ -68,6 +69,9 @@ class Load:
             thread.start()
 
     def work(self, top):
+        # A program that the test starts would inherit this thread's open files. Closing them waits for the
+        # manager, which may be waiting for that program.
+        rig.check_libc(rig.libc.unshare(CLONE_FILES))
         while not self.stopping and not self.errors:
             name, data, started = f"{top.name}-{len(self.written)}", os.urandom(3000), time.monotonic()
             try:
