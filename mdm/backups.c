@@ -29,6 +29,13 @@ enum {
 /* There is one snapshot file, and each site has one name for what it is being sent. */
 static GMutex one_at_a_time;
 
+/* The last attempt to give the sites a backup, whoever asked for it. The next is timed from it. */
+static struct {
+    int64_t ended_us, took_us;
+    uint64_t changes; /* that the last good one had */
+    bool failed;
+} last = {.changes = UINT64_MAX}; /* under one_at_a_time */
+
 static bool keep_file(Store *store, const char *directory, const char *name, GError **error)
 {
     g_autofree char *path = g_build_filename(directory, name, NULL);
@@ -135,9 +142,8 @@ static bool shares_filesystem(const Atlas__SiteStatus *site, GPtrArray *chosen)
 }
 
 /* Those with the most room, on different filesystems as far as there are any. `tasks` may be NULL. */
-static bool back_up_to_sites(Manager *manager, Tasks *tasks, GError **error)
+static bool deliver_to_sites(Manager *manager, Tasks *tasks, GError **error)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&one_at_a_time);
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GPtrArray) chosen = g_ptr_array_new();
     g_autoptr(GError) cause = g_error_new(ATLAS_ERROR, EIO, "no site is up and has room");
@@ -172,13 +178,6 @@ static bool back_up_to_sites(Manager *manager, Tasks *tasks, GError **error)
     return true;
 }
 
-bool handle_backup_to_sites(RpcCall *call, GError **error)
-{
-    g_autoptr(Tasks) tasks = tasks_new(call);
-    leases_flush(((Manager *)call->context)->leases, true);
-    return back_up_to_sites(call->context, tasks, error) && tasks_finish(tasks, "site", "failed", error);
-}
-
 static struct {
     GMutex lock;
     char *text;
@@ -199,6 +198,42 @@ static bool note_problem(const GError *error)
     return error && g_strcmp0(before, error->message) != 0;
 }
 
+/* Call with one_at_a_time locked. */
+static bool back_up_to_sites(Manager *manager, Tasks *tasks, GError **error)
+{
+    int64_t started_us = clock_now_us();
+    uint64_t changes = catalog_changes(manager->catalog);
+    g_autoptr(GError) cause = NULL;
+    last.failed = !deliver_to_sites(manager, tasks, &cause);
+    last.changes = last.failed ? last.changes : changes;
+    last.ended_us = clock_now_us();
+    last.took_us = last.ended_us - started_us;
+    if (note_problem(cause))
+        g_warning("back up the catalog: %s; until a site takes one, keep a copy with 'atlasctl backup FILE'",
+                  cause->message);
+    return !cause || error_move(error, &cause);
+}
+
+bool handle_backup_to_sites(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    g_autoptr(Tasks) tasks = tasks_new(call);
+    leases_flush(manager->leases, true);
+    g_mutex_lock(&one_at_a_time);
+    bool ok = back_up_to_sites(manager, tasks, error);
+    g_mutex_unlock(&one_at_a_time);
+    return ok && tasks_finish(tasks, "site", "failed", error);
+}
+
+/* Call with one_at_a_time locked. */
+static bool is_due(Manager *manager)
+{
+    int64_t every_us = settings_us(manager->settings, SETTING_BACKUP_EVERY);
+    int64_t rest_us = MAX(last.failed ? MIN(every_us, RETRY_US) : every_us, last.took_us * REST_FACTOR);
+    return every_us && catalog_changes(manager->catalog) != last.changes &&
+           (!last.ended_us || clock_now_us() - last.ended_us >= rest_us);
+}
+
 static bool any_site_is_up(Sites *sites)
 {
     g_autoptr(Arena) arena = arena_new();
@@ -216,26 +251,11 @@ static void *run(void *context)
     for (int64_t waited_us = 0; waited_us < JOINING_US && !any_site_is_up(manager->sites);
          waited_us += TICK_US)
         g_usleep(TICK_US);
-    uint64_t backed_up = UINT64_MAX;
-    bool failing = false;
-    for (int64_t ended_us = 0, took_us = 0;;) {
+    for (;;) {
         g_usleep(TICK_US);
-        int64_t every_us = settings_us(manager->settings, SETTING_BACKUP_EVERY);
-        int64_t started_us = clock_now_us();
-        uint64_t changes = catalog_changes(manager->catalog);
-        if (!every_us || changes == backed_up ||
-            (ended_us && started_us - ended_us <
-                             MAX(failing ? MIN(every_us, RETRY_US) : every_us, took_us * REST_FACTOR)))
-            continue;
-        g_autoptr(GError) error = NULL;
-        failing = !back_up_to_sites(manager, NULL, &error);
-        backed_up = failing ? backed_up : changes;
-        if (note_problem(error))
-            g_warning(
-                "back up the catalog: %s; until a site takes one, keep a copy with 'atlasctl backup FILE'",
-                error->message);
-        ended_us = clock_now_us();
-        took_us = ended_us - started_us;
+        g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&one_at_a_time);
+        if (is_due(manager))
+            back_up_to_sites(manager, NULL, NULL);
     }
     return NULL;
 }

@@ -5,12 +5,12 @@
 #include "mdm/manager.h"
 #include "proto/rpc.h"
 
-/* Starts the thread that gives the sites one after any change, at most every `backup_every`. Those have no
- * keys, since whoever runs a site could read them. */
+/* Starts the thread that gives the sites one after any change, once `backup_every` has passed since they last
+ * got one. Those have no keys, since whoever runs a site could read them. */
 void backups_start(Manager *manager);
 
 bool handle_backup(RpcCall *call, GError **error);
 bool handle_backup_to_sites(RpcCall *call, GError **error);
 
-/* Why the last one that was due failed, or "". */
+/* Why the last one for the sites failed, or "". */
 char *backups_problem(Arena *arena);

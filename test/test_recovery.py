@@ -2,6 +2,8 @@
 
 import errno
 import os
+import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -22,7 +24,7 @@ from steps import (
     snapshot,
     write_durably,
 )
-from tables import objects
+from tables import objects, on_disk
 
 
 def files_of(top):
@@ -121,6 +123,34 @@ def test_the_sites_get_backups_unaided_and_without_keys(fed):
     assert fed.json("policy", "get", "/d")["trash"] == "9d"
     assert fed.ctl("get", "/d/f", "-").stdout == "reading"
     assert fed.run("atlasctl", "-f", old_credentials, "status", check=False).returncode == 1
+
+
+def test_the_next_backup_is_timed_from_one_that_an_admin_asked_for(fed):
+    def backups():
+        return set(fed.dir.glob("sites/*/atlasfs-backups/catalog-*"))
+
+    # A manager that has made none since it started makes its first at once.
+    fed.ctl("config", "backup_every=0")
+    fed.kill("mdm")
+    fed.up().ctl("backup", "--to-sites")
+    asked_for = backups()
+    fed.ctl("config", "backup_every=100d")
+    time.sleep(2.5)
+    assert backups() == asked_for
+
+
+def test_what_was_removed_since_the_backup_comes_back_only_if_it_had_no_bytes(fed, mnt):
+    fed.ctl("config", "backup_every=0")
+    top = make_directory(mnt)
+    (top / "full").write_text("bytes")
+    (top / "empty").touch()
+    fed.ctl("backup", "--to-sites")
+    shutil.rmtree(top)
+    fed.ctl("sync")
+    wait_until(lambda: not on_disk(fed))
+    lose_the_managers_disk(fed)
+    assert recover(fed)["vanished"] == 1
+    assert read_all(fed.mount().path / "d") == {"empty": b""}
 
 
 def test_a_ruined_catalog_is_recovered_under_a_running_mount(fed, mnt):
