@@ -34,8 +34,8 @@ LIBS = -Wl,--as-needed $(shell pkg-config --libs $(PACKAGES) grpc) -lm -pthread
 
 PROTOS := $(wildcard proto/*.proto)
 GENERATED := $(PROTOS:%.proto=$(BUILD)/gen/%.pb-c.c)
-PROGRAMS := atlasfs atlas-mdm atlas-site atlas-organize atlas-organize-raster atlas-task atlas-sim atlas-gateway \
-	atlasctl
+PROGRAMS := atlasfs atlas-mdm atlas-site atlas-organize atlas-organize-grid atlas-organize-raster atlas-task \
+	atlas-sim atlas-gateway atlasctl
 UNIT_TESTS := $(patsubst test/unit/%.c,$(BUILD)/test/%,$(wildcard test/unit/*_test.c))
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %main.c,$(wildcard $(1)/*.c $(1)/*/*.c)))
@@ -73,6 +73,7 @@ MAIN_atlas-site := site/main $(LINK_site)
 MAIN_atlas-task := site/task_main $(LINK_geo)
 MAIN_atlas-sim := sim/main $(LINK_sim)
 MAIN_atlas-organize := site/organize_main $(LINK_site)
+MAIN_atlas-organize-grid := site/grid_main $(LINK_site)
 MAIN_atlas-organize-raster := site/raster_main $(LINK_site)
 folders = $(wordlist 2,99,$(MAIN_$(1)))
 parts = $(BUILD)/obj/$(firstword $(MAIN_$(1))).o $(call libraries,$(call folders,$(1)))

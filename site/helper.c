@@ -122,7 +122,7 @@ static bool start_rendering(Rendering *rendering, GError **error)
     hints.lon = (char *)given->lon;
     hints.time = (char *)given->time;
     hints.variables = (char *)given->variables;
-    if (!helper_start(&rendering->helper, (const char *[]){"atlas-organize", "--render", NULL}, &hints,
+    if (!helper_start(&rendering->helper, (const char *[]){"atlas-organize-grid", NULL}, &hints,
                       rendering->input->fd, -1, error))
         return false;
     rendering->feed.inner = feed_of_stream(rendering->helper.output);

@@ -1,8 +1,8 @@
-/* Running atlas-organize or atlas-organize-raster, so that a file that crashes a library or exhausts it fails
+/* Running atlas-organize or one of its siblings, so that a file that crashes a library or exhausts it fails
  * alone. Its standard input is its request, and HELPER_TABLE_FD is the file.
  *
  *   atlas-organize ROOT FEDERATION SITE   takes an OrganizeRequest, and prints an Organized
- *   atlas-organize --render               takes Hints, and prints a grid as text
+ *   atlas-organize-grid                   takes Hints, and prints a grid as text
  *   atlas-organize-raster                 takes RasterOrders: see site/raster/reader.h
  *
  * If it exits with another status than 0, its error output says why. */

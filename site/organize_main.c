@@ -1,4 +1,4 @@
-/* atlas-organize: cuts one file into chunks, or gives a grid as text. site/helper.h says how it is called. */
+/* atlas-organize: cuts one file into chunks. site/helper.h says how it is called. */
 #include "base/error.h"
 #include "base/io.h"
 #include "base/process.h"
@@ -7,22 +7,16 @@
 #include "geo/graph/graph.h"
 #include "proto/segment.h"
 #include "site/confine.h"
-#include "site/grid/grid.h"
 #include "site/helper.h"
 #include "site/survey.h"
 
 #include <fcntl.h>
 #include <stdio.h>
-#include <sys/mman.h>
-#include <sys/stat.h>
+#include <unistd.h>
 
 #define MAX_MEMORY_BYTES (3 * GIB)
-#define MAX_GRID_MEMORY_BYTES GIB
-/* Processor time: a minute, and a second more for each MiB of a file or of its text, or for so many values.
- */
+/* Processor time: a minute, and a second more for each MiB of a file or of its text. */
 #define BASE_SECONDS 60
-#define GRID_BASE_SECONDS 20
-#define GRID_VALUES_PER_SECOND 500000
 #define CATALOG_GRAPH_BYTES 768
 
 typedef struct {
@@ -32,8 +26,6 @@ typedef struct {
     uint64_t size;
     bool indexed;
 } Run;
-
-static gboolean render_option;
 
 static ProtobufCBinaryData summarize_graph(Span graph, Arena *arena)
 {
@@ -97,59 +89,23 @@ static bool organize(const Root *root, Arena *arena, GError **error)
     return io_write(STDOUT_FILENO, g_bytes_get_data(reply, NULL), g_bytes_get_size(reply), error);
 }
 
-static void allow_values(uint64_t values)
-{
-    confine_allow_seconds(GRID_BASE_SECONDS + values / GRID_VALUES_PER_SECOND);
-}
-
-static bool render(Arena *arena, GError **error)
-{
-    const Atlas__Hints *given = confine_read_request(&atlas__hints__descriptor, arena, error);
-    struct stat info;
-    if (!given || (fstat(HELPER_TABLE_FD, &info) != 0 && !fail_errno(error, "stat the file")))
-        return false;
-    void *image = mmap(NULL, (size_t)info.st_size, PROT_READ, MAP_SHARED, HELPER_TABLE_FD, 0);
-    if (image == MAP_FAILED)
-        return fail(error, EIO, "map the file: %s", g_strerror(errno));
-    TableHints hints = {*given->lat ? given->lat : NULL, *given->lon ? given->lon : NULL,
-                        *given->time ? given->time : NULL,
-                        .variables = *given->variables ? given->variables : NULL};
-    confine_limit(GRID_BASE_SECONDS, MAX_GRID_MEMORY_BYTES);
-    g_setenv("NCRCENV_IGNORE", "1", TRUE);
-    nc_initialize();
-    closefrom(HELPER_TABLE_FD);
-    return confine_fully(error) &&
-           grid_render(image, (size_t)info.st_size, &hints, allow_values, STDOUT_FILENO, error);
-}
-
-static int run(char **arguments)
+static int run(const Root *root)
 {
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GError) error = NULL;
-    if (render_option ? render(arena, &error)
-                      : organize(&(Root){.path = arguments[0],
-                                         .federation = arguments[1],
-                                         .site = arguments[2],
-                                         .lends = root_lends_all},
-                                 arena, &error))
+    if (organize(root, arena, &error))
         return EXIT_SUCCESS;
     (void)fputs(error->message, stderr);
-    return render_option && error_is(error, EINVAL) ? HELPER_EXIT_REFUSED : EXIT_FAILURE;
+    return EXIT_FAILURE;
 }
 
 int main(int argc, char **argv)
 {
     process_start("atlas-organize");
-    process_parse_options("ROOT FEDERATION SITE", "Cuts one file into chunks. atlas-site starts it.",
-                          (const GOptionEntry[]){{"render", 0, 0, G_OPTION_ARG_NONE, &render_option,
-                                                  "Print a grid as text instead", NULL},
-                                                 G_OPTION_ENTRY_NULL},
+    process_parse_options("ROOT FEDERATION SITE", "Cuts one file into chunks. atlas-site starts it.", NULL,
                           &argc, &argv);
-    if (argc != (render_option ? 1 : 4))
+    if (argc != 4)
         process_die(EXIT_MISUSE, "this program is started by atlas-site");
-    int status = run(argv + 1);
-    /* A sanitizer's last checks would need to open files. */
-    if (render_option)
-        _exit(status);
-    process_exit(status);
+    process_exit(
+        run(&(Root){.path = argv[1], .federation = argv[2], .site = argv[3], .lends = root_lends_all}));
 }

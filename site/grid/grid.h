@@ -1,5 +1,5 @@
-/* A NetCDF or HDF5 file as rows, one for each cell. Only atlas-organize links this, and runs it in a process
- * of its own that ends soon after: whatever is allocated lives in one arena. */
+/* A NetCDF or HDF5 file as rows, one for each cell. Only atlas-organize-grid links this, and it ends soon
+ * after: whatever is allocated lives in one arena. */
 #pragma once
 
 #include "base/arena.h"
