@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #define SLOW_US (200 * MILLISECOND_US)
+#define HOLD_POLL_US (10 * MILLISECOND_US)
 
 static int open_directory(void)
 {
@@ -41,6 +42,8 @@ bool fault_pass(const char *name, GError **error)
         dprintf(trace, "%s\n", name);
     if (is_set(directory, name, ".slow"))
         g_usleep(SLOW_US);
+    while (is_set(directory, name, ".hold"))
+        g_usleep(HOLD_POLL_US);
     if (disarm(directory, name, ".crash"))
         kill(getpid(), SIGKILL);
     return !disarm(directory, name, ".error") || fail(error, EIO, "a fault was injected at %s", name);

@@ -2,8 +2,8 @@
  *
  * $ATLAS_FAULTS names a directory. Each step that is reached appends its name to the file `trace` there. A
  * file NAME.crash kills the first process to reach that step, and NAME.error fails the step with EIO; either
- * is then removed. While there is a file NAME.slow the step takes longer, and while there is a file NAME.omit
- * a safeguard is left out, to show that tests notice. */
+ * is then removed. While there is a file NAME.slow the step takes longer, while there is NAME.hold it waits,
+ * and while there is NAME.omit a safeguard is left out, to show that tests notice. */
 #pragma once
 
 #include <glib.h>

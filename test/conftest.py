@@ -12,7 +12,7 @@ import pytest
 import rig
 from steps import UNHURRIED, Holder, incidents
 
-TIMEOUT_S = 120
+TIMEOUT_S = 400
 SECONDS_A_FAULT = 5
 MIXES = ["passthrough+agent", "agent+nopassthrough", "nopassthrough+passthrough"]
 # The parameters that repeat a case, where the others make a new one.

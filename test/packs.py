@@ -51,14 +51,6 @@ def where_in_packs(fed, top, files):
     return places
 
 
-def damage(path, offset):
-    with open(path, "r+b") as file:
-        file.seek(offset)
-        byte = file.read(1)
-        file.seek(offset)
-        file.write(bytes([byte[0] ^ 1]))
-
-
 def mbtiles_rows(path, table="tiles"):
     with closing(sqlite3.connect(f"file:{path}?mode=ro", uri=True)) as db:
         return {row[:-1]: row[-1] for row in db.execute(f"SELECT * FROM {table}")}

@@ -184,10 +184,10 @@ def await_no_strays(fed):
         raise
 
 
-def rot(path):
-    """Damages a file as a disk would, leaving its time alone."""
+def rot(path, offset=None):
+    """Damages a file as a disk would, leaving its time alone, so that the manager's rounds pass it by."""
     before = path.stat()
-    flip_byte(path, before.st_size // 2)
+    flip_byte(path, before.st_size // 2 if offset is None else offset)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 

@@ -3,11 +3,11 @@
 import contextlib
 import errno
 import os
-import signal
 
 import pytest
 
 import rig
+from packs import write_tree
 from rig import errno_of, opened, wait_until
 from steps import (
     KIB,
@@ -15,6 +15,7 @@ from steps import (
     UNHURRIED,
     agents,
     committed_sizes,
+    contents_for,
     fill,
     frozen,
     incidents,
@@ -199,31 +200,32 @@ def test_a_write_behind_that_fails_is_reported_at(finish):
         assert (fed.mount("other").path / "file").read_bytes() == bytes(2 * MIB)
 
 
-def test_a_full_journal_slows_writers_and_fails_nothing(fed):
-    mount = fed.mount(options="access=agent")
-    directory = make_directory(mount)
-    count, size = 1000, 100 * KIB
-    manager = fed.pid("mdm")
+def test_a_full_journal_slows_writers_and_fails_nothing():
+    files = {f"f{n}": contents_for(n, 400 * KIB) for n in range(250)}
+    with rig.Federation(faults=True) as fed:
+        mount = fed.up().mount(options="access=agent")
+        directory = make_directory(mount)
+        # Freezing the manager instead would leave only the length of a lease to fill the journal in.
+        (hold := fed.faults / "batch.sending.hold").touch()
 
-    def watch():
-        try:
-            wait_until(lambda: journal_bytes(mount) > JOURNAL_BOUND - 2 * MIB, 30, "the journal to fill")
-        finally:
-            os.kill(manager, signal.SIGCONT)
-        peak = 0
+        def watch():
+            try:
+                wait_until(lambda: journal_bytes(mount) > JOURNAL_BOUND - 2 * MIB, 30, "the journal to fill")
+            finally:
+                hold.unlink()
+            peak = 0
 
-        def is_done():
-            nonlocal peak
-            peak = max(peak, journal_bytes(mount))
-            return len(committed_sizes(fed)) == count
+            def is_done():
+                nonlocal peak
+                peak = max(peak, journal_bytes(mount))
+                return len(committed_sizes(fed)) == len(files)
 
-        wait_until(is_done, 60, "every file to be committed")
-        return peak
+            wait_until(is_done, 60, "every file to be committed")
+            return peak
 
-    with frozen(manager):
-        files, peak = rig.in_processes(lambda: fill(directory, count, size), watch)
-    assert peak <= JOURNAL_BOUND + JOURNAL_SEGMENT + MIB
-    assert read_all(fed.mount("other").path / "d") == files
+        _, peak = rig.in_processes(lambda: len(write_tree(directory, files)), watch)
+        assert peak <= JOURNAL_BOUND + JOURNAL_SEGMENT + MIB
+        assert read_all(fed.mount("other").path / "d") == files
 
 
 @pytest.mark.root

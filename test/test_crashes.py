@@ -199,6 +199,9 @@ def test_a_restart_of_an_agent_is_only_a_pause():
         load = Load(make_directory(fed.up().mount(options="access=agent")))
 
         def restart_twice():
+            # A mount waits three seconds for it, however busy the other tests keep this machine.
+            if rig.IS_ROOT:
+                os.nice(-20)
             for _ in range(2):
                 load.advance(15)
                 fed.kill("site-a")

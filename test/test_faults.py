@@ -347,7 +347,6 @@ def traced_steps(scenario):
     return steps
 
 
-@pytest.mark.timeout(400)
 @pytest.mark.parametrize("fault", ["crash", "error"])
 @pytest.mark.parametrize(
     "kind",

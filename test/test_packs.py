@@ -9,7 +9,7 @@ import struct
 import pytest
 
 import rig
-from packs import damage, kinds, laid_out, read_tree, stored_bytes, write_tree
+from packs import kinds, laid_out, read_tree, stored_bytes, write_tree
 from rig import errno_of, opened, wait_until
 from steps import (
     MIB,
@@ -26,7 +26,7 @@ from steps import (
     small_sites,
     snapshot,
 )
-from tables import identity, objects, on_disk
+from tables import identity, objects, on_disk, rot
 
 
 @pytest.fixture(scope="module")
@@ -240,7 +240,7 @@ def test_migrating_part_of_a_pack_moves_only_that(mounted):
 def test_packs_are_replicated_repaired_and_drained(fed, mnt):
     top, files = packed(fed, "replicas=2")
     first, second = objects(fed, top)
-    damage(first["disk"], 5000)
+    rot(first["disk"], 5000)
     assert fed.json("scrub")["repaired"] == 1
     fed.ctl("site", "drain", second["site"])
     assert [each["disk"].read_bytes()[:8] for each in objects(fed, top)] == [b"ATLASPAK"] * 2
@@ -264,7 +264,7 @@ def test_a_pack_has_the_replicas_that_any_of_its_files_needs(mounted):
 def test_damage_to_the_last_copy_costs_only_the_file_that_it_hit(fed, mnt):
     top, files = packed(fed)
     (hit,) = objects(fed, top / "f0003")
-    damage(hit["disk"], hit["pack_offset"] + 9)
+    rot(hit["disk"], hit["pack_offset"] + 9)
     said = fails(fed, "scrub")
     assert ("f0003: its bytes" in said, "f0004" in said) == (True, False)
     assert errno_of((top / "f0003").read_bytes) == errno.EIO
@@ -277,7 +277,7 @@ def test_damage_to_the_last_copy_costs_only_the_file_that_it_hit(fed, mnt):
 def test_compaction_does_not_pass_rot_on(fed, mnt):
     top, files = packed(fed, "replicas=2")
     for n, replica in enumerate(objects(fed, top / "f0000")):
-        damage(replica["disk"], objects(fed, top / f"f000{n}")[0]["pack_offset"])
+        rot(replica["disk"], objects(fed, top / f"f000{n}")[0]["pack_offset"])
     for name in list(files)[5:]:
         (top / name).unlink()
         del files[name]

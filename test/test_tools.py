@@ -94,7 +94,6 @@ def test_sqlite_in_wal_mode_loses_no_update_between_processes(root):
 
 
 @pytest.mark.skipif(rig.SANITIZED, reason="too slow under the sanitizers")
-@pytest.mark.timeout(400)
 def test_this_project_builds_in_parallel(mnt):
     source = mnt.path / "source"
     shutil.copytree(rig.CHECKOUT, source, ignore=shutil.ignore_patterns(".*", "build", "test", "__pycache__"))

@@ -180,15 +180,18 @@ def test_files_are_organised_without_being_asked(federation, data):
     assert {chunk["geohash"][0] for chunk in chunks} == {tables.geohash(row, 1) for row in ONE}
 
 
-def test_only_chunks_that_can_match_are_read(federation, data):
+def test_only_chunks_that_can_match_are_read(fed, mnt):
+    # On the module's federation, the manager's next round could come at any moment and drop the chunks.
+    data = mnt.path
+    fed.ctl("policy", "set", "/", "layout=records")
     (data / "one.csv").write_bytes(csv(ONE))
-    federation.ctl("sync", data)
-    placed = tables.objects(federation, data)
+    fed.ctl("sync")
+    placed = tables.objects(fed, data)
     needed = [each for each in placed if (each["geohash"] or "").startswith("9")]
-    steps = plan(federation, data / AMERICA.name)
+    steps = plan(fed, data / AMERICA.name)
     assert (steps["chunks"], steps["total_chunks"], steps["scans"]) == (len(needed), len(placed) - 1, 0)
     assert steps["bytes"] == sum(each["bytes"] for each in needed)
-    assert plan(federation, data / "+time=1999.csv")["chunks"] == 0
+    assert plan(fed, data / "+time=1999.csv")["chunks"] == 0
     for each in placed:
         if each not in needed:
             each["disk"].unlink()

@@ -30,7 +30,6 @@ def dfs(gateway):
     return lambda *args, **options: run_java(clients.SHELL, "-fs", gateway.hdfs_url, *args, **options)
 
 
-@pytest.mark.timeout(300)
 @pytest.mark.parametrize(
     "suite", ["Open", "Create", "Seek", "Rename", "Delete", "Mkdir", "Status", "Root", "Append"]
 )
@@ -42,7 +41,6 @@ def test_contract(fed, mnt, suite):
     assert set(outcomes.values()) == {"passed"}, "none may be skipped either"
 
 
-@pytest.mark.timeout(300)
 def test_the_shell_does_what_the_mount_then_shows(federation, dfs, tmp_path):
     place, data = Place(federation), random.Random(1).randbytes(3 * MIB + 1234)
     (tmp_path / "local").write_bytes(data)
@@ -72,7 +70,6 @@ def test_the_shell_does_what_the_mount_then_shows(federation, dfs, tmp_path):
     assert not os.listdir(place.disk)
 
 
-@pytest.mark.timeout(300)
 def test_checksums_equal_those_of_real_hdfs(federation, gateway, dfs, tmp_path):
     place, rng = Place(federation), random.Random(2)
     files = [place.disk / str(size) for size in (0, 1000, MIB, 2 * MIB + 77)]
@@ -92,7 +89,6 @@ def test_checksums_equal_those_of_real_hdfs(federation, gateway, dfs, tmp_path):
         assert checksums(place.path, composite) == checksums(real, composite)
 
 
-@pytest.mark.timeout(300)
 def test_a_storage_policy_makes_views(federation, gateway, dfs, tmp_path):
     place, rows = Place(federation), tables.readings(30_000)
     (tmp_path / "readings.csv").write_bytes(tables.csv(rows))
@@ -113,7 +109,6 @@ def test_a_storage_policy_makes_views(federation, gateway, dfs, tmp_path):
         assert tables.rows_of(dfs("-cat", url + view, text=False).stdout) == expected
 
 
-@pytest.mark.timeout(300)
 def test_a_block_is_read_from_this_gateway_if_its_own_is_down(federation):
     place, data = Place(federation, "sites=b"), random.Random(3).randbytes(MIB)
     path = place.put("file", data)
