@@ -166,7 +166,8 @@ const Command command_config = {
     "Show or change the settings of the whole federation",
     "  repair_after    how long a site may be away before its replicas are made again elsewhere\n"
     "  repair_rate     bytes a second for unaided copying; 0 for no limit\n"
-    "  scrub_every     how often each replica is read and verified; 0 for never\n"
+    "  check_every     the pause between rounds of looking for every replica; 0 for no rounds\n"
+    "  scrub_every     how often those rounds read and verify each replica; 0 for never\n"
     "  scrub_rate      bytes a second for that, on each site\n"
     "  collect_after   how often leftovers are looked for, and how old a mount's must be\n"
     "  backup_every    how often a changed catalog is copied to the sites; 0 for never\n"

@@ -8,7 +8,7 @@
 #define QUIET_NS (30 * SECOND_NS)
 #define SEAL_INTERVAL_US (5 * SECOND_US)
 #define PAGE_INTERVAL_US SECOND_US
-#define ROUND_INTERVAL_US (10 * SECOND_US)
+#define SETTING_POLL_US SECOND_US
 #define MIN_COLLECT_INTERVAL_US SECOND_US
 
 enum {
@@ -94,11 +94,24 @@ static uint64_t least_lately_read(Manager *manager)
         "SELECT object - 1 FROM replica WHERE verified IS NOT NULL ORDER BY verified LIMIT 1");
 }
 
+/* The setting may change meanwhile. */
+static void await_page(Manager *manager, bool within_round)
+{
+    for (int64_t since_us = clock_now_us();;) {
+        int64_t every_us = settings_us(manager->settings, SETTING_CHECK_EVERY);
+        int64_t left_us =
+            (within_round ? MIN(every_us, PAGE_INTERVAL_US) : every_us) - (clock_now_us() - since_us);
+        if (every_us && left_us <= 0)
+            return;
+        g_usleep((gulong)(every_us ? MIN(left_us, SETTING_POLL_US) : SETTING_POLL_US));
+    }
+}
+
 static void *run_rounds(void *context)
 {
     Manager *manager = context;
-    g_usleep(ROUND_INTERVAL_US);
-    for (uint64_t after = least_lately_read(manager);; g_usleep(after ? PAGE_INTERVAL_US : ROUND_INTERVAL_US))
+    await_page(manager, false);
+    for (uint64_t after = least_lately_read(manager);; await_page(manager, after))
         after =
             examine_page(manager, find_sealed, after, settings_amount(manager->settings, SETTING_SCRUB_RATE));
     return NULL;

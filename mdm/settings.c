@@ -19,6 +19,7 @@ static const struct {
 } rules[SETTING_COUNT] = {
     [SETTING_REPAIR_AFTER] = {"repair_after", "30s", text_parse_duration},
     [SETTING_REPAIR_RATE] = {"repair_rate", "100M", text_parse_quantity},
+    [SETTING_CHECK_EVERY] = {"check_every", "10s", text_parse_duration},
     [SETTING_SCRUB_EVERY] = {"scrub_every", "30d", text_parse_duration},
     [SETTING_SCRUB_RATE] = {"scrub_rate", "20M", text_parse_quantity},
     [SETTING_COLLECT_AFTER] = {"collect_after", "1h", text_parse_duration},

@@ -9,6 +9,7 @@ typedef struct Settings Settings;
 typedef enum {
     SETTING_REPAIR_AFTER,
     SETTING_REPAIR_RATE,
+    SETTING_CHECK_EVERY,
     SETTING_SCRUB_EVERY,
     SETTING_SCRUB_RATE,
     SETTING_COLLECT_AFTER,

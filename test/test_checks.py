@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import sqlite3
+import time
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
@@ -12,7 +13,7 @@ import pytest
 import rig
 import tables
 from rig import errno_of, wait_until
-from steps import UNHURRIED, contents_for, crash, fails, fill, make_directory, read_all
+from steps import UNHURRIED, contents_for, crash, fails, fill, incidents, make_directory, read_all
 from tables import await_no_strays, objects, on_disk, rot
 
 DATA = contents_for("survey", 300_000)
@@ -43,10 +44,21 @@ def test_scrub_replaces_what_has_rotted_from_a_good_copy(fed):
 
 def test_the_background_scrub_finds_rot_that_leaves_no_trace(fed):
     fed.ctl("policy", "set", "/", "replicas=2")
-    fed.ctl("config", "scrub_every=1s")
+    fed.ctl("config", "check_every=1s", "scrub_every=1s")
     rot(rotten := put(fed, "/f")[0])
     wait_until(lambda: not rotten.exists(), 30, "the replica to be replaced")
     assert [each["disk"].read_bytes() for each in objects(fed, "/f")] == [DATA] * 2
+
+
+def test_the_rounds_can_be_stopped_and_started_again(fed):
+    fed.ctl("config", "check_every=0.1s")
+    fed.ctl("config", "check_every=0")
+    fed.ctl("policy", "set", "/", "replicas=2")
+    put(fed, "/f")[0].unlink()
+    time.sleep(2)
+    assert incidents(fed) == []
+    fed.ctl("config", "check_every=0.1s")
+    assert "is missing" in wait_until(lambda: incidents(fed), what="a round")[0]
 
 
 @pytest.mark.parametrize("way_out", ["put back", "accept", "overwrite"])
@@ -71,6 +83,7 @@ def test_a_damaged_last_copy_is_named_kept_and_not_served(fed, mnt, way_out):
 
 
 def test_a_damaged_chunk_is_made_again(fed):
+    fed.ctl("config", "check_every=0")
     table = tables.csv(tables.readings(500))
     fed.ctl("policy", "set", "/", "layout=records")
     put(fed, "/r.csv", table)
@@ -82,6 +95,7 @@ def test_a_damaged_chunk_is_made_again(fed):
 
 
 def test_fsck_names_what_is_missing_and_quarantines_what_it_does_not_know(fed):
+    fed.ctl("config", "check_every=0")
     fed.ctl("policy", "set", "/", "replicas=2")
     kept, lost = put(fed, "/f")
     (own := fed.site_root("a") / "theirs").write_text("not in the objects' directory")

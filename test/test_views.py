@@ -181,8 +181,8 @@ def test_files_are_organised_without_being_asked(federation, data):
 
 
 def test_only_chunks_that_can_match_are_read(fed, mnt):
-    # On the module's federation, the manager's next round could come at any moment and drop the chunks.
     data = mnt.path
+    fed.ctl("config", "check_every=0")
     fed.ctl("policy", "set", "/", "layout=records")
     (data / "one.csv").write_bytes(csv(ONE))
     fed.ctl("sync")
