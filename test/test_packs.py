@@ -66,7 +66,8 @@ def test_packing_changes_nothing_that_can_be_seen(mounted, top):
     os.setxattr(top / "f0004", "user.origin", b"field")
     before = snapshot(top), [identity(top / name) for name in files]
     mounted.ctl("sync", top)
-    assert kinds(mounted, top) == ["pack"]
+    # On a slow machine some are packed unasked before the rest, so there may be two packs.
+    assert set(kinds(mounted, top)) == {"pack"}
     for view in (top, elsewhere(mounted, top)):
         assert (snapshot(view), [identity(view / name) for name in files]) == before
         assert os.getxattr(view / "f0004", "user.origin") == b"field"
