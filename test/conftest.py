@@ -1,5 +1,6 @@
 """Fixtures over rig.py. `--plain` runs the filesystem tests on a local directory, to prove them right."""
 
+import contextlib
 import os
 import signal
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import disks
 import rig
 from steps import UNHURRIED, Holder, incidents
 
@@ -165,6 +167,21 @@ def fed(request):
 def mnt(fed):
     """`fed`, mounted with the default options."""
     return fed.mount()
+
+
+@pytest.fixture
+def on_disks():
+    """Starts a federation in which the machines named have disks of their own, and returns its Machines."""
+    if not disks.AVAILABLE:
+        pytest.skip("needs root and loop devices")
+    with contextlib.ExitStack() as federations:
+
+        def start(*names, size=disks.DISK_BYTES, **options):
+            machines = disks.Machines(federations.enter_context(rig.Federation(**options)), names, size)
+            machines.boot()
+            return machines
+
+        yield start
 
 
 @pytest.fixture(scope="module")
