@@ -3,7 +3,7 @@
 #   SANITIZE=thread  build into build/thread with ThreadSanitizer
 #   WERROR=1         make warnings errors
 
-VERSION := 0.1.0
+VERSION := 0.2.0
 PREFIX ?= /usr/local
 CFLAGS ?= -O2 -g
 PYTHON ?= /usr/bin/python3

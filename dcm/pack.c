@@ -76,7 +76,8 @@ static void add_folder(PackIndexer *indexer, const Folder *folder)
         folder = item->data;
         Atlas__PackDirectory *directory = MESSAGE_NEW(indexer->arena, pack_directory);
         Atlas__Ancestor *own = directory->own = MESSAGE_NEW(indexer->arena, ancestor);
-        *own = (Atlas__Ancestor){own->base, bytes_of(folder->name), folder->mode, folder->uid, folder->gid};
+        *own =
+            (Atlas__Ancestor){own->base, bytes_of(folder->name), folder->mode, folder->uid, folder->gid, 0};
         directory->parent = place_of(indexer, folder->parent);
         directory->ino = folder->ino;
         add_policy(directory, folder, indexer->arena);
@@ -317,7 +318,7 @@ Atlas__Lineage *pack_lineage(const Atlas__PackIndex *index, const Atlas__PackMem
     lineage->n_steps = count;
     lineage->steps = (Atlas__Ancestor **)arena_alloc(arena, count * sizeof(Atlas__Ancestor *));
     Atlas__Ancestor *own = lineage->steps[--count] = MESSAGE_NEW(arena, ancestor);
-    *own = (Atlas__Ancestor){own->base, member->name, member->mode, member->uid, member->gid};
+    *own = (Atlas__Ancestor){own->base, member->name, member->mode, member->uid, member->gid, 0};
     for (uint32_t at = member->directory; at; at = index->directories[at - 1]->parent)
         lineage->steps[--count] = index->directories[at - 1]->own;
     return lineage;

@@ -20,7 +20,9 @@ Attr inode_from_row(Store *store, Rows *rows)
                  .mtime_ns = rows_int(rows, 9),
                  .ctime_ns = rows_int(rows, 10),
                  .parent = rows_u64(rows, 11),
-                 .xattrs = rows_u32(rows, 12)};
+                 .xattrs = rows_u32(rows, 12),
+                 .btime_ns = rows_int(rows, 13),
+                 .dated_ns = rows_int(rows, 14)};
     if (S_ISREG(attr.mode))
         attr.location = objects_locate(store, attr.ino);
     return attr;
@@ -71,9 +73,10 @@ bool inode_resolve(Store *store, ProtobufCBinaryData path, Attr *attr, Attr *dir
 
 #define INSERT_INODE                                                                         \
     "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, " \
-    "?15)" UNLESS_TAKEN
-#define NEW_INODE_VALUES(attr, target) \
-    INODE_VALUES(attr), S_ISLNK((attr)->mode) ? BLOB(target) : NO_BYTES, INT(0)
+    "?15, ?16, ?17)" UNLESS_TAKEN
+#define NEW_INODE_VALUES(attr, target)                                                                  \
+    INODE_VALUES(attr), S_ISLNK((attr)->mode) ? BLOB(target) : NO_BYTES, INT(0), INT((attr)->btime_ns), \
+        INT((attr)->dated_ns)
 
 bool inode_insert(Store *store, const Attr *attr, ProtobufCBinaryData target)
 {
@@ -97,8 +100,8 @@ void inode_save(Store *store, const Attr *attr)
 {
     store_run(store,
               "UPDATE inode SET mode = ?2, uid = ?3, gid = ?4, nlink = ?5, rdev = ?6, size = ?7, blocks = ?8,"
-              " atime = ?9, mtime = ?10, ctime = ?11, parent = ?12, xattrs = ?13 WHERE ino = ?1",
-              INODE_VALUES(attr));
+              " atime = ?9, mtime = ?10, ctime = ?11, parent = ?12, xattrs = ?13, dated = ?14 WHERE ino = ?1",
+              INODE_VALUES(attr), INT(attr->dated_ns));
 }
 
 void inode_delete(Store *store, const Attr *attr)

@@ -7,9 +7,9 @@
 /* For a query whose table `i` is inode, to be read by inode_from_row() from column 0. */
 #define INODE_COLUMNS                                                                                       \
     "i.ino, i.mode, i.uid, i.gid, i.nlink, i.rdev, i.size, i.blocks, i.atime, i.mtime, i.ctime, i.parent, " \
-    "i.xattrs"
+    "i.xattrs, i.btime, i.dated"
 enum {
-    INODE_COLUMN_COUNT = 13
+    INODE_COLUMN_COUNT = 15
 };
 
 /* Conditions on a row of inode. */

@@ -87,7 +87,7 @@ bool op_update(Change *change, const Atlas__Update *update, GError **error)
     /* Its client was away for so long that the file was taken as its site had it, and packed. */
     if (attr.location.pack_start && packs_origin(change->store, &attr) == update->placed->object &&
         attr.size >= update->size) {
-        attr.mtime_ns = update->mtime_ns;
+        attr_note_write(&attr, update->mtime_ns, change->time_ns);
         change_save(change, &attr);
         return true;
     }

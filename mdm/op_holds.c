@@ -235,6 +235,9 @@ static bool start_writing(Change *change, Attr *attr, const Atlas__Open *open, G
     if (change->durable)
         g_array_append_vals(change->touched, &attr->ino, 1);
     attr->location = objects_locate(store, attr->ino);
+    /* A time that was set before this open does not outrank its writes, whatever the clocks say. */
+    if (attr->dated_ns && !op_is_held_by_others(change, open->ino, open->handle, true))
+        attr->dated_ns = 0;
     change_save(change, attr);
     return true;
 }

@@ -34,7 +34,7 @@ static bool next_range(Rows *rows, Range *range)
 
 static void insert(Store *store, const Range *range, bool waiting)
 {
-    store_run(store, "INSERT INTO file_lock VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)",
+    store_run(store, "INSERT INTO file_lock VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, 0)",
               OWNER_VALUES(range), INT(waiting), INT(range->first), INT(range->last), INT(range->exclusive),
               INT(range->pid), INT(range->file));
 }

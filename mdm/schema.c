@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/fault.h"
 #include "proto/attr.h"
 
 #include <unistd.h>
@@ -114,12 +115,20 @@ static const char *const upgrades[CATALOG_FORMAT] = {
     " blocks INTEGER NOT NULL, mtime INTEGER NOT NULL, label BLOB, taken INTEGER NOT NULL,"
     " PRIMARY KEY(object, tag)) WITHOUT ROWID;"
     "CREATE TABLE kept_file(name TEXT PRIMARY KEY, data BLOB NOT NULL) WITHOUT ROWID;",
+
+    "ALTER TABLE inode ADD COLUMN btime INTEGER NOT NULL DEFAULT 0;"
+    "ALTER TABLE inode ADD COLUMN dated INTEGER NOT NULL DEFAULT 0;"
+    "ALTER TABLE file_lock ADD COLUMN closing INTEGER NOT NULL DEFAULT 0;"
+    "ALTER TABLE replica ADD COLUMN stands_for INTEGER;"
+    "CREATE TABLE trash_xattr(dir INTEGER, name BLOB, value BLOB NOT NULL, removed INTEGER NOT NULL,"
+    " PRIMARY KEY(dir, name)) WITHOUT ROWID;",
 };
 
 static void start_federation(Store *store, const char *federation)
 {
     store_run(store, "INSERT INTO federation VALUES(?1, ?2, 0)", TEXT(federation), INT(ROOT_INO + 1));
-    store_run(store, "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, 2, 0, ?5, 0, ?6, ?6, ?6, ?1, 0, NULL, 0)",
+    store_run(store,
+              "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, 2, 0, ?5, 0, ?6, ?6, ?6, ?1, 0, NULL, 0, ?6, 0)",
               INT(ROOT_INO), INT(S_IFDIR | 0755), INT(geteuid()), INT(getegid()), INT(DIRECTORY_BYTES),
               INT(clock_wall_ns()));
 }
@@ -139,6 +148,10 @@ bool schema_prepare(Store *store, int format, const char *federation, GError **e
     if (store_number(store, "SELECT id <> ?1 FROM federation", TEXT(federation))) {
         store_abort(store);
         return fail(error, EINVAL, "the catalog belongs to another federation");
+    }
+    if (format && format < CATALOG_FORMAT && !fault_pass("catalog.upgraded", error)) {
+        store_abort(store);
+        return false;
     }
     /* Whoever was making these copies is gone. */
     store_run(store, "UPDATE replica SET state = " REPLICA_DOOMED " WHERE " REPLICA_IS(REPLICA_COPYING));

@@ -3,7 +3,7 @@
 
 #include "mdm/store.h"
 
-#define CATALOG_FORMAT 1
+#define CATALOG_FORMAT 2
 
 /* A replica's row exists from before its first byte is copied until after its file is removed:
  *

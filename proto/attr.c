@@ -17,6 +17,8 @@ Attr attr_from_wire(const Atlas__Attr *wire)
                  .atime_ns = wire->atime_ns,
                  .mtime_ns = wire->mtime_ns,
                  .ctime_ns = wire->ctime_ns,
+                 .btime_ns = wire->btime_ns,
+                 .dated_ns = wire->dated_ns,
                  .parent = wire->parent,
                  .xattrs = wire->xattrs};
     if (!wire->n_extents)
@@ -58,6 +60,8 @@ Atlas__Attr *attr_to_wire(const Attr *attr, Arena *arena)
     wire->atime_ns = attr->atime_ns;
     wire->mtime_ns = attr->mtime_ns;
     wire->ctime_ns = attr->ctime_ns;
+    wire->btime_ns = attr->btime_ns;
+    wire->dated_ns = attr->dated_ns;
     wire->parent = attr->parent;
     wire->xattrs = attr->xattrs;
     if (!attr->location.object || attr->location.irregular)
@@ -161,7 +165,8 @@ Attr attr_make(const Atlas__Make *make, const Attr *dir, int64_t time_ns)
                  .size = S_ISLNK(make->mode) ? make->target.len : 0,
                  .atime_ns = time_ns,
                  .mtime_ns = time_ns,
-                 .ctime_ns = time_ns};
+                 .ctime_ns = time_ns,
+                 .btime_ns = time_ns};
     if (S_ISDIR(attr.mode)) {
         attr.mode |= dir->mode & S_ISGID;
         attr.size = DIRECTORY_BYTES;
@@ -195,6 +200,11 @@ void attr_unlink(Attr *attr, Attr *dir, int64_t time_ns)
 
 void attr_set(Attr *attr, const Atlas__SetAttr *set, int64_t time_ns)
 {
+    if (set->fields == ATLAS__SET_ATTR__FIELD__ACCESSED) {
+        if (attr->ctime_ns <= time_ns)
+            attr->atime_ns = time_ns;
+        return;
+    }
     if (set->fields & ATLAS__SET_ATTR__FIELD__DROP_PRIVILEGES && !S_ISDIR(attr->mode))
         attr->mode &= ~(uint32_t)(S_ISUID | (attr->mode & S_IXGRP ? S_ISGID : 0));
     if (set->fields & ATLAS__SET_ATTR__FIELD__MODE)
@@ -205,9 +215,20 @@ void attr_set(Attr *attr, const Atlas__SetAttr *set, int64_t time_ns)
         attr->gid = set->gid;
     if (set->fields & ATLAS__SET_ATTR__FIELD__ATIME)
         attr->atime_ns = set->atime_ns;
-    if (set->fields & ATLAS__SET_ATTR__FIELD__MTIME)
+    if (set->fields & ATLAS__SET_ATTR__FIELD__MTIME) {
         attr->mtime_ns = set->mtime_ns;
+        attr->dated_ns = time_ns;
+    }
     attr->ctime_ns = time_ns;
+}
+
+void attr_note_write(Attr *attr, int64_t mtime_ns, int64_t time_ns)
+{
+    if (time_ns >= attr->dated_ns) {
+        attr->mtime_ns = mtime_ns;
+        attr->dated_ns = 0;
+    }
+    attr->ctime_ns = MAX(attr->ctime_ns, time_ns);
 }
 
 void attr_update(Attr *attr, const Atlas__Update *update, int64_t time_ns)
@@ -215,8 +236,7 @@ void attr_update(Attr *attr, const Atlas__Update *update, int64_t time_ns)
     bool exact = update->truncated || update->replaces;
     attr->size = exact ? update->size : MAX(attr->size, update->size);
     attr->blocks = update->blocks;
-    attr->mtime_ns = update->mtime_ns;
-    attr->ctime_ns = MAX(attr->ctime_ns, time_ns);
+    attr_note_write(attr, update->mtime_ns, time_ns);
     if (update->replaces)
         attr->location = location_from_placed(update->placed);
     else

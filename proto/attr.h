@@ -40,6 +40,7 @@ typedef struct {
     uint32_t mode, uid, gid, nlink;
     uint64_t rdev, size, blocks;
     int64_t atime_ns, mtime_ns, ctime_ns;
+    int64_t btime_ns, dated_ns; /* see Atlas__Attr */
     uint64_t parent;
     uint32_t xattrs;
     Location location;
@@ -79,6 +80,9 @@ void attr_link(Attr *attr, Attr *dir, int64_t time_ns);
 void attr_unlink(Attr *attr, Attr *dir, int64_t time_ns);
 
 void attr_set(Attr *attr, const Atlas__SetAttr *set, int64_t time_ns);
+/* Sets the times for a write that was made at `time_ns`. A modification time that was set since then stays.
+ */
+void attr_note_write(Attr *attr, int64_t mtime_ns, int64_t time_ns);
 void attr_update(Attr *attr, const Atlas__Update *update, int64_t time_ns);
 
 /* Whether `attr` may be removed by rmdir(2), or else by unlink(2), emptiness aside. */

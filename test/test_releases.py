@@ -1,9 +1,11 @@
 """What any release has stored, this one opens."""
 
+import contextlib
 import json
 import re
 import shutil
 import socket
+import sqlite3
 import tarfile
 
 import pytest
@@ -11,6 +13,7 @@ import pytest
 import releases
 import rig
 import tables
+from steps import postgres_cursor, query_catalog
 
 ARCHIVES = sorted(releases.DIRECTORY.glob("federation-*.tar.xz"))
 each_release = pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
@@ -87,3 +90,50 @@ def test_a_federation_is_recovered_from_the_backups_that_a_release_wrote(archive
         )
         check_contents(fed, manifest)
         fed.ctl("fsck")
+
+
+def install_in_postgres(fed):
+    """Moves the unpacked catalog as the release that wrote it would have, in the format that it has."""
+    path = fed.path / "catalog.db"
+    with contextlib.closing(sqlite3.connect(path)) as file, postgres_cursor(fed.catalog) as cursor:
+        schema = "SELECT type, name, sql FROM sqlite_schema WHERE sql IS NOT NULL ORDER BY type = 'index'"
+        parts = file.execute(schema).fetchall()
+        script = "".join(f"{sql};" for _, _, sql in parts)
+        cursor.execute("CREATE SCHEMA atlasfs; CREATE TABLE format(number bigint PRIMARY KEY, script bytea)")
+        (number,) = file.execute("PRAGMA user_version").fetchone()
+        cursor.execute("INSERT INTO format VALUES(%s, %s)", (number, script.encode()))
+        script = script.replace("INTEGER", "BIGINT").replace(" WITHOUT ROWID", "")
+        cursor.execute(re.sub(r"\b(TEXT|BLOB)\b", "BYTEA", script))
+        for table in [name for kind, name, _ in parts if kind == "table"]:
+            for row in file.execute(f"SELECT * FROM {table}"):
+                values = tuple(each.encode() if isinstance(each, str) else each for each in row)
+                cursor.execute(f"INSERT INTO {table} VALUES %s", (values,))
+    for each in fed.path.glob("catalog.db*"):
+        each.unlink()
+    settings = fed.path / "federation.conf"
+    settings.write_text(settings.read_text().replace("[atlasfs]\n", f"[atlasfs]\ncatalog={fed.catalog}\n"))
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("engine", ["sqlite", "postgres"])
+def test_an_upgrade_of_the_catalog_is_all_or_nothing(engine):
+    catalog = engine if engine == "sqlite" else rig.postgres().new_database()
+    format_query = "PRAGMA user_version" if engine == "sqlite" else "SELECT MAX(number) FROM format"
+    with rig.Federation(faults=True, catalog=catalog) as fed:
+        manifest = unpack(releases.DIRECTORY / "federation-0.1.0.tar.xz", fed)
+        if engine == "postgres":
+            install_in_postgres(fed)
+        inodes = sorted(query_catalog(fed, "SELECT * FROM inode"))
+        (fed.faults / "catalog.upgraded.crash").touch()
+        with pytest.raises(AssertionError, match="exited with 1"):
+            start_with_new_keys(fed)
+        assert not (fed.faults / "catalog.upgraded.crash").exists()
+        assert query_catalog(fed, format_query) == [(1,)]
+        assert sorted(query_catalog(fed, "SELECT * FROM inode")) == inodes
+
+        start_with_new_keys(fed)
+        assert query_catalog(fed, format_query) == [(2,)]
+        assert query_catalog(fed, "SELECT DISTINCT btime FROM inode") == [(0,)]
+        fed.ctl("backup", "saved")
+        fed.ctl("restore", "saved")
+        check_contents(fed, manifest)
