@@ -1,5 +1,5 @@
-/* Extended attributes. Those named user.atlas.KEY are a directory's policy: one that is inherited can be
- * read, but is not listed. */
+/* Extended attributes. Those named user.atlas.KEY are a directory's policy, or facts about a scene. They are
+ * reached by name and never listed, since a tool that copies attributes removes whatever its source lacks. */
 #pragma once
 
 #include "client/client.h"

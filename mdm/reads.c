@@ -153,15 +153,12 @@ bool handle_list(RpcCall *call, GError **error)
 
 static void add_policy(Store *store, uint64_t dir, Atlas__Xattrs *reply, Arena *arena)
 {
-    uint64_t origins[POLICY_KEY_COUNT];
-    Policy policy = policies_trace(store, dir, origins, arena);
+    Policy policy = policies_load(store, dir, arena);
     for (PolicyKey key = 0; key < POLICY_KEY_COUNT; key++) {
         Atlas__Xattr *xattr = MESSAGE_NEW(arena, xattr);
         xattr->name = bytes_of(arena_take(arena, g_strconcat(POLICY_PREFIX, policy_key_name(key), NULL)));
         xattr->value = bytes_of(policy.values[key]);
-        if (origins[key] == dir)
-            MESSAGE_APPEND(arena, reply, xattrs, xattr);
-        else if (xattr->value.len)
+        if (xattr->value.len)
             MESSAGE_APPEND(arena, reply, inherited, xattr);
     }
 }

@@ -105,7 +105,7 @@ void scenes_add_xattrs(Store *store, uint64_t ino, Atlas__Xattrs *xattrs, Arena 
             bytes_of(arena_take(arena, g_strconcat(POLICY_PREFIX, json_object_iter_key(fact), NULL)));
         xattr->value = bytes_of(arena_take(arena, facts_text(json_object_iter_value(fact))));
         if (xattr->value.len <= XATTR_SIZE_MAX)
-            MESSAGE_APPEND(arena, xattrs, xattrs, xattr);
+            MESSAGE_APPEND(arena, xattrs, inherited, xattr);
     }
 }
 
@@ -119,9 +119,9 @@ bool scenes_check_xattr(Store *store, uint64_t ino, const Atlas__Xattr *xattr, G
     g_autoptr(Arena) arena = arena_new();
     Atlas__Xattrs own = ATLAS__XATTRS__INIT;
     scenes_add_xattrs(store, ino, &own, arena);
-    for (size_t i = 0; i < own.n_xattrs; i++)
-        if (bytes_equal(own.xattrs[i]->name, xattr->name))
-            return (!xattr->remove && bytes_equal(own.xattrs[i]->value, xattr->value)) ||
+    for (size_t i = 0; i < own.n_inherited; i++)
+        if (bytes_equal(own.inherited[i]->name, xattr->name))
+            return (!xattr->remove && bytes_equal(own.inherited[i]->value, xattr->value)) ||
                    fail(error, EPERM, "%s follows from the file's contents", bytes_text(xattr->name));
     return !xattr->remove || fail_code(error, ENODATA);
 }

@@ -366,9 +366,8 @@ def test_facts_are_attributes_and_follow_the_file(federation, scenes, tmp_path):
     path = write_scene(scenes / "a.tif", PIXELS[:2, :300], nodata=int(PIXELS[0, 0, 0]), metadata=about)
     os.listxattr(path)
     federation.ctl("sync", path)
-    facts = {
-        name.removeprefix("user.atlas."): os.getxattr(path, name).decode() for name in os.listxattr(path)
-    }
+    keys = "width height bands type sensor acquired resolution units projection corners statistics"
+    facts = {key: os.getxattr(path, f"user.atlas.{key}").decode() for key in keys.split()}
     source = gdal.Open(str(shutil.copy(path, tmp_path)))
     assert [
         facts[key]
@@ -386,7 +385,17 @@ def test_facts_are_attributes_and_follow_the_file(federation, scenes, tmp_path):
     assert rig.errno_of(os.setxattr, path, "user.atlas.width", b"5") == errno.EPERM
     rig.run("rsync", "-aX", path, scenes / "copy.tif")
     path.write_bytes(b"no longer")
-    assert os.listxattr(path) == []
+    assert rig.errno_of(os.getxattr, path, "user.atlas.width") == errno.ENODATA
+
+
+def test_copying_a_scene_again_with_its_attributes_succeeds(federation, scenes, tmp_path):
+    write_scene(tmp_path / "a.tif", PIXELS[:1, :50, :50])
+    os.setxattr(tmp_path / "a.tif", "user.origin", b"field")
+    for _ in range(2):
+        rig.run("rsync", "-aX", tmp_path / "a.tif", scenes)
+        federation.ctl("sync", scenes)
+        assert os.getxattr(scenes / "a.tif", "user.atlas.width") == b"50"
+    assert os.listxattr(scenes / "a.tif") == ["user.origin"]
 
 
 def test_find_lists_scenes_and_records_by_place_and_time(federation, scenes):

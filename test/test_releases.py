@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import shutil
 import socket
@@ -39,10 +40,10 @@ def check_contents(fed, manifest):
     top = fed.mount().path
     found = releases.describe_tree(top)
     for name, facts in found.items():
-        # A later release may know more of a file.
-        for key in facts.get("xattrs", {}).keys() - manifest["tree"].get(name, {}).get("xattrs", {}).keys():
-            assert key.startswith("user.atlas.")
-            del facts["xattrs"][key]
+        # Policies and the facts of scenes are not listed.
+        for key in manifest["tree"].get(name, {}).get("xattrs", {}):
+            if key.startswith("user.atlas."):
+                facts["xattrs"][key] = os.getxattr(top / name, key).hex()
     assert found == manifest["tree"]
     views = {name: releases.digest_view(name, (top / name).read_bytes()) for name in manifest["views"]}
     assert views == manifest["views"]
