@@ -98,7 +98,7 @@ bool authority_create(const char *federation_directory, const char *federation, 
            io_replace_file(certificate_path, certificate_pem, 0644, error);
 }
 
-static bool extend_for_role(X509 *certificate, X509 *issuer, Role role, const char *name)
+static bool extend_for_role(X509 *certificate, X509 *issuer, Role role, const char *name, uint32_t epoch)
 {
     if (!extend(certificate, issuer, NID_basic_constraints, "critical,CA:FALSE") ||
         !extend(certificate, issuer, NID_key_usage, "critical,digitalSignature"))
@@ -106,14 +106,17 @@ static bool extend_for_role(X509 *certificate, X509 *issuer, Role role, const ch
     if (role & ROLES_MOUNTING)
         return extend(certificate, issuer, NID_ext_key_usage, "clientAuth");
     /* The loopback names let a stock gRPC client on the manager's machine connect with no options. */
-    g_autofree char *server = credentials_server_name(role, name);
-    g_autofree char *names =
-        g_strconcat("DNS:", server, role == ROLE_MANAGER ? ",DNS:localhost,IP:127.0.0.1,IP:::1" : "", NULL);
+    const char *loopback = role == ROLE_MANAGER ? ",DNS:localhost,IP:127.0.0.1,IP:::1" : "";
+    /* A caller that has heard of no revocation asks for the plain name. */
+    g_autofree char *plain = credentials_host_name(role, name, 0);
+    g_autofree char *latest = credentials_host_name(role, name, epoch);
+    g_autofree char *names = g_strconcat("DNS:", plain, loopback, epoch ? ",DNS:" : NULL, latest, NULL);
     return extend(certificate, issuer, NID_ext_key_usage, "clientAuth,serverAuth") &&
            extend(certificate, issuer, NID_subject_alt_name, names);
 }
 
-bool authority_issue(const char *federation_directory, Credentials *credentials, GError **error)
+bool authority_issue(const char *federation_directory, Credentials *credentials, uint32_t epoch,
+                     GError **error)
 {
     g_autofree char *certificate_path = g_build_filename(federation_directory, "keys", "ca.pem", NULL);
     g_autofree char *key_path = g_build_filename(federation_directory, "keys", "ca.key", NULL);
@@ -128,21 +131,28 @@ bool authority_issue(const char *federation_directory, Credentials *credentials,
     if (!issuer || !issuer_key)
         return fail_openssl(error, "read the certificate authority");
 
-    g_autofree char *common_name = g_strconcat(role_name(credentials->role), ":", credentials->name, NULL);
+    const char *role = role_name(credentials->role);
+    g_autofree char *common_name = epoch ? g_strdup_printf("%s:%s:%x", role, credentials->name, epoch)
+                                         : g_strdup_printf("%s:%s", role, credentials->name);
     g_autoptr(EVP_PKEY) key = EVP_EC_gen("P-256");
     g_autoptr(X509) certificate =
         start_certificate(key, credentials->federation, common_name, CERTIFICATE_DAYS);
-    if (!certificate || !extend_for_role(certificate, issuer, credentials->role, credentials->name) ||
+    if (!certificate || !extend_for_role(certificate, issuer, credentials->role, credentials->name, epoch) ||
         !sign(certificate, issuer, issuer_key) ||
         !to_pem(certificate, key, &credentials->certificate_pem, &credentials->key_pem))
         return fail_openssl(error, "issue a certificate");
     return true;
 }
 
-static int64_t expiry_of(const char *pem)
+static X509 *from_pem(const char *pem)
 {
     g_autoptr(BIO) text = BIO_new_mem_buf(pem, -1);
-    g_autoptr(X509) certificate = text ? PEM_read_bio_X509(text, NULL, NULL, NULL) : NULL;
+    return text ? PEM_read_bio_X509(text, NULL, NULL, NULL) : NULL;
+}
+
+static int64_t expiry_of(const char *pem)
+{
+    g_autoptr(X509) certificate = from_pem(pem);
     struct tm end = {0};
     return certificate && ASN1_TIME_to_tm(X509_get0_notAfter(certificate), &end) ? timegm(&end) : 0;
 }
@@ -151,4 +161,13 @@ int64_t authority_expiry_s(const Credentials *credentials)
 {
     int64_t own = expiry_of(credentials->certificate_pem), authority = expiry_of(credentials->authority_pem);
     return MIN(own, authority);
+}
+
+uint32_t authority_epoch(const Credentials *credentials)
+{
+    g_autoptr(X509) certificate = from_pem(credentials->certificate_pem);
+    char name[ub_common_name + 1] = "";
+    if (certificate)
+        X509_NAME_get_text_by_NID(X509_get_subject_name(certificate), NID_commonName, name, sizeof(name));
+    return peer_parse(name).epoch;
 }

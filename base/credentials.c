@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/keyfile.h"
+#include "base/revocations.h"
 
 #include <string.h>
 
@@ -28,8 +29,11 @@ Role role_parse(const char *name)
 Peer peer_parse(const char *common_name)
 {
     Peer peer = {0};
-    g_auto(GStrv) parts = g_strsplit(common_name, ":", 2);
-    if (parts[0] && parts[1]) {
+    g_auto(GStrv) parts = g_strsplit(common_name, ":", 3);
+    guint64 epoch = 0;
+    if (parts[0] && parts[1] &&
+        (!parts[2] || g_ascii_string_to_unsigned(parts[2], 16, 1, UINT32_MAX, &epoch, NULL))) {
+        peer.epoch = (uint32_t)epoch;
         peer.role = role_parse(parts[0]);
         g_strlcpy(peer.name, parts[1], sizeof(peer.name));
     }
@@ -42,9 +46,17 @@ bool peer_check(const Peer *peer, unsigned roles, const char *call, GError **err
            fail(error, EACCES, "credentials with the role '%s' may not call %s", role_name(peer->role), call);
 }
 
+char *credentials_host_name(Role role, const char *name, uint32_t epoch)
+{
+    if (role == ROLE_MANAGER)
+        return g_strdup("manager.atlasfs");
+    return epoch ? g_strdup_printf("%x.%s.site.atlasfs", epoch, name)
+                 : g_strdup_printf("%s.site.atlasfs", name);
+}
+
 char *credentials_server_name(Role role, const char *name)
 {
-    return role == ROLE_MANAGER ? g_strdup("manager.atlasfs") : g_strdup_printf("%s.site.atlasfs", name);
+    return credentials_host_name(role, name, role == ROLE_MANAGER ? 0 : revocations_epoch(name));
 }
 
 char *credentials_path(const char *federation_directory, Role role, const char *name)

@@ -1,9 +1,11 @@
 /* What a program needs to join a federation: the manager's address, the federation's certificate
- * authority, and a certificate of its own. The certificate's common name is "ROLE:NAME". */
+ * authority, and a certificate of its own. The certificate's common name is "ROLE:NAME", or
+ * "ROLE:NAME:EPOCH", in hexadecimal, for a name that has been revoked before (base/revocations.h). */
 #pragma once
 
 #include <glib.h>
 #include <stdbool.h>
+#include <stdint.h>
 
 /* Bits, so that a set of roles can guard a call. */
 typedef enum {
@@ -23,6 +25,7 @@ typedef enum {
 typedef struct {
     Role role;
     char name[64];
+    uint32_t epoch;
 } Peer;
 
 typedef struct {
@@ -49,6 +52,9 @@ bool peer_check(const Peer *peer, unsigned roles, const char *call, GError **err
 
 /* The host name in a server's certificate, checked in place of its address, so that a server can
  * move. The caller frees it. */
+char *credentials_host_name(Role role, const char *name, uint32_t epoch);
+
+/* That of the latest epoch which this process knows, so that a revoked certificate cannot pass for a site. */
 char *credentials_server_name(Role role, const char *name);
 
 /* The file that `atlasctl up` keeps for a role and name in a federation's directory. */

@@ -304,7 +304,8 @@ static bool save_credentials(const Federation *federation, Role role, const char
         credentials->federation = g_strdup(federation->id);
         credentials->role = role;
         credentials->name = g_strdup(name);
-        if (!authority_issue(federation->directory, credentials, error) ||
+        g_autoptr(Credentials) old = credentials_load(path, role, NULL);
+        if (!authority_issue(federation->directory, credentials, old ? authority_epoch(old) : 0, error) ||
             (role == ROLE_ADMIN && !export_pem(federation, credentials, error)))
             return false;
     }

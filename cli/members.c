@@ -145,9 +145,12 @@ const Command command_invite = {
 const Command command_revoke = {
     "revoke",
     "NAME",
-    "Shut out a site, client or admin for good",
-    "The manager and the agents refuse its credentials from now on, and the name cannot be invited again.\n\n"
-    "  atlasctl -f fed revoke laptop",
+    "Revoke the credentials of a site, client or admin",
+    "The manager and the agents refuse every certificate that the name has had so far. 'invite' gives it a "
+    "new\n"
+    "one, with which a site comes back with its files. 'up' does that for the sites that it starts.\n\n"
+    "  atlasctl -f fed revoke laptop\n"
+    "  atlasctl -f fed revoke oslo && atlasctl -f fed invite --role site oslo",
     1,
     1,
     NULL,

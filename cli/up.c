@@ -184,16 +184,9 @@ static void readmit(Invocation *invocation, const LocalSite *site)
         rpc_call(invocation->manager, "ResumeSite", &request, STATUS_TIMEOUT_US, invocation->arena, NULL);
 }
 
-const Atlas__FederationStatus *up_start(Invocation *invocation, const Federation *federation, GError **error)
+static const Atlas__FederationStatus *start_sites(Invocation *invocation, const Federation *federation,
+                                                  GError **error)
 {
-    if (!daemon_find(federation, MANAGER) && !start_manager(federation, error))
-        return NULL;
-    const Credentials *credentials = invocation->credentials =
-        credentials_load(federation->directory, ROLE_ADMIN, error);
-    if (!credentials)
-        return NULL;
-    invocation->manager =
-        rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
     g_autoptr(GArray) daemons = g_array_new(FALSE, TRUE, sizeof(Daemon));
     g_array_set_clear_func(daemons, (GDestroyNotify)daemon_clear);
     g_array_set_size(daemons, federation->sites->len);
@@ -204,6 +197,64 @@ const Atlas__FederationStatus *up_start(Invocation *invocation, const Federation
             return NULL;
     }
     return await_sites(invocation, federation, daemons, error);
+}
+
+/* If the manager refuses a site's certificate, replaces it, stops the agent and sets `*replaced`. */
+static bool replace_if_revoked(Invocation *invocation, const Federation *federation, const LocalSite *site,
+                               bool *replaced, GError **error)
+{
+    g_autofree char *path = credentials_path(federation->directory, ROLE_SITE, site->name);
+    g_autoptr(Credentials) own = credentials_load(path, ROLE_SITE, error);
+    if (!own)
+        return false;
+    g_autoptr(RpcChannel) manager =
+        rpc_channel_new(own, &atlas__manager__descriptor, ROLE_MANAGER, NULL, own->manager);
+    g_autoptr(GError) cause = NULL;
+    rpc_call(manager, "Probe", MESSAGE_NEW(invocation->arena, probe_request), STATUS_TIMEOUT_US,
+             invocation->arena, &cause);
+    if (!error_is(cause, EKEYREVOKED))
+        return true;
+    Atlas__InviteRequest request = ATLAS__INVITE_REQUEST__INIT;
+    request.role = (char *)role_name(ROLE_SITE);
+    request.name = site->name;
+    const Atlas__Invitation *invitation =
+        rpc_call(invocation->manager, "Invite", &request, STATUS_TIMEOUT_US, invocation->arena, error);
+    if (!invitation)
+        return fail_prefix(error, "site %s", site->name);
+    Credentials renewed = *own;
+    renewed.certificate_pem = invitation->certificate_pem;
+    renewed.key_pem = invitation->key_pem;
+    g_autofree char *daemon = daemon_name(site);
+    *replaced = true;
+    output_note("site %s gets new credentials, since its own have been revoked", site->name);
+    return daemon_stop(federation, daemon, error) && credentials_save(&renewed, path, error);
+}
+
+const Atlas__FederationStatus *up_start(Invocation *invocation, const Federation *federation, GError **error)
+{
+    if (!daemon_find(federation, MANAGER) && !start_manager(federation, error))
+        return NULL;
+    const Credentials *credentials = invocation->credentials =
+        credentials_load(federation->directory, ROLE_ADMIN, error);
+    if (!credentials)
+        return NULL;
+    invocation->manager =
+        rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
+    g_autoptr(GError) cause = NULL;
+    const Atlas__FederationStatus *status = start_sites(invocation, federation, &cause);
+    bool replaced = false;
+    for (unsigned i = 0; !(cause && rpc_unanswered(cause)) && i < federation->sites->len; i++) {
+        const LocalSite *site = &g_array_index(federation->sites, LocalSite, i);
+        const Atlas__SiteStatus *known = find_site(status, site->name);
+        if ((!known || (known->epoch && known->state == ATLAS__SITE_STATE__SILENT)) &&
+            !replace_if_revoked(invocation, federation, site, &replaced, error))
+            return NULL;
+    }
+    if (replaced)
+        return start_sites(invocation, federation, error);
+    if (!status)
+        error_move(error, &cause);
+    return status;
 }
 
 static bool start_all(Invocation *invocation, const Federation *federation, GError **error)

@@ -3,6 +3,7 @@
 #include "base/address.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/revocations.h"
 #include "placement/jrap.h"
 #include "proto/attr.h"
 #include "proto/resources.h"
@@ -67,6 +68,7 @@ static void update_site(Roster *roster, Site *site, const Atlas__SiteStatus *sta
         site->shunned_until_us = 0;
         site->backlog.bytes = 0;
     }
+    revocations_note(status->name, status->epoch);
     site->boot = report->boot;
     site->name = g_intern_string(status->name);
     site->path = g_intern_string(path ? path : bytes_text(report->root));

@@ -3,8 +3,8 @@
 #include "base/error.h"
 #include "base/process.h"
 #include "mdm/ledger_pages.h"
-#include "mdm/members.h"
 #include "mdm/sites.h"
+#include "proto/revocations.h"
 
 #include <stdlib.h>
 
@@ -48,11 +48,6 @@ Ledgers *ledgers_new(Manager *manager)
     return g_memdup2(&(Ledgers){.manager = manager}, sizeof(Ledgers));
 }
 
-static int compare_names(const void *one, const void *other)
-{
-    return strcmp(*(char *const *)one, *(char *const *)other);
-}
-
 /* With all that does not come from the catalog. */
 static Edition *start_edition(Manager *manager)
 {
@@ -68,11 +63,11 @@ static Edition *start_edition(Manager *manager)
         MESSAGE_APPEND(arena, ledger, sites, site);
     }
     Atlas__SiteOrders orders = ATLAS__SITE_ORDERS__INIT;
-    members_give_orders(manager->members, 0, &orders, arena);
-    if (orders.n_revoked)
-        qsort((void *)orders.revoked, orders.n_revoked, sizeof(char *), compare_names);
+    revocations_to_orders(&orders, arena);
     ledger->revoked = orders.revoked;
     ledger->n_revoked = orders.n_revoked;
+    ledger->revocations = orders.revocations;
+    ledger->n_revocations = orders.n_revocations;
     ledger->graph_memory = settings_amount(manager->settings, SETTING_GRAPH_MEMORY);
     ledger->feature_order = settings_text(manager->settings, SETTING_FEATURE_ORDER, arena);
     return edition;

@@ -2,8 +2,10 @@
 
 #include "base/authority.h"
 #include "base/error.h"
+#include "base/revocations.h"
 #include "base/text.h"
 #include "mdm/sites.h"
+#include "proto/revocations.h"
 
 typedef struct {
     uint32_t site;
@@ -13,7 +15,6 @@ typedef struct {
 
 struct Members {
     GMutex lock;
-    GHashTable *revoked;
     GArray *adoptions;
 };
 
@@ -35,9 +36,9 @@ static bool load(Store *store, void *context, GError **error)
 {
     (void)error;
     Members *members = context;
-    g_autoptr(Rows) rows = store_select(store, "SELECT name FROM member WHERE revoked <> 0");
+    g_autoptr(Rows) rows = store_select(store, "SELECT name, revoked FROM member WHERE revoked <> 0");
     while (rows_next(rows))
-        g_hash_table_add(members->revoked, g_strdup(rows_text(rows, 0)));
+        revocations_note(rows_text(rows, 0), rows_u32(rows, 1));
     g_autoptr(Rows) adoptions = store_select(store, "SELECT site, path, owned FROM adoption");
     while (rows_next(adoptions))
         members_note_adoption(
@@ -49,25 +50,14 @@ static bool load(Store *store, void *context, GError **error)
 Members *members_load(Catalog *catalog, GError **error)
 {
     Members *members = g_new0(Members, 1);
-    members->revoked = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
     members->adoptions = g_array_new(FALSE, FALSE, sizeof(Adoption));
     return catalog_read(catalog, load, members, error) ? members : NULL;
-}
-
-bool members_admit(Members *members, const Peer *peer, GError **error)
-{
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&members->lock);
-    return !g_hash_table_contains(members->revoked, peer->name) ||
-           fail(error, EKEYREVOKED, "the credentials of '%s' have been revoked", peer->name);
 }
 
 void members_give_orders(Members *members, uint32_t site, Atlas__SiteOrders *orders, Arena *arena)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&members->lock);
-    GHashTableIter iterator;
-    g_hash_table_iter_init(&iterator, members->revoked);
-    for (void *name = NULL; g_hash_table_iter_next(&iterator, &name, NULL);)
-        MESSAGE_APPEND(arena, orders, revoked, arena_text(arena, name));
+    revocations_to_orders(orders, arena);
     for (unsigned i = 0; i < members->adoptions->len; i++) {
         const Adoption *adoption = &g_array_index(members->adoptions, Adoption, i);
         if (adoption->site != site)
@@ -99,16 +89,14 @@ static bool enrol(Store *store, void *context, GError **error)
     store_run(store, "INSERT INTO member VALUES(?1, ?2, 0) ON CONFLICT DO NOTHING", TEXT(request->name),
               TEXT(request->role));
     g_autoptr(Rows) rows =
-        store_select(store, "SELECT role, revoked FROM member WHERE name = ?1", TEXT(request->name));
+        store_select(store, "SELECT role FROM member WHERE name = ?1", TEXT(request->name));
     if (!rows_next(rows))
         return true;
-    if (rows_int(rows, 1))
-        return fail(error, EEXIST, "the name '%s' has been revoked: choose another", request->name);
     return g_str_equal(rows_text(rows, 0), request->role) ||
            fail(error, EEXIST, "the name '%s' already has the role %s", request->name, rows_text(rows, 0));
 }
 
-static bool issue(RpcCall *call, Role role, const char *name, GError **error)
+static bool issue(RpcCall *call, Role role, const char *name, uint32_t epoch, GError **error)
 {
     Manager *manager = call->context;
     Atlas__Invitation *invitation = call->reply;
@@ -116,7 +104,7 @@ static bool issue(RpcCall *call, Role role, const char *name, GError **error)
     credentials->role = role;
     credentials->name = g_strdup(name);
     credentials->federation = g_strdup(manager->credentials->federation);
-    if (!authority_issue(manager->directory, credentials, error))
+    if (!authority_issue(manager->directory, credentials, epoch, error))
         return false;
     invitation->authority_pem = arena_text(call->arena, credentials->authority_pem);
     invitation->certificate_pem = arena_text(call->arena, credentials->certificate_pem);
@@ -132,7 +120,7 @@ bool handle_invite(RpcCall *call, GError **error)
     if (!(role & (ROLES_MOUNTING | ROLE_SITE)))
         return fail(error, EINVAL, "'%s' is not a role: use site, client or admin", request->role);
     if (!text_check_name(request->name, error) || !check_not_reserved(request->name, error) ||
-        !issue(call, role, request->name, error) ||
+        !issue(call, role, request->name, revocations_epoch(request->name), error) ||
         !catalog_write(manager->catalog, enrol, (void *)request, DURABLY, error))
         return false;
     g_message("%s invited %s as %s", call->peer.name, request->name, request->role);
@@ -142,26 +130,29 @@ bool handle_invite(RpcCall *call, GError **error)
 bool handle_renew(RpcCall *call, GError **error)
 {
     g_message("%s renews its certificate", call->peer.name);
-    return issue(call, call->peer.role, call->peer.name, error);
+    return issue(call, call->peer.role, call->peer.name, call->peer.epoch, error);
 }
 
-static bool mark_revoked(Store *store, void *name, GError **error)
+static bool mark_revoked(Store *store, void *context, GError **error)
 {
+    const Atlas__Revocation *revocation = context;
     note_sites_as_members(store);
-    return store_change(store, "UPDATE member SET revoked = 1 WHERE name = ?1", TEXT(name)) ||
-           fail(error, ENOENT, "nobody named '%s' has been invited", (const char *)name);
+    return store_change(store, "UPDATE member SET revoked = GREATEST(revoked, ?2) WHERE name = ?1",
+                        TEXT(revocation->name), INT(revocation->epoch)) ||
+           fail(error, ENOENT, "nobody named '%s' has been invited", revocation->name);
 }
 
 bool handle_revoke(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
     char *name = ((const Atlas__NameRequest *)call->request)->name;
+    /* The time keeps an epoch ahead of those that a catalog restored from a backup has forgotten. */
+    Atlas__Revocation revocation = {.name = name, .epoch = (uint32_t)(clock_wall_ns() / SECOND_NS)};
+    revocation.epoch = MAX(revocation.epoch, revocations_epoch(name) + 1);
     if (!check_not_reserved(name, error) ||
-        !catalog_write(manager->catalog, mark_revoked, name, DURABLY, error))
+        !catalog_write(manager->catalog, mark_revoked, &revocation, DURABLY, error))
         return false;
-    g_mutex_lock(&manager->members->lock);
-    g_hash_table_add(manager->members->revoked, g_strdup(name));
-    g_mutex_unlock(&manager->members->lock);
+    revocations_note(name, revocation.epoch);
     g_message("%s revoked %s", call->peer.name, name);
     sites_shut_out(manager->sites, name);
 

@@ -1,14 +1,11 @@
-/* Who has been given credentials, whose have been revoked, and what of a site they may reach. A revoked name
- * is never used again, since a certificate stands for its name alone. Thread-safe. */
+/* Who has been given credentials, whose have been revoked, and what of a site they may reach. The catalog has
+ * each name's epoch (base/revocations.h) as `member.revoked`. Thread-safe. */
 #pragma once
 
 #include "mdm/manager.h"
 #include "proto/rpc.h"
 
 Members *members_load(Catalog *catalog, GError **error);
-
-/* Fails with EKEYREVOKED. */
-bool members_admit(Members *members, const Peer *peer, GError **error);
 
 /* Tells a site who is shut out, and which of its trees are adopted. Waits for nothing. */
 void members_give_orders(Members *members, uint32_t site, Atlas__SiteOrders *orders, Arena *arena);

@@ -1,6 +1,7 @@
 #include "mdm/service.h"
 
 #include "base/error.h"
+#include "base/revocations.h"
 #include "mdm/adopt.h"
 #include "mdm/audit.h"
 #include "mdm/backups.h"
@@ -179,7 +180,7 @@ static bool guard(void *context, const Peer *peer, const char *call, GError **er
     if (peer->role != ROLE_SITE && !g_str_equal(call, "Status"))
         recovery_await(manager->recovery);
     tenure_check();
-    return members_admit(manager->members, peer, error);
+    return revocations_admit(peer, error);
 }
 
 bool service_start(Manager *manager, const char *address, GError **error)

@@ -6,7 +6,7 @@
 
 #include "base/error.h"
 #include "base/process.h"
-#include "mdm/members.h"
+#include "base/revocations.h"
 #include "mdm/organizer.h"
 #include "mdm/schema.h"
 #include "mdm/settle.h"
@@ -99,7 +99,7 @@ static bool answer_renewal(RpcCall *call, const Atlas__Renewal *renewal, bool fi
     Manager *manager = call->context;
     if (!renewal->session || renewal->session > INT64_MAX)
         return fail(error, EINVAL, "a session is a positive 63-bit number");
-    if (!members_admit(manager->members, &call->peer, error))
+    if (!revocations_admit(&call->peer, error))
         return false;
     session->session = renewal->session;
     bool current = leases_renew(manager->leases, renewal);
@@ -116,7 +116,7 @@ static bool answer_renewal(RpcCall *call, const Atlas__Renewal *renewal, bool fi
     tenure_check();
     notice->locks_lost = session->locks_lost;
     notice->sites = sites_list(manager->sites, &notice->n_sites, arena);
-    return members_admit(manager->members, &call->peer, error) && rpc_send(call, notice, error);
+    return revocations_admit(&call->peer, error) && rpc_send(call, notice, error);
 }
 
 bool handle_attend(RpcCall *call, GError **error)

@@ -1,6 +1,7 @@
 #include "mdm/sites.h"
 
 #include "base/error.h"
+#include "base/revocations.h"
 #include "base/text.h"
 #include "mdm/members.h"
 #include "placement/jrap.h"
@@ -23,6 +24,7 @@ typedef struct {
     GBytes *report;    /* packed */
     SiteMode mode;
     bool recovering;
+    bool shut_out; /* it has been revoked, and has not been heard since */
     Atlas__SiteState reported, state;
     int64_t served_us;  /* when it was last known to serve */
     int64_t started_ns; /* its agent, by this machine's clock */
@@ -152,8 +154,11 @@ void sites_shut_out(Sites *sites, const char *name)
 {
     LOCK(sites);
     Site *site = by_name(sites, name);
-    if (site)
-        set_state(sites, site, ATLAS__SITE_STATE__SILENT, "it has been revoked");
+    if (!site)
+        return;
+    site->shut_out = true;
+    g_clear_pointer(&site->channel, rpc_channel_unref);
+    set_state(sites, site, ATLAS__SITE_STATE__SILENT, "it has been revoked");
 }
 
 void sites_watch(Sites *sites)
@@ -175,6 +180,7 @@ static Atlas__SiteStatus *describe(Site *site, Arena *arena)
     status->name = site->name;
     status->group = (char *)site->group;
     status->state = site->state;
+    status->epoch = revocations_epoch(site->name);
     status->report = message_unpack(arena, &atlas__site_report__descriptor, packed, size, NULL);
     if (!status->report)
         status->report = MESSAGE_NEW(arena, site_report);
@@ -183,6 +189,9 @@ static Atlas__SiteStatus *describe(Site *site, Arena *arena)
     if (site->state == ATLAS__SITE_STATE__SILENT)
         status->report->problem =
             (char *)(site->mode == SITE_REMOVED ? "it has been removed" : "its agent sends no heartbeat");
+    if (site->state == ATLAS__SITE_STATE__SILENT && site->mode != SITE_REMOVED && site->shut_out)
+        status->report->problem =
+            (char *)"its credentials have been revoked: 'atlasctl invite' makes new ones";
     if (site->state == ATLAS__SITE_STATE__DRAINING)
         status->report->problem = (char *)"it takes no new data until 'atlasctl site resume'";
     if (site->state == ATLAS__SITE_STATE__RECOVERING)
@@ -407,6 +416,7 @@ static void take_report(Sites *sites, Site *site, const Atlas__SiteReport *repor
     site->boot = report->boot;
     site->heard_us = clock_now_us();
     site->unreported_bytes = 0;
+    site->shut_out = false;
     set_state(sites, site, report->state, report->problem);
     describe(site, arena);
     g_cond_broadcast(&sites->heard);

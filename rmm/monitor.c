@@ -5,9 +5,11 @@
 #include "base/metrics.h"
 #include "base/process.h"
 #include "base/random.h"
+#include "base/revocations.h"
 #include "base/text.h"
 #include "proto/manager.pb-c.h"
 #include "proto/resources.h"
+#include "proto/revocations.h"
 #include "rmm/measure.h"
 
 #include <unistd.h>
@@ -28,7 +30,7 @@ struct Monitor {
     GMutex lock;
     Atlas__Resources timed;
     int64_t next_timing_us;
-    GHashTable *revoked; /* NULL until the manager has been heard */
+    bool informed;       /* the manager has said who is revoked */
     GHashTable *adopted; /* a tree's path -> whether it is owned */
     int64_t started_us;
     int64_t beaten_us; /* when a heartbeat last ended, either way */
@@ -99,11 +101,9 @@ static void take_orders(Monitor *monitor, const Atlas__SiteOrders *orders)
 {
     monitor->hooks.take_orders(monitor->hooks.context, orders);
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
-    if (!monitor->revoked)
-        monitor->revoked = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
-    for (size_t i = 0; i < orders->n_revoked; i++)
-        g_hash_table_add(monitor->revoked, g_strdup(orders->revoked[i]));
-    /* Orders may overtake each other, so neither list ever shrinks. */
+    revocations_from_wire(orders->revoked, orders->n_revoked, orders->revocations, orders->n_revocations);
+    monitor->informed = true;
+    /* Orders may overtake each other, so the list never shrinks. */
     for (size_t i = 0; i < orders->n_adopted; i++) {
         const char *path = bytes_text(orders->adopted[i]->path);
         if (!g_hash_table_lookup(monitor->adopted, path))
@@ -169,7 +169,7 @@ static void *run_heartbeats(void *context)
 static bool timing_is_due(Monitor *monitor)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
-    return monitor->revoked && clock_now_us() >= monitor->next_timing_us;
+    return monitor->informed && clock_now_us() >= monitor->next_timing_us;
 }
 
 static void *run_timings(void *context)
@@ -211,10 +211,9 @@ bool monitor_admits(Monitor *monitor, const Peer *peer, GError **error)
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
     if (peer->role == ROLE_MANAGER)
         return true;
-    if (!monitor->revoked)
+    if (!monitor->informed)
         return fail(error, ENOTCONN, "the agent has not heard from the manager since it started");
-    return !g_hash_table_contains(monitor->revoked, peer->name) ||
-           fail(error, EKEYREVOKED, "the credentials of '%s' have been revoked", peer->name);
+    return revocations_admit(peer, error);
 }
 
 bool monitor_lends(void *context, const char *path, bool write)

@@ -92,6 +92,9 @@ def test_each_role_has_its_own_routes_and_a_revoked_one_has_none(guarded):
         identity = identity_of(guarded, invite(guarded, role, f"former-{role}"))
         guarded.ctl("revoke", f"former-{role}")
         assert everything_readable(guarded, identity, "lent/f") == set()
+        again = invite(guarded, role, f"former-{role}").rename(guarded.dir / f"again-{role}.conf")
+        assert everything_readable(guarded, identity_of(guarded, again), "lent/f")
+        assert everything_readable(guarded, identity, "lent/f") == set()
 
 
 def test_no_request_leaves_what_a_site_has_been_given(guarded):

@@ -1,13 +1,16 @@
 """Joining a federation by invitation, what each role may do, and being shut out."""
 
+import contextlib
 import errno
 import os
+import shutil
+import sqlite3
 
 import pytest
 
 import rig
 from rig import errno_of, wait_until
-from steps import fill, invite, make_directory, read_all, write_durably
+from steps import fails, fill, invite, make_directory, read_all, write_durably
 
 
 def ctl_as(fed, credentials, *args):
@@ -20,7 +23,7 @@ def site_states(fed):
 
 def join(fed, name):
     credentials = invite(fed, "site", name)
-    fed.site_root(name).mkdir()
+    fed.site_root(name).mkdir(exist_ok=True)
     fed.spawn("atlas-site", "--join", credentials, "--root", fed.site_root(name))
     wait_until(lambda: site_states(fed).get(name) == "up", 20, f"{name} to join")
     return credentials
@@ -102,7 +105,24 @@ def test_a_revoked_mount_is_shut_out_for_good(fed, mnt):
     fed.up()
     assert mount_is_refused(fed, credentials)
     assert ctl_as(fed, credentials, "status").returncode == 1
-    assert fed.ctl("invite", "--role", "client", "laptop", "-o", "again.conf", check=False).returncode == 1
+
+
+def test_a_name_that_is_invited_again_leaves_its_old_certificates_refused(fed):
+    name, refused = "n" * 48, []
+    fed.ctl("put", "-", "/file", input="reading")
+    for turn in range(3):
+        credentials = invite(fed, "client", name).rename(fed.dir / f"{turn}.conf")
+        ctl_as(fed, credentials, "renew").check_returncode()
+        assert ctl_as(fed, credentials, "get", "/file", "-").stdout == "reading"
+        for old in refused:
+            assert "revoked" in ctl_as(fed, old, "status").stderr
+            assert "revoked" in ctl_as(fed, old, "renew").stderr
+        fed.ctl("revoke", name)
+        refused.append(credentials)
+        if turn:
+            fed.kill("mdm")
+            fed.up()
+    assert "already has the role" in fails(fed, "invite", "--role", "admin", name)
 
 
 def test_agents_stop_serving_the_open_files_of_a_revoked_mount(fed, mnt):
@@ -136,3 +156,40 @@ def test_a_revoked_site_gets_no_new_data(fed):
     assert read_all(spread) == files
     assert os.listdir(kept) == ["file"]
     assert fed.ctl("migrate", "/d", "--to", "oslo", check=False).returncode == 1
+
+
+def test_a_revoked_site_rejoins_with_its_files(fed):
+    leaked = join(fed, "oslo").rename(fed.dir / "leaked.conf")
+    mount = fed.mount(options="access=agent")
+    fed.ctl("policy", "set", "/", "sites=oslo")
+    files = fill(directory := make_directory(mount), 5, 300_000)
+    fed.ctl("sync")
+    fed.ctl("revoke", "oslo")
+
+    join(fed, "oslo")
+    assert read_all(fed.mount("other", "access=agent").path / "d") == files
+    wait_until(lambda: not errno_of(write_durably, mount.path / "new"), 30, "the mount to hear of it")
+    assert "revoked" in ctl_as(fed, leaked, "renew").stderr
+    fed.ctl("migrate", "/d", "--to", "a")
+    fed.ctl("migrate", "/d", "--to", "oslo")
+    assert read_all(directory) == files
+
+
+@pytest.mark.parametrize("how", ["running", "down", pytest.param("by 0.1.0", marks=pytest.mark.sqlite)])
+def test_up_gives_its_own_revoked_sites_new_credentials(fed, how):
+    fed.ctl("policy", "set", "/", "sites=a")
+    fed.ctl("put", "-", "/file", input="reading")
+    leaked = shutil.copy(fed.path / "keys/site-a.conf", fed.dir)
+    fed.ctl("revoke", "a")
+    if how != "running":
+        fed.down()
+    if how == "by 0.1.0":
+        with contextlib.closing(sqlite3.connect(fed.path / "catalog.db")) as catalog, catalog:
+            catalog.execute("UPDATE member SET revoked = 1 WHERE name = 'a'")
+    fed.up()
+    assert site_states(fed)["a"] == "up"
+    assert (fed.mount(options="access=agent").path / "file").read_text() == "reading"
+    assert "revoked" in ctl_as(fed, leaked, "renew").stderr
+    fed.ctl("renew")
+    fed.kill("site-a")
+    assert "revoked" not in fed.run("atlasctl", "up", fed.path).stderr

@@ -4,6 +4,8 @@
 #include "base/error.h"
 #include "base/parallel.h"
 #include "base/process.h"
+#include "base/revocations.h"
+#include "proto/revocations.h"
 #include "site/edge/publisher.h"
 
 #define HEARTBEAT_US SECOND_US
@@ -215,10 +217,11 @@ Atlas__GraphReport *edge_report(Edge *edge, Arena *arena)
 bool edge_admits(Edge *edge, const Peer *peer)
 {
     g_autoptr(Ledger) ledger = edge_ledger(edge, NULL);
-    for (size_t i = 0; ledger && i < ledger->head->n_revoked; i++)
-        if (g_str_equal(ledger->head->revoked[i], peer->name))
-            return false;
-    return ledger;
+    if (!ledger)
+        return false;
+    const Atlas__Ledger *head = ledger->head;
+    revocations_from_wire(head->revoked, head->n_revoked, head->revocations, head->n_revocations);
+    return revocations_admit(peer, NULL);
 }
 
 bool route_gossip(Edge *edge, HttpExchange *exchange, GError **error)
