@@ -54,29 +54,92 @@ static uint32_t choose_site(const Situation *situation, bool another, GError **e
                 : placing_choose(situation->manager, situation->store, &placing, situation->arena, error);
 }
 
-/* The one that is missed least: out of reach, against the policy, or on the site with the least room. Giving
- * up an adopted original would free nothing. */
+/* A stand-in is a replica that was made because the one on another site was lost or damaged. Returns that
+ * site, or 0 for any other replica. */
+static uint32_t stands_for(const Situation *situation, const ReplicaInfo *replica)
+{
+    return (uint32_t)store_number(
+        situation->store, "SELECT COALESCE(stands_for, 0) FROM replica WHERE object = ?1 AND tag = ?2",
+        INT(situation->object->id), INT(replica->tag));
+}
+
+static bool is_good(const Situation *situation, uint32_t site)
+{
+    return sites_standing(situation->manager->sites, site) == STANDING_GOOD;
+}
+
+static bool has_stand_in(const Situation *situation, uint32_t site)
+{
+    for (size_t i = 0; i < situation->object->live_count; i++) {
+        const ReplicaInfo *replica = &situation->object->live[i];
+        if (is_good(situation, replica->site) && stands_for(situation, replica) == site)
+            return true;
+    }
+    return false;
+}
+
+/* The site that a further replica would stand in for, or 0. */
+static uint32_t find_absent(const Situation *situation)
+{
+    const ObjectInfo *object = situation->object;
+    for (size_t i = 0; i < object->live_count; i++) {
+        const ReplicaInfo *replica = &object->live[i];
+        if (is_good(situation, replica->site) || has_stand_in(situation, replica->site))
+            continue;
+        uint32_t original = stands_for(situation, replica);
+        return original ? original : replica->site;
+    }
+    for (size_t i = 0; i < object->damaged_count; i++)
+        if (!has_stand_in(situation, object->damaged[i].site))
+            return object->damaged[i].site;
+    return 0;
+}
+
+/* Why a replica would be given up, the best reason first. */
+typedef enum {
+    WORTH_RELIEVED,    /* a stand-in whose original is back */
+    WORTH_UNREACHABLE, /* its site is away, lost or being drained */
+    WORTH_MISPLACED,   /* the policy leaves its site out */
+    WORTH_ORDINARY,
+    WORTH_ADOPTED /* giving it up would free nothing */
+} Worth;
+
+static Worth worth_of(const Situation *situation, const ReplicaInfo *replica, const uint32_t *allowed,
+                      size_t count)
+{
+    bool in_policy = !count || ids_contain(allowed, count, replica->site);
+    uint32_t original = stands_for(situation, replica);
+    /* Where the policy has come to name the stand-in's site and not the original's, the stand-in stays. */
+    if (original && original != replica->site && objects_replica_on(situation->object, original) &&
+        is_good(situation, original) && (!in_policy || !count || ids_contain(allowed, count, original)))
+        return WORTH_RELIEVED;
+    if (!is_good(situation, replica->site))
+        return WORTH_UNREACHABLE;
+    if (!in_policy)
+        return has_stand_in(situation, replica->site) ? WORTH_RELIEVED : WORTH_MISPLACED;
+    return replica->adopted ? WORTH_ADOPTED : WORTH_ORDINARY;
+}
+
+/* The one that is missed least, and among equals that on the site with the least room. */
 static const ReplicaInfo *least_useful(const Situation *situation, const Policy *policy)
 {
-    Sites *sites = situation->manager->sites;
     size_t count = 0;
     const uint32_t *allowed = policies_sites(situation->store, policy, &count, situation->arena);
     const ReplicaInfo *worst = NULL;
-    int worst_rank = 0;
-    double worst_room = 0;
+    Worth least = WORTH_ADOPTED;
+    double least_room = 0;
     for (size_t i = 0; i < situation->object->live_count; i++) {
         const ReplicaInfo *replica = &situation->object->live[i];
-        const bool merits[] = {sites_standing(sites, replica->site) == STANDING_GOOD,
-                               !count || ids_contain(allowed, count, replica->site), replica->adopted};
-        int rank = merits[0] * 4 + merits[1] * 2 + merits[2];
-        const Atlas__SiteStatus *site = sites_get(sites, replica->site, situation->arena);
+        Worth worth = worth_of(situation, replica, allowed, count);
+        const Atlas__SiteStatus *site = sites_get(situation->manager->sites, replica->site, situation->arena);
         double room = site ? site->resources->free_bytes : 0;
-        if (!worst || rank < worst_rank || (rank == worst_rank && room < worst_room)) {
+        if (!worst || worth < least || (worth == least && room < least_room)) {
             worst = replica;
-            worst_rank = rank;
-            worst_room = room;
+            least = worth;
+            least_room = room;
         }
     }
+    g_assert(worst);
     return worst;
 }
 
@@ -109,6 +172,7 @@ bool goal_replicate(const Situation *situation, Step *step, GError **error)
         return true;
     g_autoptr(GError) cause = NULL;
     step->to = choose_site(situation, true, &cause);
+    step->stands_for = step->drop ? 0 : find_absent(situation);
     if (step->to || enough)
         return true;
     if (error_is(cause, ENOSPC) && spent && good) {

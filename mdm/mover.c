@@ -232,8 +232,10 @@ static bool record_copying(Store *store, void *context, GError **error)
     FOR_EACH_MOVE (run)
         if (!move->finished && move->item)
             store_run(store,
-                      "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, " REPLICA_COPYING ")",
-                      INT(move->object.id), INT(move->item->to->label->tag), INT(move->step.to));
+                      "INSERT INTO replica(object, tag, site, state, stands_for) VALUES(?1, ?2, "
+                      "?3, " REPLICA_COPYING ", NULLIF(?4, 0))",
+                      INT(move->object.id), INT(move->item->to->label->tag), INT(move->step.to),
+                      INT(move->step.stands_for));
     return fault_pass("move.recording", error);
 }
 

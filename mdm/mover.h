@@ -36,9 +36,10 @@ typedef struct {
 
 /* All zeros for nothing. */
 typedef struct {
-    uint32_t to;   /* the site that is to get a replica */
-    uint32_t drop; /* the tag of one that is to go */
-    bool tidy;     /* instead, let go of those that are stale or damaged */
+    uint32_t to;         /* the site that is to get a replica */
+    uint32_t drop;       /* the tag of one that is to go */
+    uint32_t stands_for; /* the site whose replica, lost or damaged, the new one stands in for */
+    bool tidy;           /* instead, let go of those that are stale or damaged */
 } Step;
 
 typedef struct Orders Orders;

@@ -7,6 +7,7 @@ import time
 
 import pytest
 
+import rig
 import tables
 from rig import errno_of, opened, wait_until
 from steps import MIB, await_state, contents_for, fails, fill, incidents, make_directory, read_all
@@ -207,3 +208,38 @@ def test_views_outlive_a_site(fed):
         assert fed.ctl("query", "/+.csv", text=False).stdout == tables.csv(rows)
         (fed.dir / "away").rename(fed.site_root(site))
         await_state(fed, site, "up")
+
+
+def holders(fed, path="/d"):
+    """For each file, the sites that have it."""
+    found = {}
+    for each in objects(fed, path, "file"):
+        found.setdefault(each["file"], set()).add(each["site"])
+    return list(found.values())
+
+
+def await_holders(fed, sites, count=3):
+    wait_until(lambda: holders(fed) == [set(sites)] * count, 60, f"the files to be on {sites}")
+
+
+@pytest.mark.parametrize(
+    ("away", "policy", "kept"), [("b", "all", "ab"), ("b", "a,c", "ac"), ("b", "b,c", "ab"), ("ba", "all", "ab")]
+)
+def test_a_stand_in_goes_when_the_site_that_it_stood_for_returns(away, policy, kept):
+    with rig.Federation("abcd"[: 2 + len(away)]) as fed:
+        fed.up().ctl("policy", "set", "/", "replicas=2", "sites=a,b")
+        for name in "fgh":
+            fed.ctl("put", "-", f"/d/{name}", input=name)
+        fed.ctl("sync")
+        # Room alone would take the files off a.
+        for site, free in zip(fed.sites, ("1G", "2G", "4G", "3G"), strict=False):
+            fed.ctl("site", "set", site, f"free={free}")
+        fed.ctl("config", "repair_after=1s")
+        for site, stand_in in zip(away, "cd", strict=False):
+            fed.ctl("policy", "set", "/", f"sites={stand_in}")
+            fed.kill(f"site-{site}")
+            wait_until(lambda new=stand_in: all(new in each for each in holders(fed)), 60, "the stand-ins")
+        fed.ctl("policy", "set", "/", f"sites={policy}")
+        fed.kill("mdm")
+        fed.up()
+        await_holders(fed, kept)
