@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "mdm/policies.h"
 #include "mdm/quotas.h"
+#include "mdm/rescue.h"
 #include "mdm/scenes.h"
 
 enum {
@@ -110,4 +111,17 @@ bool op_set_xattrs(Change *change, const Atlas__SetXattrs *set, GError **error)
     change->result->ino = attr.ino;
     change_save(change, &attr);
     return true;
+}
+
+void op_restore_xattrs(Change *change, Attr *dir, const Atlas__SetXattrs *set)
+{
+    for (size_t i = 0; i < set->n_xattrs; i++) {
+        g_autoptr(GError) error = NULL;
+        if (set_xattr(change, dir, set, set->xattrs[i], &error))
+            continue;
+        g_autofree char *path = inode_path(change->store, dir->ino);
+        rescue_report(change, "%s is back without part of its policy: %s", path, error->message);
+    }
+    if (set->n_xattrs && count_xattrs(change->store, dir, NULL))
+        change_save(change, dir);
 }

@@ -15,6 +15,8 @@ bool op_rename(Change *change, const Atlas__Rename *rename, GError **error);
 /* mdm/op_attrs.c */
 bool op_set_attr(Change *change, const Atlas__SetAttr *set, GError **error);
 bool op_set_xattrs(Change *change, const Atlas__SetXattrs *set, GError **error);
+/* Gives a new directory those that it once had, and saves it. One that is refused now is reported. */
+void op_restore_xattrs(Change *change, Attr *dir, const Atlas__SetXattrs *set);
 
 /* mdm/op_contents.c */
 bool op_split(Change *change, const Atlas__Split *split, GError **error);

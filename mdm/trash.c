@@ -17,6 +17,8 @@ enum {
 
 void trash_consider(Change *change, uint64_t dir, ProtobufCBinaryData name, const Attr *attr)
 {
+    if (S_ISDIR(attr->mode) && attr->xattrs && store_number(change->store, "SELECT 1 FROM trash LIMIT 1"))
+        lineage_keep_directory(change, attr->ino);
     if (!policies_in_use(change->manager, POLICY_TRASH) || attr->nlink != 1 ||
         !(S_ISREG(attr->mode) || S_ISLNK(attr->mode)))
         return;
@@ -48,6 +50,7 @@ static bool release_expired(Store *store, void *context, GError **error)
         if (store_number(store, "SELECT expires <= ?2 FROM trash WHERE ino = ?1",
                          INT(g_array_index(inos, uint64_t, i)), INT(clock_wall_ns())))
             release(store, g_array_index(inos, uint64_t, i));
+    lineage_forget_directories(store);
     return true;
 }
 
@@ -143,6 +146,7 @@ static bool handle_page(Change *change, void *context, GError **error)
         if (!handling->restores || restore(change, ino, &handling->errors[i]))
             release(change->store, ino);
     }
+    lineage_forget_directories(change->store);
     change->durable = true;
     return true;
 }

@@ -9,7 +9,7 @@ import pytest
 
 import rig
 from rig import errno_of, opened, wait_until
-from steps import KIB, fails, fill, make_directory, snapshot
+from steps import KIB, fails, fill, make_directory, query_catalog, snapshot
 from tables import on_disk
 
 
@@ -35,6 +35,28 @@ def test_a_removed_tree_comes_back_from_the_trash(fed, access):
     after = snapshot(top / "private")
     assert after.pop(top.relative_to(top))[:3] == before.pop(top.relative_to(top))[:3]
     assert (after, (top / "private/f0002").stat().st_ino, trashed(fed)) == (before, inode, [])
+
+
+@pytest.mark.parametrize("gone", ["removed", "renamed"])
+def test_a_directory_comes_back_with_its_policy_and_attributes(fed, mnt, gone):
+    (inner := (top := make_directory(mnt)) / "inner").mkdir(0o750)
+    fed.ctl("policy", "set", "/d", "trash=7d", "replicas=2", "quota=10Ki")
+    fed.ctl("policy", "set", "/d/inner", "layout=records", "sites=a,b")
+    os.setxattr(inner, "user.origin", b"\0field")
+    (inner / "r.csv").write_text(table := "lat,lon\n1,2\n")
+    before = fed.ctl("policy", "get", inner).stdout, fed.json("quota"), inner.stat().st_mode
+    (inner / "r.csv").unlink()
+    if gone == "removed":
+        shutil.rmtree(top)
+    else:
+        top.rename(mnt.path / "e")
+    fed.ctl("trash", "restore", "/d")
+    assert (fed.ctl("policy", "get", inner).stdout, fed.json("quota", top), inner.stat().st_mode) == before
+    assert os.getxattr(inner, "user.origin") == b"\0field"
+    assert (inner / "+.csv").read_text() == table
+    assert errno_of((top / "large").write_bytes, bytes(20 * KIB)) == errno.EDQUOT
+    fed.ctl("fsck")
+    assert query_catalog(fed, "SELECT dir FROM trash_xattr") == []
 
 
 def test_each_version_that_was_renamed_over_is_kept_and_nothing_is_overwritten(fed, mnt):
