@@ -4,6 +4,8 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <stdio.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 void fd_clear(Fd *fd)
@@ -77,12 +79,41 @@ bool io_sync_directory(int dir_fd, const char *path, GError **error)
     return true;
 }
 
+bool io_make_directories(const char *path, int mode, GError **error)
+{
+    if (g_file_test(path, G_FILE_TEST_IS_DIR))
+        return true;
+    g_autofree char *parent = g_path_get_dirname(path);
+    if (!g_file_test(parent, G_FILE_TEST_EXISTS) && !g_str_equal(parent, path) &&
+        !io_make_directories(parent, mode, error))
+        return false;
+    if (mkdir(path, (mode_t)mode) != 0) {
+        int code = errno == EEXIST ? ENOTDIR : errno;
+        return g_file_test(path, G_FILE_TEST_IS_DIR) ||
+               fail(error, code, "make %s: %s", path, g_strerror(code));
+    }
+    g_autoptr(GError) cause = NULL;
+    /* A directory that may be written but not read cannot be synced. */
+    if (io_sync_directory(AT_FDCWD, parent, &cause) || error_is(cause, EACCES))
+        return true;
+    /* Were it left, the next attempt would find it and sync nothing. */
+    rmdir(path);
+    return error_move(error, &cause);
+}
+
+/* g_file_set_contents_full() would sync the directory itself, and drop the one report of a failure. */
 bool io_replace_file(const char *path, const char *text, int mode, GError **error)
 {
     g_autofree char *directory = g_path_get_dirname(path);
-    return g_file_set_contents_full(
-               path, text, -1, G_FILE_SET_CONTENTS_CONSISTENT | G_FILE_SET_CONTENTS_DURABLE, mode, error) &&
-           io_sync_directory(AT_FDCWD, directory, error);
+    g_autofree char *temporary = g_strconcat(path, ".XXXXXX", NULL);
+    g_auto(Fd) fd = g_mkstemp_full(temporary, O_WRONLY | O_CLOEXEC, mode);
+    if (fd < 0)
+        return fail_errno(error, "create %s", path);
+    if (io_write(fd, text, strlen(text), error) && (fsync(fd) == 0 || fail_errno(error, "sync")) &&
+        (rename(temporary, path) == 0 || fail_errno(error, "rename")))
+        return io_sync_directory(AT_FDCWD, directory, error);
+    unlink(temporary);
+    return fail_prefix(error, "%s", path);
 }
 
 int io_open_scratch(const char *directory, GError **error)

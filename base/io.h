@@ -31,6 +31,9 @@ bool io_write(int fd, const void *data, size_t size, GError **error);
 /* Syncs the directory `path`, which is relative to `dir_fd` as in openat(2). */
 bool io_sync_directory(int dir_fd, const char *path, GError **error);
 
+/* Makes the directory `path` and those above it that are missing, durably. */
+bool io_make_directories(const char *path, int mode, GError **error);
+
 /* Replaces `path` with `text`, atomically and durably. */
 bool io_replace_file(const char *path, const char *text, int mode, GError **error);
 

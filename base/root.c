@@ -273,11 +273,9 @@ int root_open(const Root *root, const char *path, int flags, GError **error)
     return fd >= 0 ? fd : open_checked(root, path, flags, error);
 }
 
-bool root_sync_name(const Root *root, const char *path, GError **error)
+/* Syncs the directories below the root that lead to `path`. */
+static bool sync_parents(const Root *root, int directory, const char *path, GError **error)
 {
-    g_auto(Fd) directory = check_path(root, path, false, error) ? root_enter(root, error) : -1;
-    if (directory < 0)
-        return false;
     for (const char *end = strchr(path, '/'); end; end = strchr(end + 1, '/')) {
         g_autofree char *step = g_strndup(path, (size_t)(end - path));
         g_auto(Fd) fd = root_open_beneath(directory, step, O_RDONLY | O_DIRECTORY);
@@ -285,6 +283,12 @@ bool root_sync_name(const Root *root, const char *path, GError **error)
             return fail_errno(error, "sync %s/%s", root->path, step);
     }
     return true;
+}
+
+bool root_sync_name(const Root *root, const char *path, GError **error)
+{
+    g_auto(Fd) directory = check_path(root, path, false, error) ? root_enter(root, error) : -1;
+    return directory >= 0 && sync_parents(root, directory, path, error);
 }
 
 static bool remove_directory(int parent, const char *name)
@@ -347,9 +351,16 @@ int root_open_directory(const Root *root, const char *path, bool create, GError 
         return -1;
     g_autofree char *inside = g_strconcat(path, *path ? "/." : ".", NULL);
     int fd = root_open_beneath(directory, inside, O_RDONLY | O_DIRECTORY);
-    if (fd < 0 && errno == ENOENT && create && make_parents(directory, inside, &owner) &&
-        io_sync_directory(directory, ".", NULL))
+    if (fd < 0 && errno == ENOENT && create && make_parents(directory, inside, &owner)) {
+        if (!sync_parents(root, directory, inside, error) || !io_sync_directory(directory, ".", error)) {
+            /* Were it left, the next attempt would find it and sync nothing. */
+            const char *name = NULL;
+            g_auto(Fd) parent = open_parent(directory, path, &name);
+            unlinkat(parent, name, AT_REMOVEDIR);
+            return -1;
+        }
         fd = root_open_beneath(directory, inside, O_RDONLY | O_DIRECTORY);
+    }
     if (fd < 0)
         error_set_errno(error, "open %s/%s", root->path, path);
     return fd;

@@ -168,6 +168,7 @@ const Command command_get = {
     "Copy a file, a tree or a view out, with no mount",
     "Modes, times, symbolic links and holes are kept, and owners if run by root. "
     "DEST may be - for standard output.\n"
+    "As with cp, the copy is not synced: run sync(1) on it before you remove the original.\n"
     "The tiles z/x/y.ext of a directory become one MBTiles file if DEST ends with .mbtiles.\n\n"
     "  atlasctl -f fed get /tiles/europe europe.mbtiles\n"
     "  atlasctl -f fed get /archive/2026 ./survey\n"

@@ -25,7 +25,8 @@ bool local_write(const CopyItem *item, Pourer pour, const void *source, GError *
     if (!item->dir && stat(item->local, &existing) == 0 && !S_ISREG(existing.st_mode)) {
         g_auto(Fd) device = open(item->local, O_WRONLY | O_CLOEXEC);
         return device < 0 ? fail_errno(error, "open %s", item->local)
-                          : pour(item, source, device, false, error);
+                          : pour(item, source, device, false, error) &&
+                                (close(g_steal_fd(&device)) == 0 || fail_errno(error, "write"));
     }
     g_autofree char *directory = g_path_get_dirname(item->local);
     g_autofree char *temporary = g_build_filename(directory, ".atlasctl-XXXXXX", NULL);

@@ -88,9 +88,8 @@ static bool write_kept_files(Store *store, const char *directory, GError **error
         g_autofree char *parent = g_path_get_dirname(path);
         if (key ? has_keys : !g_str_equal(name, FEDERATION_FILE) || access(path, F_OK) == 0)
             continue;
-        if (g_mkdir_with_parents(parent, 0700) != 0)
-            return fail_errno(error, "make %s", parent);
-        if (!io_replace_file(path, rows_text(rows, 1), 0600, error))
+        if (!io_make_directories(parent, 0700, error) ||
+            !io_replace_file(path, rows_text(rows, 1), 0600, error))
             return false;
     }
     return true;

@@ -8,7 +8,6 @@
 
 #include <fcntl.h>
 #include <inttypes.h>
-#include <sys/stat.h>
 #include <xxhash.h>
 
 #define KEEP_RESULT_NS DAY_NS
@@ -42,7 +41,8 @@ static bool open_results(Job *job, int flags, GError **error)
     g_autofree char *directory = g_path_get_dirname(path);
     if (!*job->record->spec->app)
         return true;
-    mkdir(directory, 0700);
+    if (!io_make_directories(directory, 0700, error))
+        return false;
     job->results = open(path, O_RDWR | O_CREAT | O_CLOEXEC | flags, 0600);
     return job->results >= 0 || fail_errno(error, "open %s", path);
 }
@@ -138,6 +138,16 @@ static bool close_job(Store *store, void *context, GError **error)
     return true;
 }
 
+/* The results of a job that is done are made durable, with their name. Others are dropped. */
+static bool close_results(const Job *job, bool done, GError **error)
+{
+    if ((done ? fdatasync(job->results) : ftruncate(job->results, 0)) != 0)
+        return fail_code(error, errno);
+    g_autofree char *path = results_path(job->jobs->manager, job->record->id);
+    g_autofree char *directory = g_path_get_dirname(path);
+    return !done || io_sync_directory(AT_FDCWD, directory, error);
+}
+
 bool records_close(Job *job, GError **error)
 {
     Atlas__Job *record = job->record;
@@ -145,9 +155,10 @@ bool records_close(Job *job, GError **error)
     record->output_bytes = 0;
     FOR_EACH_SLICE(job)
     record->output_bytes += done ? slice->result_bytes : 0;
-    if (job->results >= 0 && (done ? fdatasync(job->results) : ftruncate(job->results, 0)) != 0) {
+    g_autoptr(GError) cause = NULL;
+    if (job->results >= 0 && !close_results(job, done, &cause)) {
         record->state = JOB_STATE(FAILED);
-        record->problem = arena_take(job->arena, g_strdup_printf("keep its result: %s", g_strerror(errno)));
+        record->problem = arena_take(job->arena, g_strdup_printf("keep its result: %s", cause->message));
     }
     job->results_end = done ? job->results_end : 0;
     return catalog_write(job->jobs->manager->catalog, close_job,
