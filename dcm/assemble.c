@@ -4,6 +4,7 @@
 #include "base/fault.h"
 #include "base/paths.h"
 #include "dcm/checksum.h"
+#include "dcm/durable.h"
 #include "dcm/labels.h"
 #include "dcm/pack.h"
 #include "dcm/seal.h"
@@ -59,8 +60,8 @@ static bool describe(int fd, const void *data, size_t size, Atlas__Sealed *seale
     return seal_describe(fd, ATLAS__SEAL_REQUEST__MODE__STAT, NULL, sealed, arena, error);
 }
 
-static bool store(const Root *root, const char *path, const void *data, size_t size, bool sync,
-                  Atlas__Sealed *sealed, Arena *arena, GError **error)
+static bool store(const Root *root, const char *path, const void *data, size_t size, Atlas__Sealed *sealed,
+                  Arena *arena, GError **error)
 {
     if (!path_is_reserved(path))
         return fail(error, EPERM, "'%s' is not the path of a new object", path);
@@ -69,8 +70,7 @@ static bool store(const Root *root, const char *path, const void *data, size_t s
         return false;
     /* NFS sends the bytes, and settles the time, when a descriptor is closed. */
     if (fault_pass("pack.write", error) && io_write_at(fd, data, size, 0, error) &&
-        (close(dup(fd)) == 0 || fail_errno(error, "write")) && (!sync || seal_sync(root, fd, path, error)) &&
-        describe(fd, data, size, sealed, arena, error))
+        (close(dup(fd)) == 0 || fail_errno(error, "write")) && describe(fd, data, size, sealed, arena, error))
         return true;
     root_remove(root, path, NULL);
     return fail_prefix(error, "%s", path);
@@ -128,23 +128,12 @@ bool assemble_pack(Reach *reach, const Atlas__PackRequest *request, Atlas__PackR
         return true;
     g_autoptr(GByteArray) pack = g_byte_array_new();
     reply->sealed = MESSAGE_NEW(arena, sealed);
+    const char *path = bytes_text(request->path);
+    g_autoptr(GPtrArray) paths = g_ptr_array_new();
+    g_ptr_array_add(paths, (char *)path);
     return pack_write(index, (const uint8_t *const *)contents->pdata, pack, arena, error) &&
-           store(reach_root(reach), bytes_text(request->path), pack->data, pack->len, true, reply->sealed,
-                 arena, error);
-}
-
-static bool sync_each(const Root *root, const Atlas__ExtractRequest *request, const Atlas__SealReply *reply,
-                      GError **error)
-{
-    if (seal_sync_many(root, request->n_objects))
-        return true;
-    for (size_t i = 0; i < request->n_objects; i++) {
-        const char *path = bytes_text(request->objects[i]->path);
-        g_auto(Fd) fd = reply->objects[i]->code ? -1 : root_open(root, path, O_RDONLY, error);
-        if (!reply->objects[i]->code && (fd < 0 || !seal_sync(root, fd, path, error)))
-            return false;
-    }
-    return true;
+           store(reach_root(reach), path, pack->data, pack->len, reply->sealed, arena, error) &&
+           durable_sync_new(reach_root(reach), paths, error);
 }
 
 bool assemble_objects(Reach *reach, const Atlas__ExtractRequest *request, Atlas__SealReply *reply,
@@ -158,19 +147,22 @@ bool assemble_objects(Reach *reach, const Atlas__ExtractRequest *request, Atlas_
     if (!loads)
         return false;
     g_autoptr(GByteArray) labels = g_byte_array_new();
+    g_autoptr(GPtrArray) paths = g_ptr_array_new();
     for (unsigned i = 0; i < loads->len; i++) {
         const PartLoad *load = &g_array_index(loads, PartLoad, i);
         Atlas__Sealed *sealed = MESSAGE_NEW(arena, sealed);
         MESSAGE_APPEND(arena, reply, objects, sealed);
-        if (load->error)
+        const char *path = bytes_text(request->objects[i]->path);
+        if (load->error) {
             seal_set_failure(sealed, load->error, arena);
-        else if (store(root, bytes_text(request->objects[i]->path), load->data, size_of(load), false, sealed,
-                       arena, error))
-            labels_add(labels, request->objects[i]->label, sealed);
-        else
+            continue;
+        }
+        if (!store(root, path, load->data, size_of(load), sealed, arena, error))
             return false;
+        labels_add(labels, request->objects[i]->label, sealed);
+        g_ptr_array_add(paths, (char *)path);
     }
-    if (!sync_each(root, request, reply, error))
+    if (!durable_sync_new(root, paths, error))
         return false;
     labels_save(root, labels);
     return true;
@@ -189,6 +181,7 @@ bool assemble_inspect(const Root *root, const char *path, Atlas__PackReply *repl
         if (!pack_read_member(pack, reply->index->members[i]))
             add_failure(reply, i, damage, arena);
     reply->sealed = MESSAGE_NEW(arena, sealed);
-    return seal_sync(root, fd, path, error) &&
-           describe(fd, g_bytes_get_data(pack, NULL), g_bytes_get_size(pack), reply->sealed, arena, error);
+    if (!durable_sync(root, fd, path, true, error))
+        return fail_prefix(error, "%s", path);
+    return describe(fd, g_bytes_get_data(pack, NULL), g_bytes_get_size(pack), reply->sealed, arena, error);
 }

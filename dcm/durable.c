@@ -228,6 +228,24 @@ void durable_sync_all(const Root *root, GArray *objects)
             sync_name_once(&jobs[i], outcomes);
 }
 
+bool durable_sync_new(const Root *root, const GPtrArray *paths, GError **error)
+{
+    g_autoptr(GPtrArray) causes = g_ptr_array_new_with_free_func(free_error);
+    g_ptr_array_set_size(causes, (int)paths->len);
+    g_autoptr(GArray) objects = g_array_new(FALSE, FALSE, sizeof(Syncing));
+    for (unsigned i = 0; i < paths->len; i++)
+        g_array_append_vals(objects, &(Syncing){paths->pdata[i], -1, (GError **)&causes->pdata[i]}, 1);
+    durable_sync_all(root, objects);
+    unsigned first = 0;
+    while (first < causes->len && !causes->pdata[first])
+        first++;
+    if (first == causes->len)
+        return true;
+    for (unsigned i = 0; i < paths->len; i++)
+        root_remove(root, paths->pdata[i], NULL);
+    return error_move(error, (GError **)&causes->pdata[first]);
+}
+
 /* Waits for the writes that are under way, and consumes the error of any that has failed. */
 static bool collect_error(int fd)
 {
@@ -239,7 +257,8 @@ bool durable_check(const Root *root, int fd, const char *path, GError **error)
     g_auto(Fd) lock = -1;
     if (lock_object(fd, path, false, &lock) && collect_error(fd))
         mark(root, fd, path);
-    return check_mark(root, fd, path, error);
+    /* An object that cannot even be looked at fails whatever the caller does next. */
+    return fstat(fd, &(struct stat){0}) != 0 || check_mark(root, fd, path, error);
 }
 
 bool durable_forget(const Root *root, int fd, const char *path, GError **error)

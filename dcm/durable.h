@@ -21,7 +21,12 @@ typedef struct {
  * other file's data. */
 void durable_sync_all(const Root *root, GArray *objects);
 
-/* Fails with EIO if the object is known to have lost writes. It starts no write to the disk. */
+/* The same for the paths of objects that the caller has just made. If one
+ * fails, all are removed. */
+bool durable_sync_new(const Root *root, const GPtrArray *paths, GError **error);
+
+/* Returns false, with EIO, only if the object is known to have lost writes. It starts no write to the disk.
+ */
 bool durable_check(const Root *root, int fd, const char *path, GError **error);
 
 /* Compares what the page cache has of a synced object with the disk. That finds lost writes whose error went

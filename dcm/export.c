@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "base/io.h"
+#include "dcm/durable.h"
 
 #include <fcntl.h>
 #include <linux/fiemap.h>
@@ -43,7 +44,8 @@ static Range open_range(const Root *root, const Atlas__ExportRange *wanted, uint
     g_autoptr(GError) error = NULL;
     Range range = {.index = index, .fd = root_open(root, bytes_text(wanted->path), O_RDONLY, &error)};
     struct stat info;
-    if (range.fd < 0 || (fstat(range.fd, &info) != 0 && !fail_errno(&error, "stat"))) {
+    if (range.fd < 0 || !durable_check(root, range.fd, bytes_text(wanted->path), &error) ||
+        (fstat(range.fd, &info) != 0 && !fail_errno(&error, "stat"))) {
         range.code = error_code(error);
         return range;
     }

@@ -6,6 +6,7 @@
 #include "base/io.h"
 #include "base/parallel.h"
 #include "base/text.h"
+#include "dcm/durable.h"
 #include "dcm/labels.h"
 #include "dcm/seal.h"
 
@@ -250,6 +251,7 @@ static void run_fetch(void *item)
     import->reading_back = false;
 }
 
+/* Fetches them and syncs them. */
 static void fetch_all(Import *import, Incoming *first, size_t count)
 {
     g_autoptr(GArray) fetches = import->fetches = g_array_new(FALSE, FALSE, sizeof(Fetch));
@@ -263,16 +265,18 @@ static void fetch_all(Import *import, Incoming *first, size_t count)
             plan_ranges(import, fetches, incoming);
     }
     parallel_each(run_fetch, fetches->data, fetches->len, sizeof(Fetch), STREAMS);
+    g_autoptr(GArray) copies = g_array_new(FALSE, FALSE, sizeof(Syncing));
     for (Incoming *incoming = first; incoming < first + count; incoming++)
-        if (!incoming->error)
-            (void)fault_pass("copy.received", &incoming->error);
+        if (!incoming->error && fault_pass("copy.received", &incoming->error))
+            g_array_append_vals(copies, &(Syncing){path_of(incoming), incoming->fd, &incoming->error}, 1);
+    durable_sync_all(import->root, copies);
 }
 
-static bool verify(Import *import, Incoming *incoming, bool synced, Atlas__Sealed *sealed)
+static bool verify(Import *import, Incoming *incoming, Atlas__Sealed *sealed)
 {
     GError **error = &incoming->error;
-    if (*error || (!synced && !seal_sync(import->root, incoming->fd, path_of(incoming), error)) ||
-        !fault_pass("copy.synced", error) || !read_back(incoming, incoming->item->to->size, true, error) ||
+    if (*error || !fault_pass("copy.synced", error) ||
+        !read_back(incoming, incoming->item->to->size, true, error) ||
         !seal_describe(incoming->fd, ATLAS__SEAL_REQUEST__MODE__STAT, NULL, sealed, import->arena, error))
         return false;
     sealed->checksum = bytes_copy(import->arena, hasher_finish(incoming->hasher).bytes, CHECKSUM_BYTES);
@@ -281,15 +285,15 @@ static bool verify(Import *import, Incoming *incoming, bool synced, Atlas__Seale
                 bytes_text(incoming->item->from_path), import->request->from_site);
 }
 
-static bool finish(Import *import, Incoming *incoming, bool synced, Atlas__Sealed *sealed)
+static bool finish(Import *import, Incoming *incoming, Atlas__Sealed *sealed)
 {
-    if (!verify(import, incoming, synced, sealed) && incoming->resumed &&
-        error_is(incoming->error, EBADMSG) && ftruncate(incoming->fd, 0) == 0) {
+    if (!verify(import, incoming, sealed) && incoming->resumed && error_is(incoming->error, EBADMSG) &&
+        ftruncate(incoming->fd, 0) == 0) {
         /* What the earlier attempt wrote was never synced. */
         g_clear_error(&incoming->error);
         incoming->resumed = false;
         fetch_all(import, incoming, 1);
-        verify(import, incoming, false, sealed);
+        verify(import, incoming, sealed);
     }
     const char *path = bytes_text(incoming->item->to->path);
     if (incoming->error || !fault_pass("copy.verified", &incoming->error))
@@ -318,12 +322,11 @@ static void *run_import(void *context)
         open_incoming(import, &import->incoming[i]);
     }
     fetch_all(import, import->incoming, count);
-    bool synced = seal_sync_many(import->root, count);
     g_autoptr(GByteArray) labels = g_byte_array_new();
     for (Incoming *incoming = import->incoming; incoming < import->incoming + count; incoming++) {
         Atlas__Sealed *sealed = MESSAGE_NEW(import->arena, sealed);
         MESSAGE_APPEND(import->arena, import->last, outcomes, sealed);
-        if (finish(import, incoming, synced, sealed)) {
+        if (finish(import, incoming, sealed)) {
             labels_add(labels, incoming->item->to->label, sealed);
         } else {
             seal_set_failure(sealed, incoming->error, import->arena);

@@ -1,7 +1,8 @@
 /* The receiving end of the direct channel: one agent fetches objects from another.
  *
- * Small objects share a request and a sync. A large one is fetched in ranges over several connections, into a
- * file named for its checksum, so that an attempt which was cut off is taken up where it stopped. */
+ * Small objects share a request, and are synced together. A large one is fetched in ranges over several
+ * connections, into a file named for its checksum, so that an attempt which was cut off is taken up where it
+ * stopped. */
 #pragma once
 
 #include "dcm/export.h"

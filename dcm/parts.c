@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "dcm/durable.h"
 #include "dcm/export.h"
 #include "proto/manager.pb-c.h"
 
@@ -91,6 +92,8 @@ static bool ends_early(const Atlas__Part *part, GError **error)
 static bool read_here(const Root *root, Reading *reading, GError **error)
 {
     g_auto(Fd) fd = root_open(root, bytes_text(reading->part->path), O_RDONLY, error);
+    if (fd >= 0 && !durable_check(root, fd, bytes_text(reading->part->path), error))
+        return fail_prefix(error, "%s on site %s", bytes_text(reading->part->path), reading->part->site);
     g_autofree char *buffer = g_malloc(MIN(BUFFER_BYTES, reading->end - reading->offset));
     while (fd >= 0 && reading->offset < reading->end) {
         ssize_t count =

@@ -52,12 +52,13 @@ bool quarantine_take(const Root *root, const char *path, GError **error)
     return move(root, path, new_path, error);
 }
 
-void quarantine_release(const Root *root, const char *path)
+bool quarantine_release(const Root *root, const char *path, GError **error)
 {
     g_autofree char *leftover = leftover_name(path);
     g_autofree char *kept = g_build_filename(LEFTOVERS_DIRECTORY, leftover, NULL);
-    if (leftover)
-        move(root, kept, path, NULL);
+    g_autoptr(GError) cause = NULL;
+    return !leftover || move(root, kept, path, &cause) || error_is(cause, EEXIST) ||
+           error_move(error, &cause);
 }
 
 void quarantine_expire(const Root *root)

@@ -7,7 +7,7 @@
 /* Succeeds also if there is no such file. */
 bool quarantine_take(const Root *root, const char *path, GError **error);
 
-/* Puts a leftover back at `path`, if there is one. */
-void quarantine_release(const Root *root, const char *path);
+/* Puts a leftover back at `path`, if there is one and nothing is in its way. */
+bool quarantine_release(const Root *root, const char *path, GError **error);
 
 void quarantine_expire(const Root *root);

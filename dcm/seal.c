@@ -2,8 +2,9 @@
 
 #include "base/clock.h"
 #include "base/error.h"
-#include "base/fault.h"
 #include "base/io.h"
+#include "base/parallel.h"
+#include "dcm/durable.h"
 #include "dcm/labels.h"
 #include "dcm/quarantine.h"
 
@@ -12,21 +13,16 @@
 #include <unistd.h>
 
 enum {
-    MAX_SINGLE_SYNCS = 16
+    COMPARISONS_AT_ONCE = 8
 };
 
-bool seal_sync_many(const Root *root, size_t count)
-{
-    g_auto(Fd) fd = count > MAX_SINGLE_SYNCS ? root_open_directory(root, "", false, NULL) : -1;
-    return fd >= 0 && (fault_omits("seal.sync") || syncfs(fd) == 0);
-}
-
-bool seal_sync(const Root *root, int fd, const char *path, GError **error)
-{
-    return fault_omits("seal.sync") ||
-           (fault_pass("seal.sync", error) && (fdatasync(fd) == 0 || fail_errno(error, "sync %s", path)) &&
-            root_sync_name(root, path, error));
-}
+/* One object of a request. It is opened anew for each step, since a request may name very many. */
+typedef struct {
+    const Root *root;
+    const Atlas__StoredObject *object;
+    Atlas__Sealed *sealed;
+    GError *error;
+} Subject;
 
 bool seal_describe(int fd, Atlas__SealRequest__Mode mode, Throttle *throttle, Atlas__Sealed *sealed,
                    Arena *arena, GError **error)
@@ -58,63 +54,118 @@ void seal_set_failure(Atlas__Sealed *sealed, const GError *error, Arena *arena)
 static bool pad(const Root *root, const Atlas__StoredObject *object, GError **error)
 {
     const char *path = bytes_text(object->path);
-    quarantine_release(root, path);
-    g_auto(Fd) fd = root_open(root, path, O_RDWR | O_CREAT, error);
+    g_auto(Fd) fd =
+        quarantine_release(root, path, error) ? root_open(root, path, O_RDWR | O_CREAT, error) : -1;
     return fd >= 0 && (lseek(fd, 0, SEEK_END) >= (off_t)object->size ||
                        ftruncate(fd, (off_t)object->size) == 0 || fail_errno(error, "lengthen %s", path));
 }
 
-/* Sets `*fresh` if it has only now got its name. */
-static int open_stored(const Root *root, const Atlas__StoredObject *object, bool sealing, bool *fresh,
-                       GError **error)
+static int open_stored(const Root *root, const Atlas__StoredObject *object, bool sealing, GError **error)
 {
     const char *path = bytes_text(object->path);
     g_autoptr(GError) cause = NULL;
     int fd = root_open(root, path, O_RDONLY, &cause);
-    *fresh = error_is(cause, ENOENT);
-    if (fd >= 0 || (!*fresh && !error_move(error, &cause)))
+    if (fd >= 0 || (!error_is(cause, ENOENT) && !error_move(error, &cause)))
         return fd;
-    quarantine_release(root, path);
+    if (!quarantine_release(root, path, error))
+        return -1;
     /* An object's file is made after its entry in the catalog, so an empty one may never have been. */
     return root_open(root, path, O_RDONLY | (sealing && !object->size ? O_CREAT : 0), error);
 }
 
-static bool seal(const Root *root, const Atlas__StoredObject *object, Atlas__SealRequest__Mode mode,
-                 bool synced, Throttle *throttle, Atlas__Sealed *sealed, Arena *arena, GError **error)
+/* Returns -1 if the object has failed, now or at an earlier step. */
+static int open_closed(Subject *subject, bool sealing)
 {
+    const Atlas__StoredObject *object = subject->object;
+    GError **error = &subject->error;
+    if (*error || (object->pad && !pad(subject->root, object, error)))
+        return -1;
+    g_auto(Fd) fd = open_stored(subject->root, object, sealing, error);
+    if (fd < 0 || !object_has_writers(fd))
+        return g_steal_fd(&fd);
+    if (seal_describe(fd, ATLAS__SEAL_REQUEST__MODE__STAT, NULL, subject->sealed, NULL, error))
+        error_set(error, ETXTBSY, "it is open for writing");
+    return -1;
+}
+
+static void compare(void *item)
+{
+    Subject *subject = item;
+    const char *path = bytes_text(subject->object->path);
+    g_auto(Fd) fd = subject->error ? -1 : root_open(subject->root, path, O_RDONLY, &subject->error);
+    if (fd >= 0 && !durable_compare(subject->root, fd, path, &subject->error))
+        error_prefix(&subject->error, "%s", path);
+}
+
+/* Afterwards the disk is known to hold what a read returns, so a checksum may come from the page cache. */
+static void make_durable(const Root *root, Subject *subjects, size_t count)
+{
+    g_autoptr(GArray) objects = g_array_new(FALSE, FALSE, sizeof(Syncing));
+    for (Subject *subject = subjects; subject < subjects + count; subject++) {
+        fd_clear(&(Fd){open_closed(subject, true)});
+        g_array_append_vals(objects, &(Syncing){bytes_text(subject->object->path), -1, &subject->error}, 1);
+    }
+    durable_sync_all(root, objects);
+    parallel_each(compare, subjects, count, sizeof(Subject), COMPARISONS_AT_ONCE);
+}
+
+static bool examine(Subject *subject, int fd, Atlas__SealRequest__Mode mode, Throttle *throttle, Arena *arena)
+{
+    const Atlas__StoredObject *object = subject->object;
     const char *path = bytes_text(object->path);
-    bool fresh = false;
-    g_auto(Fd) fd = !object->pad || pad(root, object, error)
-                        ? open_stored(root, object, mode == ATLAS__SEAL_REQUEST__MODE__SEAL, &fresh, error)
-                        : -1;
-    if (fd < 0)
+    Atlas__Sealed *sealed = subject->sealed;
+    GError **error = &subject->error;
+    if (object->accept && !durable_accept(subject->root, fd, path, error))
         return false;
-    if (object_has_writers(fd))
-        return fail(error, ETXTBSY, "it is open for writing");
+    bool vouches = mode == ATLAS__SEAL_REQUEST__MODE__SEAL || mode == ATLAS__SEAL_REQUEST__MODE__RANGE;
+    sealed->lost_writes = !durable_check(subject->root, fd, path, vouches ? error : NULL);
+    if (*error)
+        return false;
     if (mode == ATLAS__SEAL_REQUEST__MODE__RANGE) {
         sealed->checksum = (ProtobufCBinaryData){CHECKSUM_BYTES, arena_alloc(arena, sizeof(Checksum))};
         return object_checksum_range(fd, object->offset, object->size, throttle,
                                      (Checksum *)sealed->checksum.data, error);
     }
-    bool needs_sync = mode == ATLAS__SEAL_REQUEST__MODE__SEAL && (!synced || fresh);
-    return (!needs_sync || seal_sync(root, fd, path, error)) &&
-           (seal_describe(fd, mode, throttle, sealed, arena, error) || fail_prefix(error, "%s", path));
+    /* This comes first, since a range without data counts as data once it has been read. */
+    off_t hole = mode == ATLAS__SEAL_REQUEST__MODE__SEAL ? lseek(fd, 0, SEEK_HOLE) : -1;
+    if (!seal_describe(fd, mode, throttle, sealed, arena, error))
+        return false;
+    sealed->has_holes = hole >= 0 && (uint64_t)hole < sealed->size;
+    if (sealed->lost_writes && object->checksum.len && bytes_equal(sealed->checksum, object->checksum))
+        sealed->lost_writes = !durable_forget(subject->root, fd, path, NULL);
+    return true;
+}
+
+static bool has_lost_writes(const Subject *subject)
+{
+    const char *path = bytes_text(subject->object->path);
+    g_auto(Fd) fd = root_open(subject->root, path, O_RDONLY, NULL);
+    return fd >= 0 && !durable_check(subject->root, fd, path, NULL);
 }
 
 void seal_objects(const Root *root, const Atlas__SealRequest *request, Atlas__SealReply *reply, Arena *arena)
 {
-    bool synced =
-        request->mode == ATLAS__SEAL_REQUEST__MODE__SEAL && seal_sync_many(root, request->n_objects);
+    size_t count = request->n_objects;
+    Subject *subjects = arena_alloc(arena, (count + 1) * sizeof(Subject));
+    for (size_t i = 0; i < count; i++) {
+        subjects[i] = (Subject){root, request->objects[i], MESSAGE_NEW(arena, sealed), NULL};
+        MESSAGE_APPEND(arena, reply, objects, subjects[i].sealed);
+    }
+    if (request->mode == ATLAS__SEAL_REQUEST__MODE__SEAL)
+        make_durable(root, subjects, count);
     Throttle throttle = {.rate = request->rate};
     g_autoptr(GByteArray) labels = g_byte_array_new();
-    for (size_t i = 0; i < request->n_objects; i++) {
-        Atlas__Sealed *sealed = MESSAGE_NEW(arena, sealed);
-        g_autoptr(GError) error = NULL;
-        if (seal(root, request->objects[i], request->mode, synced, &throttle, sealed, arena, &error))
-            labels_add(labels, request->objects[i]->label, sealed);
+    for (Subject *subject = subjects; subject < subjects + count; subject++) {
+        if (subject->error)
+            subject->sealed->lost_writes = has_lost_writes(subject);
+        g_auto(Fd) fd = open_closed(subject, false);
+        if (fd >= 0 && !examine(subject, fd, request->mode, &throttle, arena))
+            error_prefix(&subject->error, "%s", bytes_text(subject->object->path));
+        if (subject->error)
+            seal_set_failure(subject->sealed, subject->error, arena);
         else
-            seal_set_failure(sealed, error, arena);
-        MESSAGE_APPEND(arena, reply, objects, sealed);
+            labels_add(labels, subject->object->label, subject->sealed);
+        g_clear_error(&subject->error);
     }
     labels_save(root, labels);
 }

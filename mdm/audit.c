@@ -66,7 +66,8 @@ static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const Exam 
         packer_salvage(manager->packer, tasks, object->id, audit->accept);
         return;
     }
-    if (last && (audit->accept || (audit->mode == EXAM_STAT && !object->checksum.len))) {
+    if (last &&
+        (audit->accept || (audit->mode == EXAM_STAT && !object->checksum.len && !exam->lost_writes))) {
         g_clear_error(&error);
         if (settle_file(manager, object->ino, SETTLE_ACCEPT, &error)) {
             tasks_note(tasks, "%s: %s, and is taken as it is", path, exam->error->message);

@@ -59,9 +59,10 @@ GArray *exams_new(void)
 void exams_add(GArray *exams, const ObjectInfo *object, const ReplicaInfo *replica,
                Atlas__SealRequest__Mode mode)
 {
-    g_array_append_vals(
-        exams,
-        &(Exam){*object, *replica, mode == EXAM_VERIFY && !object->checksum.len ? EXAM_SEAL : mode, NULL}, 1);
+    g_array_append_vals(exams,
+                        &(Exam){*object, *replica,
+                                mode == EXAM_VERIFY && !object->checksum.len ? EXAM_SEAL : mode, NULL, false},
+                        1);
 }
 
 void exams_add_all(GArray *exams, const ObjectInfo *object, Atlas__SealRequest__Mode mode)
@@ -93,11 +94,28 @@ Atlas__Label *exams_label(Store *store, const ObjectInfo *object, uint32_t tag, 
 #define THIS_REPLICA " WHERE object = ?1 AND tag = ?2"
 #define THIS_REPLICA_VALUES(exam) INT((exam)->object.id), INT((exam)->replica.tag)
 
+static bool is_live(Store *store, const Exam *exam)
+{
+    return store_number(store, "SELECT state = " REPLICA_LIVE " FROM replica" THIS_REPLICA,
+                        THIS_REPLICA_VALUES(exam));
+}
+
 static bool has_other_live(Store *store, const Exam *exam)
 {
     return store_number(store,
                         "SELECT 1 FROM replica WHERE object = ?1 AND tag <> ?2 AND state = " REPLICA_LIVE,
                         THIS_REPLICA_VALUES(exam));
+}
+
+/* A failing disk may lose its own record of that, so the catalog has one too: the replica is damaged and is
+ * of no generation. For an object that has a checksum, the checksum decides. */
+static bool has_lost_writes(Store *store, const Exam *exam, const Atlas__Sealed *sealed)
+{
+    return !exam->object.checksum.len &&
+           (sealed->lost_writes || store_number(store,
+                                                "SELECT state = " REPLICA_DAMAGED
+                                                " AND generation IS NULL FROM replica" THIS_REPLICA,
+                                                THIS_REPLICA_VALUES(exam)));
 }
 
 /* NULL if the site has what the catalog says. */
@@ -117,6 +135,11 @@ static const char *find_fault(const ObjectInfo *object, const Atlas__Sealed *sea
                                                                           : NULL;
 }
 
+static const char *site_name(Change *change, const Exam *exam)
+{
+    return sites_get(change->manager->sites, exam->replica.site, change->arena)->name;
+}
+
 static void report(Change *change, const Exam *exam)
 {
     g_autofree char *path = inode_path(change->store, exam->object.ino);
@@ -129,7 +152,7 @@ static void report(Change *change, const Exam *exam)
 static void record_fault(Change *change, Exam *exam, const Atlas__Sealed *sealed, const char *fault)
 {
     Store *store = change->store;
-    const char *site = sites_get(change->manager->sites, exam->replica.site, change->arena)->name;
+    const char *site = site_name(change, exam);
     const char *path = bytes_text(exam->replica.path);
     if (exam->replica.adopted && !sealed->unreadable &&
         (sealed->code || sealed->size != exam->object.size || sealed->mtime_ns != exam->replica.mtime_ns)) {
@@ -166,6 +189,43 @@ static void record_fault(Change *change, Exam *exam, const Atlas__Sealed *sealed
     }
 }
 
+static void record_loss(Change *change, Exam *exam)
+{
+    Store *store = change->store;
+    exam->lost_writes = true;
+    error_set(&exam->error, EBADMSG, "%s on site %s has lost writes: the disk failed to store them",
+              bytes_text(exam->replica.path), site_name(change, exam));
+    bool newly = store_change(store,
+                              "UPDATE replica SET state = " REPLICA_DAMAGED ", generation = ?3" THIS_REPLICA
+                              " AND state = " REPLICA_LIVE,
+                              THIS_REPLICA_VALUES(exam), INT(exam->object.generation));
+    /* Another exam may have sealed it meanwhile. */
+    if (store_change(store,
+                     "UPDATE replica SET generation = NULL" THIS_REPLICA " AND generation IS NOT NULL"
+                     " AND EXISTS(SELECT 1 FROM object WHERE id = ?1 AND checksum IS NULL)",
+                     THIS_REPLICA_VALUES(exam)))
+        change->durable = true;
+    if (newly)
+        report(change, exam);
+}
+
+/* A power cut can leave a file that was not synced with its full size, but without some of its data. Space
+ * that was allocated and never written looks the same, so this is only reported. */
+static void report_new_holes(Change *change, const Exam *exam, const Atlas__Sealed *sealed)
+{
+    const ObjectInfo *object = &exam->object;
+    if (!sealed->has_holes || exam->replica.adopted ||
+        !sites_restarted_since(change->manager->sites, exam->replica.site, object->changed_ns) ||
+        !store_number(change->store, "SELECT i.blocks * ?2 >= i.size FROM inode i WHERE ino = ?1",
+                      INT(object->ino), INT(BLOCK_BYTES)))
+        return;
+    g_autofree char *path = inode_path(change->store, object->ino);
+    rescue_report(change,
+                  "%s may not have been synced before a crash, and is taken as its site has it: with ranges "
+                  "that hold no data and read as zeros",
+                  path);
+}
+
 static void record_health(Change *change, const Exam *exam, const Atlas__Sealed *sealed)
 {
     Store *store = change->store;
@@ -181,8 +241,9 @@ static void record_health(Change *change, const Exam *exam, const Atlas__Sealed 
         return;
     store_run(store, "UPDATE replica SET mtime = ?3, verified = ?4" THIS_REPLICA, THIS_REPLICA_VALUES(exam),
               INT(sealed->mtime_ns), INT(clock_wall_ns()));
-    store_run(store, "UPDATE object SET checksum = ?2, size = ?3 WHERE id = ?1 AND checksum IS NULL",
-              INT(object->id), BLOB(sealed->checksum), INT(sealed->size));
+    if (store_change(store, "UPDATE object SET checksum = ?2, size = ?3 WHERE id = ?1 AND checksum IS NULL",
+                     INT(object->id), BLOB(sealed->checksum), INT(sealed->size)))
+        report_new_holes(change, exam, sealed);
     /* It was opened for writing, and has the same bytes as before. */
     if (object->stale_count && !object->checksum.len)
         store_run(store,
@@ -205,13 +266,19 @@ static Next judge(Change *change, Exam *exam, const Atlas__Sealed *sealed, bool 
         error_set(&exam->error, ETXTBSY, "it is being written");
         return NEXT_NOTHING;
     }
+    if (has_lost_writes(store, exam, sealed)) {
+        record_loss(change, exam);
+        return NEXT_NOTHING;
+    }
+    if (sealed->lost_writes && exam->mode == EXAM_SEAL)
+        return NEXT_VERIFY;
     if (sealed->code && sealed->code != ENOENT && !sealed->unreadable) {
         error_set(&exam->error, sealed->code, "%s", sealed->message);
         return NEXT_NOTHING;
     }
     const char *fault = find_fault(object, sealed, change->arena);
     if (!fault && exam->mode == EXAM_STAT && object->checksum.len &&
-        sealed->mtime_ns != exam->replica.mtime_ns)
+        (sealed->mtime_ns != exam->replica.mtime_ns || (sealed->lost_writes && is_live(store, exam))))
         return NEXT_VERIFY;
     if (fault && may_settle && !object->checksum.len && object->live_count && !exam->replica.adopted &&
         sites_restarted_since(change->manager->sites, exam->replica.site, object->changed_ns))
@@ -220,10 +287,9 @@ static Next judge(Change *change, Exam *exam, const Atlas__Sealed *sealed, bool 
         record_fault(change, exam, sealed, fault);
     else
         record_health(change, exam, sealed);
-    if (!fault && !store_number(store, "SELECT state = " REPLICA_LIVE " FROM replica" THIS_REPLICA,
-                                THIS_REPLICA_VALUES(exam)))
+    if (!fault && !is_live(store, exam))
         error_set(&exam->error, EBADMSG, "%s on site %s is damaged", bytes_text(exam->replica.path),
-                  sites_get(change->manager->sites, exam->replica.site, change->arena)->name);
+                  site_name(change, exam));
     return NEXT_NOTHING;
 }
 
@@ -260,6 +326,8 @@ static void fill(Sitting *sitting, GQueue *waiting)
         Atlas__StoredObject *stored = MESSAGE_NEW(sitting->arena, stored_object);
         stored->path = exam->replica.path;
         stored->size = exam->object.size;
+        if (mode == EXAM_VERIFY)
+            stored->checksum = exam->object.checksum;
         MESSAGE_APPEND(sitting->arena, sitting->request, objects, stored);
         bytes += mode == EXAM_STAT ? 0 : exam->object.stored_bytes;
     }

@@ -1,7 +1,9 @@
 /* Asking sites about replicas, and recording what they say. Thread-safe.
  *
  * Sealing syncs a closed object and gives it its checksum. A replica that is missing, or has another size or
- * checksum, is marked as damaged and no longer served; one that is right again comes back. */
+ * checksum, is marked as damaged and no longer served; one that is right again comes back. So is one whose
+ * site has failed to sync it. If that object had no checksum yet, nothing can show that it is right again, so
+ * it stays damaged until it is written anew or accepted. */
 #pragma once
 
 #include "mdm/manager.h"
@@ -20,6 +22,7 @@ typedef struct {
     /* EBADMSG if it is damaged, ESTALE if it is an adopted file that has been changed from outside, ETXTBSY
      * if it is being written, or why it could not be looked at. */
     GError *error;
+    bool lost_writes; /* the damage is that a sync of it has failed */
 } Exam;
 
 /* An array of Exam. */

@@ -54,11 +54,13 @@ static const Atlas__Sealed *look_at(Manager *manager, const Settling *settling, 
     /* One that is missing is then made, and one that another follows gets its length. */
     stored.pad = settling->reason != SETTLE_ABANDONED && !replica->adopted;
     stored.size = object->bounded && settling->reason == SETTLE_ACCEPT ? object->size : 0;
+    stored.accept = settling->reason == SETTLE_ACCEPT;
     Atlas__SealRequest request = ATLAS__SEAL_REQUEST__INIT;
     MESSAGE_APPEND(settling->arena, &request, objects, &stored);
     request.mode = ATLAS__SEAL_REQUEST__MODE__STAT;
     const Atlas__SealReply *reply =
-        sites_call(manager->sites, replica->site, "Seal", &request, STAT_TIMEOUT_US, settling->arena, error);
+        sites_call(manager->sites, replica->site, "Seal", &request,
+                   stored.accept ? RPC_NO_TIMEOUT : STAT_TIMEOUT_US, settling->arena, error);
     const Atlas__Sealed *sealed = reply && reply->n_objects == 1 ? reply->objects[0] : NULL;
     if (sealed && (!sealed->code || (sealed->code == ENOENT && settling->reason == SETTLE_ABANDONED)))
         return sealed;

@@ -46,6 +46,9 @@ static bool write_chunk(const ChunkSummary *summary, Span bytes, void *context, 
         !object_checksum(fd, NULL, &checksum, error))
         return false;
     sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE);
+    /* NFS reports a failed write here, and not again. */
+    if (close(g_steal_fd(&fd)) != 0)
+        return fail_errno(error, "write %s", path);
     /* A packed file has more text than its size tells: a row is reckoned at a KiB. */
     run->size += summary->rows * KIB;
     confine_allow_seconds(BASE_SECONDS + run->size / MIB);

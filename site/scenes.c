@@ -92,6 +92,12 @@ static bool take_scene(Storing *storing, const PlaneHead *head, const void *json
     return true;
 }
 
+/* NFS reports a failed write here, and not again. */
+static bool close_run(Storing *storing, GError **error)
+{
+    return storing->fd < 0 || close(g_steal_fd(&storing->fd)) == 0 || fail_errno(error, "write bricks");
+}
+
 static bool take_plane(Storing *storing, const PlaneHead *head, const void *packed, GError **error)
 {
     uint32_t run = bricking_run_of(storing->bricking, head->plane);
@@ -100,7 +106,8 @@ static bool take_plane(Storing *storing, const PlaneHead *head, const void *pack
         return is_malformed(error);
     if (storing->fd < 0 || run != storing->open_run) {
         g_autofree char *path = run_path(storing, run);
-        fd_clear(&storing->fd);
+        if (!close_run(storing, error))
+            return false;
         storing->open_run = run;
         storing->fd =
             root_open(storing->root, path, O_WRONLY | (draft->written ? 0 : O_CREAT | O_EXCL), error);
@@ -179,10 +186,9 @@ static bool cut(Reach *reach, const Atlas__TableSource *source, Storing *storing
 {
     g_autofree char *path = run_path(storing, INT32_MAX);
     g_auto(Fd) scratch = root_open(storing->root, path, O_RDWR | O_CREAT | O_EXCL, error);
-    if (scratch < 0 || !run_helper(reach, source, scratch, storing, error))
+    if (scratch < 0 || !run_helper(reach, source, scratch, storing, error) || !close_run(storing, error))
         return false;
     fd_clear(&scratch);
-    fd_clear(&storing->fd);
     for (uint32_t run = 0; run < storing->bricking->run_count; run++)
         if (!list_run(storing, run, error))
             return false;

@@ -2,12 +2,10 @@
 
 #include "base/error.h"
 #include "base/io.h"
+#include "dcm/durable.h"
 #include "geo/records/segments.h"
 #include "proto/segment.h"
 #include "site/helper.h"
-
-#include <fcntl.h>
-#include <unistd.h>
 
 Input survey_input(int fd, const Atlas__TableSource *source)
 {
@@ -73,14 +71,8 @@ bool survey_blame_file(Atlas__Organized *outcome, GError **cause, Arena *arena, 
 
 bool survey_sync_chunks(const Root *root, const Atlas__Organized *outcome, GError **error)
 {
-    const char *path = NULL;
-    for (size_t i = 0; i < outcome->n_chunks; i++) {
-        path = bytes_text(outcome->chunks[i]->object->path);
-        g_auto(Fd) fd = root_open(root, path, O_RDONLY, error);
-        if (fd < 0)
-            return false;
-        if (fdatasync(fd) != 0)
-            return fail_errno(error, "sync %s", path);
-    }
-    return !path || root_sync_name(root, path, error);
+    g_autoptr(GPtrArray) paths = g_ptr_array_new();
+    for (size_t i = 0; i < outcome->n_chunks; i++)
+        g_ptr_array_add(paths, (char *)bytes_text(outcome->chunks[i]->object->path));
+    return durable_sync_new(root, paths, error);
 }

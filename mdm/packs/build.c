@@ -256,9 +256,10 @@ static void build_one(Repacking *work, const Packable *files, size_t count, unsi
                    .kept = (const Source **)arena_alloc(arena, count * sizeof(void *)),
                    .refusals = refusals};
     g_autoptr(GError) error = NULL;
-    if (!catalog_read(work->manager->catalog, describe, &build, &error) ||
-        (build.sources.count &&
-         (!drafts_make(&build.drafts, &error) || !sort_out(&build, &error) || !switch_all(&build, &error)))) {
+    if (catalog_read(work->manager->catalog, describe, &build, &error))
+        sources_seal_after_crash(&build.sources);
+    if (error || (build.sources.count && (!drafts_make(&build.drafts, &error) || !sort_out(&build, &error) ||
+                                          !switch_all(&build, &error)))) {
         error_prefix(&error, "pack it and %zu more", count - 1);
         repacking_fail(work, files->id, error);
     }

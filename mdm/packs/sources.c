@@ -125,3 +125,16 @@ void sources_doubt(Manager *manager, GPtrArray *doubted)
     }
     exams_run(manager, exams, 0);
 }
+
+void sources_seal_after_crash(const Sources *sources)
+{
+    Manager *manager = sources->work->manager;
+    g_autoptr(GPtrArray) doubted = g_ptr_array_new();
+    for (size_t i = 0; i < sources->count; i++) {
+        Source *source = &sources->all[i];
+        if (!source->object->checksum.len && !source->object->being_written &&
+            sites_restarted_since(manager->sites, source->replica->site, source->object->changed_ns))
+            g_ptr_array_add(doubted, source);
+    }
+    sources_doubt(manager, doubted);
+}

@@ -61,3 +61,6 @@ bool source_is_current(Store *store, const Source *source, Attr *attr);
 /* Has the replicas of an array of pointers to Source read through, since they gave no bytes or the wrong
  * ones. */
 void sources_doubt(Manager *manager, GPtrArray *doubted);
+
+/* Seals those that a crash may have harmed, so that a pack does not hide it. */
+void sources_seal_after_crash(const Sources *sources);
