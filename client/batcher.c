@@ -8,6 +8,10 @@
 #define MAX_QUEUED_BYTES (64 * MIB)
 #define QUEUED_OVERHEAD_BYTES 256
 
+/* The last batch of a mount that crashed may still be on its way, with more operations than its journal has.
+ * Were their numbers used again, the manager would skip the new ones as committed. */
+#define UNJOURNALLED_SEQS ((uint64_t)1 << 24)
+
 #define FIRST_BACKOFF_US MILLISECOND_US
 #define LAST_BACKOFF_US (25 * MILLISECOND_US)
 
@@ -203,7 +207,10 @@ bool batcher_drain(Batcher *batcher, GError **error)
 bool batcher_finish(Batcher *batcher, int64_t patience_us, GError **error)
 {
     LOCK(batcher);
-    return await_seq(batcher, batcher->last_seq, patience_us, error);
+    while (batcher->queue.length)
+        if (!await_seq(batcher, batcher->last_seq, patience_us, error))
+            return false;
+    return !batcher->journal || journal_clear(batcher->journal, error);
 }
 
 static Atlas__Result *call_once(Batcher *batcher, Atlas__Op *op, bool durable, Arena *arena, GError **error)
@@ -264,6 +271,9 @@ bool batcher_sync(Batcher *batcher, uint64_t ino, GError **error)
     LOCK(batcher);
     int code = GPOINTER_TO_INT(g_hash_table_lookup(batcher->failures, &ino));
     g_hash_table_remove(batcher->failures, &ino);
+    /* A failure that names no inode may be of any. */
+    if (g_hash_table_remove(batcher->failures, &(uint64_t){0}) && !code)
+        code = EIO;
     return !code || fail(error, code, "an earlier change failed: see 'atlasctl status'");
 }
 
@@ -285,7 +295,8 @@ bool batcher_recover(Batcher *batcher, GError **error)
     Atlas__Batch empty = ATLAS__BATCH__INIT;
     empty.session = client->session;
     const Atlas__BatchReply *known = client_call(client, "Commit", &empty, arena, error);
-    Journal *journal = known ? journal_open(client->options.cache_directory, records, error) : NULL;
+    Journal *journal =
+        known ? journal_open(client->options.cache_directory, known->committed_seq, records, error) : NULL;
     if (!journal || !fault_pass("replay.read", error))
         return false;
     for (unsigned i = 0; i < records->len; i++)
@@ -308,8 +319,9 @@ bool batcher_recover(Batcher *batcher, GError **error)
     if (!await_seq(batcher, batcher->last_seq, client->options.manager_timeout_us, error) ||
         !fault_pass("replay.sent", error))
         return fail_prefix(error, "replay the journal");
-    journal_trim(journal, UINT64_MAX);
-    return true;
+    if (batcher->last_seq)
+        batcher->last_seq += UNJOURNALLED_SEQS;
+    return journal_clear(journal, error);
 }
 
 Unsent batcher_unsent(Batcher *batcher)

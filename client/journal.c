@@ -1,5 +1,7 @@
 /* The journal is the files journal/SEQ, each named for the sequence number of its first record, in 16
- * hexadecimal digits. Numbers are little-endian. A file starts with:
+ * hexadecimal digits. A file that is begun while an earlier one is still needed is journal/SEQ-PREVIOUS, with
+ * the number of the record before it. A power cut may take any file or the end of it, and that shows the gap.
+ * Numbers are little-endian. A file starts with:
  *
  *   0   8  "ATLASJNL"
  *   8   4  format version
@@ -57,6 +59,8 @@ struct Journal {
     GQueue segments;
     int fd; /* of the last, or -1 if the next record starts a new one */
     uint64_t size;
+    uint64_t last_seq; /* of the last record that was written whole */
+    bool unsynced;     /* files have been made or removed */
 };
 
 void record_clear(Record *record)
@@ -159,7 +163,7 @@ static bool read_file(const char *path, GArray *records, bool *whole, GError **e
         return false;
     memcpy(&header, data, MIN(size, sizeof(header)));
     /* After a power cut a file may hold anything. */
-    *whole = !size;
+    *whole = false;
     if (size < sizeof(header) || memcmp(header.magic, JOURNAL_MAGIC, sizeof(header.magic)) != 0)
         return true;
     if (header.format > JOURNAL_FORMAT)
@@ -172,59 +176,86 @@ static bool read_file(const char *path, GArray *records, bool *whole, GError **e
     return true;
 }
 
-static int compare_paths(const void *a, const void *b)
+static GPtrArray *list_segments(const char *directory, GError **error)
 {
-    return strcmp(*(char *const *)a, *(char *const *)b);
-}
-
-static GPtrArray *list_segments(const char *directory)
-{
-    GPtrArray *paths = g_ptr_array_new_with_free_func(g_free);
-    g_autoptr(GDir) listing = g_dir_open(directory, 0, NULL);
-    for (const char *name = NULL; listing && (name = g_dir_read_name(listing));)
-        g_ptr_array_add(paths, g_build_filename(directory, name, NULL));
-    g_ptr_array_sort(paths, compare_paths);
-    return paths;
+    g_auto(Fd) fd = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd >= 0)
+        return io_list_directory(fd, error);
+    error_set_errno(error, "open %s", directory);
+    return NULL;
 }
 
 bool journal_has_records(const char *cache_directory)
 {
     g_autofree char *directory = g_build_filename(cache_directory, "journal", NULL);
-    g_autoptr(GPtrArray) paths = list_segments(directory);
-    return paths->len;
+    g_autoptr(GError) error = NULL;
+    g_autoptr(GPtrArray) names = list_segments(directory, &error);
+    return names ? names->len : !error_is(error, ENOENT);
 }
 
 static void add_segment(Journal *journal, const char *path, uint64_t last_seq)
 {
     g_queue_push_tail(&journal->segments, g_memdup2(&(Segment){g_strdup(path), last_seq}, sizeof(Segment)));
+    journal->unsynced = true;
 }
 
-Journal *journal_open(const char *cache_directory, GArray *records, GError **error)
+static uint64_t last_seq_of(const GArray *records)
+{
+    return records->len ? g_array_index(records, Record, records->len - 1).seq : 0;
+}
+
+/* An operation rests on those before it. Without them, the rename of a new file over an old one could put
+ * an empty file in the place of one that was synced. */
+static bool read_segments(const char *directory, GPtrArray *names, uint64_t committed_seq, GArray *records,
+                          GError **error)
+{
+    bool whole = true;
+    for (unsigned i = 0; i < names->len; i++) {
+        g_autofree char *path = g_build_filename(directory, names->pdata[i], NULL);
+        const char *dash = strchr(names->pdata[i], '-');
+        uint64_t previous = dash ? g_ascii_strtoull(dash + 1, NULL, 16) : 0;
+        bool follows = dash ? previous <= committed_seq || previous == last_seq_of(records) : whole;
+        unsigned before = records->len;
+        if (!read_file(path, records, &whole, error))
+            return false;
+        if (!follows)
+            g_array_set_size(records, before);
+        whole &= follows;
+    }
+    if (!whole)
+        g_warning("the journal in %s is cut short: changes after its last whole record are lost", directory);
+    return true;
+}
+
+Journal *journal_open(const char *cache_directory, uint64_t committed_seq, GArray *records, GError **error)
 {
     g_autofree char *directory = g_build_filename(cache_directory, "journal", NULL);
     if (g_mkdir_with_parents(directory, 0700) != 0) {
         error_set_errno(error, "make %s", directory);
         return NULL;
     }
-    g_autoptr(GPtrArray) paths = list_segments(directory);
-    bool whole = true;
-    for (unsigned i = 0; whole && i < paths->len; i++)
-        if (!read_file(paths->pdata[i], records, &whole, error))
-            return NULL;
-    if (!whole)
-        g_warning("the journal in %s is cut short: changes after its last whole record are lost", directory);
+    g_autoptr(GPtrArray) names = list_segments(directory, error);
+    if (!names || !read_segments(directory, names, committed_seq, records, error))
+        return NULL;
     Journal *journal = g_new(Journal, 1);
-    *journal = (Journal){.directory = g_steal_pointer(&directory), .segments = G_QUEUE_INIT, .fd = -1};
-    for (unsigned i = 0; i < paths->len; i++)
-        add_segment(journal, paths->pdata[i],
-                    records->len ? g_array_index(records, Record, records->len - 1).seq : 0);
+    *journal = (Journal){.directory = g_steal_pointer(&directory),
+                         .segments = G_QUEUE_INIT,
+                         .fd = -1,
+                         .last_seq = last_seq_of(records)};
+    for (unsigned i = 0; i < names->len; i++) {
+        g_autofree char *path = g_build_filename(journal->directory, names->pdata[i], NULL);
+        add_segment(journal, path, journal->last_seq);
+    }
     return journal;
 }
 
 bool journal_append(Journal *journal, const Record *record, GError **error)
 {
     if (journal->fd < 0 || journal->size >= SEGMENT_BYTES) {
-        g_autofree char *path = g_strdup_printf("%s/%016" PRIx64, journal->directory, record->seq);
+        g_autofree char *path = journal->segments.length
+                                    ? g_strdup_printf("%s/%016" PRIx64 "-%016" PRIx64, journal->directory,
+                                                      record->seq, journal->last_seq)
+                                    : g_strdup_printf("%s/%016" PRIx64, journal->directory, record->seq);
         fd_clear(&journal->fd);
         journal->fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
         journal->size = 0;
@@ -233,30 +264,51 @@ bool journal_append(Journal *journal, const Record *record, GError **error)
         add_segment(journal, path, record->seq);
     }
     ((Segment *)g_queue_peek_tail(&journal->segments))->last_seq = record->seq;
-    return write_record(journal->fd, &journal->size, record, error);
+    if (!write_record(journal->fd, &journal->size, record, error))
+        return false;
+    journal->last_seq = record->seq;
+    return true;
+}
+
+static bool trim(Journal *journal, uint64_t seq, GError **error)
+{
+    for (Segment *first = NULL; (first = g_queue_peek_head(&journal->segments)) && first->last_seq < seq;) {
+        if (g_unlink(first->path) != 0 && errno != ENOENT)
+            return fail_errno(error, "remove %s", first->path);
+        g_free(first->path);
+        g_free(g_queue_pop_head(&journal->segments));
+    }
+    if (!journal->segments.length)
+        fd_clear(&journal->fd);
+    return true;
 }
 
 void journal_trim(Journal *journal, uint64_t seq)
 {
-    while (journal->segments.length && ((Segment *)g_queue_peek_head(&journal->segments))->last_seq < seq) {
-        g_autofree Segment *segment = g_queue_pop_head(&journal->segments);
-        g_unlink(segment->path);
-        g_free(segment->path);
-    }
-    if (!journal->segments.length)
-        fd_clear(&journal->fd);
+    trim(journal, seq, NULL);
+}
+
+bool journal_clear(Journal *journal, GError **error)
+{
+    if (!trim(journal, UINT64_MAX, error) ||
+        (journal->unsynced && !io_sync_directory(AT_FDCWD, journal->directory, error)))
+        return false;
+    journal->unsynced = false;
+    return true;
 }
 
 bool record_save(const Record *record, const char *path, GError **error)
 {
     g_autofree char *directory = g_path_get_dirname(path);
-    g_mkdir_with_parents(directory, 0700);
+    g_autofree char *parent = g_path_get_dirname(directory);
+    if (g_mkdir_with_parents(directory, 0700) != 0)
+        return fail_errno(error, "make %s", directory);
     g_auto(Fd) fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
     uint64_t size = 0;
     if (fd < 0)
         return fail_errno(error, "open %s", path);
     if (write_record(fd, &size, record, error) && (fsync(fd) == 0 || fail_errno(error, "sync %s", path)))
-        return io_sync_directory(AT_FDCWD, directory, error);
+        return io_sync_directory(AT_FDCWD, directory, error) && io_sync_directory(AT_FDCWD, parent, error);
     g_unlink(path);
     return false;
 }

@@ -20,16 +20,21 @@ G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Record, record_clear)
 
 Atlas__Op *record_unpack(const Record *record, Arena *arena, GError **error);
 
-/* Appends what the journal in `cache_directory` holds to `records`, an array of Record. A record that
- * was cut short ends it. */
-Journal *journal_open(const char *cache_directory, GArray *records, GError **error);
+/* Appends what the journal in `cache_directory` holds to `records`, an array of Record that clears its
+ * elements. It ends at a record that is cut short or missing, unless the manager has that one: it has all up
+ * to `committed_seq`. */
+Journal *journal_open(const char *cache_directory, uint64_t committed_seq, GArray *records, GError **error);
 
 bool journal_has_records(const char *cache_directory);
 
 bool journal_append(Journal *journal, const Record *record, GError **error);
 
-/* Frees the space of records before `seq`, a file at a time. UINT64_MAX empties the journal. */
+/* Frees the space of records before `seq`, a file at a time. A file that cannot be removed is left for the
+ * next call, and a power cut may bring one back. */
 void journal_trim(Journal *journal, uint64_t seq);
+
+/* Empties it for good. Call before its sequence numbers are used again or forgotten. */
+bool journal_clear(Journal *journal, GError **error);
 
 /* One record as a file of its own, durably. */
 bool record_save(const Record *record, const char *path, GError **error);

@@ -24,6 +24,7 @@ typedef struct {
     char *directory, *first_file;
     Journal *journal;
     size_t ends[RECORD_COUNT];
+    uint64_t committed_seq;
 } Fixture;
 
 /* A journal lasts as long as its process, so each is kept reachable. */
@@ -66,7 +67,7 @@ static GArray *reopen(Fixture *fixture, GError **error)
 {
     GArray *records = g_array_new(FALSE, FALSE, sizeof(Record));
     g_array_set_clear_func(records, (GDestroyNotify)record_clear);
-    fixture->journal = journal_open(fixture->directory, records, error);
+    fixture->journal = journal_open(fixture->directory, fixture->committed_seq, records, error);
     g_ptr_array_add(journals, fixture->journal);
     return records;
 }
@@ -161,6 +162,23 @@ static void test_nothing_after_a_torn_file_is_replayed(void **state)
     assert_replays(fixture, 3);
 }
 
+static void test_nothing_after_a_gap_is_replayed_unless_the_manager_has_what_is_missing(void **state)
+{
+    Fixture *fixture = *state;
+    assert_replays(fixture, RECORD_COUNT);
+    append(fixture, RECORD_COUNT + 1);
+    assert_int_equal(truncate(fixture->first_file, (off_t)fixture->ends[2]), 0);
+    assert_replays(fixture, 3);
+    assert_int_equal(truncate(fixture->first_file, 0), 0);
+    assert_replays(fixture, 0);
+    assert_int_equal(unlink(fixture->first_file), 0);
+    assert_replays(fixture, 0);
+    fixture->committed_seq = RECORD_COUNT;
+    g_autoptr(GArray) records = reopen(fixture, NULL);
+    assert_int_equal(records->len, 1);
+    assert_is_record(&g_array_index(records, Record, 0), RECORD_COUNT + 1);
+}
+
 static void test_trimming_keeps_every_record_that_is_not_committed(void **state)
 {
     Fixture *fixture = *state;
@@ -168,10 +186,11 @@ static void test_trimming_keeps_every_record_that_is_not_committed(void **state)
     assert_replays(fixture, RECORD_COUNT);
     append(fixture, RECORD_COUNT + 1);
     journal_trim(fixture->journal, RECORD_COUNT + 1);
+    fixture->committed_seq = RECORD_COUNT;
     g_autoptr(GArray) records = reopen(fixture, NULL);
     assert_int_equal(records->len, 1);
     assert_is_record(&g_array_index(records, Record, 0), RECORD_COUNT + 1);
-    journal_trim(fixture->journal, UINT64_MAX);
+    assert_true(journal_clear(fixture->journal, NULL));
     assert_false(journal_has_records(fixture->directory));
 }
 
@@ -214,6 +233,7 @@ int main(void)
         JOURNAL_TEST(test_every_truncation_replays_the_whole_records_before_it),
         JOURNAL_TEST(test_a_damaged_byte_ends_the_replay_at_its_record),
         JOURNAL_TEST(test_nothing_after_a_torn_file_is_replayed),
+        JOURNAL_TEST(test_nothing_after_a_gap_is_replayed_unless_the_manager_has_what_is_missing),
         JOURNAL_TEST(test_trimming_keeps_every_record_that_is_not_committed),
         JOURNAL_TEST(test_a_newer_format_is_refused_untouched),
         JOURNAL_TEST(test_a_saved_record_loads_whole_or_not_at_all),
