@@ -60,7 +60,13 @@ GKeyFile *keyfile_load(const char *path, const char *kind, int format, GError **
 bool keyfile_save(GKeyFile *file, const char *path, GError **error)
 {
     g_autofree char *text = g_key_file_to_data(file, NULL, NULL);
-    return io_replace_file(path, text, 0600, error);
+    g_autofree char *old = NULL;
+    g_autoptr(GError) cause = NULL;
+    /* A full disk is no obstacle to saving what is there already. */
+    return io_replace_file(path, text, 0600, &cause) ||
+           (g_error_matches(cause, G_FILE_ERROR, G_FILE_ERROR_NOSPC) &&
+            g_file_get_contents(path, &old, NULL, NULL) && g_str_equal(old, text)) ||
+           error_move(error, &cause);
 }
 
 bool keyfile_require(GKeyFile *file, const char *group, const char *key, char **value, GError **error)

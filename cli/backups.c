@@ -158,7 +158,10 @@ static void add_backups(GPtrArray *backups, const char *root)
 {
     g_autofree char *resolved = mounts_resolve(root, true);
     g_autofree char *directory = g_build_filename(resolved, BACKUPS_DIRECTORY, NULL);
-    g_autoptr(GDir) listing = g_dir_open(directory, 0, NULL);
+    g_autoptr(GError) error = NULL;
+    g_autoptr(GDir) listing = g_dir_open(directory, 0, &error);
+    if (!listing && !g_error_matches(error, G_FILE_ERROR, G_FILE_ERROR_NOENT))
+        output_note("%s: a newer backup may lie there", error->message);
     for (const char *name = NULL; listing && (name = g_dir_read_name(listing));)
         if (g_str_has_prefix(name, BACKUP_PREFIX) && g_str_has_suffix(name, BACKUP_SUFFIX))
             g_ptr_array_add(backups, g_build_filename(directory, name, NULL));

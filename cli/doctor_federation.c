@@ -151,6 +151,22 @@ static void check_members(json_t *findings, const Atlas__FederationStatus *statu
         doctor_note(findings, FINDING_OK, "certificate", "none ends within %d days", RENEW_WITHIN_DAYS);
 }
 
+static void check_catalog(json_t *findings, const Atlas__FederationStatus *status)
+{
+    if (*status->catalog_problem)
+        doctor_note(findings, FINDING_PROBLEM, "catalog",
+                    "%s; make room on its disk or mend it, and the manager goes on by itself",
+                    status->catalog_problem);
+    else if (status->catalog_space_low)
+        doctor_note(findings, FINDING_WARNING, "catalog",
+                    "its disk has only %s free, and when that is gone files can only be read and removed: "
+                    "make room there",
+                    output_bytes((double)status->catalog_free_bytes));
+    else if (status->catalog_total_bytes)
+        doctor_note(findings, FINDING_OK, "catalog", "its disk has %s free",
+                    output_bytes((double)status->catalog_free_bytes));
+}
+
 static void check_data(json_t *findings, const Atlas__FederationStatus *status)
 {
     if (*status->backup_problem)
@@ -202,5 +218,6 @@ void doctor_check_federation(json_t *findings, Invocation *invocation)
     doctor_note(findings, FINDING_OK, "manager", "%s answers", address);
     check_members(findings, status, asked_ns, expiring);
     check_sites(findings, credentials, status);
+    check_catalog(findings, status);
     check_data(findings, status);
 }

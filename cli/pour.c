@@ -102,8 +102,10 @@ static void pour_portion(void *item)
     const App *app = app_find(portion->plan->job->spec->app);
     ssize_t head_size =
         app && app->reads_rows
-            ? io_read_at(portion->fd, head, MIN(APP_HEAD_BYTES, portion->item->attr.size), 0, NULL)
+            ? io_read_at(portion->fd, head, MIN(APP_HEAD_BYTES, portion->item->attr.size), 0, &portion->error)
             : 0;
+    if (head_size < 0)
+        return;
     Atlas__Range range = ATLAS__RANGE__INIT;
     Atlas__FeedRequest request = ATLAS__FEED_REQUEST__INIT;
     range.start = portion->start;
@@ -111,7 +113,7 @@ static void pour_portion(void *item)
     request.ino = portion->ino;
     request.site = portion->site;
     request.arrived = &range;
-    request.head = (ProtobufCBinaryData){(size_t)MAX(head_size, 0), head};
+    request.head = (ProtobufCBinaryData){(size_t)head_size, head};
     feed(portion->plan, &request, &portion->error);
 }
 

@@ -60,6 +60,15 @@ static json_t *others_json(RpcChannel *manager)
     return others;
 }
 
+static json_t *catalog_json(const Atlas__FederationStatus *status)
+{
+    return json_pack("{s:o?, s:b, s:o?}", "free_bytes",
+                     status->catalog_total_bytes ? json_integer((json_int_t)status->catalog_free_bytes)
+                                                 : NULL,
+                     "space_low", status->catalog_space_low, "problem",
+                     *status->catalog_problem ? output_text(status->catalog_problem) : NULL);
+}
+
 json_t *sites_status_json(const Atlas__FederationStatus *status, RpcChannel *manager)
 {
     g_autofree char *address = rpc_channel_address(manager);
@@ -70,12 +79,13 @@ json_t *sites_status_json(const Atlas__FederationStatus *status, RpcChannel *man
                               json_pack("{s:s, s:s, s:o}", "time", output_time(incident->time_ns), "client",
                                         incident->client, "text", output_text(incident->text)));
     }
-    return json_pack(
-        "{s:s, s:s, s:o, s:s, s:i, s:s?, s:I, s:I, s:o, s:o}", "federation", status->federation, "manager",
-        address, "other_managers", others_json(manager), "version", status->version, "mounts",
-        (int)status->clients, "backed_up", status->backed_up_ns ? output_time(status->backed_up_ns) : NULL,
-        "damaged_replicas", (json_int_t)status->damaged_replicas, "lacking_replicas",
-        (json_int_t)status->lacking_replicas, "sites", sites_json(status), "incidents", incidents);
+    return json_pack("{s:s, s:s, s:o, s:s, s:i, s:s?, s:o, s:I, s:I, s:o, s:o}", "federation",
+                     status->federation, "manager", address, "other_managers", others_json(manager),
+                     "version", status->version, "mounts", (int)status->clients, "backed_up",
+                     status->backed_up_ns ? output_time(status->backed_up_ns) : NULL, "catalog",
+                     catalog_json(status), "damaged_replicas", (json_int_t)status->damaged_replicas,
+                     "lacking_replicas", (json_int_t)status->lacking_replicas, "sites", sites_json(status),
+                     "incidents", incidents);
 }
 
 static const char *marked(const Atlas__SiteStatus *site, const char *field, const char *text)
@@ -155,6 +165,12 @@ static bool run_status(Invocation *invocation, GError **error)
     if (*managers)
         output_line("managers have stood by or served at %s", managers);
     print_sites(status);
+    if (*status->catalog_problem)
+        output_line("%s", status->catalog_problem);
+    else if (status->catalog_space_low)
+        output_line(
+            "the manager's disk has only %s free: when that is gone, files can only be read and removed",
+            output_bytes((double)status->catalog_free_bytes));
     if (status->backed_up_ns)
         output_line("the catalog was copied to the sites at %s", output_time(status->backed_up_ns));
     if (status->damaged_replicas || status->lacking_replicas)

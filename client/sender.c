@@ -17,8 +17,15 @@
 
 enum {
     MAX_BATCH_OPS = 32768,
-    MAX_SHIPMENTS = 12
+    MAX_SHIPMENTS = 12,
+    MAX_UNSYNCED_CLOSES = 16384
 };
+
+/* What the manager has answered, by which it notices that its catalog has lost something. */
+typedef struct {
+    uint64_t answered_seq, changed_seq;
+    GArray *closed; /* handles that have been given up since the manager last synced for this session */
+} Receipts;
 
 typedef struct {
     Batcher *batcher;
@@ -190,12 +197,39 @@ static void settle_batch(Batcher *batcher, GPtrArray *batch, const Atlas__Result
     g_cond_broadcast(&batcher->progress);
 }
 
-static bool send_batch(Batcher *batcher, GPtrArray *taken)
+static void note_reply(Batcher *batcher, Receipts *receipts, const Atlas__Batch *batch,
+                       const Atlas__BatchReply *reply)
+{
+    if (reply->lost_changes) {
+        g_warning("the manager's catalog lacks changes that it had acknowledged: see 'atlasctl status'");
+        batcher_note_failure(batcher, 0, EIO);
+        cache_forget(batcher->client->cache);
+    }
+    for (unsigned i = 0; reply->lost_holds && i < receipts->closed->len; i++) {
+        Atlas__Close close = ATLAS__CLOSE__INIT;
+        close.handle = g_array_index(receipts->closed, uint64_t, i);
+        batcher_post(batcher, &OP(CLOSE, close, &close));
+    }
+    bool synced = reply->changed || batch->durable;
+    if (synced || reply->lost_holds)
+        g_array_set_size(receipts->closed, 0);
+    for (size_t i = 0; !synced && i < batch->n_ops; i++)
+        if (batch->ops[i]->kind_case == ATLAS__OP__KIND_CLOSE)
+            g_array_append_val(receipts->closed, batch->ops[i]->close->handle);
+    receipts->answered_seq = reply->committed_seq;
+    if (reply->changed)
+        receipts->changed_seq = reply->committed_seq;
+}
+
+static bool send_batch(Batcher *batcher, Receipts *receipts, GPtrArray *taken)
 {
     g_autoptr(Arena) arena = arena_new();
     Atlas__Batch *batch = MESSAGE_NEW(arena, batch);
     batch->session = batcher->client->session;
     batch->no_wait = true;
+    batch->answered_seq = receipts->answered_seq;
+    batch->changed_seq = receipts->changed_seq;
+    batch->durable = receipts->closed->len >= MAX_UNSYNCED_CLOSES;
     for (unsigned i = 0; i < taken->len; i++) {
         const Queued *queued = taken->pdata[i];
         Atlas__Op *op = record_unpack(&queued->record, arena, NULL);
@@ -209,6 +243,8 @@ static bool send_batch(Batcher *batcher, GPtrArray *taken)
     g_autoptr(GError) refusal = NULL;
     const Atlas__BatchReply *reply =
         fault_pass("batch.sending", &refusal) ? commit(batcher, batch, arena, &refusal) : NULL;
+    if (reply)
+        note_reply(batcher, receipts, batch, reply);
     if (reply && !fault_pass("batch.answered", &refusal))
         reply = NULL;
     if (refusal)
@@ -219,9 +255,9 @@ static bool send_batch(Batcher *batcher, GPtrArray *taken)
 
 static void *run_commits(void *context)
 {
-    for (;;) {
+    for (Receipts receipts = {.closed = g_array_new(FALSE, FALSE, sizeof(uint64_t))};;) {
         g_autoptr(GPtrArray) batch = take_batch(context);
-        if (!send_batch(context, batch))
+        if (!send_batch(context, &receipts, batch))
             g_usleep(REFUSED_RESEND_US);
     }
     return NULL;

@@ -184,10 +184,13 @@ static bool start(Adopting *adopting, GError **error)
                           &(Atlas__AdoptedTree){.path = bytes_of(adoption->path), .owned = adoption->owned});
     if (!sites_measure(manager->sites, adoption->site, false, error))
         return false;
-    return adopting->page->n_entries > 1 ||
-           !catalog_number(manager->catalog,
-                           "SELECT 1 FROM adopted WHERE adoption = ?1 AND length(path) > 0 LIMIT 1",
-                           INT(adoption->id)) ||
+    uint64_t vanished = 0;
+    if (adopting->page->n_entries <= 1 &&
+        !catalog_get(manager->catalog, &vanished, error,
+                     "SELECT 1 FROM adopted WHERE adoption = ?1 AND length(path) > 0 LIMIT 1",
+                     INT(adoption->id)))
+        return false;
+    return !vanished ||
            fail(error, ENOENT,
                 "it is empty now (is its disk mounted?): if its files are gone for good, remove %s",
                 bytes_text(adopting->request->path));

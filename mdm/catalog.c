@@ -1,5 +1,6 @@
 /* There is no writer thread. A caller that finds the writer free takes it and runs every queued job in
- * one transaction; callers that arrive meanwhile form the next group. */
+ * one transaction; callers that arrive meanwhile form the next group. Syncs are shared in the same
+ * way, and made after the writer has been handed on, so that a job that needs none never waits for one. */
 #include "mdm/catalog.h"
 
 #include "base/error.h"
@@ -12,21 +13,22 @@ enum {
 typedef struct {
     CatalogWork work;
     void *context;
-    const bool *durable;
     GError *error;
-    bool succeeded, done;
+    bool succeeded, uses_reserve, done;
 } Job;
 
 struct Catalog {
     char *location;
     GMutex lock;
-    GCond written, reader_returned;
-    Store *writer; /* NULL while taken */
+    GCond written, synced, reader_returned;
+    Store *writer;
+    bool writing, syncing;
     GPtrArray *queued;
     GPtrArray *readers; /* the idle ones */
     unsigned reader_count;
-    uint64_t changes;
-    GError *failure; /* of the last commit */
+    uint64_t changes, synced_changes; /* values of store_changes() */
+    GError *failure;                  /* of the last commit */
+    char *logged;                     /* the last failure of a read whose caller takes no error */
 };
 
 Catalog *catalog_open(const char *location, bool create, const char *federation, GError **error)
@@ -52,10 +54,9 @@ Catalog *catalog_open(const char *location, bool create, const char *federation,
 void catalog_stop(Catalog *catalog)
 {
     g_mutex_lock(&catalog->lock);
-    while (!catalog->writer)
-        g_cond_wait(&catalog->written, &catalog->lock);
-    store_begin(catalog->writer);
-    store_commit(catalog->writer, true, NULL);
+    while (catalog->writing || catalog->syncing)
+        g_cond_wait(catalog->writing ? &catalog->written : &catalog->synced, &catalog->lock);
+    store_sync(catalog->writer);
     while (catalog->readers->len)
         store_close(g_ptr_array_steal_index(catalog->readers, 0));
     store_close(g_steal_pointer(&catalog->writer));
@@ -82,65 +83,116 @@ bool catalog_read(Catalog *catalog, CatalogWork work, void *context, GError **er
     if (!store)
         return false;
     g_autoptr(GError) refusal = NULL;
+    g_autoptr(GError) failure = NULL;
     store_begin(store);
     bool worked = work(store, context, &refusal);
-    /* A failure of the store comes first: it may be why the work found nothing. */
-    bool ok = store_commit(store, false, error) && (worked || error_move(error, &refusal));
+    bool read = store_commit(store, false, &failure);
 
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
     g_ptr_array_add(catalog->readers, store);
     g_cond_signal(&catalog->reader_returned);
-    return ok;
+    if (!read && !error && g_strcmp0(catalog->logged, failure->message) != 0) {
+        g_warning("%s: background work waits until the catalog can be read", failure->message);
+        g_free(catalog->logged);
+        catalog->logged = g_strdup(failure->message);
+    }
+    /* A failure of the store comes first: it may be why the work found nothing. */
+    return read ? worked || error_move(error, &refusal) : error_move(error, &failure);
 }
 
-/* Returns why the commit failed, or NULL. */
+bool catalog_fail_full(GError **error)
+{
+    return fail(error, ENOSPC,
+                "the manager's disk is full: until it has room, files can only be read and removed");
+}
+
+static void run_job(Store *store, Job *job)
+{
+    uint64_t before = store_changes(store);
+    g_clear_error(&job->error);
+    store_mark(store);
+    job->succeeded = job->work(store, job->context, &job->error);
+    job->uses_reserve = store_take_reserve_use(store);
+    if (job->succeeded && store_is_full(store) && !job->uses_reserve && store_changes(store) != before)
+        job->succeeded = catalog_fail_full(&job->error);
+    store_unmark(store, job->succeeded);
+}
+
+/* Returns why the commit failed, or NULL. For lack of room, the jobs that may use the reserve run again. */
 static GError *run_group(Store *store, GPtrArray *jobs)
 {
-    bool durable = false;
-    store_begin(store);
-    for (unsigned i = 0; i < jobs->len; i++) {
-        Job *job = jobs->pdata[i];
-        store_mark(store);
-        job->succeeded = job->work(store, job->context, &job->error);
-        store_unmark(store, job->succeeded);
-        durable |= job->succeeded && *job->durable;
+    for (bool again = false;; again = true) {
+        store_begin(store);
+        for (unsigned i = 0; i < jobs->len; i++)
+            if (!again || ((Job *)jobs->pdata[i])->uses_reserve)
+                run_job(store, jobs->pdata[i]);
+        g_autoptr(GError) error = NULL;
+        if (store_commit(store, false, &error))
+            return NULL;
+        bool uses_reserve = false;
+        for (unsigned i = 0; i < jobs->len; i++) {
+            Job *job = jobs->pdata[i];
+            g_clear_error(&job->error);
+            job->error = g_error_copy(error);
+            job->succeeded = false;
+            uses_reserve |= job->uses_reserve;
+        }
+        if (!error_is(error, ENOSPC) || !uses_reserve || !store_make_room(store, again)) {
+            g_warning("%s: nothing can be changed until the catalog's disk works and has room",
+                      error->message);
+            return g_steal_pointer(&error);
+        }
     }
-    g_autoptr(GError) error = NULL;
-    if (store_commit(store, durable, &error))
-        return NULL;
-    g_warning("%s: nothing can be changed until the catalog's disk works and has room", error->message);
-    for (unsigned i = 0; i < jobs->len; i++) {
-        Job *job = jobs->pdata[i];
-        g_clear_error(&job->error);
-        job->error = g_error_copy(error);
-        job->succeeded = false;
+}
+
+/* Call with the lock, which is given up meanwhile. */
+static void write_queued(Catalog *catalog)
+{
+    g_autoptr(GPtrArray) group = catalog->queued;
+    catalog->queued = g_ptr_array_new();
+    catalog->writing = true;
+    g_mutex_unlock(&catalog->lock);
+    GError *failure = run_group(catalog->writer, group);
+    g_mutex_lock(&catalog->lock);
+    g_clear_error(&catalog->failure);
+    catalog->failure = failure;
+    for (unsigned i = 0; i < group->len; i++)
+        ((Job *)group->pdata[i])->done = true;
+    catalog->writing = false;
+    catalog->changes = store_changes(catalog->writer);
+    g_cond_broadcast(&catalog->written);
+}
+
+/* The same. Returns when all that has been committed so far is on the disk. */
+static void await_sync(Catalog *catalog)
+{
+    for (uint64_t needed = catalog->changes; catalog->synced_changes < needed;) {
+        if (catalog->syncing) {
+            g_cond_wait(&catalog->synced, &catalog->lock);
+            continue;
+        }
+        uint64_t covered = catalog->changes;
+        catalog->syncing = true;
+        g_mutex_unlock(&catalog->lock);
+        store_sync(catalog->writer);
+        g_mutex_lock(&catalog->lock);
+        catalog->syncing = false;
+        catalog->synced_changes = covered;
+        g_cond_broadcast(&catalog->synced);
     }
-    return g_steal_pointer(&error);
 }
 
 bool catalog_write(Catalog *catalog, CatalogWork work, void *context, const bool *durable, GError **error)
 {
-    Job job = {.work = work, .context = context, .durable = durable};
-    g_mutex_lock(&catalog->lock);
+    Job job = {.work = work, .context = context};
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
     g_ptr_array_add(catalog->queued, &job);
-    while (!job.done && !catalog->writer)
+    while (!job.done && catalog->writing)
         g_cond_wait(&catalog->written, &catalog->lock);
-    if (!job.done) {
-        Store *store = g_steal_pointer(&catalog->writer);
-        g_autoptr(GPtrArray) group = catalog->queued;
-        catalog->queued = g_ptr_array_new();
-        g_mutex_unlock(&catalog->lock);
-        GError *failure = run_group(store, group);
-        g_mutex_lock(&catalog->lock);
-        g_clear_error(&catalog->failure);
-        catalog->failure = failure;
-        for (unsigned i = 0; i < group->len; i++)
-            ((Job *)group->pdata[i])->done = true;
-        catalog->writer = store;
-        catalog->changes = store_changes(store);
-        g_cond_broadcast(&catalog->written);
-    }
-    g_mutex_unlock(&catalog->lock);
+    if (!job.done)
+        write_queued(catalog);
+    if (job.succeeded && *durable)
+        await_sync(catalog);
     return job.succeeded || error_move(error, &job.error);
 }
 
@@ -178,12 +230,20 @@ bool catalog_copy(Catalog *catalog, const char *path, GError **error)
 
 bool catalog_check(Catalog *catalog, GError **error)
 {
+    if (catalog_space(catalog).full)
+        return catalog_fail_full(error);
     g_mutex_lock(&catalog->lock);
     g_autoptr(GError) failure = catalog->failure ? g_error_copy(catalog->failure) : NULL;
     g_mutex_unlock(&catalog->lock);
     return failure ? error_move(error, &failure)
                    : catalog_read(catalog, run_statement,
                                   &(Statement){"SELECT 1 FROM federation", STORE_VALUES()}, error);
+}
+
+StoreSpace catalog_space(Catalog *catalog)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
+    return store_space(catalog->writer);
 }
 
 uint64_t catalog_changes(Catalog *catalog)
@@ -206,15 +266,31 @@ static bool collect(Store *store, void *context, GError **error)
     return true;
 }
 
-GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *values)
+GArray *catalog_select_values(Catalog *catalog, GError **error, const char *sql, const Value *values)
 {
     Collection collection = {{sql, values}, NULL};
-    catalog_read(catalog, collect, &collection, NULL);
-    return collection.numbers ? collection.numbers : g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    if (!catalog_read(catalog, collect, &collection, error))
+        g_clear_pointer(&collection.numbers, g_array_unref);
+    return collection.numbers;
+}
+
+bool catalog_get_values(Catalog *catalog, uint64_t *number, GError **error, const char *sql,
+                        const Value *values)
+{
+    g_autoptr(GArray) numbers = catalog_select_values(catalog, error, sql, values);
+    *number = numbers && numbers->len ? g_array_index(numbers, uint64_t, 0) : 0;
+    return numbers;
+}
+
+GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *values)
+{
+    GArray *numbers = catalog_select_values(catalog, NULL, sql, values);
+    return numbers ? numbers : g_array_new(FALSE, FALSE, sizeof(uint64_t));
 }
 
 uint64_t catalog_number_values(Catalog *catalog, const char *sql, const Value *values)
 {
-    g_autoptr(GArray) numbers = catalog_collect_values(catalog, sql, values);
-    return numbers->len ? g_array_index(numbers, uint64_t, 0) : 0;
+    uint64_t number = 0;
+    catalog_get_values(catalog, &number, NULL, sql, values);
+    return number;
 }

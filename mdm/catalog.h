@@ -17,7 +17,9 @@ typedef bool (*CatalogWork)(Store *store, void *context, GError **error);
 
 bool catalog_read(Catalog *catalog, CatalogWork work, void *context, GError **error);
 
-/* `*durable` is read after the work has run, so the work may set it. See store_commit(). */
+/* With `*durable`, returns only when this and every earlier write survive a power cut. That is read after the
+ * work has run, so the work may set it. Nobody may be told of a change that was made LAZILY, unless it does
+ * no harm to lose it. On a full disk, work that changes a row fails, unless it calls store_use_reserve(). */
 bool catalog_write(Catalog *catalog, CatalogWork work, void *context, const bool *durable, GError **error);
 
 #define DURABLY (&(const bool){true})
@@ -29,8 +31,18 @@ bool catalog_write(Catalog *catalog, CatalogWork work, void *context, const bool
 bool catalog_run_values(Catalog *catalog, const bool *durable, GError **error, const char *sql,
                         const Value *values);
 
-/* A read of one statement, for work that comes round again: a failure gives fewer rows. The first column of
- * each row, as an array of uint64_t; or of the first, or 0. */
+/* A read of one statement. The first column of each row, as an array of uint64_t, or NULL on failure. */
+#define catalog_select(catalog, error, sql, ...) \
+    catalog_select_values(catalog, error, sql, STORE_VALUES(__VA_ARGS__))
+GArray *catalog_select_values(Catalog *catalog, GError **error, const char *sql, const Value *values);
+/* That of the first row, or 0 if there is none. */
+#define catalog_get(catalog, number, error, sql, ...) \
+    catalog_get_values(catalog, number, error, sql, STORE_VALUES(__VA_ARGS__))
+bool catalog_get_values(Catalog *catalog, uint64_t *number, GError **error, const char *sql,
+                        const Value *values);
+
+/* The same two, but a failure is logged and gives no rows. They are only for finding background work that
+ * comes round again, where no rows means that nothing is done, and nobody is told that it has been. */
 #define catalog_collect(catalog, sql, ...) catalog_collect_values(catalog, sql, STORE_VALUES(__VA_ARGS__))
 GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *values);
 #define catalog_number(catalog, sql, ...) catalog_number_values(catalog, sql, STORE_VALUES(__VA_ARGS__))
@@ -39,8 +51,14 @@ uint64_t catalog_number_values(Catalog *catalog, const char *sql, const Value *v
 /* Writes one snapshot of it to the new file `path`. See store_copy(). */
 bool catalog_copy(Catalog *catalog, const char *path, GError **error);
 
-/* Fails if the last commit did, or if the catalog cannot be read. */
+/* Fails if its disk is full, if the last commit failed, or if it cannot be read. */
 bool catalog_check(Catalog *catalog, GError **error);
+
+/* See store_space(). */
+StoreSpace catalog_space(Catalog *catalog);
+
+/* Fails as a change does that is refused because the disk is full. */
+bool catalog_fail_full(GError **error);
 
 /* A number that differs once anything has been written. */
 uint64_t catalog_changes(Catalog *catalog);

@@ -1,3 +1,6 @@
+/* A client forgets an operation once it is answered, so a batch that changes anything is on the disk before
+ * its reply is sent. Holds for reading are the exception, since opening and closing a file must not wait for
+ * a disk: a client takes its holds again after a restart, and is told if it has to give some up again. */
 #include "mdm/commit.h"
 
 #include "base/error.h"
@@ -21,10 +24,51 @@ typedef struct {
     Change change;
     const Atlas__Batch *batch;
     Atlas__BatchReply *reply;
+    bool changed; /* more than holds for reading */
 } Commit;
+
+/* Whether an operation may do more than a restart of the manager can undo without harm. */
+static bool may_change(const Change *change, const Atlas__Op *op)
+{
+    switch (op->kind_case) {
+    case ATLAS__OP__KIND_OPEN:
+        return op->open->write;
+    case ATLAS__OP__KIND_CLOSE:
+        return op->close->handle &&
+               store_number(change->store, "SELECT writing FROM hold WHERE session = ?1 AND handle = ?2",
+                            INT(change->claim.session), INT(op->close->handle));
+    case ATLAS__OP__KIND_LOCK:
+        return !op->lock->test;
+    case ATLAS__OP__KIND_YIELD:
+        return false;
+    default:
+        return true;
+    }
+}
+
+/* Whether an operation is refused on a full disk. One that the client has carried out never is, and neither
+ * is what lets a file that is open be finished. */
+static bool needs_room(const Atlas__Op *op)
+{
+    switch (op->delegated ? ATLAS__OP__KIND__NOT_SET : op->kind_case) {
+    case ATLAS__OP__KIND_MAKE:
+    case ATLAS__OP__KIND_LINK:
+    case ATLAS__OP__KIND_RENAME:
+    case ATLAS__OP__KIND_SET_ATTR:
+    case ATLAS__OP__KIND_SET_XATTRS:
+    case ATLAS__OP__KIND_ADD_PACK:
+        return true;
+    case ATLAS__OP__KIND_OPEN:
+        return op->open->write && !op->open->held;
+    default:
+        return false;
+    }
+}
 
 static bool apply(Change *change, const Atlas__Op *op, GError **error)
 {
+    if (store_is_full(change->store) && needs_room(op))
+        return catalog_fail_full(error);
     switch (op->kind_case) {
     case ATLAS__OP__KIND_MAKE:
         return op_make(change, op->make, error);
@@ -101,7 +145,7 @@ static void grant_offers(Change *change)
     for (unsigned i = 0; i < change->offers->len; i++) {
         uint64_t dir = g_array_index(change->offers, uint64_t, i);
         bool delegated = change->claim.delegated;
-        if ((!delegated && quotas_cover(change, dir)) ||
+        if ((!delegated && (store_is_full(change->store) || quotas_cover(change, dir))) ||
             !leases_grant_exclusive(change->manager->leases, change->claim.session, dir, delegated) ||
             delegated)
             continue;
@@ -119,6 +163,7 @@ static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, const Birt
     Change *change = &commit->change;
     g_autoptr(GError) failure = NULL;
     change_start(change, store, op->time_ns, op->delegated);
+    bool changes = commit->changed || may_change(change, op);
     bool marked = !op->delegated && !birth;
     if (marked)
         store_mark(store);
@@ -151,6 +196,7 @@ static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, const Birt
         result->code = error_code(failure);
         result->message = message_error_text(change->arena, failure);
     }
+    commit->changed |= changes && (op->delegated || !result->code);
     result->seq = op->seq;
     if (!op->delegated || result->code)
         MESSAGE_APPEND(change->arena, commit->reply, results, result);
@@ -177,6 +223,21 @@ static uint64_t load_session(Commit *commit, Store *store)
     return committed;
 }
 
+/* Sequence numbers have gaps of their own, so only the client knows which ones were answered. */
+static void check_session(Commit *commit, Store *store, uint64_t committed)
+{
+    const Atlas__Batch *batch = commit->batch;
+    commit->reply->lost_holds = committed < batch->answered_seq;
+    if (committed >= batch->changed_seq || store_failed(store))
+        return;
+    rescue_report(&commit->change,
+                  "the catalog lacks changes that this client had been told were made, as after a restore "
+                  "(its operations %" PRIu64 " to %" PRIu64 "): check what it changed last, and /lost+found",
+                  committed + 1, batch->changed_seq);
+    commit->changed = true;
+    commit->reply->lost_changes = true;
+}
+
 static void save_session(const Commit *commit, Store *store)
 {
     ProtobufCBinaryData reply = message_bytes(commit->change.arena, commit->reply);
@@ -194,8 +255,11 @@ static bool run_batch(Store *store, void *context, GError **error)
     uint64_t before = batch->session ? load_session(commit, store) : 0;
     uint64_t committed = before;
     commit->change.store = store;
+    commit->changed = false;
+    store_use_reserve(store);
     for (size_t first = 0; first < batch->n_ops;) {
-        Births run = births_write(&commit->change, batch, first, committed);
+        Births run =
+            store_is_full(store) ? (Births){1, NULL} : births_write(&commit->change, batch, first, committed);
         for (size_t i = 0; i < run.count; i++) {
             const Atlas__Op *op = batch->ops[first + i];
             bool done = (op->seq && op->seq <= committed) || (run.births && !run.births[i]);
@@ -206,6 +270,14 @@ static bool run_batch(Store *store, void *context, GError **error)
         first += run.count;
     }
     commit->reply->committed_seq = committed;
+    if (batch->session && committed > before)
+        check_session(commit, store, before);
+    /* The reply also answers for what an earlier call committed, which may still be waiting for its sync. */
+    bool repeats = before && (!batch->n_ops || batch->ops[0]->seq <= before);
+    if (!fault_omits("commit.sync")) {
+        commit->reply->changed |= commit->changed;
+        commit->change.durable |= commit->changed || repeats;
+    }
     if (batch->session && committed > before)
         save_session(commit, store);
     return committed == before || fault_pass("commit.applied", error);
@@ -230,6 +302,7 @@ static bool reserve(Store *store, void *context, GError **error)
     const RpcCall *call = context;
     Atlas__Reservation *reservation = call->reply;
     uint64_t session = ((const Atlas__ReserveRequest *)call->request)->session;
+    store_use_reserve(store);
     reservation->first = schema_take_ids(store, reservation->count);
     if (session)
         store_run(store, "INSERT INTO reservation VALUES(?1, ?2, ?3)", INT(reservation->first),

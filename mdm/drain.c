@@ -85,9 +85,11 @@ static bool await_removal(Manager *manager, Tasks *tasks, const Atlas__SiteStatu
     uint64_t fewest = UINT64_MAX;
     for (int64_t deadline_us = 0;; g_usleep(POLL_US)) {
         reaper_await(manager->reaper);
-        uint64_t left = catalog_number(
-            manager->catalog, "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1",
-            INT(site->id));
+        uint64_t left = 0;
+        if (!catalog_get(manager->catalog, &left, error,
+                         "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1",
+                         INT(site->id)))
+            return false;
         if (!left || !sites_serves(manager->sites, site->id))
             return true;
         if (left < fewest)
@@ -231,11 +233,12 @@ static bool keep_older(Change *change, void *context, GError **error)
     return true;
 }
 
-/* A stale replica is never served as the file, but is better than nothing. Returns its new path, or NULL. */
-static const char *rescue_older(Manager *manager, uint64_t object, uint64_t ino, Arena *arena)
+/* A stale replica is never served as the file, but is better than nothing. Returns its new path, or NULL,
+ * with an error only if the catalog has failed. */
+static const char *rescue_older(Manager *manager, uint64_t object, uint64_t ino, Arena *arena, GError **error)
 {
     Older older = {.object = object, .ino = ino, .arena = arena};
-    if (!catalog_read(manager->catalog, find_older, &older, NULL) || !older.site)
+    if (!catalog_read(manager->catalog, find_older, &older, error) || !older.site)
         return NULL;
     Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
     stored.path = older.path;
@@ -245,7 +248,7 @@ static const char *rescue_older(Manager *manager, uint64_t object, uint64_t ino,
     const Atlas__SealReply *reply =
         sites_call(manager->sites, older.site, "Seal", &request, STAT_TIMEOUT_US, arena, NULL);
     older.found = reply && reply->n_objects == 1 && !reply->objects[0]->code ? reply->objects[0] : NULL;
-    return older.found && change_perform(manager, keep_older, &older, arena, NULL) ? older.kept : NULL;
+    return older.found && change_perform(manager, keep_older, &older, arena, error) ? older.kept : NULL;
 }
 
 static void report_lost(const Removal *removal, bool removed)
@@ -254,8 +257,11 @@ static void report_lost(const Removal *removal, bool removed)
         g_autoptr(Arena) arena = arena_new();
         const ObjectInfo *lost = &g_array_index(removal->lost, ObjectInfo, i);
         g_autofree char *path = tasks_path(removal->tasks, lost->ino);
+        g_autoptr(GError) error = NULL;
         const char *older =
-            removed ? rescue_older(removal->inventory.manager, lost->id, lost->ino, arena) : NULL;
+            removed ? rescue_older(removal->inventory.manager, lost->id, lost->ino, arena, &error) : NULL;
+        if (error)
+            tasks_note(removal->tasks, "an older version of %s could not be kept: %s", path, error->message);
         if (removed)
             tasks_note(removal->tasks, "%s can no longer be read%s%s", path,
                        older ? "; an older version is kept as " : "", older ? older : "");

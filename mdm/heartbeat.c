@@ -32,6 +32,7 @@ static bool save_site(Store *store, void *context, GError **error)
     (void)error;
     Registration *registration = context;
     SiteRecord *record = &registration->record;
+    store_use_reserve(store);
     store_run(store,
               "INSERT INTO site SELECT (SELECT COALESCE(MAX(id), 0) + 1 FROM site), ?1, ?2, ?3, "
               "LEAST(restored, 1) FROM federation"

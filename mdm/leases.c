@@ -444,6 +444,12 @@ static bool clear_exclusive(Leases *leases, uint64_t except)
     return clear;
 }
 
+void leases_recall_exclusive(Leases *leases)
+{
+    LOCK(leases);
+    clear_exclusive(leases, 0);
+}
+
 bool leases_claim(Leases *leases, const Claim *claim, GArray *claimed)
 {
     LOCK(leases);

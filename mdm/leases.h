@@ -71,6 +71,8 @@ void leases_release(Leases *leases, GArray *claimed);
 bool leases_grant_exclusive(Leases *leases, uint64_t session, uint64_t dir, bool in_use);
 bool leases_is_exclusive(Leases *leases, uint64_t session, uint64_t dir);
 void leases_yield(Leases *leases, uint64_t id);
+/* Starts to turn every exclusive lease into a shared one. */
+void leases_recall_exclusive(Leases *leases);
 
 /* Waits a moment, or until some recall has ended. */
 void leases_wait(Leases *leases);

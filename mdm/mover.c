@@ -139,21 +139,22 @@ static bool choose_source(const Run *run, Move *move)
     return objects_check_live(&move->object, &move->error) && fail(&move->error, EIO, "no site can give it");
 }
 
+/* After a failure of the store nothing is concluded, since an object that cannot be read looks removed. */
 static void plan(const Run *run, Store *store, Move *move)
 {
     Mover *mover = run->manager->mover;
-    move->step = (Step){0};
-    move->source = NULL;
-    move->item = NULL;
-    move->ready = false;
     if (!objects_load(store, move->errand->object, &move->object, run->arena)) {
-        finish(mover, move, NULL);
+        if (!store_failed(store))
+            finish(mover, move, NULL);
         return;
     }
     move->errand->ino = move->object.ino;
     Situation situation = {run->manager, store, run->orders, move->errand, &move->object, run->arena};
-    if (!run->orders->goal(&situation, &move->step, &move->error) ||
-        (move->step.to && !choose_source(run, move))) {
+    bool possible = run->orders->goal(&situation, &move->step, &move->error) &&
+                    (!move->step.to || choose_source(run, move));
+    if (store_failed(store)) {
+        g_clear_error(&move->error);
+    } else if (!possible) {
         finish(mover, move, move->setback ? g_steal_pointer(&move->setback) : g_steal_pointer(&move->error));
         g_clear_error(&move->error);
     } else if (!move->step.to && !move->step.drop && !move->step.tidy) {
@@ -364,7 +365,7 @@ static bool record_steps(Change *change, void *context, GError **error)
         if (move->finished || !move->ready)
             continue;
         g_clear_error(&move->error);
-        if (!record_step(change, move))
+        if (!record_step(change, move) && !store_failed(change->store))
             error_set(&move->error, ETXTBSY, "it is being written");
     }
     change->durable = true;
@@ -383,7 +384,7 @@ static bool abandon_copies(Store *store, void *context, GError **error)
                   "UPDATE replica SET state = " REPLICA_RETIRED
                   " WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_COPYING,
                   INT(move->object.id), INT(move->item->to->label->tag));
-        if (!objects_unchanged(store, &move->object)) {
+        if (!objects_unchanged(store, &move->object) && !store_failed(store)) {
             g_clear_error(&move->error);
             error_set(&move->error, ETXTBSY, "it is being written");
         }
@@ -421,6 +422,12 @@ static void take_steps(Run *run)
 {
     Manager *manager = run->manager;
     g_autoptr(GError) error = NULL;
+    FOR_EACH_MOVE (run) {
+        move->step = (Step){0};
+        move->source = NULL;
+        move->item = NULL;
+        move->ready = false;
+    }
     bool ok = catalog_read(manager->catalog, plan_all, run, &error);
     if (ok)
         seal_and_verify(run);

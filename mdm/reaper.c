@@ -72,6 +72,7 @@ static bool forget_removed(Store *store, void *context, GError **error)
 {
     (void)error;
     const Removal *removal = context;
+    store_use_reserve(store);
     for (size_t i = 0; i < MIN(removal->count, removal->reply->n_removed); i++)
         if (removal->reply->removed[i])
             store_run(store, "DELETE FROM replica WHERE object = ?1 AND tag = ?2",
@@ -99,6 +100,7 @@ static void reap_site(Manager *manager, uint32_t site)
 static bool doom(Store *store, void *context, GError **error)
 {
     (void)context;
+    store_use_reserve(store);
     store_run(store, "DELETE FROM replica AS r WHERE " UNHELD_RETIRED
                      " AND path IS NOT NULL AND (borrowed <> 0 OR EXISTS(SELECT 1 FROM replica n"
                      " WHERE n.site = r.site AND n.path = r.path AND n.state NOT IN (" REPLICA_RETIRED
@@ -125,6 +127,7 @@ static bool delete_nameless(Store *store, void *context, GError **error)
 {
     (void)error;
     GArray *inos = context;
+    store_use_reserve(store);
     for (int count = 0; inos->len && count < MAX_NAMELESS_PER_COMMIT; count++) {
         uint64_t ino = g_array_index(inos, uint64_t, inos->len - 1);
         g_array_set_size(inos, inos->len - 1);
@@ -140,6 +143,7 @@ static bool drop_empty_packs(Store *store, void *context, GError **error)
 {
     (void)context;
     (void)error;
+    store_use_reserve(store);
     g_autoptr(GArray) packs = rows_collect(store_select(store, EMPTY_PACKS));
     for (unsigned i = 0; i < packs->len; i++)
         objects_drop_pack(store, g_array_index(packs, uint64_t, i));

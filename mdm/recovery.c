@@ -24,17 +24,18 @@ struct Recovery {
 
 #define LOCK(recovery) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(recovery)->lock)
 
-static bool any_recovering(Manager *manager)
+static bool count_recovering(Manager *manager, uint64_t *count, GError **error)
 {
-    return catalog_number(manager->catalog, "SELECT 1 FROM site WHERE recovering <> 0");
+    return catalog_get(manager->catalog, count, error, "SELECT COUNT(*) FROM site WHERE recovering <> 0");
 }
 
 Recovery *recovery_new(Manager *manager)
 {
     Recovery *recovery = g_new(Recovery, 1);
-    *recovery = (Recovery){.manager = manager,
-                           .open = !any_recovering(manager),
-                           .findings.notes = g_ptr_array_new_with_free_func(g_free)};
+    uint64_t count = 0;
+    bool open = count_recovering(manager, &count, NULL) && !count;
+    *recovery = (Recovery){
+        .manager = manager, .open = open, .findings.notes = g_ptr_array_new_with_free_func(g_free)};
     return recovery;
 }
 
@@ -103,12 +104,9 @@ static bool gather(Manager *manager, uint32_t site, GError **error)
     Gathering gathering = {.catalog = manager->catalog, .site = site};
     Atlas__ScanRequest scan = ATLAS__SCAN_REQUEST__INIT;
     scan.path = bytes_of(OBJECTS_DIRECTORY);
-    if (sites_stream(manager->sites, site, "Scan", &scan, take_page, &gathering, error) &&
-        sites_stream(manager->sites, site, "ReadLabels", &(Atlas__Empty)ATLAS__EMPTY__INIT, take_page,
-                     &gathering, error))
-        return true;
-    catalog_run(manager->catalog, LAZILY, NULL, "DELETE FROM found WHERE site = ?1", INT(site));
-    return false;
+    return sites_stream(manager->sites, site, "Scan", &scan, take_page, &gathering, error) &&
+           sites_stream(manager->sites, site, "ReadLabels", &(Atlas__Empty)ATLAS__EMPTY__INIT, take_page,
+                        &gathering, error);
 }
 
 static GArray *sites_to_compare(Manager *manager)
@@ -130,13 +128,18 @@ static bool compare(Recovery *recovery, GArray *ids, GError **error)
     g_autoptr(GError) refusal = NULL;
     if (!catalog_run(manager->catalog, LAZILY, error, "DELETE FROM found"))
         return false;
-    for (unsigned i = ids->len; i > 0; i--)
-        if (!gather(manager, g_array_index(ids, uint32_t, i - 1), refusal ? NULL : &refusal))
-            g_array_remove_index(ids, i - 1);
+    for (unsigned i = ids->len; i > 0; i--) {
+        uint32_t site = g_array_index(ids, uint32_t, i - 1);
+        if (gather(manager, site, refusal ? NULL : &refusal))
+            continue;
+        if (!catalog_run(manager->catalog, LAZILY, error, "DELETE FROM found WHERE site = ?1", INT(site)))
+            return false;
+        g_array_remove_index(ids, i - 1);
+    }
     LOCK(recovery);
-    bool last =
-        catalog_number(manager->catalog, "SELECT COUNT(*) FROM site WHERE recovering <> 0") == ids->len;
-    if (!found_reconcile(manager, ids, last, &recovery->findings, error) ||
+    uint64_t count = 0;
+    if (!count_recovering(manager, &count, error) ||
+        !found_reconcile(manager, ids, count == ids->len, &recovery->findings, error) ||
         !catalog_run(manager->catalog, LAZILY, error, "DELETE FROM found"))
         return false;
     for (unsigned i = 0; i < ids->len; i++)
@@ -162,7 +165,14 @@ static bool attempt(Recovery *recovery)
 static bool have_all_answered(Manager *manager)
 {
     g_autoptr(GArray) ids = sites_to_compare(manager);
-    return ids->len >= catalog_number(manager->catalog, "SELECT COUNT(*) FROM site WHERE recovering <> 0");
+    uint64_t count = 0;
+    return count_recovering(manager, &count, NULL) && ids->len >= count;
+}
+
+static bool is_over(Manager *manager)
+{
+    uint64_t restored = 0;
+    return catalog_get(manager->catalog, &restored, NULL, "SELECT restored FROM federation") && !restored;
 }
 
 static void *run(void *context)
@@ -174,7 +184,7 @@ static void *run(void *context)
     bool ok = attempt(recovery);
     recovery->resume();
     g_atomic_int_set(&recovery->open, true);
-    while (catalog_number(recovery->manager->catalog, "SELECT restored FROM federation")) {
+    while (!is_over(recovery->manager)) {
         g_usleep(ok ? POLL_US : RETRY_US);
         ok = attempt(recovery);
     }

@@ -32,6 +32,7 @@ static bool drop_locks(Store *store, void *context, GError **error)
 {
     (void)error;
     const Ending *ending = context;
+    store_use_reserve(store);
     if (leases_has_session(ending->manager->leases, ending->session))
         return true;
     bool lost = store_change(store, "DELETE FROM file_lock WHERE session = ?1", INT(ending->session));
@@ -64,6 +65,7 @@ void sessions_settle(Manager *manager)
 
 static bool detach(Store *store, void *context, GError **error)
 {
+    store_use_reserve(store);
     store_run(store, "DELETE FROM reservation WHERE session = ?1", INT(((const Ending *)context)->session));
     return drop_holds(store, context, error);
 }
@@ -86,10 +88,20 @@ static bool enrol(Store *store, void *context, GError **error)
 {
     (void)error;
     Ending *session = context;
+    store_use_reserve(store);
     session->locks_lost =
         store_number(store, "SELECT locks_lost FROM session WHERE id = ?1", INT(session->session));
     store_run(store, "INSERT INTO session(id, caches) VALUES(?1, 1) ON CONFLICT(id) DO UPDATE SET caches = 1",
               INT(session->session));
+    return true;
+}
+
+static bool forget_lost_locks(Store *store, void *context, GError **error)
+{
+    (void)error;
+    store_use_reserve(store);
+    store_run(store, "UPDATE session SET locks_lost = 0 WHERE id = ?1",
+              INT(((const Ending *)context)->session));
     return true;
 }
 
@@ -106,11 +118,9 @@ static bool answer_renewal(RpcCall *call, const Atlas__Renewal *renewal, bool fi
     /* That a session caches must be on disk before it does, for a restarted manager to wait for it. */
     if (!current && renewal->caches && !catalog_write(manager->catalog, enrol, session, DURABLY, error))
         return false;
-    if (current && session->locks_lost) {
-        session->locks_lost = false;
-        catalog_run(manager->catalog, LAZILY, NULL, "UPDATE session SET locks_lost = 0 WHERE id = ?1",
-                    INT(session->session));
-    }
+    /* A mark that stayed would have the client give up sound locks after the next restart. */
+    if (current && session->locks_lost)
+        session->locks_lost = !catalog_write(manager->catalog, forget_lost_locks, session, DURABLY, NULL);
     Atlas__Notice *notice = MESSAGE_NEW(arena, notice);
     leases_notice(manager->leases, renewal->session, current && !first, notice, arena);
     tenure_check();
@@ -156,10 +166,14 @@ static GHashTable *age_sessions(Manager *manager, GHashTable *silent)
 
 static void *run_clearing(void *context)
 {
+    Manager *manager = context;
     for (GHashTable *silent = NULL;; g_usleep(SECOND_US)) {
         g_autoptr(GHashTable) before = silent;
-        silent = age_sessions(context, before);
-        sessions_settle(context);
+        /* What a client does under an exclusive lease cannot be refused, and would use up the reserve. */
+        if (catalog_space(manager->catalog).full)
+            leases_recall_exclusive(manager->leases);
+        silent = age_sessions(manager, before);
+        sessions_settle(manager);
     }
     return NULL;
 }

@@ -43,6 +43,13 @@ static bool fill(Manager *manager, Atlas__FederationStatus *status, Arena *arena
     status->clock_ns = clock_wall_ns();
     status->certificate_expiry_s = manager->certificate_expiry_s;
     status->calls = metrics_get(COUNTER_CALLS);
+    StoreSpace space = catalog_space(manager->catalog);
+    status->catalog_free_bytes = space.free_bytes;
+    status->catalog_total_bytes = space.total_bytes;
+    status->catalog_space_low = space.low;
+    g_autoptr(GError) problem = NULL;
+    if (!catalog_check(manager->catalog, &problem))
+        status->catalog_problem = message_error_text(arena, problem);
     return catalog_read(manager->catalog, list_incidents, &(Filling){status, arena}, error);
 }
 
@@ -102,6 +109,11 @@ static void write_metrics(void *context, GString *out)
                   (double)status.backed_up_ns / SECOND_NS);
     metrics_gauge(out, "backup_failing", "Whether the last attempt at that failed.",
                   *status.backup_problem != '\0');
+    if (status.catalog_total_bytes)
+        metrics_gauge(out, "catalog_free_bytes", "What is free on the catalog's disk.",
+                      (double)status.catalog_free_bytes);
+    metrics_gauge(out, "catalog_space_low", "Whether that is so little that room should be made.",
+                  status.catalog_space_low);
     write_sites(out, &status);
 }
 

@@ -4,7 +4,7 @@
  * that both understand (mdm/store/dialect.h), with parameters ?1, ?2, ...; values are only ever bound.
  * Errors stick: after one, statements do nothing and select no rows, and store_commit() reports it. So
  * code inside a transaction need not check each statement, and nothing it concludes after a failure
- * is kept. */
+ * is kept. Whatever else it does with a conclusion, it must ask store_failed() first. */
 #pragma once
 
 #include "proto/message.h"
@@ -74,10 +74,41 @@ void store_close(Store *store);
 
 /* A reader sees one snapshot until it commits. */
 void store_begin(Store *store);
-/* Once this returns, the transaction survives a crash of the process; if `durable`, it and all before
- * it survive one of the machine. On failure it is rolled back. */
+/* Once this returns, the transaction survives a crash of the process. If `durable`, store_sync() follows.
+ * On failure it is rolled back. */
 bool store_commit(Store *store, bool durable, GError **error);
 void store_abort(Store *store);
+
+/* Makes all that a writer has committed survive a crash of the machine. One other thread at a time may call
+ * it while the writer is in use. A failure ends the process: the commits can be neither kept nor taken back,
+ * and a second sync would succeed without writing them. The next start finds out what is left. */
+void store_sync(Store *store);
+
+/* Whether a statement of this transaction has failed, so that finding no rows means nothing. */
+bool store_failed(const Store *store);
+
+/* The disk of a writer's database. All is 0 where a server keeps that. */
+typedef struct {
+    uint64_t free_bytes, total_bytes;
+    bool low;  /* the admin should make room */
+    bool full; /* what is left is for work that calls store_use_reserve() */
+} StoreSpace;
+
+/* Looks at it anew. Any thread may call it while the writer is in use. */
+StoreSpace store_space(Store *store);
+
+/* Whether that was `full` when this transaction began, or the one before it ran out of room. */
+bool store_is_full(const Store *store);
+
+/* Says that the work under way must go on even then, because reading or removing files needs it or a client
+ * has acknowledged it. Such work must be fit to be run again. */
+void store_use_reserve(Store *store);
+/* Whether that has been called since the last call of this. */
+bool store_take_reserve_use(Store *store);
+
+/* After a commit has failed with ENOSPC, frees some room. Returns false if another try is of no use. `again`
+ * says that it has been called for the same work before. */
+bool store_make_room(Store *store, bool again);
 
 /* Nested transactions: each store_mark() is ended by one store_unmark(). */
 void store_mark(Store *store);

@@ -372,7 +372,8 @@ def test_a_fault_at_any_step_loses_nothing(kind, fault):
         steps = traced_steps(scenario)
         assert set(kind.steps) <= set(steps)
         for step in kind.steps if fed.quick else steps:
-            if step.split(".")[0] in kind.not_its_own:
+            # Any background work may sync the catalog, so that step has tests of its own.
+            if step.split(".")[0] in (*kind.not_its_own, "catalog"):
                 continue
             print("fault at", step)
             scenario.prepare()

@@ -87,10 +87,13 @@ static bool rewrite(Repacking *work, CatalogWork find, uint64_t pack)
 {
     Look look = {survey_new(work->manager, 0), pack, work->salvages};
     uint64_t setbacks = work->failures + work->put_off;
-    bool found = catalog_read(work->manager->catalog, find, &look, NULL);
+    g_autoptr(GError) error = NULL;
+    bool found = catalog_read(work->manager->catalog, find, &look, &error);
     work->salvages = look.damaged;
     if (found)
         build_packs(work, look.survey.to_pack);
+    else
+        repacking_fail(work, pack, error);
     work->salvages = false;
     survey_clear(&look.survey);
     return found && (look.damaged || setbacks == work->failures + work->put_off);
@@ -134,7 +137,12 @@ void compact_split(Repacking *work, uint64_t pack, GHashTable *chosen)
     GArray *all = look.survey.to_pack;
     g_autoptr(GArray) going = g_array_new(FALSE, FALSE, sizeof(Packable));
     g_autoptr(GArray) staying = g_array_new(FALSE, FALSE, sizeof(Packable));
-    catalog_read(work->manager->catalog, list_files, &look, NULL);
+    g_autoptr(GError) error = NULL;
+    if (!catalog_read(work->manager->catalog, list_files, &look, &error)) {
+        repacking_fail(work, pack, error);
+        survey_clear(&look.survey);
+        return;
+    }
     packables_sort(all);
     const Packable *files = (const Packable *)all->data;
     bool any_named = false;

@@ -163,11 +163,15 @@ static bool list_directories(Store *store, void *context, GError **error)
     return true;
 }
 
+/* Where the catalog cannot tell, the work that follows fails and says why. */
 static bool is_in_use(Manager *manager)
 {
+    uint64_t used = 0;
     return policies_in_use(manager, POLICY_LAYOUT) &&
-           catalog_number(manager->catalog, "SELECT 1 FROM pack UNION ALL SELECT 1 FROM policy"
-                                            " WHERE key = 'layout' AND value IN ('packed', 'tiles') LIMIT 1");
+           (!catalog_get(manager->catalog, &used, NULL,
+                         "SELECT 1 FROM pack UNION ALL SELECT 1 FROM policy"
+                         " WHERE key = 'layout' AND value IN ('packed', 'tiles') LIMIT 1") ||
+            used);
 }
 
 void packer_sync(Packer *packer, Tasks *tasks, uint64_t dir)

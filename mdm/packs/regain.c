@@ -158,9 +158,11 @@ static bool take_members(Change *change, void *context, GError **error)
 /* The oldest first, so that of two files with one name the later has it. */
 static bool take_all_members(Manager *manager, bool makes_files, Findings *findings, GError **error)
 {
-    g_autoptr(GArray) packs =
-        catalog_collect(manager->catalog, "SELECT k.id FROM pack k JOIN object o ON o.id = k.id WHERE "
-                                          "k.found_index IS NOT NULL ORDER BY o.changed");
+    g_autoptr(GArray) packs = catalog_select(manager->catalog, error,
+                                             "SELECT k.id FROM pack k JOIN object o ON o.id = k.id WHERE "
+                                             "k.found_index IS NOT NULL ORDER BY o.changed");
+    if (!packs)
+        return false;
     for (unsigned i = 0; i < packs->len; i++) {
         g_autoptr(Arena) arena = arena_new();
         Regain regain = {.replica.object = g_array_index(packs, uint64_t, i), .makes_files = makes_files};

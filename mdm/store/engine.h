@@ -9,6 +9,8 @@ typedef struct Engine Engine;
 struct Store {
     const Engine *engine;
     GError *error;
+    bool full; /* set by the engine's begin() */
+    bool uses_reserve;
 };
 
 struct Rows {
@@ -29,8 +31,13 @@ struct Engine {
     uint64_t (*changes)(Store *store);
 
     void (*begin)(Store *store);
-    void (*commit)(Store *store, bool durable);
+    void (*commit)(Store *store);
     void (*abort)(Store *store);
+
+    /* These are NULL if a server sees to the disk. */
+    void (*sync)(Store *store);
+    StoreSpace (*space)(Store *store);
+    bool (*make_room)(Store *store, bool again);
 
     void (*run)(Store *store, const char *sql, const Value *values);
     uint64_t (*change)(Store *store, const char *sql, const Value *values);

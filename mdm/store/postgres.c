@@ -38,7 +38,7 @@ static Store *connect_to(const char *location, bool writes, GError **error)
     if (writes && !tenure_take(location, error))
         return NULL;
     g_autofree Postgres *postgres = g_new(Postgres, 1);
-    *postgres = (Postgres){{&postgres_engine, NULL}, NULL, writes};
+    *postgres = (Postgres){.base.engine = &postgres_engine, .writes = writes};
     postgres->session = tenure_open_session(location, &postgres->base.error, error);
     return postgres->session ? engine_checked((Store *)g_steal_pointer(&postgres), location, error) : NULL;
 }
@@ -158,9 +158,8 @@ static void begin(Store *store)
               ((Postgres *)store)->writes ? "BEGIN" : "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY");
 }
 
-static void commit(Store *store, bool durable)
+static void commit(Store *store)
 {
-    (void)durable;
     store_run(store, "COMMIT");
     if (((Postgres *)store)->writes)
         session_await_number(session_of(store));

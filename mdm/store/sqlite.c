@@ -1,22 +1,33 @@
-/* The store on SQLite, in WAL mode. A commit is a write to the log; a durable one syncs the log too. */
+/* The store on SQLite, in WAL mode. A commit is a write to the log, and a sync is one of the log.
+ *
+ * After a failed sync Linux marks the pages clean, so they read well until they leave the cache, and the next
+ * sync succeeds. A hole in the log would take every later commit with it. So no failed sync is outlived, not
+ * even that of a checkpoint, and a writer that starts writes the log out again. SQLite then copies all of the
+ * log to the database, whatever an earlier process had copied. */
 #include "mdm/store/engine.h"
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/fault.h"
 #include "base/io.h"
 #include "base/process.h"
+#include "mdm/store/reserve.h"
 
 #include <fcntl.h>
 #include <linux/magic.h>
 #include <sqlite3.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/vfs.h>
+#include <unistd.h>
 
 #define APPLICATION_ID 0x41544c53 /* "ATLS" */
 #define BUSY_TIMEOUT_MS 10000
+#define RESTART_TIMEOUT_MS 200
+#define PAGE_BYTES 4096
 #define WRITER_SETTINGS                                                                   \
     "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY;" \
-    "PRAGMA cache_size = -131072; PRAGMA wal_autocheckpoint = 8192; PRAGMA journal_size_limit = 67108864;"
+    "PRAGMA cache_size = -131072; PRAGMA journal_size_limit = 67108864;"
 /* A backup holds keys until it is restored. */
 #define COPY_SETTINGS "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA secure_delete = ON;"
 #define READER_SETTINGS "PRAGMA query_only = ON; PRAGMA temp_store = MEMORY; PRAGMA cache_size = -8192;"
@@ -26,6 +37,11 @@ typedef struct {
     sqlite3 *db;
     GHashTable *prepared; /* the address of its SQL -> Statement */
     const char *settings; /* held back until the format is known to be one that may be written */
+
+    /* Of the catalog's writer. */
+    Reserve *reserve;
+    bool retrying; /* room has been made for the next transaction */
+    int log_fd;    /* its own, since Linux reports a write error once to each */
 } Sqlite;
 
 typedef struct Statement {
@@ -45,11 +61,31 @@ static sqlite3_stmt *handle_of(Rows *rows)
     return ((Statement *)rows)->handle;
 }
 
+G_GNUC_NORETURN static void die_of_sync(const char *cause)
+{
+    process_die(EXIT_FAILURE,
+                "the catalog could not be synced (%s): mend its disk and start the manager again, and mounts "
+                "will send again what was not answered",
+                cause);
+}
+
+/* The errno value of a status, unless that is of a failed sync. */
+static int code_of(sqlite3 *db, int status)
+{
+    int cause = status == SQLITE_IOERR ? sqlite3_system_errno(db) : 0;
+    if (status == SQLITE_IOERR && sqlite3_extended_errcode(db) == SQLITE_IOERR_FSYNC)
+        die_of_sync(g_strerror(cause ? cause : EIO));
+    if (status == SQLITE_FULL || cause == ENOSPC || cause == EDQUOT)
+        return ENOSPC;
+    return status == SQLITE_OK ? 0 : EIO;
+}
+
 static void check(Store *store, int status)
 {
     sqlite3 *db = db_of(store);
-    if (status != SQLITE_OK && !store->error)
-        error_set(&store->error, (status & 0xff) == SQLITE_FULL ? ENOSPC : EIO, "catalog: %s",
+    int code = code_of(db, status);
+    if (code && !store->error)
+        error_set(&store->error, code, "catalog: %s",
                   status == sqlite3_errcode(db) ? sqlite3_errmsg(db) : sqlite3_errstr(status));
 }
 
@@ -71,7 +107,10 @@ static void choose(sqlite3_context *context, int count, sqlite3_value **argument
 static Store *connect_to(const char *path, int flags, const char *settings)
 {
     Sqlite *sqlite = g_new(Sqlite, 1);
-    *sqlite = (Sqlite){{&sqlite_engine, NULL}, NULL, g_hash_table_new(NULL, NULL), settings};
+    *sqlite = (Sqlite){.base.engine = &sqlite_engine,
+                       .prepared = g_hash_table_new(NULL, NULL),
+                       .settings = settings,
+                       .log_fd = -1};
     Store *store = &sqlite->base;
     int status =
         sqlite3_open_v2(path, &sqlite->db, SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX | flags, NULL);
@@ -97,6 +136,8 @@ static void close_store(Store *store)
     }
     g_hash_table_unref(sqlite->prepared);
     sqlite3_close(sqlite->db);
+    g_clear_pointer(&sqlite->reserve, reserve_free);
+    fd_clear(&sqlite->log_fd);
     g_free(sqlite);
 }
 
@@ -126,6 +167,32 @@ static int read_format(Store *store, bool may_be_blank)
     return format;
 }
 
+/* The log that a crash left may be whole only in the cache. */
+static bool rewrite_log(const char *database, GError **error)
+{
+    g_autofree char *path = g_strconcat(database, "-wal", NULL);
+    g_auto(Fd) fd = open(path, O_RDWR | O_CLOEXEC);
+    if (fd < 0)
+        return errno == ENOENT || fail_errno(error, "open %s", path);
+    g_autofree char *piece = g_malloc(MIB);
+    for (uint64_t offset = 0;; offset += MIB) {
+        ssize_t size = io_read_at(fd, piece, MIB, offset, error);
+        if (size < 0 || !io_write_at(fd, piece, (size_t)size, offset, error))
+            return fail_prefix(error, "%s", path);
+        if ((size_t)size < MIB)
+            return fdatasync(fd) == 0 || fail_errno(error, "sync %s", path);
+    }
+}
+
+/* In place of SQLite's own, which ignores a failed sync. After any other failure the log still has it all.
+ * The log stays so short that the reserve has room for what it adds to the database. */
+static int checkpoint_if_due(void *context, sqlite3 *db, const char *name, int pages)
+{
+    if ((uint64_t)pages * PAGE_BYTES >= reserve_bytes(context) / 2)
+        code_of(db, sqlite3_wal_checkpoint_v2(db, name, SQLITE_CHECKPOINT_PASSIVE, NULL, NULL));
+    return SQLITE_OK;
+}
+
 static Store *open_writer(const char *location, bool create, int *format, GError **error)
 {
     sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
@@ -134,9 +201,15 @@ static Store *open_writer(const char *location, bool create, int *format, GError
                   location);
         return NULL;
     }
-    if (!claim(location, error))
+    g_autofree char *real = realpath(location, NULL);
+    if (!claim(location, error) || !rewrite_log(real ? real : location, error))
         return NULL;
     Store *store = connect_to(location, create ? SQLITE_OPEN_CREATE : 0, WRITER_SETTINGS);
+    Reserve *reserve = ((Sqlite *)store)->reserve = reserve_new(real ? real : location);
+    /* Even reading makes a log and its index. */
+    reserve_release_if_needed(reserve);
+    if (!store->error)
+        sqlite3_wal_hook(db_of(store), checkpoint_if_due, reserve);
     *format = read_format(store, create);
     return engine_checked(store, location, error);
 }
@@ -160,6 +233,9 @@ static bool set_aside(const char *location, const char *why, GError **error)
     static const char *const suffixes[] = {"-wal", "-shm", ""};
     g_autofree char *directory = g_path_get_dirname(location);
     Stamp stamp = clock_stamp(clock_wall_ns());
+    g_autofree char *reserve = g_strconcat(location, RESERVE_SUFFIX, NULL);
+    if (unlink(reserve) != 0 && errno != ENOENT)
+        return fail_errno(error, "remove %s", reserve);
     for (size_t i = 0; i < G_N_ELEMENTS(suffixes); i++) {
         g_autofree char *old = g_strconcat(location, suffixes[i], NULL);
         g_autofree char *kept = g_strdup_printf("%s.%s-%s%s", location, why, stamp.text, suffixes[i]);
@@ -320,6 +396,8 @@ static void begin(Store *store)
     Sqlite *sqlite = (Sqlite *)store;
     if (sqlite->settings)
         run_script(store, g_steal_pointer(&sqlite->settings));
+    store->full = sqlite->retrying || (sqlite->reserve && reserve_check(sqlite->reserve).full);
+    sqlite->retrying = false;
     store_run(store, "BEGIN");
 }
 
@@ -329,20 +407,58 @@ static void abort_transaction(Store *store)
         store_run(store, "ROLLBACK");
 }
 
-/* SQLite's own setting cannot change inside a transaction, which is where the need becomes known. */
-static void sync_log(Store *store)
+static void open_log(Sqlite *sqlite)
 {
-    sqlite3_file *log = NULL;
-    check(store, sqlite3_file_control(db_of(store), "main", SQLITE_FCNTL_JOURNAL_POINTER, (void *)&log));
-    if (log && log->pMethods)
-        check(store, log->pMethods->xSync(log, SQLITE_SYNC_NORMAL));
+    const char *path = sqlite3_filename_wal(sqlite3_db_filename(sqlite->db, "main"));
+    g_autofree char *directory = g_path_get_dirname(path);
+    g_auto(Fd) fd = open(path, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        error_set_errno(&sqlite->base.error, "open %s", path);
+    else if (io_sync_directory(AT_FDCWD, directory, &sqlite->base.error))
+        sqlite->log_fd = g_steal_fd(&fd);
 }
 
-static void commit(Store *store, bool durable)
+static void commit(Store *store)
 {
+    Sqlite *sqlite = (Sqlite *)store;
+    if (sqlite->reserve && sqlite->log_fd < 0)
+        open_log(sqlite);
     store_run(store, "COMMIT");
-    if (durable && !store->error)
-        sync_log(store);
+}
+
+/* SQLite's own setting cannot change inside a transaction, which is where the need becomes known. A copy has
+ * no log, and is synced by whoever made it. */
+static void sync_log(Store *store)
+{
+    int fd = ((Sqlite *)store)->log_fd;
+    g_autoptr(GError) error = NULL;
+    if (fd >= 0 && !fault_pass("catalog.syncing", &error))
+        die_of_sync(error->message);
+    if (fd >= 0 && fdatasync(fd) != 0)
+        die_of_sync(g_strerror(errno));
+}
+
+static StoreSpace space(Store *store)
+{
+    return reserve_check(((Sqlite *)store)->reserve);
+}
+
+/* Copies the log to the database, so that the next commits use the log's blocks again. */
+static int restart_log(sqlite3 *db)
+{
+    sqlite3_busy_timeout(db, RESTART_TIMEOUT_MS);
+    int code = code_of(db, sqlite3_wal_checkpoint_v2(db, "main", SQLITE_CHECKPOINT_RESTART, NULL, NULL));
+    sqlite3_busy_timeout(db, BUSY_TIMEOUT_MS);
+    return code;
+}
+
+static bool make_room(Store *store, bool again)
+{
+    Sqlite *sqlite = (Sqlite *)store;
+    int code = restart_log(sqlite->db);
+    while (code == ENOSPC && reserve_release(sqlite->reserve))
+        code = restart_log(sqlite->db);
+    return sqlite->retrying = (!code && !again) || reserve_release(sqlite->reserve);
 }
 
 const Engine sqlite_engine = {.max_key_bytes = SIZE_MAX,
@@ -358,6 +474,9 @@ const Engine sqlite_engine = {.max_key_bytes = SIZE_MAX,
                               .begin = begin,
                               .commit = commit,
                               .abort = abort_transaction,
+                              .sync = sync_log,
+                              .space = space,
+                              .make_room = make_room,
                               .run = run,
                               .change = change,
                               .insert_all = insert_all,

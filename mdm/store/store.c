@@ -109,7 +109,9 @@ void store_begin(Store *store)
 bool store_commit(Store *store, bool durable, GError **error)
 {
     if (!store->error)
-        store->engine->commit(store, durable);
+        store->engine->commit(store);
+    if (!store->error && durable)
+        store_sync(store);
     if (!store->error)
         return true;
     error_move(error, &store->error);
@@ -121,6 +123,44 @@ void store_abort(Store *store)
 {
     g_clear_error(&store->error);
     store->engine->abort(store);
+}
+
+void store_sync(Store *store)
+{
+    if (store->engine->sync)
+        store->engine->sync(store);
+}
+
+bool store_failed(const Store *store)
+{
+    return store->error;
+}
+
+StoreSpace store_space(Store *store)
+{
+    return store->engine->space ? store->engine->space(store) : (StoreSpace){0};
+}
+
+bool store_is_full(const Store *store)
+{
+    return store->full;
+}
+
+void store_use_reserve(Store *store)
+{
+    store->uses_reserve = true;
+}
+
+bool store_take_reserve_use(Store *store)
+{
+    bool used = store->uses_reserve;
+    store->uses_reserve = false;
+    return used;
+}
+
+bool store_make_room(Store *store, bool again)
+{
+    return store->engine->make_room && store->engine->make_room(store, again);
 }
 
 void store_mark(Store *store)
