@@ -39,6 +39,8 @@ typedef struct {
     uint64_t cut_offset;
     GArray *full_sites; /* those that have had no room for the bytes at `cut_offset` */
     bool reclaimed;     /* since they were first tried */
+    unsigned failures;  /* counts the changes that turned out to have failed after they were acknowledged */
+    int failure_code;
 
     /* Read-locked for I/O, and write-locked to change these. */
     GRWLock shape;
@@ -47,6 +49,7 @@ typedef struct {
     uint64_t shapes; /* counts the changes of either */
     bool staged;
     uint64_t changed_from, changed_to; /* what has been staged and not committed */
+    bool appended;                     /* all of that; else none of it */
 
     /* Held only briefly. */
     GMutex state;
@@ -168,9 +171,12 @@ bool content_rescue(Content *content, Rescue *rescue, uint64_t offset, GError **
 /* client/overflow.c. Call these with the content's control, except the two that say otherwise. */
 
 #define CONTENT_NO_OFFSET UINT64_MAX
+/* The offset of an append. */
+#define CONTENT_END (UINT64_MAX - 1)
 
 /* For a call that failed with `*cause` while the content had these `shapes`. If its site is full, continues
- * the file on another from `offset`, or from an earlier write that was refused late. Says whether to make the
+ * the file on another from `offset`, or from an earlier write that was refused late. An append that was
+ * refused because the file ends in another extent is made there. Says whether to make the
  * call again, and if not sets `*error`. Clears `*cause`. */
 bool content_overflow(Content *content, uint64_t shapes, uint64_t offset, GError **cause, GError **error);
 
@@ -187,7 +193,7 @@ void content_note_allowance(Content *content, const Atlas__Result *result);
 
 /* These take the locks that they need. */
 ssize_t content_read(Content *content, void *buffer, size_t size, uint64_t offset, GError **error);
-/* With `append`, `*offset` is set to the end of the file. */
+/* As file_write(). */
 bool content_write(Content *content, const void *data, size_t size, uint64_t *offset, bool append,
                    GError **error);
 

@@ -130,7 +130,7 @@ static ssize_t read_extent(Content *content, void *buffer, size_t size, uint64_t
         if (count >= 0 && (!short_of || rescue.ends_early))
             return count;
         CONTENT_CONTROL(content);
-        if (error_is(cause, ENOSPC)
+        if (write_is_refused(cause)
                 ? !content_overflow(content, rescue.shapes, CONTENT_NO_OFFSET, &cause, error)
                 : !content_rescue(content, &rescue, offset, &cause, error))
             return -1;
@@ -156,13 +156,15 @@ ssize_t content_read(Content *content, void *buffer, size_t size, uint64_t offse
     }
 }
 
-static bool may_stage(Content *content, uint64_t start, uint64_t end)
+static bool may_stage(Content *content, uint64_t start, uint64_t end, bool append)
 {
     const GByteArray *memory = content->memory;
     bool committed = content->changed_from == content->changed_to && memory->len;
-    /* One range is kept, and another client's writes to a gap in it would be overwritten. */
-    bool adjoins = content->changed_from == content->changed_to ||
-                   (start <= content->changed_to && end >= content->changed_from);
+    /* One range is kept, and another client's writes to a gap in it would be overwritten. If it was appended,
+     * it goes after whatever another client has added. */
+    bool adjoins =
+        content->changed_from == content->changed_to ||
+        (start <= content->changed_to && end >= content->changed_from && append == content->appended);
     return content->staged && adjoins && start <= memory->len + MAX_STAGED_HOLE &&
            MAX(end, memory->len) <= (committed ? MAX_RECOMMITTED_BYTES : MAX_STAGED_BYTES) &&
            (end <= memory->len || end <= MAX_RECOMMITTED_BYTES ||
@@ -193,8 +195,9 @@ static bool write_staged(Content *content, const void *data, size_t size, uint64
     if (!content->staged)
         return false;
     uint64_t start = append ? content->memory->len : *offset;
-    if (!may_stage(content, start, start + size))
+    if (!may_stage(content, start, start + size, append))
         return false;
+    content->appended = append;
     resize_staged(content, MAX(content->memory->len, start + size), start, start + size);
     memcpy(content->memory->data + start, data, size);
     *offset = start;
@@ -209,42 +212,52 @@ static uint64_t end_of_file(Content *content)
                                                                               : content->size;
 }
 
-/* Sets `*in_memory`, and does nothing, if the content is not on a site. */
-static bool write_once(Content *content, const void *data, size_t size, uint64_t *offset, bool append,
-                       uint64_t *shapes, bool *in_memory, GError **error)
+/* What is left of a write. */
+typedef struct {
+    const char *data;
+    size_t size;
+    uint64_t end; /* of what has been written, or where it is to start */
+    bool append;
+} Writing;
+
+/* Writes as much as belongs in one extent, so that a failure is that of the one at its start. Sets
+ * `*in_memory`, and does nothing, if the content is not on a site. */
+static bool write_once(Content *content, Writing *writing, uint64_t *shapes, bool *in_memory, GError **error)
 {
     g_autoptr(GRWLockReaderLocker) shape = g_rw_lock_reader_locker_new(&content->shape);
     *shapes = content->shapes;
     *in_memory = !content->extents;
     if (*in_memory)
         return true;
-    if (append)
-        *offset = end_of_file(content);
-    bool written = extents_write(content->extents, data, size, *offset, error);
+    uint64_t offset = writing->append ? end_of_file(content) : writing->end;
+    ssize_t count = (ssize_t)MIN(writing->size, extents_end_at(content->extents, offset) - offset);
+    if (writing->append)
+        count = extents_append(content->extents, writing->data, writing->size, &offset, error);
+    else if (!extents_write(content->extents, writing->data, (size_t)count, offset, error))
+        count = -1;
     CONTENT_STATE(content);
     /* Even a write that failed may have changed the object. */
     mark_dirty(content, clock_wall_ns());
-    uint64_t end = *offset + size;
-    if (written && end > content->size) {
-        content->blocks += blocks_for(end) - blocks_for(MAX(content->size, *offset - *offset % PAGE_BYTES));
-        content->size = end;
-    }
-    return written;
+    if (count < 0)
+        return false;
+    writing->data += count;
+    writing->size -= (size_t)count;
+    writing->end = offset + (size_t)count;
+    if (writing->end > content->size)
+        content->blocks +=
+            blocks_for(writing->end) - blocks_for(MAX(content->size, offset - offset % PAGE_BYTES));
+    content->size = writing->append ? writing->end : MAX(content->size, writing->end);
+    return true;
 }
 
-/* One extent at a time, so that a failure is that of the one at `offset`. Call with the content's control. */
-static bool write_patiently(Content *content, const char *data, size_t size, uint64_t offset, GError **error)
+/* Call with the content's control. */
+static bool write_patiently(Content *content, Writing *writing, GError **error)
 {
-    for (uint64_t shapes = 0; size;) {
+    for (uint64_t shapes = 0; writing->size;) {
         g_autoptr(GError) cause = NULL;
-        size_t count = MIN(size, extents_end_at(content->extents, offset) - offset);
-        if (write_once(content, data, count, &offset, false, &shapes, &(bool){false}, &cause)) {
-            data += count;
-            offset += count;
-            size -= count;
-        } else if (!content_overflow(content, shapes, offset, &cause, error)) {
+        if (!write_once(content, writing, &shapes, &(bool){false}, &cause) &&
+            !content_overflow(content, shapes, writing->append ? CONTENT_END : writing->end, &cause, error))
             return false;
-        }
     }
     return true;
 }
@@ -275,21 +288,24 @@ bool content_write(Content *content, const void *data, size_t size, uint64_t *of
     if (!check_quota(content, size, *offset, append, error))
         return false;
     g_autoptr(GError) cause = NULL;
+    Writing writing = {data, size, *offset, append};
     bool in_memory = false;
-    uint64_t shapes = 0;
-    if (write_once(content, data, size, offset, append, &shapes, &in_memory, &cause) &&
-        (!in_memory || write_staged(content, data, size, offset, append)))
+    if (write_once(content, &writing, &(uint64_t){0}, &in_memory, &cause) && in_memory &&
+        write_staged(content, data, size, offset, append))
         return true;
-    if (cause && !error_is(cause, ENOSPC))
+    if (cause && !write_is_refused(cause))
         return error_move(error, &cause) || fail_midway(content);
-    CONTENT_CONTROL(content);
-    if (!content_unstage(content, error))
-        return false;
-    if (!content->extents)
-        return fail(error, EBADF, "the file is not open for writing");
-    if (append && in_memory)
-        *offset = end_of_file(content);
-    return write_patiently(content, data, size, *offset, error) || fail_midway(content);
+    if (writing.size) {
+        CONTENT_CONTROL(content);
+        if (!content_unstage(content, error))
+            return false;
+        if (!content->extents)
+            return fail(error, EBADF, "the file is not open for writing");
+        if (!write_patiently(content, &writing, error))
+            return fail_midway(content);
+    }
+    *offset = writing.end - MIN(size, writing.end);
+    return true;
 }
 
 /* Describes what has been written, if anything. `*changes` is for reported(). */
@@ -310,7 +326,11 @@ static bool prepare_update(Content *content, bool certainly, Atlas__Op *op, uint
     return content->dirty || (certainly && content->racy);
 }
 
-static void reported(Content *content, const Attr *attr, uint64_t changes, bool certainly)
+/* In place of a count of changes, so that the report is not taken to cover them. */
+#define STILL_DIRTY UINT64_MAX
+
+static void reported(Content *content, const Atlas__Update *update, const Attr *attr, uint64_t changes,
+                     bool certainly)
 {
     content_settle_placement(content, attr->blocks * BLOCK_BYTES);
     CONTENT_STATE(content);
@@ -319,6 +339,7 @@ static void reported(Content *content, const Attr *attr, uint64_t changes, bool 
     else
         content->outdated = attr->location.generation != ++content->location.generation;
     if (changes == content->changes) {
+        content->size = update->size;
         content->racy &= !certainly || content->dirty;
         content->dirty = content->truncated = false;
     }
@@ -343,37 +364,49 @@ static bool commit_staged(Content *content, Atlas__Op *op)
         content->fresh = false;
         bodies_put(client->bodies, &attr.location, body);
         content->changed_from = content->changed_to = 0;
-        reported(content, &attr, changes, false);
+        reported(content, op->update, &attr, changes, false);
     }
     return done;
 }
 
-/* Writes may go on meanwhile, so the size is noted before they are waited for: the catalog never claims bytes
- * that are not on the site. */
+/* Has the catalog take the file's size and blocks from `actual`. */
+static bool report(Content *content, Atlas__Op *op, const Atlas__ObjectState *actual, uint64_t changes,
+                   bool certainly, GError **error)
+{
+    Attr attr;
+    op->update->size = actual->size;
+    op->update->blocks = actual->blocks;
+    if (!delegate_or_call(content->client, op, &attr, error))
+        return false;
+    reported(content, op->update, &attr, changes, certainly);
+    return true;
+}
+
+/* Writes may go on meanwhile, so the size is noted before they are waited for, or taken from the site: the
+ * catalog never claims bytes that are not there. */
 static bool commit_replica(Content *content, bool certainly, Atlas__Op *op, GError **error)
 {
     g_mutex_lock(&content->state);
     content_observe(content);
     g_mutex_unlock(&content->state);
-    uint64_t changes = 0;
     for (g_autoptr(GError) cause = NULL;;) {
+        uint64_t changes = 0;
         if (!prepare_update(content, certainly, op, &changes))
             return true;
-        if (extents_flush(content->extents, &op->update->blocks, &cause))
-            break;
-        if (!content_overflow(content, content->shapes, CONTENT_NO_OFFSET, &cause, error))
-            return false;
-    }
-    struct stat actual;
-    Attr attr;
-    if (!content->pinned && content->direct_fd >= 0 && fstat(content->direct_fd, &actual) == 0) {
-        op->update->size = (uint64_t)actual.st_size;
-        op->update->blocks = (uint64_t)actual.st_blocks;
-    }
-    if (!delegate_or_call(content->client, op, &attr, error))
+        Atlas__ObjectState actual = {.size = op->update->size, .blocks = op->update->blocks};
+        if (extents_flush(content->extents, &actual, &cause))
+            return report(content, op, &actual, changes, certainly, error);
+        if (content_overflow(content, content->shapes, CONTENT_NO_OFFSET, &cause, error))
+            continue;
+        /* The site has a correct prefix. If it cannot say how long, the manager asks it after the last close.
+         */
+        if (extents_have_lost(content->extents) && extents_measure(content->extents, &actual.size, NULL) &&
+            prepare_update(content, certainly, op, &changes)) {
+            actual.blocks = MIN(actual.blocks, blocks_for(actual.size));
+            report(content, op, &actual, STILL_DIRTY, certainly, NULL);
+        }
         return false;
-    reported(content, &attr, changes, certainly);
-    return true;
+    }
 }
 
 bool content_commit(Content *content, bool certainly, GError **error)
@@ -402,7 +435,7 @@ bool content_call(Content *content, Atlas__ObjectCall call, Atlas__ObjectState *
 static bool allocate(Content *content, Atlas__ObjectCall call, Atlas__ObjectState *state, GError **error)
 {
     g_autoptr(GError) cause = NULL;
-    if (extents_call(content->extents, call, state, &cause) || !error_is(cause, ENOSPC))
+    if (extents_call(content->extents, call, state, &cause) || !write_is_refused(cause))
         return !cause || error_move(error, &cause);
     uint64_t piece = MAX(MIB, call.length / ALLOCATION_PIECES);
     for (uint64_t end = call.offset + call.length; call.offset < end; call.offset += call.length) {
@@ -442,8 +475,9 @@ bool content_alter(Content *content, Atlas__ObjectCall call, GError **error)
 static bool truncate_staged(Content *content, uint64_t size)
 {
     g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
-    if (!content->staged || (size && !may_stage(content, size, size)))
+    if (!content->staged || (size && !may_stage(content, size, size, false)))
         return false;
+    content->appended = false;
     resize_staged(content, size, MIN(size, content->memory->len), size);
     CONTENT_STATE(content);
     content->truncated = true;

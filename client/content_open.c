@@ -263,6 +263,16 @@ static bool write_out(Content *content, Extents *extents, GError **error)
     if (content->truncated &&
         !extents_call(extents, OBJECT_CALL(TRUNCATE, .offset = memory->len), &(Atlas__ObjectState){0}, error))
         return false;
+    if (content->appended) {
+        for (uint64_t done = content->changed_from; done < end;) {
+            ssize_t count =
+                extents_append(extents, memory->data + done, end - done, &(uint64_t){done}, error);
+            if (count < 0)
+                return false;
+            done += (size_t)count;
+        }
+        return true;
+    }
     for (uint64_t offset = content->changed_from; offset < end; offset += MIB)
         if (!extents_write(extents, memory->data + offset, MIN(MIB, end - offset), offset, error))
             return false;

@@ -51,13 +51,21 @@ void extents_refresh(Extents *extents, uint64_t size);
 ssize_t extents_read(Extents *extents, void *buffer, size_t size, uint64_t offset, uint64_t file_size,
                      GError **error);
 bool extents_write(Extents *extents, const void *data, size_t size, uint64_t offset, GError **error);
-bool extents_flush(Extents *extents, uint64_t *blocks, GError **error);
+/* Returns how many of the bytes it has taken, which is all but where the file ends just before another
+ * extent.
+ */
+ssize_t extents_append(Extents *extents, const void *data, size_t size, uint64_t *offset, GError **error);
+bool extents_flush(Extents *extents, Atlas__ObjectState *state, GError **error);
+bool extents_have_lost(Extents *extents);
 bool extents_call(Extents *extents, Atlas__ObjectCall call, Atlas__ObjectState *state, GError **error);
 bool extents_sync_range(Extents *extents, uint64_t start, uint64_t end, GError **error);
 
+/* Asks the sites how long the file is. That works after writes have been lost, too. */
+bool extents_measure(Extents *extents, uint64_t *size, GError **error);
+
 /* For client/overflow.c. */
 
-/* Puts the writes that sites had no room for at the head of `refused`, as Refused, so that others can go on.
+/* Puts the writes that sites have refused at the head of `refused`, as Refused, so that others can go on.
  */
 void extents_take_refused(Extents *extents, GQueue *refused);
 /* They are lost: every later write and flush fails. */

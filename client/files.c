@@ -29,6 +29,11 @@ static File *open_once(Client *client, uint64_t ino, bool writes, bool discard, 
 {
     g_autoptr(Content) content = contents_find(client->contents, ino, true);
     CONTENT_CONTROL(content);
+    /* Those who had it open go on failing. A new open finds the file as its sites have it. */
+    if (content->extents && extents_have_lost(content->extents)) {
+        content_commit(content, false, NULL);
+        content_supersede(content);
+    }
     *again = content->superseded;
     if (*again)
         return NULL;
@@ -185,16 +190,30 @@ bool file_flush(File *file, GError **error)
     return content_commit(file->content, true, error) && file_check_locks(file, error);
 }
 
+/* An earlier open may have left bytes unsynced, which the site has lost since. */
+static bool sync_objects(Content *content, GError **error)
+{
+    for (Rescue rescue = {0}; content->extents && !rescue.ends_early;) {
+        g_autoptr(GError) cause = NULL;
+        Atlas__ObjectState synced = ATLAS__OBJECT_STATE__INIT;
+        rescue.shapes = content->shapes;
+        if (!content_call(content, OBJECT_CALL(SYNC), &synced, error))
+            return false;
+        if (content->write_hold || !extents_whole(content->extents) || synced.size >= content->size)
+            break;
+        if (!content_rescue(content, &rescue, 0, &cause, error))
+            return false;
+    }
+    return true;
+}
+
 bool file_sync(File *file, GError **error)
 {
     Content *content = file->content;
-    Client *client = content->client;
     CONTENT_CONTROL(content);
-    Atlas__ObjectState ignored;
     return content_unstage(content, error) && content_commit(content, true, error) &&
-           content_attach_replica(content, error) &&
-           (!content->extents || content_call(content, OBJECT_CALL(SYNC), &ignored, error)) &&
-           batcher_sync(client->batcher, content->ino, error) && file_check_locks(file, error);
+           content_attach_replica(content, error) && sync_objects(content, error) &&
+           batcher_sync(content->client->batcher, content->ino, error) && file_check_locks(file, error);
 }
 
 int file_pin(File *file)

@@ -27,7 +27,8 @@ ssize_t file_read(File *file, void *buffer, size_t size, uint64_t offset, GError
  * returns whether it did. For reading without a copy. */
 bool file_lend(File *file, uint64_t offset, size_t size, void (*use)(int fd, void *context), void *context);
 
-/* With `append`, writes at the end of the file, and sets `*offset` to where that was. */
+/* With `append`, writes at the end of the file, after every append of another client that has reached the
+ * site, and sets `*offset` to where that is as far as this client knows. */
 bool file_write(File *file, const void *data, size_t size, uint64_t *offset, bool append, GError **error);
 
 bool file_truncate(File *file, uint64_t size, GError **error);

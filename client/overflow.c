@@ -3,7 +3,7 @@
  * The extent is cut where the write failed. What it has past the cut, which for a file that is only growing
  * is next to nothing, is first copied to a new object and synced; then the manager records the cut, durably;
  * and only then is the old object shortened. A crash in between leaves a leftover or a longer object, never a
- * gap. */
+ * gap. The manager refuses the cut if another client has written since before the copy. */
 #include "client/content.h"
 
 #include "base/error.h"
@@ -11,7 +11,6 @@
 #include "base/io.h"
 #include "base/paths.h"
 #include "client/batcher.h"
-#include "client/stream.h"
 
 /* The kernel reports a close after close(2) has returned. */
 #define OTHER_WRITER_US SECOND_US
@@ -19,7 +18,8 @@
 
 enum {
     /* If no site can take all that lies past the write, the last half is tried, and so on. */
-    MAX_HALVINGS = 8
+    MAX_HALVINGS = 8,
+    MAX_SPLIT_ATTEMPTS = 4
 };
 
 static const Atlas__Result *ask(Content *content, Atlas__Split *split, Arena *arena, GError **error)
@@ -64,7 +64,8 @@ static Replica *carry_over(Content *content, uint64_t start, uint64_t end, Locat
 }
 
 /* Takes over the replica. */
-static bool record_cut(Content *content, uint64_t start, Location location, Replica *replica, GError **error)
+static bool record_cut(Content *content, uint64_t start, uint64_t generation, Location location,
+                       Replica *replica, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GError) cause = NULL;
@@ -72,13 +73,15 @@ static bool record_cut(Content *content, uint64_t start, Location location, Repl
     Atlas__Split split = ATLAS__SPLIT__INIT;
     split.placed = &placed;
     split.start = start;
+    split.generation = generation;
     if (!fault_pass("split.copied", &cause) || !ask(content, &split, arena, &cause) ||
         !fault_pass("split.recorded", &cause)) {
         /* Unless it was plainly refused, the manager may have made the cut, and writing past it would be
          * lost. */
-        if (!error_is(cause, ENOSPC))
+        bool refused = error_is(cause, ENOSPC) || error_is(cause, EAGAIN);
+        if (!refused)
             extents_give_up(content->extents, cause);
-        (error_is(cause, ENOSPC) ? replica_discard : replica_free)(replica);
+        (refused ? replica_discard : replica_free)(replica);
         return error_move(error, &cause);
     }
     g_mutex_lock(&content->state);
@@ -99,16 +102,16 @@ bool content_cut(Content *content, uint64_t start, uint32_t site, GError **error
     Replica *replica = location.object
                            ? replica_open(content->client->roster, &location, NULL, REPLICA_CREATE, error)
                            : NULL;
-    return replica && record_cut(content, start, location, replica, error);
+    return replica && record_cut(content, start, 0, location, replica, error);
 }
 
-static bool cut_near(Content *content, uint64_t offset, uint64_t end, GError **error)
+static bool cut_near(Content *content, uint64_t offset, uint64_t end, uint64_t generation, GError **error)
 {
     for (int halvings = 0;; offset += (end - offset) / 2) {
         g_autoptr(GError) cause = NULL;
         Location location = {0};
         Replica *replica = carry_over(content, offset, end, &location, &cause);
-        if (replica && record_cut(content, offset, location, replica, &cause))
+        if (replica && record_cut(content, offset, generation, location, replica, &cause))
             return true;
         if (!error_is(cause, ENOSPC) || end < offset + 2 * MIB || halvings++ == MAX_HALVINGS)
             return error_move(error, &cause);
@@ -125,13 +128,23 @@ static uint64_t first_unwritten(Content *content, uint64_t offset)
                : offset;
 }
 
-/* A site can show free space and still refuse, so each is tried once, and once more after reclaiming. */
-static bool split_at(Content *content, uint64_t offset, GError **error)
+/* Finds where to cut for a write at `*offset`, and what lies past that. */
+static bool find_cut(Content *content, uint64_t *offset, uint64_t *end, uint64_t *generation, GError **error)
 {
-    uint64_t end = 0;
-    if (!extents_find_end(content->extents, offset, &end, error))
+    g_autoptr(Arena) arena = arena_new();
+    Opened opened;
+    bool appends = *offset == CONTENT_END;
+    if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error) ||
+        (appends && !extents_measure(content->extents, offset, error)) ||
+        !extents_find_end(content->extents, *offset, end, error))
         return false;
-    offset = first_unwritten(content, offset);
+    *generation = opened.attr.location.generation;
+    *offset = appends ? *offset : first_unwritten(content, *offset);
+    return true;
+}
+
+static void note_full_site(Content *content, uint64_t offset)
+{
     if (!content->full_sites || content->cut_offset != offset) {
         g_clear_pointer(&content->full_sites, g_array_unref);
         content->full_sites = g_array_new(FALSE, FALSE, sizeof(uint32_t));
@@ -139,8 +152,18 @@ static bool split_at(Content *content, uint64_t offset, GError **error)
         content->reclaimed = false;
     }
     g_array_append_vals(content->full_sites, &(uint32_t){extents_site_at(content->extents, offset)}, 1);
+}
+
+/* A site can show free space and still refuse, so each is tried once, and once more after reclaiming. */
+static bool split_once(Content *content, uint64_t offset, GError **error)
+{
+    uint64_t end = 0;
+    uint64_t generation = 0;
+    if (!find_cut(content, &offset, &end, &generation, error))
+        return false;
+    note_full_site(content, offset);
     g_autoptr(GError) cause = NULL;
-    while (!cut_near(content, offset, end, &cause)) {
+    while (!cut_near(content, offset, end, generation, &cause)) {
         if (content->reclaimed || !client_reclaim(content->client, &cause)) {
             g_clear_pointer(&content->full_sites, g_array_unref);
             return error_move(error, &cause);
@@ -151,47 +174,79 @@ static bool split_at(Content *content, uint64_t offset, GError **error)
     return true;
 }
 
+static bool split_at(Content *content, uint64_t offset, GError **error)
+{
+    for (int attempt = 0; attempt < MAX_SPLIT_ATTEMPTS; attempt++) {
+        g_autoptr(GError) cause = NULL;
+        if (split_once(content, offset, &cause))
+            return true;
+        if (!error_is(cause, EAGAIN))
+            return error_move(error, &cause);
+    }
+    return fail(error, ENOSPC, "its site is full, and other clients keep writing to it");
+}
+
 /* Writes again what was refused, as far as there is room. */
 static bool write_again(Content *content, GQueue *refused, GError **error)
 {
-    for (const Refused *write = NULL; (write = g_queue_peek_head(refused));
-         refused_free(g_queue_pop_head(refused)))
-        if (!extents_write(content->extents, write->data, write->size, write->offset, error))
+    for (Refused *write = NULL; (write = g_queue_peek_head(refused));) {
+        uint64_t end = 0;
+        ssize_t count = -1;
+        if (!write->append)
+            count = extents_write(content->extents, write->data, write->size, write->offset, error)
+                        ? (ssize_t)write->size
+                        : -1;
+        else if (extents_measure(content->extents, &end, error))
+            count = extents_append(content->extents, write->data, write->size, &end, error);
+        if (count < 0)
             return false;
+        write->size -= (size_t)count;
+        memmove(write->data, write->data + count, write->size);
+        if (!write->size)
+            refused_free(g_queue_pop_head(refused));
+    }
     return true;
 }
 
-static bool make_room(Content *content, uint64_t offset, GQueue *refused, GError **error)
+static uint64_t offset_of(const Refused *write)
+{
+    return write->append ? CONTENT_END : write->offset;
+}
+
+/* `*cause` is why a write at `offset`, or an earlier one, was refused. */
+static bool make_room(Content *content, uint64_t offset, GQueue *refused, GError **cause)
 {
     for (;;) {
-        g_autoptr(GError) cause = NULL;
+        bool full = error_is(*cause, ENOSPC);
         unsigned before = refused->length;
         extents_take_refused(content->extents, refused);
         if (refused->length)
-            offset = ((const Refused *)refused->head->data)->offset;
+            offset = offset_of(refused->head->data);
         const GList *item = refused->head;
         for (unsigned i = 0; i < refused->length - before; i++, item = item->next)
-            offset = MIN(offset, ((const Refused *)item->data)->offset);
+            offset = MIN(offset, offset_of(item->data));
         if (offset == CONTENT_NO_OFFSET)
-            return fail_code(error, ENOSPC);
-        if (!split_at(content, offset, error))
             return false;
-        if (write_again(content, refused, &cause))
-            return true;
-        if (!error_is(cause, ENOSPC))
-            return error_move(error, &cause);
+        g_clear_error(cause);
+        if (full && !split_at(content, offset, cause))
+            return false;
+        if (write_again(content, refused, cause) || !write_is_refused(*cause))
+            return !*cause;
     }
 }
 
 bool content_overflow(Content *content, uint64_t shapes, uint64_t offset, GError **cause, GError **error)
 {
-    if (!error_is(*cause, ENOSPC) || !content->write_hold || !content->extents || content->pinned)
+    if (!write_is_refused(*cause) || !content->write_hold || !content->extents || content->pinned ||
+        extents_have_lost(content->extents))
         return error_move(error, cause);
-    g_clear_error(cause);
     g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
     GQueue refused = G_QUEUE_INIT;
-    if (shapes != content->shapes || make_room(content, offset, &refused, cause))
+    if (shapes != content->shapes || make_room(content, offset, &refused, cause)) {
+        content->shapes++;
+        g_clear_error(cause);
         return true;
+    }
     if (refused.length)
         extents_give_up(content->extents, *cause);
     g_queue_clear_full(&refused, (GDestroyNotify)refused_free);

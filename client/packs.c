@@ -5,7 +5,6 @@
 #include "client/batcher.h"
 #include "client/packed.h"
 #include "client/roster.h"
-#include "client/stream.h"
 #include "dcm/checksum.h"
 #include "dcm/pack.h"
 

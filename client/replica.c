@@ -1,11 +1,11 @@
 #include "client/replica.h"
 
 #include "base/error.h"
+#include "base/fault.h"
 #include "base/io.h"
 #include "base/paths.h"
+#include "client/read_ahead.h"
 #include "client/roster.h"
-#include "client/stream.h"
-#include "dcm/object.h"
 
 #include <fcntl.h>
 
@@ -16,15 +16,18 @@ struct Replica {
     Root root;
     int fd, pinned_fd;
     bool writable;
-    int name_synced; /* atomic */
-    Stream *stream;
+    int lost;            /* atomic: a flush or a sync of `fd` has failed */
+    GMutex syncing;      /* the kernel reports a failure to only one of two callers */
+    bool name_synced;    /* under `syncing` */
+    WriteBehind *writer; /* both NULL if it is direct */
+    ReadAhead *reader;
     char path[];
 };
 
 static bool blame_site(GError **error)
 {
-    static const int callers[] = {ENOSPC, EDQUOT, EFBIG,   ENXIO,  EOPNOTSUPP,
-                                  EROFS,  EINVAL, EREMOTE, EMFILE, ENFILE};
+    static const int callers[] = {ENOSPC, EDQUOT,  EFBIG,  ENXIO,  EOPNOTSUPP, EROFS,
+                                  EINVAL, EREMOTE, EMFILE, ENFILE, ERANGE};
     if (!error || !*error)
         return false;
     bool kept = false;
@@ -39,10 +42,7 @@ void replica_free(Replica *replica)
 {
     fd_clear(&replica->fd);
     fd_clear(&replica->pinned_fd);
-    if (replica->stream) {
-        stream_refresh(replica->stream);
-        stream_unref(replica->stream);
-    }
+    g_clear_pointer(&replica->reader, read_ahead_close);
     g_free(replica);
 }
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Replica, replica_free)
@@ -92,7 +92,8 @@ Replica *replica_open(Roster *roster, const Location *location, const char *path
         return g_steal_pointer(&replica);
     }
     replica = new_replica(roster, location, path);
-    replica->stream = stream_new(roster, location->site, replica->path);
+    replica->writer = write_behind_new(roster, location->site, replica->path);
+    replica->reader = read_ahead_new(replica->writer);
     return replica_reopen(replica, mode, error) ? g_steal_pointer(&replica) : NULL;
 }
 
@@ -101,11 +102,9 @@ bool replica_reopen(Replica *replica, ReplicaMode mode, GError **error)
     bool writable = mode != REPLICA_READ;
     if (writable == replica->writable)
         return true;
-    if (replica->stream) {
-        Atlas__ObjectState state;
-        if (writable &&
-            !replica_call(replica, OBJECT_CALL(PREPARE, .create = mode == REPLICA_CREATE), &state, error))
-            return false;
+    if (replica->writer) {
+        if (writable && !write_behind_start(replica->writer, mode == REPLICA_CREATE, error))
+            return blame_site(error);
     } else {
         int fd = !writable && replica->pinned_fd >= 0
                      ? fcntl(replica->pinned_fd, F_DUPFD_CLOEXEC, 0)
@@ -122,8 +121,8 @@ bool replica_reopen(Replica *replica, ReplicaMode mode, GError **error)
 
 void replica_refresh(Replica *replica)
 {
-    if (replica->stream)
-        stream_refresh(replica->stream);
+    if (replica->reader)
+        read_ahead_drop(replica->reader);
     else if (replica->pinned_fd < 0)
         fd_clear(&(Fd){object_reopen(replica->fd, O_RDONLY)});
 }
@@ -133,7 +132,7 @@ void replica_discard(Replica *replica)
     GQueue refused = G_QUEUE_INIT;
     replica_take_refused(replica, &refused);
     g_queue_clear_full(&refused, (GDestroyNotify)refused_free);
-    if (replica->stream)
+    if (replica->writer)
         replica_call(replica, OBJECT_CALL(DISCARD), &(Atlas__ObjectState){0}, NULL);
     else
         root_remove(&replica->root, replica->path, NULL);
@@ -164,11 +163,30 @@ bool replica_has_writers(const Replica *replica)
 ssize_t replica_read(Replica *replica, void *buffer, size_t size, uint64_t offset, uint64_t object_size,
                      GError **error)
 {
-    ssize_t count = replica->stream ? stream_read(replica->stream, buffer, size, offset, object_size, error)
-                                    : io_read_at(replica->fd, buffer, size, offset, error);
+    ssize_t count = replica->reader
+                        ? read_ahead_read(replica->reader, buffer, size, offset, object_size, error)
+                        : io_read_at(replica->fd, buffer, size, offset, error);
     if (count < 0)
         blame_site(error);
     return count;
+}
+
+static bool check_lost(Replica *replica, GError **error)
+{
+    return !g_atomic_int_get(&replica->lost) ||
+           fail(error, EIO, "site %s has failed to store earlier writes to %s",
+                roster_name(replica->roster, replica->site), replica->path);
+}
+
+static bool lose(Replica *replica, GError **error)
+{
+    g_atomic_int_set(&replica->lost, true);
+    return blame_site(error);
+}
+
+bool replica_has_lost(Replica *replica)
+{
+    return replica->writer ? write_behind_has_lost(replica->writer) : g_atomic_int_get(&replica->lost);
 }
 
 /* NFS would say that it has no room only later, when the bytes can no longer be sent elsewhere. */
@@ -178,50 +196,71 @@ static bool write_direct(Replica *replica, const void *data, size_t size, uint64
         g_atomic_int_set(&replica->locality, object_is_local(replica->fd) ? 1 : -1);
     bool waits =
         g_atomic_int_get(&replica->locality) < 0 && roster_is_nearly_full(replica->roster, replica->site);
-    return object_write(replica->fd, data, size, offset, STRETCH_FROM_MEMORY, error) &&
-           (!waits ||
-            sync_file_range(replica->fd, 0, 0,
-                            SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE |
-                                SYNC_FILE_RANGE_WAIT_AFTER) == 0 ||
-            fail_errno(error, "write"));
+    if (!object_write(replica->fd, data, size, offset, STRETCH_FROM_MEMORY, error))
+        return false;
+    if (!waits || sync_file_range(replica->fd, 0, 0,
+                                  SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE |
+                                      SYNC_FILE_RANGE_WAIT_AFTER) == 0)
+        return true;
+    bool full = errno == ENOSPC;
+    return fail_errno(error, "write") || (!full && lose(replica, error));
 }
 
 void replica_take_refused(Replica *replica, GQueue *refused)
 {
-    if (replica->stream)
-        stream_take_refused(replica->stream, refused);
+    if (replica->writer)
+        write_behind_take_refused(replica->writer, refused);
 }
 
 bool replica_write(Replica *replica, const void *data, size_t size, uint64_t offset, GError **error)
 {
-    return (replica->stream ? stream_write(replica->stream, data, size, offset, error)
-                            : write_direct(replica, data, size, offset, error)) ||
+    return (replica->writer
+                ? write_behind_write(replica->writer,
+                                     &OBJECT_CALL(WRITE, .offset = offset, .data = {size, (uint8_t *)data}),
+                                     error)
+                : write_direct(replica, data, size, offset, error)) ||
            blame_site(error);
 }
 
-bool replica_flush(Replica *replica, uint64_t *blocks, GError **error)
+bool replica_append(Replica *replica, const Atlas__ObjectCall *call, uint64_t *offset, GError **error)
 {
-    if (replica->stream) {
-        bool flushed = stream_flush(replica->stream, error);
-        *blocks = stream_blocks(replica->stream);
-        return flushed || blame_site(error);
-    }
+    if (fault_omits("append.at_end"))
+        return replica_write(replica, call->data.data, call->data.len, *offset, error);
+    return (replica->writer ? write_behind_write(replica->writer, call, error)
+                            : object_append(replica->fd, call, STRETCH_FROM_MEMORY, offset, error)) ||
+           blame_site(error);
+}
+
+bool replica_flush(Replica *replica, Atlas__ObjectState *state, GError **error)
+{
+    if (replica->writer)
+        return write_behind_flush(replica->writer, state, error) || blame_site(error);
+    if (replica->pinned_fd >= 0 || !replica->writable)
+        return check_lost(replica, error);
     /* NFS sends what it has cached, and reports its errors, when a descriptor is closed. */
-    if (replica->pinned_fd >= 0 || !replica->writable || close(fcntl(replica->fd, F_DUPFD_CLOEXEC, 0)) == 0)
-        return true;
-    return fail_errno(error, "write %s", replica->path) || blame_site(error);
+    if (close(fcntl(replica->fd, F_DUPFD_CLOEXEC, 0)) != 0)
+        return fail_errno(error, "write %s", replica->path) || lose(replica, error);
+    return check_lost(replica, error) && replica_call(replica, OBJECT_CALL(STAT), state, error);
+}
+
+static bool sync_direct(Replica *replica, Atlas__ObjectCall *call, Atlas__ObjectState *state, GError **error)
+{
+    g_autoptr(GMutexLocker) syncing = g_mutex_locker_new(&replica->syncing);
+    call->create = !replica->name_synced;
+    if (!check_lost(replica, error))
+        return false;
+    replica->name_synced = object_apply(&replica->root, replica->fd, call, state, error);
+    return replica->name_synced || lose(replica, error);
 }
 
 bool replica_call(Replica *replica, Atlas__ObjectCall call, Atlas__ObjectState *state, GError **error)
 {
     bool sync = call.action == ATLAS__OBJECT_CALL__ACTION__SYNC;
     call.path = bytes_of(replica->path);
-    if (sync)
-        call.create = !g_atomic_int_get(&replica->name_synced);
-    if (replica->stream ? !stream_call(replica->stream, &call, state, error)
-                        : !object_apply(&replica->root, replica->fd, &call, state, error))
-        return blame_site(error);
-    if (sync)
-        g_atomic_int_set(&replica->name_synced, true);
-    return true;
+    /* A write session knows better whether the name is synced. */
+    call.create = sync;
+    if (replica->writer)
+        return write_behind_call(replica->writer, call, state, error) || blame_site(error);
+    return sync ? sync_direct(replica, &call, state, error)
+                : object_apply(&replica->root, replica->fd, &call, state, error) || blame_site(error);
 }

@@ -1,11 +1,10 @@
 /* One open replica. If this machine sees the site's marker it is a descriptor of the object itself, and
- * otherwise a stream to the site's agent. Opening, reopening and freeing exclude every other call; the rest
+ * otherwise goes through the site's agent. Opening, reopening and freeing exclude every other call; the rest
  * are thread-safe. A failure that is the site's rather than the caller's is EIO. */
 #pragma once
 
-#include "client/state.h"
+#include "client/write_behind.h"
 #include "proto/attr.h"
-#include "proto/site.pb-c.h"
 
 typedef struct Replica Replica;
 
@@ -46,18 +45,19 @@ ssize_t replica_read(Replica *replica, void *buffer, size_t size, uint64_t offse
                      GError **error);
 bool replica_write(Replica *replica, const void *data, size_t size, uint64_t offset, GError **error);
 
-/* Waits until what was written is on the site, though not on its disk. Sets `*blocks` unless it is direct. */
-bool replica_flush(Replica *replica, uint64_t *blocks, GError **error);
+/* Carries out an APPEND. `*offset` is where the caller expects it to go, and is corrected if that is known by
+ * the time this returns. */
+bool replica_append(Replica *replica, const Atlas__ObjectCall *call, uint64_t *offset, GError **error);
 
-/* See stream_take_refused(). */
+/* Waits until what was written is on the site, though not on its disk. Corrects the size and the blocks of
+ * `*state`, unless it is pinned or has not been written. */
+bool replica_flush(Replica *replica, Atlas__ObjectState *state, GError **error);
+
+/* Whether writes that had been accepted are gone, so that every later flush and sync fails. */
+bool replica_has_lost(Replica *replica);
+
+/* See write_behind_take_refused(). */
 void replica_take_refused(Replica *replica, GQueue *refused);
 
 /* Any other call. SYNC covers the object's name. */
 bool replica_call(Replica *replica, Atlas__ObjectCall call, Atlas__ObjectState *state, GError **error);
-
-#define OBJECT_CALL(ACTION, ...)                                                  \
-    (Atlas__ObjectCall)                                                           \
-    {                                                                             \
-        .base = PROTOBUF_C_MESSAGE_INIT(&atlas__object_call__descriptor),         \
-        .action = ATLAS__OBJECT_CALL__ACTION__##ACTION __VA_OPT__(, ) __VA_ARGS__ \
-    }

@@ -173,6 +173,11 @@ static bool has_less_room(Roster *roster, uint32_t id, uint64_t bytes)
     return false;
 }
 
+int64_t roster_timeout_us(const Roster *roster)
+{
+    return roster->options->site_timeout_us;
+}
+
 double roster_free_bytes(Roster *roster, uint32_t site)
 {
     return copy_of(roster, site).measured_free_bytes;
@@ -289,10 +294,13 @@ static bool post_once(Post *post, bool patient, GError **error)
     call.site = site.name;
     call.address = site.address;
     call.receive = forward;
-    call.context = call.waiting_context = post;
+    call.context = post;
     call.stall_us = call.stall_us ? MIN(call.stall_us, roster->options->site_timeout_us)
                                   : roster->options->site_timeout_us;
-    call.keep_waiting = patient ? is_heard : NULL;
+    if (patient) {
+        call.keep_waiting = is_heard;
+        call.waiting_context = post;
+    }
     if (!post->reply_type)
         return http_post(roster->http, &call, error);
     post->reply = http_post_message(roster->http, &call, post->reply_type, post->arena, error);

@@ -27,6 +27,9 @@ bool roster_is_on_loopback(Roster *roster, uint32_t site);
 /* Higher for a site that is better to read from. */
 double roster_merit(Roster *roster, uint32_t site);
 
+/* How long a site may be silent before a call to it fails. */
+int64_t roster_timeout_us(const Roster *roster);
+
 double roster_free_bytes(Roster *roster, uint32_t site);
 
 /* Whether a file there could outgrow the site while another has room: the first soon, the second before long.

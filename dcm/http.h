@@ -13,6 +13,11 @@
 
 typedef struct HttpClient HttpClient;
 
+/* Counts of requests. One that was sent and not answered may have been carried out all the same. */
+typedef struct {
+    unsigned sent, answered;
+} HttpAttempts;
+
 typedef struct {
     const char *site;
     const char *address;
@@ -26,6 +31,7 @@ typedef struct {
     int64_t stall_us;
     bool (*keep_waiting)(void *context);
     void *waiting_context;
+    HttpAttempts *attempts; /* added to, if set */
 } HttpCall;
 
 HttpClient *http_client_new(const Credentials *credentials);
@@ -47,6 +53,7 @@ typedef struct {
     void *context; /* as given to http_serve() */
     const void *request;
     Arena *arena; /* which holds the request; a handler may take it, and leave NULL */
+    int socket;
 
     const void *message;
     GBytes *bytes;
@@ -61,6 +68,9 @@ typedef struct {
     const ProtobufCMessageDescriptor *request_type;
     bool (*handle)(HttpExchange *exchange, GError **error);
 } HttpRoute;
+
+/* Whether the caller has given up. It may since have written other bytes to the same place. */
+bool http_caller_has_gone(const HttpExchange *exchange);
 
 /* Serves `routes`, which end with an empty one, on a listening socket until the process ends. */
 bool http_serve(const Credentials *credentials, int socket, const HttpRoute *routes, PeerGuard guard,

@@ -75,6 +75,24 @@ static int on_progress(void *context, curl_off_t down_total, curl_off_t down, cu
     return 1;
 }
 
+/* curl sends a request again by itself if a connection that it had kept turns out to be dead. */
+static int on_sending(void *context, char *remote G_GNUC_UNUSED, char *local G_GNUC_UNUSED,
+                      int remote_port G_GNUC_UNUSED, int local_port G_GNUC_UNUSED)
+{
+    HttpAttempts *attempts = ((Transfer *)context)->call->attempts;
+    if (attempts)
+        attempts->sent++;
+    return CURL_PREREQFUNC_OK;
+}
+
+/* Otherwise the kernel would go on delivering a request that has been given up. */
+static int discard_on_close(void *unused G_GNUC_UNUSED, curl_socket_t socket, curlsocktype type G_GNUC_UNUSED)
+{
+    struct linger none = {.l_onoff = 1};
+    return setsockopt(socket, SOL_SOCKET, SO_LINGER, &none, sizeof(none)) == 0 ? CURL_SOCKOPT_OK
+                                                                               : CURL_SOCKOPT_ERROR;
+}
+
 static void set_pem(CURL *curl, CURLoption option, char *pem)
 {
     curl_easy_setopt(curl, option, (&(struct curl_blob){pem, strlen(pem), CURL_BLOB_COPY}));
@@ -105,6 +123,8 @@ static CURL *take_connection(HttpClient *client, const char *address)
     curl_easy_setopt(curl, CURLOPT_HTTPHEADER, client->headers);
     curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, on_body);
     curl_easy_setopt(curl, CURLOPT_XFERINFOFUNCTION, on_progress);
+    curl_easy_setopt(curl, CURLOPT_PREREQFUNCTION, on_sending);
+    curl_easy_setopt(curl, CURLOPT_SOCKOPTFUNCTION, discard_on_close);
     curl_easy_setopt(curl, CURLOPT_NOPROGRESS, 0L);
     return curl;
 }
@@ -131,6 +151,8 @@ static bool check_outcome(Transfer *transfer, CURLcode outcome, GError **error)
     if (outcome != CURLE_OK)
         return fail(error, ENOTCONN, "cannot reach site %s at %s: %s", call->site, call->address,
                     curl_easy_strerror(outcome));
+    if (call->attempts)
+        call->attempts->answered++;
     long status = 0;
     curl_easy_getinfo(transfer->curl, CURLINFO_RESPONSE_CODE, &status);
     if (status == HTTP_OK)
@@ -159,6 +181,7 @@ bool http_post(HttpClient *client, const HttpCall *call, GError **error)
     curl_easy_setopt(curl, CURLOPT_POSTFIELDS, g_bytes_get_data(body, NULL));
     curl_easy_setopt(curl, CURLOPT_WRITEDATA, &transfer);
     curl_easy_setopt(curl, CURLOPT_XFERINFODATA, &transfer);
+    curl_easy_setopt(curl, CURLOPT_PREREQDATA, &transfer);
     bool ok = check_outcome(&transfer, curl_easy_perform(curl), error);
     metrics_add(COUNTER_SENT_BYTES, ok ? g_bytes_get_size(body) : 0);
 

@@ -163,14 +163,9 @@ static struct MHD_Response *make_response(const HttpExchange *exchange)
     return MHD_create_response_from_buffer_with_free_callback(size, data, g_free);
 }
 
-/* An agent that was paused finds requests whose callers have given up, and may since have written other bytes
- * to the same place. */
-static bool has_hung_up(struct MHD_Connection *connection)
+bool http_caller_has_gone(const HttpExchange *exchange)
 {
-    struct pollfd socket = {
-        .fd = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd,
-        .events = POLLRDHUP};
-    return poll(&socket, 1, 0) > 0;
+    return poll(&(struct pollfd){.fd = exchange->socket, .events = POLLRDHUP}, 1, 0) > 0;
 }
 
 static enum MHD_Result serve(const Server *server, struct MHD_Connection *connection, const Request *request)
@@ -178,7 +173,13 @@ static enum MHD_Result serve(const Server *server, struct MHD_Connection *connec
     g_autoptr(GError) error = NULL;
     int64_t started_us = clock_now_us();
     metrics_add(COUNTER_RECEIVED_BYTES, request->body->len);
-    HttpExchange exchange = {.context = server->context, .arena = arena_new()};
+    HttpExchange exchange = {
+        .context = server->context,
+        .socket = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd};
+    /* An agent that was paused finds requests that are no longer wanted. */
+    if (http_caller_has_gone(&exchange))
+        return MHD_NO;
+    exchange.arena = arena_new();
     exchange.request = message_unpack(exchange.arena, request->route->request_type, request->body->data,
                                       request->body->len, &error);
     enum MHD_Result result = exchange.request && request->route->handle(&exchange, &error)
@@ -205,7 +206,7 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
     if (!request->body || request->body->len + *size > HTTP_MAX_REQUEST_BYTES)
         return MHD_NO;
     if (!*size)
-        return has_hung_up(connection) ? MHD_NO : serve(context, connection, request);
+        return serve(context, connection, request);
     g_byte_array_append(request->body, (const guint8 *)data, (guint)*size);
     *size = 0;
     return MHD_YES;

@@ -6,6 +6,7 @@
 #include "base/parallel.h"
 #include "base/paths.h"
 #include "base/text.h"
+#include "dcm/durable.h"
 
 #include <fcntl.h>
 #include <linux/magic.h>
@@ -17,10 +18,11 @@
 #define MIN_STREAMED_BYTES (8 * KIB)
 #define ZFS_SUPER_MAGIC 0x2fc12fc1
 
-int object_open_flags(const Atlas__ObjectCall *call)
+static int open_flags(const Atlas__ObjectCall *call)
 {
     switch (call->action) {
     case ATLAS__OBJECT_CALL__ACTION__WRITE:
+    case ATLAS__OBJECT_CALL__ACTION__APPEND:
     case ATLAS__OBJECT_CALL__ACTION__TRUNCATE:
     case ATLAS__OBJECT_CALL__ACTION__ALLOCATE:
     case ATLAS__OBJECT_CALL__ACTION__PREPARE:
@@ -43,18 +45,68 @@ static void write_out(void *item)
     fd_clear(&stretch->fd);
 }
 
+static void start_write_out(int fd, size_t size, uint64_t offset, uint64_t stretch_bytes)
+{
+    uint64_t first = offset / stretch_bytes;
+    uint64_t end = (offset + size) / stretch_bytes;
+    if (size < MIN_STREAMED_BYTES || !first || end == first)
+        return;
+    first = first == 1 ? 0 : first;
+    Stretch stretch = {object_reopen(fd, O_RDONLY), first * stretch_bytes, (end - first) * stretch_bytes};
+    parallel_start(write_out, g_memdup2(&stretch, sizeof(stretch)));
+}
+
 bool object_write(int fd, const void *data, size_t size, uint64_t offset, uint64_t stretch_bytes,
                   GError **error)
 {
     if (!io_write_at(fd, data, size, offset, error))
         return false;
-    uint64_t first = offset / stretch_bytes;
-    uint64_t end = (offset + size) / stretch_bytes;
-    if (size < MIN_STREAMED_BYTES || !first || end == first)
-        return true;
-    first = first == 1 ? 0 : first;
-    Stretch stretch = {object_reopen(fd, O_RDONLY), first * stretch_bytes, (end - first) * stretch_bytes};
-    parallel_start(write_out, g_memdup2(&stretch, sizeof(stretch)));
+    start_write_out(fd, size, offset, stretch_bytes);
+    return true;
+}
+
+/* O_APPEND alone is not atomic on NFS, which learns the true size when it takes a lock. Where the filesystem
+ * has no locks, O_APPEND is all that there is. The lock goes with the descriptor. */
+static bool lock_for_append(int fd, GError **error)
+{
+    while (fcntl(fd, F_OFD_SETLKW, &(struct flock){.l_type = F_WRLCK}) != 0)
+        if (errno != EINTR)
+            return errno == ENOLCK || errno == EOPNOTSUPP || fail_errno(error, "lock");
+    return true;
+}
+
+/* Takes back the part of an append that there was room for, unless the kernel has appended after it. */
+static bool undo_append(int fd, uint64_t start, uint64_t end, int code, GError **error)
+{
+    struct stat now;
+    if (fstat(fd, &now) != 0 || ((uint64_t)now.st_size <= end && ftruncate(fd, (off_t)start) != 0))
+        return fail(error, EIO, "take back a part of an append: %s", g_strerror(errno));
+    return fail(error, code, "append: %s", g_strerror(code));
+}
+
+bool object_append(int fd, const Atlas__ObjectCall *call, uint64_t stretch_bytes, uint64_t *offset,
+                   GError **error)
+{
+    struct stat before;
+    size_t size = call->data.len;
+    g_auto(Fd) own = object_reopen(fd, O_WRONLY | O_APPEND);
+    if (own < 0)
+        return fail_errno(error, "open to append");
+    if (!lock_for_append(own, error) || (fstat(own, &before) != 0 && !fail_errno(error, "stat")))
+        return false;
+    *offset = (uint64_t)before.st_size;
+    if (*offset < call->offset || (call->length && *offset + size > call->length))
+        return fail(error, ERANGE, "the file does not end where it did");
+    ssize_t count = write(own, call->data.data, size);
+    if (count <= 0)
+        return !size || fail_errno(error, "append");
+    uint64_t end = (uint64_t)lseek(own, 0, SEEK_CUR);
+    *offset = end - (size_t)count;
+    if ((size_t)count < size)
+        return undo_append(own, *offset, end, ENOSPC, error);
+    if (!object_is_local(own) && close(fcntl(own, F_DUPFD_CLOEXEC, 0)) != 0)
+        return undo_append(own, *offset, end, errno, error);
+    start_write_out(fd, size, *offset, stretch_bytes);
     return true;
 }
 
@@ -81,8 +133,11 @@ static bool act(const Root *root, int fd, const Atlas__ObjectCall *call, Atlas__
         return true;
     case ATLAS__OBJECT_CALL__ACTION__WRITE:
         return object_write(fd, call->data.data, call->data.len, call->offset, STRETCH_FROM_NETWORK, error);
+    case ATLAS__OBJECT_CALL__ACTION__APPEND:
+        return object_append(fd, call, STRETCH_FROM_NETWORK, &state->offset, error);
     case ATLAS__OBJECT_CALL__ACTION__TRUNCATE:
-        return ftruncate(fd, (off_t)call->offset) == 0 || fail_errno(error, "truncate");
+        return (ftruncate(fd, (off_t)call->offset) == 0 || fail_errno(error, "truncate")) &&
+               (call->offset || durable_forget(root, fd, bytes_text(call->path), error));
     case ATLAS__OBJECT_CALL__ACTION__ALLOCATE:
         return fallocate(fd, (int)call->mode, (off_t)call->offset, (off_t)call->length) == 0 ||
                fail_errno(error, "allocate");
@@ -95,11 +150,8 @@ static bool act(const Root *root, int fd, const Atlas__ObjectCall *call, Atlas__
                    ? root_remove(root, bytes_text(call->path), error)
                    : fail_code(error, EPERM);
     case ATLAS__OBJECT_CALL__ACTION__SYNC:
-        if (fault_omits("object.sync"))
-            return true;
-        if (fdatasync(fd) != 0)
-            return fail_errno(error, "sync");
-        return !call->create || root_sync_name(root, bytes_text(call->path), error);
+        return fault_omits("object.sync") ||
+               durable_sync(root, fd, bytes_text(call->path), call->create, error);
     default:
         return fail(error, ENOSYS, "action %d is unknown to this release", call->action);
     }
@@ -114,6 +166,14 @@ bool object_apply(const Root *root, int fd, const Atlas__ObjectCall *call, Atlas
     state->size = (uint64_t)info.st_size;
     state->blocks = (uint64_t)info.st_blocks;
     return true;
+}
+
+bool object_serve(const Root *root, const Atlas__ObjectCall *call, Atlas__ObjectState *state, GError **error)
+{
+    g_auto(Fd) fd = root_open(root, bytes_text(call->path), open_flags(call), error);
+    /* NFS reports a failed write only at close. */
+    return fd >= 0 && object_apply(root, fd, call, state, error) &&
+           (close(g_steal_fd(&fd)) == 0 || fail_errno(error, "write %s", bytes_text(call->path)));
 }
 
 bool object_next_run(int fd, uint64_t size, uint64_t *start, uint64_t *end, GError **error)

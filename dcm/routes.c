@@ -3,19 +3,22 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "base/io.h"
-#include "dcm/object.h"
 
 #include <fcntl.h>
 
-bool route_object(const Root *root, HttpExchange *exchange, GError **error)
+bool route_object(const Root *root, WriteSessions *sessions, HttpExchange *exchange, GError **error)
 {
     const Atlas__ObjectCall *call = exchange->request;
     Atlas__ObjectState *state = MESSAGE_NEW(exchange->arena, object_state);
     exchange->message = state;
-    g_auto(Fd) fd = root_open(root, bytes_text(call->path), object_open_flags(call), error);
-    /* NFS reports a failed write only at close. */
-    return fd >= 0 && object_apply(root, fd, call, state, error) &&
-           (close(g_steal_fd(&fd)) == 0 || fail_errno(error, "write %s", bytes_text(call->path)));
+    if (call->session ? !write_sessions_apply(sessions, exchange, state, error)
+                      : !object_serve(root, call, state, error))
+        return false;
+    if (call->action == ATLAS__OBJECT_CALL__ACTION__PREPARE && call->start_session)
+        state->session = write_sessions_start(sessions, bytes_text(call->path));
+    if (call->action == ATLAS__OBJECT_CALL__ACTION__DISCARD)
+        write_sessions_release(sessions, bytes_text(call->path));
+    return true;
 }
 
 static bool check_reply_size(uint64_t size, GError **error)
@@ -24,11 +27,12 @@ static bool check_reply_size(uint64_t size, GError **error)
            fail(error, EMSGSIZE, "one request may read at most %d bytes", ROUTE_MAX_REPLY_BYTES);
 }
 
-bool route_read(const Root *root, HttpExchange *exchange, GError **error)
+bool route_read(const Root *root, WriteSessions *sessions, HttpExchange *exchange, GError **error)
 {
     const Atlas__ObjectCall *call = exchange->request;
-    g_auto(Fd) fd =
-        check_reply_size(call->length, error) ? root_open(root, bytes_text(call->path), O_RDONLY, error) : -1;
+    g_auto(Fd) fd = check_reply_size(call->length, error) && write_sessions_check(sessions, call, error)
+                        ? root_open(root, bytes_text(call->path), O_RDONLY, error)
+                        : -1;
     if (fd < 0)
         return false;
     g_autofree char *data = g_malloc(call->length + 1);

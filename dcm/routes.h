@@ -3,6 +3,7 @@
 
 #include "base/root.h"
 #include "dcm/http.h"
+#include "dcm/write_sessions.h"
 
 #define ROUTE_OBJECT "/v1/object"
 #define ROUTE_READ "/v1/read"
@@ -14,7 +15,7 @@
 /* The most that one read or fetch returns. */
 #define ROUTE_MAX_REPLY_BYTES (16 << 20)
 
-bool route_object(const Root *root, HttpExchange *exchange, GError **error);
-bool route_read(const Root *root, HttpExchange *exchange, GError **error);
+bool route_object(const Root *root, WriteSessions *sessions, HttpExchange *exchange, GError **error);
+bool route_read(const Root *root, WriteSessions *sessions, HttpExchange *exchange, GError **error);
 bool route_store(const Root *root, HttpExchange *exchange, GError **error);
 bool route_fetch(const Root *root, HttpExchange *exchange, GError **error);

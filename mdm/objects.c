@@ -318,6 +318,39 @@ bool objects_replica_is_current(Store *store, const Attr *attr, const Location *
                         INT(!attr->location.site));
 }
 
+void objects_retire_whole(Store *store, const ObjectInfo *whole, uint64_t successor)
+{
+    store_run(store,
+              "UPDATE replica SET generation = ?2, successor = ?3 WHERE object = ?1 AND borrowed = 0 AND "
+              "state = " REPLICA_LIVE,
+              INT(whole->id), INT(whole->generation), INT(successor));
+    objects_drop_extents(store, whole->ino, 0, 0);
+}
+
+bool objects_whole_is_current(Store *store, const Attr *attr, const Location *location)
+{
+    return attr->location.irregular &&
+           store_number(store,
+                        "SELECT 1 FROM replica WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_RETIRED
+                        " AND generation = ?3 AND successor = ?4",
+                        INT(location->object), INT(location->tag), INT(attr->location.generation),
+                        INT(attr->location.object));
+}
+
+void objects_revive_whole(Store *store, Attr *attr, const Location *location)
+{
+    objects_drop_derived(store, attr->ino);
+    objects_drop_extents(store, attr->ino, 0, INT64_MAX);
+    objects_add_extent(store, attr->ino, 0,
+                       &(Location){.object = location->object, .generation = attr->location.generation},
+                       attr->size);
+    store_run(store,
+              "UPDATE replica SET generation = NULL, successor = NULL, state = CASE WHEN tag = ?2 "
+              "THEN " REPLICA_LIVE " ELSE state END WHERE object = ?1",
+              INT(location->object), INT(location->tag));
+    attr->location = objects_locate(store, attr->ino);
+}
+
 static const ReplicaInfo *find_among(const ObjectInfo *object, const uint32_t *tags, size_t count)
 {
     for (size_t i = 0; i < object->live_count; i++)

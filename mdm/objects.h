@@ -91,6 +91,17 @@ void objects_drop_extents(Store *store, uint64_t ino, uint64_t first, uint64_t l
 /* Whether the replica at `location` has the bytes of the file's current generation, retired or not. */
 bool objects_replica_is_current(Store *store, const Attr *attr, const Location *location);
 
+/* Spreading a file replaces its one object by several, while a kernel may still read the old one in
+ * passthrough. These keep that reader whole, as a retired replica's generation does after a move. */
+
+/* Takes the file's one object away, in favour of extents that will start with the object `successor`. */
+void objects_retire_whole(Store *store, const ObjectInfo *whole, uint64_t successor);
+/* Whether the replica at `location` is such an object, and the file has not changed since. */
+bool objects_whole_is_current(Store *store, const Attr *attr, const Location *location);
+/* Makes it the file's only object again, and sets `attr->location`. That must be durable before it is
+ * written. */
+void objects_revive_whole(Store *store, Attr *attr, const Location *location);
+
 /* Whether each extent after the first has a live replica among `tags`. */
 bool objects_rest_is_current(Store *store, const Attr *attr, const uint32_t *tags, size_t count);
 

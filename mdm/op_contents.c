@@ -145,6 +145,8 @@ bool op_split(Change *change, const Atlas__Split *split, GError **error)
     /* Another writer would go on writing past the cut. */
     if (op_is_held_by_others(change, attr.ino, split->handle, true))
         return fail(error, EBUSY, "its site is full, and another client has it open for writing");
+    if (split->generation && split->generation != attr.location.generation)
+        return fail(error, EAGAIN, "another client has written to it meanwhile");
     if (store_number(store, "SELECT COUNT(*) FROM extent WHERE ino = ?1", INT(attr.ino)) >= MAX_EXTENTS)
         return fail(error, ENOSPC, "its site is full, and it lies in %d parts already", MAX_EXTENTS);
     change->result->ino = attr.ino;

@@ -242,11 +242,28 @@ static bool start_writing(Change *change, Attr *attr, const Atlas__Open *open, G
     return true;
 }
 
+/* The file may have been spread under a kernel that still reads the whole of it from one object. A write on
+ * that mount goes to the same object, and the file is spread again once it is closed. */
+static bool use_held(Change *change, Attr *attr, const Atlas__Open *open, GError **error)
+{
+    Location held = location_from_placed(open->held);
+    if (held.object == attr->location.object || !objects_whole_is_current(change->store, attr, &held))
+        return op_use_replicas(change, attr, open->held, open->prefer, open->n_prefer, error);
+    if (open->write) {
+        objects_revive_whole(change->store, attr, &held);
+        change->durable = true;
+    } else {
+        held.generation = attr->location.generation;
+        attr->location = held;
+    }
+    return true;
+}
+
 bool op_open(Change *change, const Atlas__Open *open, GError **error)
 {
     Attr attr = {0};
     if (!check_session(change, error) || !op_load_file(change, open->ino, &attr, error) ||
-        (open->held && !op_use_replicas(change, &attr, open->held, open->prefer, open->n_prefer, error)) ||
+        (open->held && !use_held(change, &attr, open, error)) ||
         (open->write && !start_writing(change, &attr, open, error)))
         return false;
     bool write = open->write && !change->result->unready;

@@ -120,6 +120,7 @@ static const char *const upgrades[CATALOG_FORMAT] = {
     "ALTER TABLE inode ADD COLUMN dated INTEGER NOT NULL DEFAULT 0;"
     "ALTER TABLE file_lock ADD COLUMN closing INTEGER NOT NULL DEFAULT 0;"
     "ALTER TABLE replica ADD COLUMN stands_for INTEGER;"
+    "ALTER TABLE replica ADD COLUMN successor INTEGER;"
     "CREATE TABLE trash_xattr(dir INTEGER, name BLOB, value BLOB NOT NULL, removed INTEGER NOT NULL,"
     " PRIMARY KEY(dir, name)) WITHOUT ROWID;",
 };

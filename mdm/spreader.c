@@ -235,7 +235,7 @@ static bool switch_over(Change *change, void *context, GError **error)
     Store *store = change->store;
     if (!objects_unchanged(store, &spreading->whole))
         return fail(error, ETXTBSY, "it is being written");
-    objects_drop_extents(store, spreading->ino, 0, 0);
+    objects_retire_whole(store, &spreading->whole, spreading->shares->id);
     for (const ObjectInfo *share = spreading->shares; share < spreading->shares + spreading->share_count;
          share++) {
         objects_add_extent(store, share->ino, share->start,

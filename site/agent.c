@@ -33,6 +33,7 @@ typedef struct {
     Reach *reach;
     Runner *runner;
     Edge *edge;
+    WriteSessions *sessions;
     int64_t certificate_expiry_s;
 } Agent;
 
@@ -94,9 +95,12 @@ static bool remove_each(RpcCall *call, bool (*remove)(const Root *root, const ch
     Agent *agent = call->context;
     const Atlas__RemoveRequest *request = call->request;
     Atlas__RemoveReply *reply = call->reply;
-    for (size_t i = 0; i < request->n_paths; i++)
-        MESSAGE_APPEND(call->arena, reply, removed,
-                       remove(&agent->root, bytes_text(request->paths[i]), NULL));
+    for (size_t i = 0; i < request->n_paths; i++) {
+        const char *path = bytes_text(request->paths[i]);
+        MESSAGE_APPEND(call->arena, reply, removed, remove(&agent->root, path, NULL));
+        if (reply->removed[i])
+            write_sessions_release(agent->sessions, path);
+    }
     return fault_pass("remove.done", error);
 }
 
@@ -150,12 +154,22 @@ static const RpcMethod methods[] = {
         return handler(&((Agent *)exchange->context)->root, exchange, error); \
     }
 
-ON_ROOT(route_object)
-ON_ROOT(route_read)
 ON_ROOT(route_store)
 ON_ROOT(route_fetch)
 ON_ROOT(route_export)
 ON_ROOT(route_bricks)
+
+static bool call_object(HttpExchange *exchange, GError **error)
+{
+    Agent *agent = exchange->context;
+    return route_object(&agent->root, agent->sessions, exchange, error);
+}
+
+static bool read_object(HttpExchange *exchange, GError **error)
+{
+    Agent *agent = exchange->context;
+    return route_read(&agent->root, agent->sessions, exchange, error);
+}
 
 static bool describe(HttpExchange *exchange, GError **error)
 {
@@ -183,8 +197,8 @@ static bool find(HttpExchange *exchange, GError **error)
 }
 
 static const HttpRoute routes[] = {
-    {ROUTE_OBJECT, ROLES_MOUNTING, &atlas__object_call__descriptor, route_object_on_root},
-    {ROUTE_READ, ROLES_MOUNTING, &atlas__object_call__descriptor, route_read_on_root},
+    {ROUTE_OBJECT, ROLES_MOUNTING, &atlas__object_call__descriptor, call_object},
+    {ROUTE_READ, ROLES_MOUNTING, &atlas__object_call__descriptor, read_object},
     {ROUTE_STORE, ROLES_MOUNTING, &atlas__bundle__descriptor, route_store_on_root},
     {ROUTE_FETCH, ROLES_MOUNTING, &atlas__bundle__descriptor, route_fetch_on_root},
     {ROUTE_DESCRIBE, ROLES_MOUNTING | ROLE_SITE, &atlas__describe_request__descriptor, describe},
@@ -257,6 +271,7 @@ bool agent_start(const Credentials *credentials, const AgentOptions *options, GE
     RpcChannel *manager =
         rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
     agent->reach = reach_new(&agent->root, agent->http, manager);
+    agent->sessions = write_sessions_new(&agent->root);
     agent->runner = runner_new(agent->reach, &options->tasks);
     agent->monitor = monitor_new(&agent->root, manager, rpc_address, http_address);
     agent->edge = edge_new(agent->reach, agent->http, manager);
