@@ -61,6 +61,9 @@ static void take_recalls(Attendant *attendant, const Atlas__Notice *notice, Atla
     for (size_t i = 0; i < notice->n_recalls; i++) {
         if (notice->recalls[i]->serial <= attendant->seen_serial)
             continue;
+        if (!notice->recalls[i]->dir && g_atomic_int_get(&client->closing_files) &&
+            client->options.await_closes)
+            client->options.await_closes();
         int64_t until_us = cache_recall(client->cache, client->batcher, notice->recalls[i]);
         promised_until_us = MAX(promised_until_us, until_us);
         debt.serial = MAX(debt.serial, notice->recalls[i]->serial);

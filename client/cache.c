@@ -163,8 +163,6 @@ Node *cache_store(Cache *cache, const Attr *attr, Directory *cover, const char *
     mark_changed(cache, attr->ino);
     if (attr->nlink)
         return put(cache, attr, cover, target);
-    if (!S_ISREG(attr->mode))
-        cache->removed[attr->ino % CACHE_REMOVED] = *attr;
     Directory *own = g_hash_table_lookup(cache->directories, &attr->ino);
     if (own)
         remove_directory(cache, own);
@@ -224,13 +222,6 @@ bool cache_list(Cache *cache, uint64_t dir, GArray *entries, Arena *arena)
             g_array_append_vals(entries, &(DirEntry){arena_text(arena, name->name), name->ino, name->type},
                                 1);
     return true;
-}
-
-bool cache_get_removed(Cache *cache, uint64_t ino, Attr *attr)
-{
-    CACHE_LOCK(cache);
-    *attr = cache->removed[ino % CACHE_REMOVED];
-    return attr->ino == ino;
 }
 
 uint64_t cache_neighbours(Cache *cache, uint64_t ino, unsigned count, GArray *attrs, unsigned *total)

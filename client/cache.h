@@ -22,8 +22,6 @@ bool cache_look_up(Cache *cache, uint64_t dir, const char *name, Answer *answer)
 bool cache_get(Cache *cache, uint64_t ino, Answer *answer, char **target);
 /* Appends every name to an array of DirEntry, in no order, with the names in `arena`. */
 bool cache_list(Cache *cache, uint64_t dir, GArray *entries, Arena *arena);
-/* The last attributes of something that this client removed lately and that is not a regular file. */
-bool cache_get_removed(Cache *cache, uint64_t ino, Attr *attr);
 /* Appends to an array of Attr up to `count` of the files that follow `ino` in its directory. Returns that
  * directory, or 0, and sets `*total` to how many it has in the cache. */
 uint64_t cache_neighbours(Cache *cache, uint64_t ino, unsigned count, GArray *attrs, unsigned *total);

@@ -5,8 +5,7 @@
 
 enum {
     /* Changes are tracked by the inode's number modulo this. A collision only costs a miss. */
-    CACHE_STRIPES = 16384,
-    CACHE_REMOVED = 256
+    CACHE_STRIPES = 16384
 };
 
 typedef struct {
@@ -50,7 +49,6 @@ struct Cache {
     uint64_t era;
     int64_t exclusive_used_us; /* 0 if the manager knows of no exclusive lease */
     uint64_t learnt;
-    Attr removed[CACHE_REMOVED];
 };
 
 #define CACHE_LOCK(cache) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(cache)->lock)

@@ -24,6 +24,8 @@ typedef struct {
     int64_t batch_us;
     int64_t manager_timeout_us; /* how long a call waits for a manager that cannot be reached */
     int64_t site_timeout_us;    /* and for a site that has stopped answering */
+    /* If not NULL, returns when file_close() has been called for every file that programs have closed. */
+    void (*await_closes)(void);
 } ClientOptions;
 
 ClientOptions client_default_options(void);

@@ -146,8 +146,7 @@ bool contents_amend(Contents *contents, Attr *attr)
         return false;
     attr->size = content->truncated ? content->size : MAX(content->size, attr->size);
     attr->blocks = content->blocks;
-    attr->mtime_ns = content->mtime_ns;
-    attr->ctime_ns = MAX(attr->ctime_ns, content->changed_ns);
+    attr_note_write(attr, content->mtime_ns, content->changed_ns);
     return true;
 }
 

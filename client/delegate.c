@@ -147,7 +147,7 @@ static bool do_rename(const Deed *deed, Atlas__Rename *rename)
 {
     Slot from;
     Slot to;
-    if (rename->exchange || !open_slot(deed->cache, rename->dir, rename->name, &from) ||
+    if (rename->exchange || rename->whiteout || !open_slot(deed->cache, rename->dir, rename->name, &from) ||
         !open_slot(deed->cache, rename->new_dir, rename->new_name, &to) || !from.attr.ino ||
         from.attr.ino == to.attr.ino)
         return false;

@@ -1,3 +1,7 @@
+/* A lock that belongs to an open file (flock, or F_OFD_SETLK) ends at that file's last close(2). The kernel
+ * waits for the mount at every close, but says which was the last only after it has returned. So a close
+ * marks the file's locks as `closing` at the manager, and whoever is refused because of such a lock first has
+ * its holder catch up with the kernel, and then asks again. */
 #include "client/file.h"
 
 #include "base/error.h"
@@ -6,15 +10,18 @@
 
 #define FIRST_POLL_US MILLISECOND_US
 #define LAST_POLL_US (20 * MILLISECOND_US)
-/* The kernel reports the last close of a file after close(2) has returned, so a flock that it ends can seem
- * to be held a moment longer. */
-#define CLOSING_US (5 * MILLISECOND_US)
+/* How long the manager is given to mark a lock, and a holder to catch up. */
+#define CLOSING_US (5 * SECOND_US)
 
 static const Atlas__Result *send_lock(File *file, Atlas__Lock *lock, Arena *arena, GError **error)
 {
     lock->ino = file->content->ino;
     lock->file = file->id;
-    return batcher_call(file->content->client->batcher, &OP(LOCK, lock, lock), false, arena, error);
+    const Atlas__Result *result =
+        batcher_call(file->content->client->batcher, &OP(LOCK, lock, lock), false, arena, error);
+    CONTENT_STATE(file->content);
+    file->closing &= (bool)lock->test;
+    return result;
 }
 
 static bool may_hold_locks(Content *content)
@@ -94,10 +101,40 @@ static Atlas__Lock whole_unlock(uint64_t owner)
     return lock;
 }
 
+/* Says whether the file may have locks that are not marked, and takes it that they will be. */
+static bool start_closing(File *file)
+{
+    CONTENT_STATE(file->content);
+    const GArray *owners = file->content->lock_owners;
+    bool locks = false;
+    for (unsigned i = 0; owners && i < owners->len; i++)
+        locks |= g_array_index(owners, LockOwner, i).file == file->id;
+    if (!locks || file->closing)
+        return false;
+    if (!file->was_closing)
+        g_atomic_int_inc(&file->content->client->closing_files);
+    return file->closing = file->was_closing = true;
+}
+
+static void mark_closing(File *file)
+{
+    Batcher *batcher = file->content->client->batcher;
+    Atlas__Lock mark = whole_unlock(file->id);
+    mark.ino = file->content->ino;
+    mark.file = file->id;
+    /* A manager that does not know of marks takes it for a test. */
+    mark.closing = mark.test = true;
+    /* If the manager is slower than this, the lock only seems to be held a moment longer. */
+    batcher_await(batcher, batcher_post(batcher, &OP(LOCK, lock, &mark)), CLOSING_US);
+}
+
 bool file_unlock_owner(File *file, uint64_t owner, GError **error)
 {
     Atlas__Lock lock = whole_unlock(owner);
-    return !owner || release(file, &lock, error);
+    bool released = !owner || release(file, &lock, error);
+    if (start_closing(file))
+        mark_closing(file);
+    return released;
 }
 
 void file_drop_locks(File *file)
@@ -105,27 +142,56 @@ void file_drop_locks(File *file)
     Atlas__Lock lock = whole_unlock(0);
     if (file->has_locked)
         release(file, &lock, NULL);
+    if (file->was_closing)
+        g_atomic_int_add(&file->content->client->closing_files, -1);
 }
 
-static bool acquire(File *file, Atlas__Lock *lock, bool (*keep_waiting)(void *context), void *context,
-                    GError **error)
+/* Returns the result of a test that no finished close(2) can have outdated, or NULL. */
+static const Atlas__Result *test_lock(File *file, Atlas__Lock lock, Arena *arena, GError **error)
 {
-    lock->wait = keep_waiting != NULL;
-    bool patient = lock->flock;
-    for (int64_t pause_us = FIRST_POLL_US;; pause_us = MIN(pause_us * 2, LAST_POLL_US), patient = false) {
+    lock.test = true;
+    const Atlas__Result *result = send_lock(file, &lock, arena, error);
+    if (!result || !result->blocker || !result->blocker->closing)
+        return result;
+    Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
+    request.ino = file->content->ino;
+    /* A holder that does not answer keeps its lock. */
+    rpc_call(file->content->client->manager, "AwaitCloses", &request, CLOSING_US, arena, NULL);
+    return send_lock(file, &lock, arena, error);
+}
+
+static bool try_lock(File *file, Atlas__Lock *lock, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    g_autoptr(GError) cause = NULL;
+    if (send_lock(file, lock, arena, &cause))
+        return true;
+    if (!error_is(cause, EWOULDBLOCK))
+        return error_move(error, &cause);
+    const Atlas__Result *result = test_lock(file, *lock, arena, error);
+    if (result && result->blocker)
+        return error_move(error, &cause);
+    return result && send_lock(file, lock, arena, error);
+}
+
+static bool wait_for_lock(File *file, Atlas__Lock *lock, bool (*keep_waiting)(void *context), void *context,
+                          GError **error)
+{
+    lock->wait = true;
+    for (int64_t pause_us = FIRST_POLL_US;; pause_us = MIN(pause_us * 2, LAST_POLL_US)) {
         g_autoptr(Arena) arena = arena_new();
         g_autoptr(GError) cause = NULL;
         if (send_lock(file, lock, arena, &cause))
             return true;
-        if (!error_is(cause, EWOULDBLOCK) || (!keep_waiting && !patient))
+        if (!error_is(cause, EWOULDBLOCK))
             return error_move(error, &cause);
-        if (keep_waiting && !keep_waiting(context)) {
+        if (!keep_waiting(context)) {
             lock->wait = false;
             lock->test = true;
             send_lock(file, lock, arena, NULL);
             return fail_code(error, EINTR);
         }
-        g_usleep((gulong)(keep_waiting ? pause_us : CLOSING_US));
+        g_usleep((gulong)pause_us);
     }
 }
 
@@ -140,7 +206,8 @@ bool file_lock(File *file, Atlas__Lock lock, bool (*keep_waiting)(void *context)
         return false;
     /* A request that times out may be granted all the same. */
     remember_owner(file, &lock);
-    if (!acquire(file, &lock, keep_waiting, context, error))
+    if (keep_waiting ? !wait_for_lock(file, &lock, keep_waiting, context, error)
+                     : !try_lock(file, &lock, error))
         return false;
     remember_owner(file, &lock);
     CONTENT_CONTROL(content);
@@ -150,8 +217,7 @@ bool file_lock(File *file, Atlas__Lock lock, bool (*keep_waiting)(void *context)
 bool file_test_lock(File *file, Atlas__Lock *lock, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    lock->test = true;
-    const Atlas__Result *result = send_lock(file, lock, arena, error);
+    const Atlas__Result *result = test_lock(file, *lock, arena, error);
     if (result)
         *lock = result->blocker ? *result->blocker : whole_unlock(0);
     return result;

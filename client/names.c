@@ -115,10 +115,7 @@ bool names_get_attr(Client *client, uint64_t ino, Answer *answer, GError **error
     *answer = (Answer){0};
     /* The kernel asks before it reads at the end of a file, so an open file would otherwise need the manager.
      */
-    if (error_is(cause, ENOTCONN) && contents_recall(client->contents, ino, &answer->attr))
-        return true;
-    /* A process may still have a removed directory or pipe open. */
-    return (error_is(cause, ENOENT) && cache_get_removed(client->cache, ino, &answer->attr)) ||
+    return (error_is(cause, ENOTCONN) && contents_recall(client->contents, ino, &answer->attr)) ||
            error_move(error, &cause);
 }
 
@@ -132,6 +129,13 @@ char *names_read_link(Client *client, uint64_t ino, GError **error)
         return g_steal_pointer(&target);
     error_set(error, EINVAL, "not a symbolic link");
     return NULL;
+}
+
+char *names_peek_link(Client *client, uint64_t ino)
+{
+    char *target = NULL;
+    cache_get(client->cache, ino, &(Answer){0}, &target);
+    return target;
 }
 
 bool names_resolve(Client *client, const char *path, Attr *attr, GError **error)
@@ -194,8 +198,8 @@ bool names_unlink(Client *client, uint64_t dir, const char *name, bool directory
     return delegate_or_call(client, &OP(UNLINK, unlink, &unlink), &(Attr){0}, error);
 }
 
-bool names_rename(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
-                  unsigned flags, Attr *moved, GError **error)
+static bool move_name(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
+                      unsigned flags, Atlas__Make *whiteout, Attr *moved, GError **error)
 {
     if (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_EXCHANGE))
         return fail(error, EINVAL, "only RENAME_NOREPLACE and RENAME_EXCHANGE are supported");
@@ -206,7 +210,21 @@ bool names_rename(Client *client, uint64_t dir, const char *name, uint64_t new_d
     rename.new_name = bytes_of(new_name);
     rename.no_replace = (flags & RENAME_NOREPLACE) != 0;
     rename.exchange = (flags & RENAME_EXCHANGE) != 0;
+    rename.whiteout = whiteout;
     return delegate_or_call(client, &OP(RENAME, rename, &rename), moved, error);
+}
+
+bool names_rename(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
+                  unsigned flags, Attr *moved, GError **error)
+{
+    return move_name(client, dir, name, new_dir, new_name, flags, NULL, moved, error);
+}
+
+bool names_rename_leaving(Client *client, const NewInode *whiteout, uint64_t new_dir, const char *new_name,
+                          unsigned flags, Attr *moved, GError **error)
+{
+    Atlas__Make make = contents_make_request(whiteout);
+    return move_name(client, whiteout->dir, whiteout->name, new_dir, new_name, flags, &make, moved, error);
 }
 
 bool names_set_attr(Client *client, Atlas__SetAttr *set, Answer *answer, GError **error)

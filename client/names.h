@@ -23,6 +23,8 @@ bool names_get_attr(Client *client, uint64_t ino, Answer *answer, GError **error
 
 /* The caller frees the result. */
 char *names_read_link(Client *client, uint64_t ino, GError **error);
+/* The same from the cache alone, or NULL. */
+char *names_peek_link(Client *client, uint64_t ino);
 
 typedef struct {
     uint64_t dir;
@@ -37,9 +39,12 @@ bool names_make(Client *client, const NewInode *inode, Answer *answer, GError **
 bool names_link(Client *client, uint64_t ino, uint64_t dir, const char *name, bool replace, Answer *answer,
                 GError **error);
 bool names_unlink(Client *client, uint64_t dir, const char *name, bool directory, GError **error);
-/* `flags` are those of renameat2(2). */
+/* `flags` are RENAME_NOREPLACE or RENAME_EXCHANGE, as for renameat2(2). */
 bool names_rename(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
                   unsigned flags, Attr *moved, GError **error);
+/* Renames what has the name of `whiteout`, and in the same step makes that in its place. */
+bool names_rename_leaving(Client *client, const NewInode *whiteout, uint64_t new_dir, const char *new_name,
+                          unsigned flags, Attr *moved, GError **error);
 bool names_set_attr(Client *client, Atlas__SetAttr *set, Answer *answer, GError **error);
 
 /* Makes every change to the namespace so far durable. Fails if one to `ino` was refused late. */

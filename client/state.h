@@ -35,6 +35,7 @@ struct Client {
     Stock *stock;
     Tiles *tiles;
     bool coarse_times; /* this kernel may give two writes with a look between them the same time */
+    int closing_files; /* atomic: open files whose locks the manager knows as `closing` */
     int stopping;      /* atomic */
     int64_t heard_us;  /* atomic: the last notice from the manager */
     int cut_off;       /* atomic: a call has gone unanswered since then, and that was long ago */

@@ -1,10 +1,13 @@
 #include "fuse/kernel.h"
 
+#include "base/clock.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <glib.h>
 #include <linux/fuse.h>
 #include <sys/ioctl.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 /* From <linux/fuse.h> of Linux 6.9. */
@@ -14,6 +17,8 @@
 #define IOCTL_BACKING_OPEN _IOW(229, 1, BackingMap)
 #define IOCTL_BACKING_CLOSE _IOW(229, 2, uint32_t)
 #define INIT_MAX_STACK_DEPTH_OFFSET 36
+#define OPCODE_TMPFILE 51
+#define OPCODE_STATX 52
 
 typedef struct {
     int32_t fd;
@@ -27,6 +32,15 @@ typedef struct {
     int32_t backing;
 } OpenOut;
 
+/* The kernel's struct fuse_statx has the layout of struct statx. */
+typedef struct {
+    uint64_t valid_seconds;
+    uint32_t valid_ns, flags;
+    uint64_t spare[2];
+    struct statx attr;
+} StatxOut;
+_Static_assert(sizeof(StatxOut) == 288, "as struct fuse_statx_out");
+
 static struct {
     int device;
     bool want_passthrough;
@@ -35,11 +49,25 @@ static struct {
     int passthrough; /* atomic */
 } kernel;
 
+static _Thread_local bool serving_statx;
+
+/* Each of the two begins with the same fields as the request that it becomes. */
+static void translate_request(struct fuse_in_header *header)
+{
+    serving_statx = header->opcode == OPCODE_STATX;
+    if (serving_statx)
+        header->opcode = FUSE_GETATTR;
+    else if (header->opcode == OPCODE_TMPFILE)
+        header->opcode = FUSE_CREATE;
+}
+
 static ssize_t read_request(int fd, void *buffer, size_t size, void *unused)
 {
     (void)unused;
     ssize_t count = read(fd, buffer, size);
-    const struct fuse_in_header *header = buffer;
+    struct fuse_in_header *header = buffer;
+    if (count >= (ssize_t)sizeof(*header))
+        translate_request(header);
     if (count >= (ssize_t)(sizeof(*header) + offsetof(struct fuse_init_in, flags2)) &&
         header->opcode == FUSE_INIT) {
         const struct fuse_init_in *init = (const void *)(header + 1);
@@ -153,4 +181,43 @@ int kernel_reply_open(fuse_req_t request, const struct fuse_entry_param *entry,
         return fuse_reply_buf(request, (const char *)&reply.open, sizeof(reply.open));
     reply.entry = encode_entry(entry);
     return fuse_reply_buf(request, (const char *)&reply, sizeof(reply));
+}
+
+static struct statx_timestamp encode_time(struct timespec time)
+{
+    return (struct statx_timestamp){.tv_sec = time.tv_sec, .tv_nsec = (uint32_t)time.tv_nsec};
+}
+
+void kernel_reply_attr(fuse_req_t request, const struct stat *attr, int64_t btime_ns, int64_t valid_us)
+{
+    if (!serving_statx) {
+        fuse_reply_attr(request, attr, (double)valid_us / SECOND_US);
+        return;
+    }
+    StatxOut reply = {.valid_seconds = (uint64_t)(valid_us / SECOND_US),
+                      .valid_ns = (uint32_t)(valid_us % SECOND_US * (SECOND_NS / SECOND_US)),
+                      .attr = {.stx_mask = STATX_BASIC_STATS | (btime_ns ? STATX_BTIME : 0),
+                               .stx_blksize = (uint32_t)attr->st_blksize,
+                               .stx_nlink = (uint32_t)attr->st_nlink,
+                               .stx_uid = attr->st_uid,
+                               .stx_gid = attr->st_gid,
+                               .stx_mode = (uint16_t)attr->st_mode,
+                               .stx_ino = attr->st_ino,
+                               .stx_size = (uint64_t)attr->st_size,
+                               .stx_blocks = (uint64_t)attr->st_blocks,
+                               .stx_atime = encode_time(attr->st_atim),
+                               .stx_btime = encode_time(timespec_from_ns(btime_ns)),
+                               .stx_ctime = encode_time(attr->st_ctim),
+                               .stx_mtime = encode_time(attr->st_mtim),
+                               .stx_rdev_major = major(attr->st_rdev),
+                               .stx_rdev_minor = minor(attr->st_rdev)}};
+    fuse_reply_buf(request, (const char *)&reply, sizeof(reply));
+}
+
+void kernel_refuse(uint64_t unique, int code)
+{
+    struct fuse_out_header reply = {.len = sizeof(reply), .error = -code, .unique = unique};
+    /* The handler may just have answered, or the mount have ended. */
+    if (write(kernel.device, &reply, sizeof(reply)) < 0 && errno != ENOENT && errno != ENODEV)
+        g_warning("answer an interrupted call: %s", g_strerror(errno));
 }

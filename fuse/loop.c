@@ -12,6 +12,7 @@
 #include "base/clock.h"
 #include "base/io.h"
 #include "base/process.h"
+#include "fuse/requests.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -36,7 +37,6 @@ enum {
 };
 
 static struct {
-    struct fuse_session *session;
     int device;
     int64_t no_spin_until_us; /* the listener's */
     GMutex lock;
@@ -67,10 +67,10 @@ static void summon(void)
 }
 
 /* Returns 0 if the request was waiting, 1 if it was waited for, and -1 if there will be no more. */
-static int listen_for(struct fuse_buf *request)
+static int listen_for(Request *request)
 {
     for (int64_t since_us = 0;;) {
-        int size = fuse_session_receive_buf(loop.session, request);
+        int size = requests_receive(request);
         if (size > 0)
             return since_us != 0;
         if (size != -EAGAIN && size != -EINTR)
@@ -147,7 +147,7 @@ static bool finish_serving(bool slow)
 
 static void *run_worker(void *unused)
 {
-    struct fuse_buf request = {0};
+    Request request = {0};
     for (unsigned streak = 0;;) {
         int waited = listen_for(&request);
         if (waited < 0) {
@@ -155,15 +155,17 @@ static void *run_worker(void *unused)
             break;
         }
         streak = waited ? 0 : streak + 1;
-        bool expected = takes_long(&request);
-        if (!start_serving(expected || streak >= QUEUEING_STREAK))
+        bool expected = takes_long(&request.buffer);
+        if (!start_serving(expected || streak >= QUEUEING_STREAK)) {
+            requests_drop(&request);
             break;
+        }
         int64_t start_us = clock_now_us();
-        fuse_session_process_buf(loop.session, &request);
+        requests_serve(&request);
         if (!finish_serving(!expected && clock_now_us() - start_us > SLOW_US))
             break;
     }
-    free(request.mem);
+    free(request.buffer.mem);
     return unused;
 }
 
@@ -184,7 +186,7 @@ static void *run_watch(void *unused)
 
 bool loop_run(struct fuse_session *session)
 {
-    loop.session = session;
+    requests_start(session);
     loop.device = fuse_session_fd(session);
     fcntl(loop.device, F_SETFL, fcntl(loop.device, F_GETFL) | O_NONBLOCK);
     g_mutex_lock(&loop.lock);

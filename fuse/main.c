@@ -7,6 +7,8 @@
 #include "fuse/loop.h"
 #include "fuse/ops.h"
 #include "fuse/prepare.h"
+#include "fuse/remount.h"
+#include "fuse/requests.h"
 
 #include <fcntl.h>
 #include <malloc.h>
@@ -28,7 +30,8 @@ static void op_init(void *context, struct fuse_conn_info *connection)
     (void)context;
     /* A file's pages are dropped when it is opened or locked, not at every change of its time. */
     connection->want &= ~(unsigned)(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_HANDLE_KILLPRIV);
-    connection->want |= connection->capable & (FUSE_CAP_SPLICE_WRITE | FUSE_CAP_CACHE_SYMLINKS);
+    connection->want |=
+        connection->capable & (FUSE_CAP_SPLICE_WRITE | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPORT_SUPPORT);
     connection->max_background = connection->congestion_threshold = MAX_BACKGROUND_REQUESTS;
 }
 
@@ -40,12 +43,14 @@ static bool mount_filesystem(GError **error)
     ops_directories(&ops);
     ops_files(&ops);
     ops_locks(&ops);
+    ops_remount(&ops);
     char *argv[] = {(char *)"atlasfs", (char *)"-o", options.for_kernel->str};
     struct fuse_args args = FUSE_ARGS_INIT(G_N_ELEMENTS(argv), argv);
     filesystem.session = fuse_session_new(&args, &ops, sizeof(ops), &filesystem);
     fuse_opt_free_args(&args);
     if (!filesystem.session || fuse_session_mount(filesystem.session, options.mount_point) != 0)
         return fail(error, EIO, "cannot mount on %s", options.mount_point);
+    remount_start(&options);
     if (kernel_intercept(filesystem.session, options.passthrough))
         return true;
     fuse_session_unmount(filesystem.session);
@@ -64,6 +69,7 @@ static bool start(GError **error)
     if (!prepare_mount_point(&options, error) || !prepare_cache(&options, error))
         return false;
     process_defer_stop();
+    options.client.await_closes = requests_await_releases;
     filesystem.client = client_start(credentials, &options.client, error);
     /* Every path starts at the root, so that is fetched now rather than by the first call. */
     if (filesystem.client && names_get_attr(filesystem.client, ROOT_INO, &(Answer){0}, error) &&
@@ -110,12 +116,17 @@ int main(int argc, char **argv)
 {
     process_start("atlasfs");
     options_parse(&options, argc, argv);
+    g_autoptr(GError) error = NULL;
+    if (options.remount) {
+        if (!remount_run(&options, &error))
+            process_die(EXIT_FAILURE, "%s", error->message);
+        process_exit(EXIT_SUCCESS);
+    }
     mallopt(M_MMAP_THRESHOLD, MMAP_THRESHOLD_BYTES);
     mallopt(M_TRIM_THRESHOLD, 2 * MMAP_THRESHOLD_BYTES);
     mallopt(M_ARENA_MAX, MALLOC_ARENAS);
     process_log_to_stderr();
     g_auto(Fd) ready = options.foreground ? -1 : fork_daemon();
-    g_autoptr(GError) error = NULL;
     if (chdir("/") != 0 || !start(&error))
         process_die(EXIT_FAILURE, "%s", error ? error->message : g_strerror(errno));
     if (ready >= 0) {

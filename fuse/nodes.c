@@ -1,6 +1,9 @@
 #include "fuse/nodes.h"
 
 #include "fuse/kernel.h"
+#include "fuse/requests.h"
+
+#include <fcntl.h>
 
 #define VIEW_BIT ((uint64_t)1 << 63)
 
@@ -45,15 +48,6 @@ fuse_ino_t node_id(uint64_t ino)
     return current_id(ino);
 }
 
-static void replace(fuse_ino_t id)
-{
-    if (!nodes.replaced)
-        nodes.replaced = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, g_free);
-    g_hash_table_insert(nodes.replaced, g_memdup2(&(uint64_t){node_ino(id)}, sizeof(id)),
-                        g_memdup2(&(uint64_t){(id + MAX_ID) & ~VIEW_BIT}, sizeof(id)));
-    g_atomic_int_set(&nodes.any_replaced, true);
-}
-
 static Node *find(fuse_ino_t id)
 {
     if (!nodes.open)
@@ -61,14 +55,33 @@ static Node *find(fuse_ino_t id)
     return g_hash_table_lookup(nodes.open, &id);
 }
 
-Node *node_open(fuse_ino_t id, File *file, bool *keep_cache)
+static void make_current(fuse_ino_t id)
+{
+    if (!nodes.replaced)
+        nodes.replaced = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, g_free);
+    g_hash_table_insert(nodes.replaced, g_memdup2(&(uint64_t){node_ino(id)}, sizeof(id)),
+                        g_memdup2(&id, sizeof(id)));
+    g_atomic_int_set(&nodes.any_replaced, true);
+}
+
+static void replace(fuse_ino_t id)
+{
+    while (find(id))
+        id = (id + MAX_ID) & ~VIEW_BIT;
+    make_current(id);
+}
+
+Node *node_open(fuse_ino_t id, File *file, int flags, bool *keep_cache)
 {
     int fd = kernel_has_passthrough() ? file_pin(file) : -1;
     uint64_t version = file_version(file);
     LOCK();
     Node *node = find(id);
-    if (id != current_id(node_ino(id)))
+    fuse_ino_t current = current_id(node_ino(id));
+    if (id != current && (node || find(current)))
         return NULL;
+    if (id != current)
+        make_current(id);
     if (node && node->identity != file_identity(file)) {
         replace(id);
         return NULL;
@@ -81,6 +94,7 @@ Node *node_open(fuse_ino_t id, File *file, bool *keep_cache)
             node->version = nodes.cached[id % REMEMBERED].version;
         g_hash_table_insert(nodes.open, &node->id, node);
     }
+    node->mappable |= (flags & O_ACCMODE) == O_RDWR;
     /* The kernel drops a first open's pages by itself, later, so other opens cannot count on that. */
     *keep_cache = node->opens || (version && node->version == version);
     if (!node->opens++) {
@@ -105,16 +119,26 @@ void node_close(Node *node, File *file)
     g_hash_table_remove(nodes.open, &node->id);
 }
 
-void node_catch_up(Node *node, File *file, struct fuse_session *session)
+void node_catch_up(Node *node, File *file)
 {
     uint64_t version = file_version(file);
     /* Not `node->version`, which an open sets before the kernel has dropped its pages. */
     if (node->backing || __atomic_load_n(&node->purged_version, __ATOMIC_ACQUIRE) == version)
         return;
-    fuse_lowlevel_notify_inval_inode(session, node->id, 0, 0);
+    requests_purge_pages(node->id);
     __atomic_store_n(&node->purged_version, version, __ATOMIC_RELEASE);
     LOCK();
     node->version = version;
+}
+
+void node_write_back(fuse_ino_t id)
+{
+    g_mutex_lock(&nodes.lock);
+    const Node *node = find(id);
+    bool cached = node && node->mappable && !node->backing;
+    g_mutex_unlock(&nodes.lock);
+    if (cached)
+        requests_purge_pages(id);
 }
 
 void node_mark_privileged(fuse_ino_t id)

@@ -24,7 +24,9 @@ typedef struct {
     File *file;
     Node *node;
     Spool *spool;
-    bool writes_window; /* the spool's */
+    bool writes_window;  /* the spool's */
+    bool bypasses_cache; /* the kernel then leaves it to the mount to sync a write that asks for that */
+    bool maps_object;    /* it could write the object through a mapping, which the kernel does not notice */
 } Handle;
 
 /* fuse/reply.c: what they share. */
@@ -47,3 +49,7 @@ void reply_node_status(fuse_req_t request, const GError *error);
 
 /* Clears set-user-ID and set-group-ID, as a write by anybody but root must. */
 bool drop_privileges(fuse_req_t request, fuse_ino_t id, GError **error);
+
+/* Call when an inode is read or opened for reading. Sets its access time, if the mount's flags ask for that.
+ */
+void note_access(fuse_req_t request, fuse_ino_t id);

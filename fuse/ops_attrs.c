@@ -5,12 +5,14 @@
 #include "base/error.h"
 #include "client/raster/window.h"
 #include "client/xattrs.h"
+#include "fuse/kernel.h"
+#include "fuse/orphans.h"
 
 #include <fcntl.h>
 #include <sys/xattr.h>
 
 /* A view's node changes only by the kernel's own writes: other bytes have another id. */
-#define VIEW_VALID_SECONDS 10.0
+#define VIEW_VALID_US (10 * SECOND_US)
 
 static void reply_attr(fuse_req_t request, const Answer *answer, const GError *error)
 {
@@ -19,7 +21,8 @@ static void reply_attr(fuse_req_t request, const Answer *answer, const GError *e
         return;
     }
     struct stat attr = stat_of(&answer->attr);
-    fuse_reply_attr(request, &attr, (double)answer->attr_valid_us / SECOND_US);
+    orphans_refresh(&answer->attr);
+    kernel_reply_attr(request, &attr, answer->attr.btime_ns, answer->attr_valid_us);
 }
 
 /* Of a window that can be written, the size can be set. What else a copying program sets is ignored. */
@@ -41,7 +44,7 @@ static void reply_view_attr(fuse_req_t request, fuse_ino_t id, const struct stat
     }
     Attr now = spool_attr(spool);
     struct stat attr = stat_of(&now);
-    fuse_reply_attr(request, &attr, VIEW_VALID_SECONDS);
+    kernel_reply_attr(request, &attr, 0, VIEW_VALID_US);
 }
 
 static void op_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
@@ -53,7 +56,8 @@ static void op_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
     }
     g_autoptr(GError) error = NULL;
     Answer answer;
-    names_get_attr(client_of(request), node_ino(id), &answer, &error);
+    if (!names_get_attr(client_of(request), node_ino(id), &answer, &error))
+        orphans_get(node_ino(id), NULL, &answer, &error);
     reply_attr(request, &answer, error);
 }
 
@@ -111,11 +115,16 @@ static void op_setattr(fuse_req_t request, fuse_ino_t id, struct stat *attr, int
     Atlas__SetAttr set = translate(node_ino(id), attr, fields);
     if (fields & FUSE_SET_ATTR_MODE && attr->st_mode & (S_ISUID | S_ISGID))
         node_mark_privileged(id);
+    /* Written back later, those pages would set the time again. While it truncates, the kernel writes none.
+     */
+    if (fields & FUSE_SET_ATTR_MTIME && !(fields & FUSE_SET_ATTR_SIZE))
+        node_write_back(id);
     if (!(fields & FUSE_SET_ATTR_SIZE) || set_size(client, set.ino, (uint64_t)attr->st_size, info, &error)) {
         if (set.fields)
             names_set_attr(client, &set, &answer, &error);
         else
             names_get_attr(client, set.ino, &answer, &error);
+        orphans_get(set.ino, &set, &answer, &error);
     }
     reply_attr(request, &answer, error);
 }
@@ -141,6 +150,8 @@ static void op_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, siz
     }
     g_autoptr(GError) error = NULL;
     g_autoptr(GBytes) value = xattrs_get(client_of(request), node_ino(id), name, &error);
+    if (orphans_get(node_ino(id), NULL, NULL, &error))
+        error_set(&error, ENODATA, "it has been removed");
     reply_sized(request, value, size, error);
 }
 
@@ -150,6 +161,8 @@ static void op_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
     g_autoptr(GBytes) names = node_is_view(id) ? g_bytes_new(NULL, 0)
                                                : xattrs_list(client_of(request), node_ino(id),
                                                              fuse_req_ctx(request)->uid == 0, &error);
+    if (orphans_get(node_ino(id), NULL, NULL, &error))
+        names = g_bytes_new(NULL, 0);
     reply_sized(request, names, size, error);
 }
 

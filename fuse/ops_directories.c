@@ -1,6 +1,9 @@
 /* An offset in a directory is an index into that open's listing, after "." and "..". */
 #include "fuse/moves.h"
 #include "fuse/ops.h"
+#include "fuse/orphans.h"
+
+#include <fcntl.h>
 
 enum {
     DOT_ENTRIES = 2
@@ -9,6 +12,7 @@ enum {
 typedef struct {
     OpenHandle open;
     Listing *listing;
+    bool keeps_access_time;
 } OpenDirectory;
 
 static void close_directory(void *directory)
@@ -20,6 +24,7 @@ static void op_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
 {
     (void)id;
     OpenDirectory *directory = handles_open(sizeof(OpenDirectory), close_directory);
+    directory->keeps_access_time = info->flags & O_NOATIME;
     info->fh = (uintptr_t)directory;
     if (fuse_reply_open(request, info) != 0)
         handles_close(directory);
@@ -52,12 +57,15 @@ static size_t add_entry(fuse_req_t request, fuse_ino_t dir, const DirEntry *entr
     if (!plus)
         return fuse_add_direntry(request, buffer, size, entry->name, &full.attr, (off_t)index + 1);
     /* The listing may be old by now, so attributes come from the cache or not at all. */
-    Answer answer;
+    Answer answer = {0};
     if (index >= DOT_ENTRIES && names_peek(client_of(request), dir, entry->name, &answer) &&
         answer.attr.ino == entry->ino)
         full = entry_of(&answer);
     size_t length = fuse_add_direntry_plus(request, buffer, size, entry->name, &full, (off_t)index + 1);
-    if (full.ino && S_ISDIR(entry->type) && length <= size)
+    if (!full.ino || length > size)
+        return length;
+    orphans_count_lookup(client_of(request), &answer);
+    if (S_ISDIR(entry->type))
         moves_note(full.ino, dir, entry->name);
     return length;
 }
@@ -66,6 +74,8 @@ static void read_directory(fuse_req_t request, fuse_ino_t dir, size_t size, off_
                            struct fuse_file_info *info, bool plus)
 {
     OpenDirectory *directory = handle_of(info);
+    if (!offset && !directory->keeps_access_time)
+        note_access(request, dir);
     if (!offset)
         g_clear_pointer(&directory->listing, listing_free);
     if (!directory->listing)

@@ -75,7 +75,7 @@ static void reply_opened(fuse_req_t request, fuse_ino_t id, File *file, const st
     g_autoptr(GError) error = NULL;
     bool keep_cache = false;
     handle->file = file;
-    handle->node = node_open(id, file, &keep_cache);
+    handle->node = node_open(id, file, info->flags, &keep_cache);
     /* The kernel syncs a passthrough file's bytes by itself, so its name and its hold are made durable now.
      */
     if (!handle->node || (handle->node->backing && info->flags & O_DSYNC && !file_sync(file, &error))) {
@@ -83,12 +83,14 @@ static void reply_opened(fuse_req_t request, fuse_ino_t id, File *file, const st
         return;
     }
     info->fh = (uintptr_t)handle;
+    handle->maps_object = handle->node->backing && (info->flags & O_ACCMODE) == O_RDWR;
     if (keep_cache)
-        node_catch_up(handle->node, file, session_of(request));
+        node_catch_up(handle->node, file);
     info->keep_cache = keep_cache;
     /* Under passthrough, this is what brings reads and writes here, where a quota can be kept. */
     info->direct_io = handle->node->backing ? file_has_quota(file)
                                             : can_bypass_cache(client_of(request), node_ino(id), info->flags);
+    handle->bypasses_cache = info->direct_io;
     if (kernel_reply_open(request, entry, info, handle->node->backing) == 0)
         (void)g_steal_pointer(&handle);
 }
@@ -103,6 +105,8 @@ static void op_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *in
     File *file = !(info->flags & O_TRUNC) || drop_privileges(request, id, &error)
                      ? file_open(client_of(request), node_ino(id), info->flags, &error)
                      : NULL;
+    if (file && (info->flags & O_ACCMODE) != O_WRONLY && !(info->flags & (O_NOATIME | O_TRUNC)))
+        note_access(request, id);
     if (file)
         reply_opened(request, id, file, NULL, info);
     else
@@ -147,7 +151,7 @@ static void op_create(fuse_req_t request, fuse_ino_t dir, const char *name, mode
                       struct fuse_file_info *info)
 {
     g_autoptr(GError) error = NULL;
-    NewInode inode = new_inode(request, dir, name, S_IFREG | mode);
+    NewInode inode = new_inode(request, dir, g_str_equal(name, KERNEL_NO_NAME) ? "" : name, S_IFREG | mode);
     Answer answer;
     File *file = create_or_open(client_of(request), &inode, info->flags, &answer, &error);
     if (file) {
@@ -235,12 +239,22 @@ static void op_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t
     /* On another thread, since the write holds the pages that are to go. */
     if (at != (uint64_t)offset)
         parallel_start(invalidate, g_memdup2(&(Invalidation){session_of(request), id}, sizeof(Invalidation)));
-    fuse_reply_write(request, size);
+    /* The kernel also sets the flag for O_SYNC, RWF_DSYNC and a mount with the option sync. */
+    if (handle->bypasses_cache && info->flags & O_DSYNC && !file_sync(handle->file, &error))
+        reply_status(request, error);
+    else
+        fuse_reply_write(request, size);
+}
+
+/* The times that the kernel has cached may be from before a store to a mapping. */
+static void expire_times(fuse_req_t request, fuse_ino_t id, const Handle *handle)
+{
+    if (handle->maps_object)
+        fuse_lowlevel_notify_inval_inode(session_of(request), id, -1, 0);
 }
 
 static void op_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
 {
-    (void)id;
     const Handle *handle = handle_of(info);
     File *file = handle->file;
     g_autoptr(GError) error = NULL;
@@ -250,12 +264,12 @@ static void op_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *i
         bool flushed = file_flush(file, &error);
         file_unlock_owner(file, info->lock_owner, flushed ? &error : NULL);
     }
+    expire_times(request, id, handle);
     reply_status(request, error);
 }
 
 static void op_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *info)
 {
-    (void)id;
     (void)data_only;
     const Handle *handle = handle_of(info);
     g_autoptr(GError) error = NULL;
@@ -263,12 +277,13 @@ static void op_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fu
         window_commit(handle->spool->window, true, &error);
     if (handle->file)
         file_sync(handle->file, &error);
+    expire_times(request, id, handle);
     reply_status(request, error);
 }
 
 static void op_release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
 {
-    (void)id;
+    expire_times(request, id, handle_of(info));
     handles_close(handle_of(info));
     fuse_reply_err(request, 0);
 }

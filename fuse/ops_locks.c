@@ -28,7 +28,7 @@ static void set_lock(fuse_req_t request, const struct fuse_file_info *info, Atla
     /* Whoever held the lock may have written the file, and the kernel must not serve what it had cached. */
     if (handle->file && file_lock(handle->file, lock, wait ? is_not_interrupted : NULL, request, &error) &&
         lock.type != ATLAS__LOCK__TYPE__UNLOCK) {
-        node_catch_up(handle->node, handle->file, session_of(request));
+        node_catch_up(handle->node, handle->file);
         /* With passthrough too: an older answer that is still on its way to the kernel would bring back the
          * old size. */
         fuse_lowlevel_notify_inval_inode(session_of(request), handle->node->id, -1, 0);

@@ -2,12 +2,20 @@
 
 #include "base/error.h"
 #include "fuse/moves.h"
+#include "fuse/orphans.h"
 
 #include <stdio.h>
 
 enum {
     USUAL_GROUPS = 64
 };
+
+static void reply_entry_as(fuse_req_t request, const Answer *answer, const struct fuse_entry_param *entry)
+{
+    orphans_count_lookup(client_of(request), answer);
+    if (fuse_reply_entry(request, entry) != 0 && !S_ISREG(answer->attr.mode))
+        orphans_forget(entry->ino, 1);
+}
 
 static void reply_entry(fuse_req_t request, const Answer *answer, const GError *error)
 {
@@ -16,7 +24,7 @@ static void reply_entry(fuse_req_t request, const Answer *answer, const GError *
         return;
     }
     struct fuse_entry_param entry = entry_of(answer);
-    fuse_reply_entry(request, &entry);
+    reply_entry_as(request, answer, &entry);
 }
 
 static GArray *groups_of(fuse_req_t request)
@@ -46,8 +54,31 @@ static void look_up_view(fuse_req_t request, fuse_ino_t dir, const char *name)
     reply_status(request, error);
 }
 
+/* The kernel asks for "." to find the node of a file handle, whatever its type, and for ".." to find the way
+ * from a directory to the root. Inode numbers are never used twice, so a handle needs no generation. */
+static void look_up_handle(fuse_req_t request, fuse_ino_t id, bool parent)
+{
+    Client *client = client_of(request);
+    g_autoptr(GError) error = NULL;
+    g_autoptr(Spool) spool = node_is_view(id) ? views_find(client, id) : NULL;
+    Answer answer = {.attr = spool ? spool_attr(spool) : (Attr){0}};
+    if (!node_is_view(id) && names_get_attr(client, node_ino(id), &answer, &error) && parent)
+        names_get_attr(client, answer.attr.parent, &answer, &error);
+    if (error || !answer.attr.nlink) {
+        reply_node_status(request, error ? error : &(GError){ATLAS_ERROR, ESTALE, NULL});
+        return;
+    }
+    struct fuse_entry_param entry = entry_of(&answer);
+    entry.ino = parent ? entry.ino : id;
+    reply_entry_as(request, &answer, &entry);
+}
+
 static void op_lookup(fuse_req_t request, fuse_ino_t dir, const char *name)
 {
+    if (g_str_equal(name, ".") || g_str_equal(name, "..")) {
+        look_up_handle(request, dir, g_str_equal(name, ".."));
+        return;
+    }
     g_autoptr(GError) error = NULL;
     Answer answer;
     bool answered = names_look_up(client_of(request), dir, name, &answer, &error);
@@ -63,7 +94,7 @@ static void op_lookup(fuse_req_t request, fuse_ino_t dir, const char *name)
 
 static void op_forget(fuse_req_t request, fuse_ino_t id, uint64_t lookups)
 {
-    (void)lookups;
+    orphans_forget(id, lookups);
     moves_forget(id);
     fuse_reply_none(request);
 }
@@ -100,7 +131,7 @@ static void op_symlink(fuse_req_t request, const char *target, fuse_ino_t dir, c
 static void op_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t dir, const char *name)
 {
     g_autoptr(GError) error = NULL;
-    Answer answer;
+    Answer answer = {0};
     if (node_is_view(id))
         error_set(&error, EXDEV, "a view cannot be given a name");
     else
@@ -112,6 +143,10 @@ static void op_readlink(fuse_req_t request, fuse_ino_t id)
 {
     g_autoptr(GError) error = NULL;
     g_autofree char *target = names_read_link(client_of(request), id, &error);
+    if (target)
+        note_access(request, id);
+    else
+        target = orphans_read_link(id, &error);
     if (target)
         fuse_reply_readlink(request, target);
     else
@@ -130,6 +165,7 @@ static void reply_removal(fuse_req_t request, fuse_ino_t dir, const char *name, 
 static void op_unlink(fuse_req_t request, fuse_ino_t dir, const char *name)
 {
     g_autoptr(GError) error = NULL;
+    orphans_expect(client_of(request), dir, name);
     names_unlink(client_of(request), dir, name, false, &error);
     reply_removal(request, dir, name, error);
 }
@@ -146,7 +182,12 @@ static void op_rename(fuse_req_t request, fuse_ino_t dir, const char *name, fuse
 {
     g_autoptr(GError) error = NULL;
     Attr moved;
-    if (names_rename(client_of(request), dir, name, new_dir, new_name, flags, &moved, &error) &&
+    NewInode whiteout = new_inode(request, dir, name, S_IFCHR);
+    orphans_expect(client_of(request), new_dir, new_name);
+    if ((flags & RENAME_WHITEOUT
+             ? names_rename_leaving(client_of(request), &whiteout, new_dir, new_name,
+                                    flags & ~(unsigned)RENAME_WHITEOUT, &moved, &error)
+             : names_rename(client_of(request), dir, name, new_dir, new_name, flags, &moved, &error)) &&
         S_ISDIR(moved.mode))
         moves_note(moved.ino, new_dir, new_name);
     Answer other;

@@ -7,6 +7,7 @@
 #include "base/process.h"
 #include "base/text.h"
 
+#include <sys/mount.h>
 #include <unistd.h>
 
 #define SYSTEM_STATE_DIRECTORY "/var/lib"
@@ -23,6 +24,7 @@ static const char summary[] =
     "  atlasfs fed /mnt/atlas\n"
     "  mount -t fuse.atlasfs /etc/atlasfs/laptop.conf /mnt/atlas -o access=agent\n\n"
     "Mount options, beside the usual ones:\n"
+    "  relatime, strictatime  keep access times, which is off by default\n"
     "  cache=DIR         this client's journal, log and views\n"
     "  site.NAME=PATH    where this machine has a site mounted, if not at the site's own path\n"
     "  access=agent      reach every site through its agent\n"
@@ -35,38 +37,44 @@ static const char summary[] =
     "  metrics=[HOST:]PORT  serve /metrics and /health there\n"
     "  pidfile=FILE      write the process id there";
 
-static const char *const for_kernel[] = {
-    "ro",           "rw",    "suid",    "nosuid",    "dev",        "nodev",       "exec",
-    "noexec",       "sync",  "async",   "dirsync",   "noatime",    "allow_other", "allow_root",
-    "auto_unmount", "debug", "context", "fscontext", "defcontext", "rootcontext", NULL};
+#define ACCESS_FLAGS (MS_NOATIME | MS_RELATIME | MS_STRICTATIME)
+
+static const struct {
+    const char *name;
+    unsigned long set, clear;
+} flags[] = {{"ro", MS_RDONLY, 0},
+             {"rw", 0, MS_RDONLY},
+             {"nosuid", MS_NOSUID, 0},
+             {"suid", 0, MS_NOSUID},
+             {"nodev", MS_NODEV, 0},
+             {"dev", 0, MS_NODEV},
+             {"noexec", MS_NOEXEC, 0},
+             {"exec", 0, MS_NOEXEC},
+             {"sync", MS_SYNCHRONOUS, 0},
+             {"async", 0, MS_SYNCHRONOUS},
+             {"dirsync", MS_DIRSYNC, 0},
+             {"noatime", MS_NOATIME, ACCESS_FLAGS},
+             {"atime", MS_RELATIME, ACCESS_FLAGS},
+             {"relatime", MS_RELATIME, ACCESS_FLAGS},
+             {"norelatime", 0, MS_RELATIME},
+             {"strictatime", MS_STRICTATIME, ACCESS_FLAGS},
+             {"nostrictatime", 0, MS_STRICTATIME},
+             {"nodiratime", MS_NODIRATIME, 0},
+             {"diratime", 0, MS_NODIRATIME}};
+
+static const char *const for_kernel[] = {"ro",      "rw",          "suid",       "nosuid",       "dev",
+                                         "nodev",   "exec",        "noexec",     "sync",         "async",
+                                         "dirsync", "allow_other", "allow_root", "auto_unmount", "debug",
+                                         "context", "fscontext",   "defcontext", "rootcontext",  NULL};
 
 /* These are for mount(8), or say what is so in any case. */
-static const char *const ignored[] = {"",
-                                      "defaults",
-                                      "auto",
-                                      "noauto",
-                                      "user",
-                                      "nouser",
-                                      "users",
-                                      "owner",
-                                      "group",
-                                      "_netdev",
-                                      "nofail",
-                                      "comment",
-                                      "atime",
-                                      "diratime",
-                                      "nodiratime",
-                                      "relatime",
-                                      "norelatime",
-                                      "strictatime",
-                                      "nostrictatime",
-                                      "lazytime",
-                                      "nolazytime",
-                                      "default_permissions",
-                                      "nonempty",
-                                      "silent",
-                                      "loud",
-                                      NULL};
+static const char *const ignored[] = {"",         "defaults", "auto",     "noauto",     "user",
+                                      "nouser",   "users",    "owner",    "group",      "_netdev",
+                                      "nofail",   "comment",  "lazytime", "nolazytime", "default_permissions",
+                                      "nonempty", "silent",   "loud",     NULL};
+
+/* For a remount, mount(8) passes on what the kernel shows. */
+static const char *const shown_by_kernel[] = {"user_id", "group_id", "seclabel", NULL};
 
 static bool parse_number(const char *value, guint64 least, guint64 most, guint64 *number, GError **error)
 {
@@ -144,17 +152,39 @@ static bool parse_own(MountOptions *options, const char *key, const char *value,
     return fail(error, EINVAL, "unknown option (see 'atlasfs --help')");
 }
 
+static bool parse_flag(MountOptions *options, const char *item)
+{
+    for (size_t i = 0; i < G_N_ELEMENTS(flags); i++) {
+        if (g_str_equal(item, flags[i].name)) {
+            options->flags = (options->flags & ~flags[i].clear) | flags[i].set;
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool is_ignored(const MountOptions *options, const char *key)
+{
+    return g_strv_contains(ignored, key) || g_ascii_strncasecmp(key, "x-", 2) == 0 ||
+           g_str_equal(key, "remount") || (options->remount && g_strv_contains(shown_by_kernel, key));
+}
+
 bool options_parse_list(MountOptions *options, const char *list, GError **error)
 {
     g_auto(GStrv) items = g_strsplit(list, ",", -1);
+    options->remount |= g_strv_contains((const char *const *)items, "remount");
     for (char **item = items; *item; item++) {
         const char *equals = strchr(*item, '=');
         g_autofree char *key = g_strndup(*item, (size_t)(strchrnul(*item, '=') - *item));
-        options->says_who |= g_str_has_prefix(key, "allow_");
+        bool says_who = g_str_has_prefix(key, "allow_");
+        bool is_flag = parse_flag(options, *item);
+        bool is_own = !is_flag && !g_strv_contains(for_kernel, key) && !is_ignored(options, key);
+        options->says_who |= says_who;
         if (g_strv_contains(for_kernel, key))
             g_string_append_printf(options->for_kernel, ",%s", *item);
-        else if (!g_strv_contains(ignored, key) && g_ascii_strncasecmp(key, "x-", 2) != 0 &&
-                 !parse_own(options, key, equals ? equals + 1 : NULL, error))
+        if (is_own || says_who)
+            g_string_append_printf(options->fixed, ",%s", *item);
+        if (is_own && !parse_own(options, key, equals ? equals + 1 : NULL, error))
             return fail_prefix(error, "mount option '%s'", *item);
     }
     return true;
@@ -192,6 +222,8 @@ void options_parse(MountOptions *options, int argc, char **argv)
                               .mount_point = mounts_resolve(argv[2], true),
                               .foreground = foreground,
                               .passthrough = true,
+                              .flags = MS_NOSUID | MS_NODEV,
+                              .fixed = g_string_new(NULL),
                               .client = client_default_options(),
                               .for_kernel = g_string_new("default_permissions,subtype=atlasfs,fsname=")};
     options->client.site_paths = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free);
@@ -200,8 +232,18 @@ void options_parse(MountOptions *options, int argc, char **argv)
     for (char **list = lists; list && *list; list++)
         if (!options_parse_list(options, *list, &error))
             process_die(EXIT_MISUSE, "%s", error->message);
+    /* A remount that says nothing of these leaves them as they are. */
+    if (options->remount)
+        return;
     if (geteuid() == 0 && !options->says_who)
         g_string_append(options->for_kernel, ",allow_other");
+    /* The kernel shows allow_root as allow_other too. */
+    if (geteuid() == 0 || options->says_who)
+        g_string_append(options->fixed, ",allow_other");
+    if (!(options->flags & ACCESS_FLAGS))
+        options->flags |= MS_NOATIME;
+    if (options->flags & MS_NOATIME)
+        g_string_append(options->for_kernel, ",noatime");
     options->default_cache = !options->client.cache_directory;
     if (options->default_cache)
         options->client.cache_directory = default_cache(options);

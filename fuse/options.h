@@ -5,11 +5,13 @@
 
 typedef struct {
     char *source, *mount_point; /* absolute */
-    bool foreground, passthrough, default_cache;
+    bool foreground, passthrough, default_cache, remount;
     bool says_who; /* an option has said which users may use the mount */
     char *pid_file, *metrics;
     ClientOptions client;
     GString *for_kernel; /* options for libfuse */
+    unsigned long flags; /* MS_RDONLY and the like */
+    GString *fixed;      /* the options that a remount cannot change, each after a comma */
 } MountOptions;
 
 /* Takes the value of one -o. Fails with EINVAL. */

@@ -3,6 +3,9 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "fuse/remount.h"
+
+#include <sys/mount.h>
 
 /* What programs size their buffers by. Each request has a cost of its own, so more than a page. */
 #define PREFERRED_IO_BYTES (128 * KIB)
@@ -114,4 +117,30 @@ bool drop_privileges(fuse_req_t request, fuse_ino_t id, GError **error)
     /* Attributes alone, which takes none of the kernel's locks. */
     fuse_lowlevel_notify_inval_inode(session_of(request), id, -1, 0);
     return dropped;
+}
+
+static bool is_access_due(const Attr *attr, unsigned long flags)
+{
+    if (S_ISDIR(attr->mode) && flags & MS_NODIRATIME)
+        return false;
+    return flags & MS_STRICTATIME || attr->atime_ns <= MAX(attr->mtime_ns, attr->ctime_ns) ||
+           attr->atime_ns < clock_wall_ns() - DAY_NS;
+}
+
+void note_access(fuse_req_t request, fuse_ino_t id)
+{
+    unsigned long flags = remount_flags();
+    if (flags & (MS_NOATIME | MS_RDONLY))
+        return;
+    Atlas__SetAttr set = ATLAS__SET_ATTR__INIT;
+    set.ino = node_ino(id);
+    set.fields = ATLAS__SET_ATTR__FIELD__ACCESSED;
+    Answer answer;
+    g_autoptr(GError) error = NULL;
+    if (names_get_attr(client_of(request), set.ino, &answer, &error) && is_access_due(&answer.attr, flags) &&
+        names_set_attr(client_of(request), &set, &answer, &error))
+        fuse_lowlevel_notify_inval_inode(session_of(request), id, -1, 0);
+    /* As on any filesystem, the read goes on without it. */
+    if (error && !error_is(error, ENOENT))
+        log_sparingly(error);
 }

@@ -376,6 +376,18 @@ void leases_flush(Leases *leases, bool everyone)
         g_cond_wait(&leases->settled, &leases->lock);
 }
 
+void leases_flush_session(Leases *leases, uint64_t id)
+{
+    LOCK(leases);
+    Session *session = find_session(leases, id);
+    if (!session || !session->caches)
+        return;
+    uint64_t serial = session->flush_wanted = ++leases->clock;
+    g_cond_broadcast(&leases->news);
+    while ((session = find_session(leases, id)) && session->flush_done < MIN(serial, session->flush_wanted))
+        g_cond_wait(&leases->settled, &leases->lock);
+}
+
 static bool grant(Leases *leases, uint64_t id, uint64_t ino, bool exclusive)
 {
     Session *session = find_session(leases, id);

@@ -51,6 +51,8 @@ bool leases_grant_shared(Leases *leases, uint64_t session, uint64_t dir, uint64_
 
 /* Returns when clients have sent what they had pending: all of them, or those with an exclusive lease. */
 void leases_flush(Leases *leases, bool everyone);
+/* The same for one session. It returns at once if that takes no leases. */
+void leases_flush_session(Leases *leases, uint64_t id);
 
 /* Changing. These never wait, so they may be called inside a transaction. */
 

@@ -16,9 +16,10 @@ typedef struct {
     uint64_t first, last;
     uint32_t pid;
     uint64_t file;
+    bool closing;
 } Range;
 
-#define RANGE_COLUMNS "ino, session, owner, flock, exclusive, first, last, pid, file"
+#define RANGE_COLUMNS "ino, session, owner, flock, exclusive, first, last, pid, file, closing"
 #define OF_OWNER "ino = ?1 AND flock = ?2 AND session = ?3 AND owner = ?4"
 #define OWNER_VALUES(range) INT((range)->ino), INT((range)->flock), INT((range)->session), INT((range)->owner)
 
@@ -26,17 +27,17 @@ static bool next_range(Rows *rows, Range *range)
 {
     if (!rows_next(rows))
         return false;
-    *range =
-        (Range){rows_u64(rows, 0), rows_u64(rows, 1), rows_u64(rows, 2), rows_int(rows, 3), rows_int(rows, 4),
-                rows_u64(rows, 5), rows_u64(rows, 6), rows_u32(rows, 7), rows_u64(rows, 8)};
+    *range = (Range){rows_u64(rows, 0), rows_u64(rows, 1), rows_u64(rows, 2), rows_int(rows, 3),
+                     rows_int(rows, 4), rows_u64(rows, 5), rows_u64(rows, 6), rows_u32(rows, 7),
+                     rows_u64(rows, 8), rows_int(rows, 9)};
     return true;
 }
 
 static void insert(Store *store, const Range *range, bool waiting)
 {
-    store_run(store, "INSERT INTO file_lock VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, 0)",
+    store_run(store, "INSERT INTO file_lock VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)",
               OWNER_VALUES(range), INT(waiting), INT(range->first), INT(range->last), INT(range->exclusive),
-              INT(range->pid), INT(range->file));
+              INT(range->pid), INT(range->file), INT(range->closing));
 }
 
 static bool find_blocker(Store *store, const Range *wanted, Range *blocker)
@@ -105,6 +106,7 @@ static void show_blocker(Change *change, const Range *blocker)
     lock->end = blocker->last;
     /* A process id means nothing on another client. */
     lock->pid = blocker->session == change->claim.session ? blocker->pid : 0;
+    lock->closing = blocker->closing;
     change->result->blocker = lock;
 }
 
@@ -119,9 +121,15 @@ bool op_lock(Change *change, const Atlas__Lock *lock, GError **error)
                     lock->start,
                     lock->end,
                     lock->pid,
-                    lock->file};
+                    lock->file,
+                    false};
     if (!wanted.session || wanted.first > wanted.last || wanted.last > INT64_MAX)
         return fail(error, EINVAL, "a lock needs a session and a range");
+    if (lock->closing) {
+        store_run(store, "UPDATE file_lock SET closing = 1 WHERE ino = ?1 AND session = ?2 AND file = ?3",
+                  INT(wanted.ino), INT(wanted.session), INT(wanted.file));
+        return true;
+    }
     bool unlock = lock->type == ATLAS__LOCK__TYPE__UNLOCK;
     if (unlock && !lock->owner) {
         store_run(store, "DELETE FROM file_lock WHERE ino = ?1 AND session = ?2 AND file = ?3",

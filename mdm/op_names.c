@@ -225,12 +225,29 @@ static void move(Change *change, Slot *from, Slot *to, bool exchange)
         change_save(change, to->dir);
 }
 
+static bool leave_whiteout(Change *change, const Atlas__Rename *rename, GError **error)
+{
+    Atlas__Make make = ATLAS__MAKE__INIT;
+    make.dir = rename->dir;
+    make.name = rename->name;
+    make.ino = rename->whiteout->ino;
+    make.mode = S_IFCHR;
+    make.uid = rename->whiteout->uid;
+    make.gid = rename->whiteout->gid;
+    uint64_t moved = change->result->ino;
+    bool made = op_make(change, &make, error);
+    change->result->ino = moved;
+    return made;
+}
+
 bool op_rename(Change *change, const Atlas__Rename *rename, GError **error)
 {
     Attr dirs[2] = {0};
     Slot from = {.dir = &dirs[0], .name = rename->name};
     Slot to = {.dir = &dirs[rename->new_dir != rename->dir], .name = rename->new_name};
     g_autoptr(GError) conflict = NULL;
+    if (rename->whiteout && (rename->exchange || change->claim.delegated))
+        return fail(error, EINVAL, "a whiteout is left neither by an exchange nor under a lease");
     if (!open_slot(change, rename->dir, &from, error))
         return false;
     open_slot(change, rename->new_dir, &to, &conflict);
@@ -240,9 +257,10 @@ bool op_rename(Change *change, const Atlas__Rename *rename, GError **error)
         return fail(error, ESTALE, "another client has replaced it");
     change->result->ino = from.attr.ino;
     if (!conflict && check_rename(change, rename, &from, &to, &conflict)) {
-        if (from.attr.ino != to.attr.ino)
-            move(change, &from, &to, rename->exchange);
-        return true;
+        if (from.attr.ino == to.attr.ino)
+            return true;
+        move(change, &from, &to, rename->exchange);
+        return !rename->whiteout || leave_whiteout(change, rename, error);
     }
     if (!change->claim.delegated || !name_check(rename->new_name, NULL))
         return error_move(error, &conflict);

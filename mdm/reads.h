@@ -19,3 +19,6 @@ bool handle_lookup(RpcCall *call, GError **error);
 bool handle_get_attr(RpcCall *call, GError **error);
 bool handle_list(RpcCall *call, GError **error);
 bool handle_get_xattrs(RpcCall *call, GError **error);
+
+/* This one grants nothing. */
+bool handle_await_closes(RpcCall *call, GError **error);

@@ -6,8 +6,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     g_autofree char *text = fuzz_text(data, size);
     g_autoptr(GString) for_kernel = g_string_new(NULL);
+    g_autoptr(GString) fixed = g_string_new(NULL);
     g_autoptr(GHashTable) site_paths = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free);
-    MountOptions options = {.client = client_default_options(), .for_kernel = for_kernel};
+    MountOptions options = {.client = client_default_options(), .for_kernel = for_kernel, .fixed = fixed};
     const ClientOptions *client = &options.client;
     options.client.site_paths = site_paths;
     GError *error = NULL;
