@@ -101,6 +101,7 @@ static bool record(Change *change, void *context, GError **error)
     Atlas__Update actual = settling->actual;
     Attr attr = {0};
     bool abandoned = settling->reason == SETTLE_ABANDONED;
+    store_use_reserve(store);
     if (abandoned)
         store_run(store, "DELETE FROM hold WHERE session = " ABANDONED_SESSION " AND handle = ?1",
                   INT(settling->ino));
