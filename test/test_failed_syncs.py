@@ -212,7 +212,7 @@ def test_a_hole_that_a_crash_has_left_is_reported(machines, policy):
     with opened(path, os.O_WRONLY) as fd:
         rig.fallocate(fd, rig.PUNCH_HOLE | rig.KEEP_SIZE, 4 * KIB, 8 * KIB)
     (fed.faults / "seal.sync.hold").unlink()
-    fed.ctl("policy", "set", "/d", policy)
     restart(fed)
+    fed.ctl("policy", "set", "/d", policy)
     fed.ctl("sync")
     assert [text.split()[0] for text in incidents(fed) if "before a crash" in text] == ["/d/f0000"]
