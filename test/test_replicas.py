@@ -223,7 +223,8 @@ def await_holders(fed, sites, count=3):
 
 
 @pytest.mark.parametrize(
-    ("away", "policy", "kept"), [("b", "all", "ab"), ("b", "a,c", "ac"), ("b", "b,c", "ab"), ("ba", "all", "ab")]
+    ("away", "policy", "kept"),
+    [("b", "all", "ab"), ("b", "a,c", "ac"), ("b", "b,c", "ab"), ("ba", "all", "ab")],
 )
 def test_a_stand_in_goes_when_the_site_that_it_stood_for_returns(away, policy, kept):
     with rig.Federation("abcd"[: 2 + len(away)]) as fed:
