@@ -78,6 +78,12 @@ void process_log_to_stderr(void)
     g_log_set_default_handler(log_line, NULL);
 }
 
+void process_warn_of_option(bool given, const char *option, const char *why)
+{
+    if (given)
+        g_warning("%s has no effect %s", option, why);
+}
+
 static sigset_t stop_signals(void)
 {
     sigset_t signals;

@@ -32,6 +32,9 @@ void process_parse_options(const char *parameters, const char *summary, const GO
 /* Sends g_message() and g_warning() to standard error, one printable line each, with the time. */
 void process_log_to_stderr(void);
 
+/* Logs that an option which was `given` has no effect, and why. */
+void process_warn_of_option(bool given, const char *option, const char *why);
+
 /* Blocks SIGINT and SIGTERM in this thread and those it starts, for process_wait_for_stop(). */
 void process_defer_stop(void);
 

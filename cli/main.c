@@ -1,6 +1,7 @@
 /* atlasctl: the admin's command. */
 #include "base/process.h"
 #include "cli/command.h"
+#include "cli/flags.h"
 #include "cli/output.h"
 
 #include <stdio.h>
@@ -77,16 +78,19 @@ static void parse(const Command *command, int argc, char **argv)
     g_array_append_vals(options, common_options, G_N_ELEMENTS(common_options));
     g_autofree char *usage = g_strconcat(command->name, " ", command->parameters, NULL);
     g_autofree char *summary = g_strconcat(command->brief, ".\n\n", command->details, NULL);
+    g_auto(GStrv) words = g_strdupv(argv);
     process_parse_options(usage, summary, (const GOptionEntry *)options->data, &argc, &argv);
     invocation.args = argv + 1;
     invocation.count = (unsigned)argc - 1;
     invocation.args[invocation.count] = NULL;
     invocation.json = json;
+    const char *named = invocation.federation;
     const char *environment = g_getenv("ATLAS_FEDERATION");
     if (!invocation.federation && environment && *environment)
         invocation.federation = g_strdup(environment);
     if (invocation.count < command->least || invocation.count > command->most)
         process_die(EXIT_MISUSE, "usage: atlasctl %s (see 'atlasctl %s --help')", usage, command->name);
+    flags_warn_of_idle(command, &invocation, words, named);
 }
 
 int main(int argc, char **argv)

@@ -63,13 +63,8 @@ static bool change(Invocation *invocation, const char *path, bool remove, GError
            fail_prefix(error, "%s", path);
 }
 
-static bool show(Invocation *invocation, const char *path, GError **error)
+static void show(const Invocation *invocation, const Atlas__Policy *policy)
 {
-    Atlas__PathRequest request = ATLAS__PATH_REQUEST__INIT;
-    request.path = bytes_of(path);
-    const Atlas__Policy *policy = command_call(invocation, "GetPolicy", &request, error);
-    if (!policy)
-        return false;
     json_t *json = json_object();
     Grid *grid = grid_new();
     for (size_t i = 0; i < policy->n_values; i++) {
@@ -87,7 +82,6 @@ static bool show(Invocation *invocation, const char *path, GError **error)
     if (invocation->json)
         output_json(json_incref(json));
     json_decref(json);
-    return true;
 }
 
 static bool run_policy(Invocation *invocation, GError **error)
@@ -99,8 +93,19 @@ static bool run_policy(Invocation *invocation, GError **error)
         return fail_misuse(
             error, "use 'policy set PATH KEY=VALUE...', 'policy unset PATH KEY...' or 'policy get PATH'");
     const char *path = command_path(invocation, invocation->args[1], error);
-    return path && (get || change(invocation, path, unset, error)) &&
-           ((!get && !invocation->json) || show(invocation, path, error));
+    if (!path || (!get && !change(invocation, path, unset, error)))
+        return false;
+    Atlas__PathRequest request = ATLAS__PATH_REQUEST__INIT;
+    request.path = bytes_of(path);
+    const Atlas__Policy *policy = command_call(invocation, "GetPolicy", &request, error);
+    if (!policy)
+        return false;
+    if (get || invocation->json)
+        show(invocation, policy);
+    for (size_t i = 0; i < policy->n_values; i++)
+        if (*policy->values[i]->warning)
+            output_note("warning: %s", policy->values[i]->warning);
+    return true;
 }
 
 const Command command_policy = {
@@ -117,7 +122,8 @@ const Command command_policy = {
     "  quota=, quota_files=    the most bytes and names below the directory, or none\n"
     "  lat=, lon=, time=       columns, where they are not detected; time=date,hour joins two\n"
     "  time_format=            as for strptime, or epoch or epoch_ms\n"
-    "  ignore=GLOB,GLOB        files that are not data\n\n"
+    "  ignore=GLOB,GLOB        files that are not data\n"
+    "A key that has no effect in the directory is kept for those below it, with a warning.\n\n"
     "  atlasctl -f fed policy set /quakes layout=records sites=a,b\n"
     "  atlasctl policy get /mnt/atlas/quakes",
     2,

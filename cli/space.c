@@ -5,7 +5,9 @@
 
 #include <inttypes.h>
 
-static gint64 id_option;
+#define NO_ID G_MININT64
+
+static gint64 id_option = NO_ID;
 
 static void take_entries(const void *reply, void *entries)
 {
@@ -45,8 +47,10 @@ static bool run_trash(Invocation *invocation, GError **error)
 {
     const char *action = invocation->count ? invocation->args[0] : "list";
     Atlas__TrashRequest request = ATLAS__TRASH_REQUEST__INIT;
-    request.id = (uint64_t)id_option;
-    bool restore = g_str_equal(action, "restore") && (invocation->count == 2 || id_option);
+    if (id_option != NO_ID && id_option < 1)
+        return fail_misuse(error, "--id takes a number that 'trash list' shows");
+    request.id = (uint64_t)MAX(id_option, 0);
+    bool restore = g_str_equal(action, "restore") && (invocation->count == 2 || request.id);
     if (!restore && !g_str_equal(action, "list") && !g_str_equal(action, "empty"))
         return fail_misuse(error, "use 'trash list [PATH]', 'trash restore PATH' or 'trash empty [PATH]'");
     if (!command_path_argument(invocation, 1, &request.path, error))

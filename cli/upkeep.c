@@ -74,6 +74,26 @@ static bool run_adopt(Invocation *invocation, GError **error)
     return watch_and_sum_up(invocation, "Adopt", &request, "found", "file", error);
 }
 
+static double seconds_of(const Atlas__Settings *all, const char *key)
+{
+    double seconds = -1;
+    for (size_t i = 0; i < all->n_settings; i++)
+        if (g_str_equal(all->settings[i]->key, key))
+            text_parse_duration(all->settings[i]->value, &seconds, NULL);
+    return seconds;
+}
+
+static void warn_if_idle(const Atlas__Setting *setting, const Atlas__Settings *all)
+{
+    bool rate = g_str_equal(setting->key, "scrub_rate");
+    bool scrubs = seconds_of(all, "scrub_every") > 0;
+    if (!*setting->value || (!rate && !(scrubs && g_str_equal(setting->key, "scrub_every"))))
+        return;
+    if (!scrubs || seconds_of(all, "check_every") == 0)
+        output_note("warning: %s=%s has no effect while %s=0", setting->key, setting->value,
+                    scrubs ? "check_every" : "scrub_every");
+}
+
 static bool run_config(Invocation *invocation, GError **error)
 {
     Atlas__Settings *request = MESSAGE_NEW(invocation->arena, settings);
@@ -89,6 +109,8 @@ static bool run_config(Invocation *invocation, GError **error)
     const Atlas__Settings *all = command_call(invocation, "Configure", request, &cause);
     if (!all)
         return error_is(cause, EINVAL) ? fail_misuse(error, "%s", cause->message) : error_move(error, &cause);
+    for (size_t i = 0; i < request->n_settings; i++)
+        warn_if_idle(request->settings[i], all);
     json_t *json = json_object();
     for (size_t i = 0; i < all->n_settings; i++) {
         json_object_set_new(json, all->settings[i]->key, output_text(all->settings[i]->value));

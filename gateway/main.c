@@ -49,10 +49,10 @@ static bool start(GError **error)
 int main(int argc, char **argv)
 {
     process_start("atlas-gateway");
+    process_log_to_stderr();
     gateway_options_parse(&options, argc, argv);
     mallopt(M_MMAP_THRESHOLD, MMAP_THRESHOLD_BYTES);
     mallopt(M_TRIM_THRESHOLD, 2 * MMAP_THRESHOLD_BYTES);
-    process_log_to_stderr();
     process_defer_stop();
     g_autoptr(GError) error = NULL;
     if (start(&error)) {

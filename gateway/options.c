@@ -171,6 +171,20 @@ static bool open_listeners(GatewayOptions *options, GError **error)
            fail(error, EINVAL, "beyond loopback, HTTP needs --tokens FILE, or --public to let anybody read");
 }
 
+static void warn_of_idle_options(void)
+{
+    const char *no_http = "without --http", *no_hdfs = "without --hdfs";
+    bool only_hdfs = given.hdfs && !given.http, only_http = given.http && !given.hdfs;
+    process_warn_of_option(only_hdfs && given.tokens, "--tokens", no_http);
+    process_warn_of_option(only_hdfs && given.is_public, "--public", no_http);
+    process_warn_of_option(only_hdfs && given.key, "--tls-key", no_http);
+    process_warn_of_option(only_hdfs && given.origins, "--cors", no_http);
+    process_warn_of_option(only_hdfs && given.leaflet, "--leaflet", no_http);
+    process_warn_of_option(only_http && given.networks, "--allow", no_hdfs);
+    process_warn_of_option(only_http && given.peers, "--peer", no_hdfs);
+    process_warn_of_option(given.agent_only && given.sites, "--site", "with --agent");
+}
+
 void gateway_options_parse(GatewayOptions *options, int argc, char **argv)
 {
     process_parse_options("-f FEDERATION", summary, entries, &argc, &argv);
@@ -191,4 +205,5 @@ void gateway_options_parse(GatewayOptions *options, int argc, char **argv)
         !read_pairs("site", given.sites, &options->client.site_paths, &error) ||
         !read_hdfs(gateway, &error) || !read_http(gateway, &error) || !open_listeners(options, &error))
         process_die(EXIT_MISUSE, "%s", error->message);
+    warn_of_idle_options();
 }

@@ -128,6 +128,19 @@ static bool run(GError **error)
     return true;
 }
 
+static void warn_of_idle_options(void)
+{
+    const char *exits = "with --create, --unpack or --move-to, which exit";
+    bool brief = backup || !serves();
+    process_warn_of_option(brief && listen_address, "--listen", exits);
+    process_warn_of_option(brief && metrics, "--metrics", exits);
+    process_warn_of_option(brief && pid_file, "--pidfile", exits);
+    process_warn_of_option(advertise && (brief || !manager.shared), "--advertise",
+                           brief ? exits : "unless the catalog is in PostgreSQL");
+    process_warn_of_option(backup && create, "--create", "with --unpack");
+    process_warn_of_option(backup && move_target, "--move-to", "with --unpack");
+}
+
 int main(int argc, char **argv)
 {
     process_start("atlas-mdm");
@@ -149,6 +162,7 @@ int main(int argc, char **argv)
     if (!catalog)
         catalog = whereabouts_find(manager.directory);
     manager.shared = store_is_shared(catalog);
+    warn_of_idle_options();
     if (backup && !restore_unpack(backup, manager.directory, catalog, &error))
         process_die(EXIT_FAILURE, "%s", error->message);
     if (backup)

@@ -102,11 +102,16 @@ bool op_set_xattrs(Change *change, const Atlas__SetXattrs *set, GError **error)
         return fail(error, EINVAL, "attributes cannot be set under a lease");
     if (!change_load(change, set->ino, &attr, error))
         return false;
-    for (size_t i = 0; i < set->n_xattrs; i++)
+    bool of_policy = false;
+    for (size_t i = 0; i < set->n_xattrs; i++) {
         if (!set_xattr(change, &attr, set, set->xattrs[i], error))
             return false;
+        of_policy |= g_str_has_prefix(bytes_text(set->xattrs[i]->name), POLICY_PREFIX);
+    }
     if (!count_xattrs(change->store, &attr, error))
         return false;
+    if (of_policy && S_ISDIR(attr.mode))
+        policies_log_warnings(change->store, attr.ino, change->arena);
     attr.ctime_ns = change->time_ns;
     change->result->ino = attr.ino;
     change_save(change, &attr);

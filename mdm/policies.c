@@ -125,6 +125,38 @@ bool policies_set(Store *store, uint64_t dir, PolicyKey key, const char *value, 
     return true;
 }
 
+char *policies_warning(Store *store, const Policy *policy, PolicyKey key, Arena *arena)
+{
+    const char *sites = policy->values[POLICY_SITES];
+    g_auto(GStrv) names = policy_site_names(sites);
+    size_t count = 0;
+    g_autoptr(Rows) rows = store_select(store, "SELECT name, mode FROM site");
+    while (rows_next(rows)) {
+        if (names && !g_strv_contains((const char *const *)names, rows_text(rows, 0)))
+            continue;
+        if (rows_int(rows, 1) != SITE_REMOVED)
+            count++;
+        else if (names && key == POLICY_SITES)
+            return arena_take(arena,
+                              g_strdup_printf("sites=%s has no effect for site %s: it has been removed",
+                                              sites, rows_text(rows, 0)));
+    }
+    char *warning = policy_warning(policy, key, count);
+    return warning ? arena_take(arena, warning) : NULL;
+}
+
+void policies_log_warnings(Store *store, uint64_t dir, Arena *arena)
+{
+    uint64_t origins[POLICY_KEY_COUNT];
+    Policy policy = policies_trace(store, dir, origins, arena);
+    for (PolicyKey key = 0; key < POLICY_KEY_COUNT; key++) {
+        const char *warning = origins[key] ? policies_warning(store, &policy, key, arena) : NULL;
+        g_autofree char *path = warning ? inode_path(store, dir) : NULL;
+        if (warning)
+            g_warning("the policy of %s: %s", path, warning);
+    }
+}
+
 uint32_t *policies_sites(Store *store, const Policy *policy, size_t *count, Arena *arena)
 {
     g_auto(GStrv) names = policy_site_names(policy->values[POLICY_SITES]);

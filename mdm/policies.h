@@ -25,6 +25,12 @@ void policies_descend(Store *store, uint64_t dir, Policy *policy, Arena *arena);
 /* Checks and sets one key, or removes it if `value` is NULL. */
 bool policies_set(Store *store, uint64_t dir, PolicyKey key, const char *value, GError **error);
 
+/* Why a key that has been set has no effect under `policy`, or not all of it; or NULL. In `arena`. */
+char *policies_warning(Store *store, const Policy *policy, PolicyKey key, Arena *arena);
+
+/* Logs those of a directory whose policy has changed. */
+void policies_log_warnings(Store *store, uint64_t dir, Arena *arena);
+
 /* Fails with EINVAL if a value of `sites` names one that does not exist. */
 bool policies_check_sites(Store *store, const char *value, GError **error);
 

@@ -57,6 +57,8 @@ static bool trace_policy(Store *store, void *context, GError **error)
         value->value = (char *)policy.values[key];
         if (origins[key])
             value->origin = bytes_of(arena_take(call->arena, inode_path(store, origins[key])));
+        char *warning = origins[key] ? policies_warning(store, &policy, key, call->arena) : NULL;
+        value->warning = warning ? warning : value->warning;
         MESSAGE_APPEND(call->arena, reply, values, value);
     }
     return true;

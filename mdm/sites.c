@@ -4,6 +4,7 @@
 #include "base/revocations.h"
 #include "base/text.h"
 #include "mdm/members.h"
+#include "mdm/policies.h"
 #include "placement/jrap.h"
 
 #include "proto/resources.h"
@@ -501,6 +502,10 @@ bool handle_set_site(RpcCall *call, GError **error)
     if (!sites_find(manager->sites, request->name, call->arena, error) ||
         !catalog_write(manager->catalog, save_overrides, (void *)request, DURABLY, error))
         return false;
+    for (size_t i = 0; i < request->n_overrides && !policies_in_use(manager, POLICY_PLACEMENT); i++)
+        if (g_str_equal(resource_find(request->overrides[i]->resource)->key, "capacity") &&
+            !request->overrides[i]->clear)
+            g_warning("site %s: capacity has no effect until a directory has placement=geo", request->name);
     g_mutex_lock(&manager->sites->lock);
     Site *site = by_name(manager->sites, request->name);
     for (size_t i = 0; i < request->n_overrides; i++) {

@@ -10,6 +10,7 @@
 #include "placement/shares.h"
 
 #include <fnmatch.h>
+#include <math.h>
 
 enum {
     MAX_VALUE_BYTES = 4096
@@ -222,4 +223,70 @@ bool policy_ignores(const Policy *policy, const char *name)
         if (fnmatch(*glob, name, 0) == 0)
             return true;
     return false;
+}
+
+/* What a key needs beside itself, if the policy lacks that. */
+static const char *find_lack(const Policy *policy, PolicyKey key)
+{
+    const char *records = policy_has_records(policy) ? NULL : "layout=records";
+    const char *organized = policy_organizes(policy) ? NULL : "layout=records or layout=raster";
+    switch (key) {
+    case POLICY_LAT:
+    case POLICY_LON:
+    case POLICY_TIME:
+    case POLICY_GEOMETRY:
+    case POLICY_ENCODING:
+        return records;
+    case POLICY_TIME_FORMAT:
+        return !records && g_str_equal(policy->values[POLICY_TIME], "none") ? "a time other than none"
+                                                                            : records;
+    case POLICY_INDEX:
+        return *policy_index(policy) ? records : NULL;
+    case POLICY_VARIABLES:
+    case POLICY_IGNORE:
+        return organized;
+    case POLICY_PLACEMENT:
+        return policy_is_geo(policy) ? organized : NULL;
+    case POLICY_PRECISION:
+        return policy_is_geo(policy) ? organized : "placement=geo";
+    case POLICY_ACCESS:
+        return policy_has_rasters(policy) ? NULL : "layout=raster";
+    case POLICY_VERSIONS:
+        return policy_packs(policy) ? NULL : "layout=packed or layout=tiles";
+    case POLICY_GROUP:
+        return policy_has_tiles(policy) ? NULL : "layout=tiles";
+    case POLICY_SCHEME:
+        return policy_has_tiles(policy) ? NULL : "layout=tiles, or an MBTiles file to be put or got";
+    case POLICY_LAYOUT:
+    case POLICY_SITES:
+    case POLICY_REPLICAS:
+    case POLICY_SPREAD:
+    case POLICY_TRASH:
+    case POLICY_QUOTA:
+    case POLICY_QUOTA_FILES:
+    case POLICY_KEY_COUNT:
+        break;
+    }
+    return NULL;
+}
+
+static bool is_number(const char *text)
+{
+    char *end = NULL;
+    return isfinite(g_ascii_strtod(text, &end)) && end != text && !*end;
+}
+
+char *policy_warning(const Policy *policy, PolicyKey key, size_t site_count)
+{
+    const char *name = rules[key].name, *value = policy->values[key];
+    if ((key == POLICY_LAT || key == POLICY_LON) && is_number(value))
+        return g_strdup_printf("%s=%s has no effect as a position: %s names a column, under layout=records",
+                               name, value, name);
+    if ((key == POLICY_REPLICAS || key == POLICY_SPREAD) &&
+        policy_number(policy, key) > (double)MAX(site_count, 1))
+        return g_strdup_printf(
+            "%s=%s has no effect beyond %zu: that is how many sites there are for sites=%s", name, value,
+            site_count, policy->values[POLICY_SITES]);
+    const char *lack = find_lack(policy, key);
+    return lack ? g_strdup_printf("%s=%s has no effect here: it needs %s", name, value, lack) : NULL;
 }

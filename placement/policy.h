@@ -51,6 +51,10 @@ bool policy_find_key(const char *name, PolicyKey *key, GError **error);
 /* Fails with EINVAL for a value that makes no sense. Whether the sites exist is for the caller to check. */
 bool policy_check_value(PolicyKey key, const char *value, GError **error);
 
+/* Why the value of a key that has been set has no effect, or not all of it, in a directory with this policy;
+ * or NULL. `site_count` is how many sites there are that the policy allows. The caller frees it. */
+char *policy_warning(const Policy *policy, PolicyKey key, size_t site_count);
+
 bool policy_has_records(const Policy *policy);
 bool policy_has_rasters(const Policy *policy);
 /* Either of those. */

@@ -34,6 +34,7 @@ static bool simulate_dispersal(const char *path, GKeyFile *file, GError **error)
 {
     g_autofree char *table = NULL;
     g_autofree char *csv = NULL;
+    process_warn_of_option(timed, "--time", "on a scenario of dispersion");
     if (!dispersal_run(file, &table, &csv, error))
         return fail_prefix(error, "%s", path);
     (void)puts(table);
@@ -64,6 +65,7 @@ int main(int argc, char **argv)
         "Compares JRAP with other strategies, or measures dispersion and gossip, as scenario files say.\n\n"
         "  atlas-sim -o results sim/scenarios/*.conf",
         entries, &argc, &argv);
+    process_log_to_stderr();
     if (argc < 2)
         process_die(EXIT_MISUSE, "usage: atlas-sim SCENARIO... (see --help)");
     g_autoptr(GError) error = NULL;
