@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import socket
 
 import pytest
@@ -102,6 +103,46 @@ def test_install_puts_everything_below_its_prefix_and_uninstall_takes_it_away(tm
 def test_the_packages_have_the_version_of_the_programs():
     version = rig.run(rig.BIN / "atlasctl", "--version").stdout.split()[1]
     assert (rig.CHECKOUT / "debian/changelog").read_text().startswith(f"atlasfs ({version}) ")
+
+
+def build_package(directory, name, files):
+    """`files` has the text of each, by path. All can be executed."""
+    control = f"Package: {name}\nVersion: 1\nArchitecture: all\nMaintainer: tests\nDescription: a stand-in\n"
+    for path, text in (files | {"DEBIAN/control": control}).items():
+        (file := directory / name / path).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text)
+        file.chmod(0o755)
+    rig.run("dpkg-deb", "-Znone", "--build", directory / name)
+    return directory / f"{name}.deb"
+
+
+@pytest.mark.skipif(not shutil.which("dpkg"), reason="needs dpkg")
+@pytest.mark.parametrize("order", [1, -1], ids=["after locate", "before locate"])
+def test_the_client_package_keeps_updatedb_out_of_mounts_until_it_is_purged(tmp_path, order):
+    programs = ("usr/sbin/updatedb.plocate", "usr/bin/updatedb.findutils")
+    files = dict.fromkeys(programs, (rig.CHECKOUT / "scripts/install/updatedb.sh").read_text()) | {
+        f"DEBIAN/{name}": (rig.CHECKOUT / f"debian/atlasfs-client.{name}").read_text()
+        for name in ("preinst", "postrm")
+    }
+    client = build_package(tmp_path, "atlasfs-client", files)
+    locate = build_package(tmp_path, "locate", dict.fromkeys(programs, '#!/bin/sh\necho $PRUNEFS "$@"\n'))
+    (root := tmp_path / "root").joinpath("var/lib/dpkg/updates").mkdir(parents=True)
+    (root / "var/lib/dpkg/status").touch()
+    environment = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin"}
+
+    def dpkg(*words):
+        options = ("--force-script-chrootless", "--force-not-root", f"--log={tmp_path}/log")
+        rig.run("dpkg", f"--root={root}", *options, *words, env=environment)
+
+    def pruned():
+        return [rig.run(root / each, "-v", env=environment | {"PRUNEFS": "nfs"}).stdout for each in programs]
+
+    for package in (*(locate, client)[::order], client):
+        dpkg("--install", package)
+    assert pruned() == ["nfs --add-prunefs fuse.atlasfs -v\n", "nfs fuse.atlasfs -v\n"]
+    dpkg("--purge", "atlasfs-client")
+    assert pruned() == ["nfs -v\n"] * 2
+    assert files_in(root / "usr") == {root / each for each in programs}
 
 
 def test_a_daemon_tells_systemd_once_it_serves():

@@ -16,3 +16,5 @@ apt_install ./atlasfs-manager_*.deb ./atlasfs-gateway_*.deb
 confirm "nor do the manager and the gateway bring GDAL" lacks_gdal
 apt_install ./atlasfs-site_*.deb ./atlasfs_*.deb
 confirm "the site does" fails lacks_gdal
+apt_install plocate
+confirm "updatedb leaves mounts out" prints FUSE.ATLASFS sh -c 'updatedb --debug-pruning -U /etc -o /tmp/located 2>&1'

@@ -128,6 +128,7 @@ check_upkeep() {
     systemctl stop autofs mnt-demand.automount mnt-demand.mount mnt-atlas.mount
     quietly dpkg --purge atlasfs atlasfs-{client,manager,site,gateway,common}
     confirm "purging stops the daemons" nothing_runs
+    confirm "purging gives updatedb back" fails prints atlasfs dpkg-divert --list
     confirm "purging keeps the catalog and the keys" test -s $ATLAS_FEDERATION/catalog.db -a -s /etc/atlasfs/oslo.conf
 }
 
