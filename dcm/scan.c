@@ -1,5 +1,6 @@
 #include "dcm/scan.h"
 
+#include "base/acl.h"
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
@@ -12,7 +13,7 @@
 #include <xxhash.h>
 
 #define MAX_PAGE_BYTES (4 * MIB)
-#define ACL_NAME "system.posix_acl_access"
+#define POSIX_ACL_PREFIX "system.posix_acl_"
 
 enum {
     MAX_PAGE_ENTRIES = 2048
@@ -52,18 +53,26 @@ static void read_xattrs(Scan *scan, int directory, const char *name, Atlas__Scan
     char names[XATTR_LIST_MAX];
     g_autofree char *path = g_strdup_printf("/proc/self/fd/%d/%s", directory, name);
     ssize_t size = llistxattr(path, names, sizeof(names));
+    /* It may have an access control list, and so fewer rights than its mode shows. */
+    if (size < 0 && errno != EOPNOTSUPP && errno != ENOENT)
+        entry->problem = arena_take(scan->arena, g_strconcat("its attributes: ", g_strerror(errno), NULL));
     for (const char *next = names; next < names + MAX(size, 0); next += strlen(next) + 1) {
-        entry->has_acl |= g_str_equal(next, ACL_NAME);
+        bool acl = acl_is_named(next);
+        if (!acl && g_str_has_prefix(next, "system."))
+            continue;
         g_autofree char *value = g_malloc(XATTR_SIZE_MAX);
-        ssize_t length =
-            g_str_has_prefix(next, "system.") ? -1 : lgetxattr(path, next, value, XATTR_SIZE_MAX);
-        if (length < 0)
+        ssize_t length = lgetxattr(path, next, value, XATTR_SIZE_MAX);
+        if (length < 0 && (!acl || errno == ENODATA || errno == EOPNOTSUPP))
             continue;
         Atlas__Xattr *xattr = MESSAGE_NEW(scan->arena, xattr);
         xattr->name = bytes_copy(scan->arena, next, strlen(next));
-        xattr->value = bytes_copy(scan->arena, value, (size_t)length);
+        xattr->value = bytes_copy(scan->arena, value, (size_t)MAX(length, 0));
         scan->page_bytes += xattr->name.len + xattr->value.len;
-        MESSAGE_APPEND(scan->arena, entry, xattrs, xattr);
+        entry->has_acl |= g_str_has_prefix(next, POSIX_ACL_PREFIX);
+        if (acl)
+            MESSAGE_APPEND(scan->arena, entry, acls, xattr);
+        else
+            MESSAGE_APPEND(scan->arena, entry, xattrs, xattr);
     }
 }
 

@@ -1,5 +1,6 @@
 #include "mdm/adopt.h"
 
+#include "base/acl.h"
 #include "base/error.h"
 #include "base/paths.h"
 #include "base/text.h"
@@ -196,10 +197,28 @@ static bool start(Adopting *adopting, GError **error)
                 bytes_text(adopting->request->path));
 }
 
+/* The federation has no access control lists, so a mode must give nobody more than the list did. An agent
+ * that only says that there is a list leaves just the owner's rights. */
+static void narrow_mode(Atlas__ScanEntry *entry)
+{
+    Atlas__Attr *attr = entry->attr;
+    if (!attr || S_ISLNK(attr->mode))
+        return;
+    uint32_t mode = attr->mode;
+    if (entry->has_acl && !entry->n_acls)
+        attr->mode &= ~(uint32_t)(S_IRWXG | S_IRWXO);
+    for (size_t i = 0; i < entry->n_acls; i++)
+        attr->mode = acl_narrow_mode(attr->mode, attr->uid, bytes_text(entry->acls[i]->name),
+                                     entry->acls[i]->value.data, entry->acls[i]->value.len);
+    entry->has_acl |= attr->mode != mode;
+}
+
 static bool take_page(const void *message, void *context, GError **error)
 {
     Adopting *adopting = context;
     const Atlas__ScanPage *page = adopting->page = message;
+    for (size_t i = 0; i < page->n_entries; i++)
+        narrow_mode(page->entries[i]);
     if (!adopting->listed && !start(adopting, error))
         return false;
     adopting->listed += page->n_entries;

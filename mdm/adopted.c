@@ -68,12 +68,31 @@ static ProtobufCBinaryData find_parent(Intake *intake, ProtobufCBinaryData path)
         Seen seen = {0};
         intake->parent_path = arena_copy(intake->change->arena, text, length);
         recall(intake, bytes_of(intake->parent_path), &seen);
+        intake->site_parent = (Attr){.mode = seen.mode, .gid = seen.gid};
         if (!change_load_directory(intake->change, seen.ino, &intake->parent, NULL))
             intake->parent.ino = 0;
         else
             change_touch(intake->change, &intake->parent);
     }
     return bytes_of(slash ? slash + 1 : text);
+}
+
+/* A name may go into a directory that was there already, and that lets in people whom the site's keeps out. Its
+ * own mode must then keep them out. The parent must have been found. */
+static uint32_t mode_in_parent(const Intake *intake, const Atlas__ScanEntry *entry)
+{
+    const Attr *there = &intake->site_parent, *here = &intake->parent;
+    uint32_t mode = entry->attr->mode;
+    bool group_was_in = there->mode & S_IXGRP, others_were_in = there->mode & S_IXOTH;
+    bool same_group = here->gid == there->gid;
+    bool others_gain = !others_were_in && (here->mode & S_IXOTH || (!same_group && here->mode & S_IXGRP));
+    bool group_gains = !group_was_in && (here->mode & S_IXGRP || (!same_group && here->mode & S_IXOTH));
+    if (S_ISLNK(mode) || (!others_gain && !group_gains))
+        return mode;
+    bool keeps_group = group_was_in && entry->attr->gid == there->gid;
+    say(intake, intake->notes, bytes_of(intake->parent_path),
+        "its directory in the federation is open to more users, so what is in it has narrower modes there");
+    return mode & ~(uint32_t)(S_IRWXO | (keeps_group ? 0 : S_IRWXG));
 }
 
 /* The directory keeps the times that it has on the site, and the file the change time. */
@@ -160,7 +179,8 @@ static bool refresh(Intake *intake, const Atlas__ScanEntry *entry, const Seen *s
     bool taken = !written || !S_ISREG(attr->mode) || refresh_contents(intake, entry, seen, attr);
     if (written && !S_ISREG(attr->mode))
         attr->mtime_ns = found->mtime_ns;
-    attr->mode = found->mode != seen->mode ? found->mode : attr->mode;
+    if (found->mode != seen->mode)
+        attr->mode = entry->path.len ? mode_in_parent(intake, entry) : found->mode;
     attr->uid = found->uid != seen->uid ? found->uid : attr->uid;
     attr->gid = found->gid != seen->gid ? found->gid : attr->gid;
     attr->ctime_ns = MAX(attr->ctime_ns, found->ctime_ns);
@@ -171,7 +191,6 @@ static bool refresh(Intake *intake, const Atlas__ScanEntry *entry, const Seen *s
     return taken;
 }
 
-/* Another name of a file that has been adopted and has not been written inside. */
 /* Another name of a file that has been adopted and has not been written inside. */
 static bool add_link(Intake *intake, const Atlas__ScanEntry *entry, ProtobufCBinaryData name)
 {
@@ -199,6 +218,7 @@ static void add_inode(Intake *intake, const Atlas__ScanEntry *entry, ProtobufCBi
 {
     Attr attr = attr_from_wire(entry->attr);
     attr.ino = intake->next_id++;
+    attr.mode = mode_in_parent(intake, entry);
     attr.nlink = 0;
     attr.location = (Location){0};
     attr.xattrs = add_xattrs(intake, entry, attr.ino);
@@ -330,7 +350,8 @@ void adopted_take(Intake *intake, const Atlas__ScanEntry *entry)
     const Adoption *adoption = intake->adoption;
     if (entry->has_acl)
         g_ptr_array_add(intake->notes,
-                        g_strdup("access control lists are not taken in: only owners, groups and modes are"));
+                        g_strdup("access control lists are not taken in: only owners, groups and modes are, "
+                                 "narrowed so that nobody gains a right"));
     const char *problem = !*entry->problem && site_path(intake, entry->path).len > store_max_key_bytes(store)
                               ? "its path is too long for a catalog in PostgreSQL"
                               : entry->problem;
@@ -358,6 +379,8 @@ void adopted_take(Intake *intake, const Atlas__ScanEntry *entry)
         intake->outcomes[OUTCOME_UNCHANGED] += entry->path.len > 0;
     } else if (change_load(intake->change, seen.ino, &attr, NULL) && attr.nlink &&
                !is_replaced(&seen, entry->attr, &attr)) {
+        if (entry->path.len && entry->attr->mode != seen.mode)
+            find_parent(intake, entry->path);
         intake->outcomes[refresh(intake, entry, &seen, &attr) ? OUTCOME_CHANGED : OUTCOME_UNCHANGED]++;
     } else {
         if (S_ISDIR(seen.mode) && !S_ISDIR(entry->attr->mode))

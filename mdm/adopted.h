@@ -31,6 +31,7 @@ typedef struct {
     /* The directory of the last name. Its ino is 0 if it is not in the namespace. */
     const char *parent_path;
     Attr parent;
+    Attr site_parent; /* the mode and group that it has on the site */
 } Intake;
 
 /* Adds a name that the site has listed, or brings it up to date. */

@@ -4,6 +4,7 @@ import errno
 import os
 import random
 import shutil
+import struct
 
 import pytest
 
@@ -211,3 +212,74 @@ def test_what_cannot_be_adopted_is_refused_by_name(fed, mnt, tree):
     assert "overlaps" in fails(fed, "adopt", "a:old/sub", "/e")
     assert "/d" in fails(fed, "adopt", "a:old", "/e")
     assert fed.ctl("adopt", "old", "/e", check=False).returncode == 2
+
+
+ACL_TAGS = {"u": (1, 2), "g": (4, 8), "m": (16, 16), "o": (32, 32)}
+OWNER, GROUP = 1000, 2000
+# Each is a user and the groups that it is in.
+PEOPLE = [(uid, groups) for uid in (1001, 1002) for groups in ((), (GROUP,), (2001,), (GROUP, 2001))]
+
+
+def set_acl(path, text, kind="access"):
+    """Takes entries as setfacl does, in the kernel's order, with rights in octal."""
+    entries = [entry.split(":") for entry in text.split(",")]
+    packed = (
+        struct.pack("<HHI", ACL_TAGS[tag][bool(who)], int(rights), int(who or 2**32 - 1))
+        for tag, who, rights in entries
+    )
+    code = errno_of(os.setxattr, path, f"system.posix_acl_{kind}", struct.pack("<I", 2) + b"".join(packed))
+    if code == errno.EOPNOTSUPP:
+        pytest.skip("the sites' filesystem has no POSIX ACLs")
+    assert not code
+
+
+def rights_below(top, names):
+    """What the kernel lets each person do."""
+
+    def allowed():
+        return {(name, right) for name in names for right in (1, 2, 4) if os.access(top / name, right)}
+
+    return {
+        (uid, groups, *each) for uid, groups in PEOPLE for each in rig.as_user(uid, allowed, groups=groups)
+    }
+
+
+@pytest.mark.root
+def test_adopting_gives_nobody_a_right_that_an_acl_withheld(fed, mnt):
+    rng = random.Random(1)
+    lists = {"mask": "u::6,u:1001:6,g::0,m::6,o::0", "harmless": "u::6,u:1001:6,g::4,m::6,o::4"}
+    for number in range(60):
+        user, group, named, mask, others = (rng.choice((0, 4, 5, 6, 7)) for _ in range(5))
+        lists[f"r{number}"] = f"u::7,u:1001:{user},g::{group},g:2001:{named},m::{mask},o::{others}"
+    (top := fed.site_root("a") / "old").mkdir()
+    for number, (name, acl) in enumerate(lists.items()):
+        (top / name).mkdir() if number % 3 == 2 else (top / name).touch()
+        os.chown(top / name, OWNER, GROUP)
+        set_acl(top / name, acl)
+    (top / "private").mkdir()
+    set_acl(top / "private", "u::7,g::5,o::0", "default")
+    assert "access control lists" in fed.ctl("adopt", "a:old", "/d").stderr
+    adopted = mnt.path / "d"
+    assert rights_below(adopted, lists) <= rights_below(top, lists)
+    assert [(adopted / name).stat().st_mode & 0o777 for name in ("mask", "harmless")] == [0o600, 0o644]
+    for each in (top, adopted):
+        (each / "private/new").touch()
+    assert rights_below(adopted, ["private/new"]) <= rights_below(top, ["private/new"])
+
+    set_acl(top / "harmless", "u::6,u:1001:0,g::4,m::6,o::4")
+    fed.ctl("adopt", "a:old", "/d", check=False)
+    assert rights_below(adopted, lists) <= rights_below(top, lists)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("mode", [0o700, 0o750])
+def test_a_private_tree_stays_private_in_a_directory_that_is_open(fed, mnt, mode):
+    (top := fed.site_root("a") / "old").mkdir(mode)
+    (top / "sub").mkdir()
+    for name in (names := ["f", "sub/f"]):
+        (top / name).touch()
+    for path in (top, *top.rglob("*")):
+        os.chown(path, OWNER, GROUP)
+    fed.ctl("put", "-", "/d/here", input="first")
+    fed.ctl("adopt", "a:old", "/d")
+    assert rights_below(mnt.path / "d", names) == rights_below(top, names)
