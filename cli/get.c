@@ -27,6 +27,10 @@ static bool pour_file(const CopyItem *item, const void *source, int fd, bool see
     if (!file)
         return false;
     bool sparse = seekable && item->attr.blocks * BLOCK_BYTES < item->attr.size;
+    /* It may have another size since it was listed, as an adopted file has that was written from outside. */
+    Answer now;
+    if (sparse && !names_get_attr(item->copy->client, item->attr.ino, &now, error))
+        return false;
     g_autofree char *buffer = g_malloc(MIB);
     for (uint64_t offset = 0, end = sparse ? 0 : UINT64_MAX;;) {
         if (offset == end && !find_run(file, &offset, &end, error))
@@ -39,7 +43,7 @@ static bool pour_file(const CopyItem *item, const void *source, int fd, bool see
         offset += (size_t)count;
         copy_count(item->copy, (size_t)count);
         if (!wanted || (size_t)count < wanted)
-            return !sparse || ftruncate(fd, (off_t)item->attr.size) == 0 || fail_errno(error, "truncate");
+            return !sparse || ftruncate(fd, (off_t)now.attr.size) == 0 || fail_errno(error, "truncate");
     }
 }
 

@@ -1,7 +1,7 @@
 #include "mdm/adopted.h"
 
 #include "base/paths.h"
-#include "mdm/objects.h"
+#include "mdm/originals.h"
 #include "mdm/schema.h"
 #include "placement/policy.h"
 
@@ -77,8 +77,8 @@ static ProtobufCBinaryData find_parent(Intake *intake, ProtobufCBinaryData path)
     return bytes_of(slash ? slash + 1 : text);
 }
 
-/* A name may go into a directory that was there already, and that lets in people whom the site's keeps out. Its
- * own mode must then keep them out. The parent must have been found. */
+/* A name may go into a directory that was there already, and that lets in people whom the site's keeps out.
+ * Its own mode must then keep them out. The parent must have been found. */
 static uint32_t mode_in_parent(const Intake *intake, const Atlas__ScanEntry *entry)
 {
     const Attr *there = &intake->site_parent, *here = &intake->parent;
@@ -108,19 +108,12 @@ static void set_name(Intake *intake, ProtobufCBinaryData name, Attr *attr, bool 
     }
 }
 
-static void attach_original(Intake *intake, const Atlas__ScanEntry *entry, Attr *attr)
+static ReplicaInfo original_of(const Intake *intake, const Atlas__ScanEntry *entry)
 {
-    Store *store = intake->change->store;
-    attr->location =
-        (Location){.object = intake->next_id++, .generation = 1, .tag = replica_new_tag(), .irregular = true};
-    objects_attach(store, attr);
-    attr->location.site = intake->adoption->site;
-    store_run(store,
-              "INSERT INTO replica(object, tag, site, state, path, borrowed, mtime) VALUES(?1, ?2, "
-              "?3, " REPLICA_LIVE ", ?4, ?5, ?6)",
-              INT(attr->location.object), INT(attr->location.tag), INT(attr->location.site),
-              BLOB(site_path(intake, entry->path)), INT(!intake->adoption->owned),
-              INT(entry->attr->mtime_ns));
+    return (ReplicaInfo){.site = intake->adoption->site,
+                         .path = site_path(intake, entry->path),
+                         .borrowed = !intake->adoption->owned,
+                         .mtime_ns = entry->attr->mtime_ns};
 }
 
 static uint64_t original_at(const Intake *intake, ProtobufCBinaryData path)
@@ -161,13 +154,11 @@ static bool refresh_contents(Intake *intake, const Atlas__ScanEntry *entry, cons
             "it has changed both there and in the federation, whose version stays");
         return false;
     }
-    store_run(store, "UPDATE replica SET borrowed = 1 WHERE object = ?1 AND path IS NOT NULL",
-              INT(object.id));
-    objects_detach(store, attr->ino);
     attr->size = found->size;
     attr->blocks = found->blocks;
     attr->mtime_ns = found->mtime_ns;
-    attach_original(intake, entry, attr);
+    ReplicaInfo original = original_of(intake, entry);
+    originals_replace(store, attr, intake->next_id++, &original);
     return true;
 }
 
@@ -227,8 +218,9 @@ static void add_inode(Intake *intake, const Atlas__ScanEntry *entry, ProtobufCBi
     Attr row = attr;
     attr_link(&row, &(Attr){.ino = intake->parent.ino}, attr.ctime_ns);
     inode_insert(intake->change->store, &row, entry->attr->target);
+    ReplicaInfo original = original_of(intake, entry);
     if (S_ISREG(attr.mode))
-        attach_original(intake, entry, &attr);
+        originals_attach(intake->change->store, &attr, intake->next_id++, &original);
     set_name(intake, name, &attr, true);
     remember(intake, entry, attr.ino, attr.location.object);
 }

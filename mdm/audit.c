@@ -181,7 +181,7 @@ bool handle_fsck(RpcCall *call, GError **error)
 }
 
 typedef struct {
-    uint64_t ino;
+    const Atlas__PrepareRequest *request;
     GArray *exams;
     Arena *arena;
 } Preparation;
@@ -191,10 +191,16 @@ static bool load_file(Store *store, void *context, GError **error)
     (void)error;
     const Preparation *preparation = context;
     size_t count = 0;
-    const ObjectInfo *objects = objects_of_file(store, preparation->ino, &count, preparation->arena);
-    for (size_t i = 0; i < count; i++)
-        if (!objects[i].being_written)
-            exams_add_all(preparation->exams, &objects[i], EXAM_STAT);
+    const ObjectInfo *objects = objects_of_file(store, preparation->request->ino, &count, preparation->arena);
+    for (const ObjectInfo *object = objects; object < objects + count; object++) {
+        if (object->being_written)
+            continue;
+        if (!preparation->request->originals)
+            exams_add_all(preparation->exams, object, EXAM_STAT);
+        for (size_t i = 0; preparation->request->originals && i < object->live_count; i++)
+            if (object->live[i].adopted)
+                exams_add(preparation->exams, object, &object->live[i], EXAM_STAT);
+    }
     return true;
 }
 
@@ -203,10 +209,15 @@ bool handle_prepare(RpcCall *call, GError **error)
     Manager *manager = call->context;
     const Atlas__PrepareRequest *request = call->request;
     g_autoptr(GArray) exams = exams_new();
-    if (!catalog_read(manager->catalog, load_file, &(Preparation){request->ino, exams, call->arena}, error))
+    Preparation preparation = {request, exams, call->arena};
+    if (!catalog_read(manager->catalog, load_file, &preparation, error))
         return false;
     exams_run(manager, exams, 0);
-    for (unsigned i = 0; request->write && i < exams->len; i++) {
+    /* An original that was written from outside is another object now. */
+    g_array_set_size(exams, 0);
+    if (request->write && !catalog_read(manager->catalog, load_file, &preparation, error))
+        return false;
+    for (unsigned i = 0; i < exams->len; i++) {
         const Exam *exam = &g_array_index(exams, Exam, i);
         Errand errand = {.object = exam->object.id};
         if (exam->replica.borrowed)

@@ -5,6 +5,7 @@
 #include "base/parallel.h"
 #include "mdm/lineage.h"
 #include "mdm/organizer.h"
+#include "mdm/originals.h"
 #include "mdm/packs/rows.h"
 #include "mdm/rescue.h"
 #include "mdm/schema.h"
@@ -264,6 +265,12 @@ static Next judge(Change *change, Exam *exam, const Atlas__Sealed *sealed, bool 
         return NEXT_NOTHING;
     if (!objects_unchanged(store, object)) {
         error_set(&exam->error, ETXTBSY, "it is being written");
+        return NEXT_NOTHING;
+    }
+    if (originals_follow(change, object, &exam->replica, sealed)) {
+        error_set(&exam->error, ESTALE,
+                  "the adopted file %s on site %s has been changed from outside, and is taken as it now is",
+                  bytes_text(exam->replica.path), site_name(change, exam));
         return NEXT_NOTHING;
     }
     if (has_lost_writes(store, exam, sealed)) {

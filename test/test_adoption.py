@@ -159,6 +159,7 @@ def test_adopting_again_keeps_what_was_done_inside(fed, mnt, tree):
 
 
 def test_an_outside_change_is_named_and_does_not_spoil_a_replica(fed, mnt, tree):
+    fed.ctl("config", "check_every=0")
     fed.ctl("adopt", "a:old", "/d")
     fed.ctl("sync")
     (tree / "edited").write_text("changed")
@@ -170,6 +171,58 @@ def test_an_outside_change_is_named_and_does_not_spoil_a_replica(fed, mnt, tree)
     rotten = (tree / "large").read_bytes()
     assert fed.json("scrub")["repaired"] == 1
     assert ((mnt.path / "d/large").read_bytes(), (tree / "large").read_bytes()) == (DATA, rotten)
+
+
+@pytest.mark.parametrize("options", [(), ("--own",)], ids=["borrowed", "owned"])
+def test_a_file_that_is_written_outside_is_served_whole(fed, tree, data_path, options):
+    fed.ctl("config", "check_every=0")
+    fed.ctl("adopt", "a:old", "/d", *options)
+    top = fed.mount(options=rig.DATA_PATHS[data_path]).path / "d"
+
+    def check():
+        assert (top / "large").read_bytes() == (tree / "large").read_bytes()
+        inside, outside = (top / "sub/hard").stat(), (tree / "large").stat()
+        assert (inside.st_size, inside.st_mtime_ns) == (outside.st_size, outside.st_mtime_ns)
+
+    check()
+    with open(tree / "large", "ab", buffering=0) as logger:
+        for _ in range(3):
+            logger.write(b"a further row\n")
+            check()
+    for seconds, data in enumerate((DATA[::-1], DATA, DATA[:1000], b"", DATA), 1):
+        if seconds % 2 == 0:
+            fed.ctl("sync")
+        (tree / "large").write_bytes(data)
+        os.utime(tree / "large", (seconds, seconds))
+        check()
+    with open(tree / "edited", "ab") as file:
+        file.write(b" outside")
+    assert fed.ctl("get", "/d/edited", "-").stdout == "edited outside"
+    for where, words in ((tree, b" again"), (top, b" and inside")):
+        with open(where / "edited", "ab") as file:
+            file.write(words)
+    assert (top / "edited").read_bytes() == b"edited outside again and inside"
+    assert "both" not in fed.ctl("adopt", "a:old", "/d").stderr
+    fed.ctl("fsck")
+    assert (tree / "large").read_bytes() == DATA
+
+
+def test_replicas_and_views_follow_a_file_that_is_written_outside(fed, mnt):
+    (top := fed.site_root("a") / "old").mkdir()
+    (top / "r.csv").write_text("lat,lon\n1,2\n")
+    (top / "r.csv").chmod(0o4755)
+    fed.ctl("policy", "set", "/", "layout=records", "replicas=2")
+    fed.ctl("adopt", "a:old", "/d")
+    fed.ctl("sync")
+    fed.ctl("config", "check_every=0.2s")
+    with open(top / "r.csv", "a") as file:
+        file.write("3,4\n")
+    table = (top / "r.csv").read_text()
+    wait_until(lambda: (mnt.path / "d/r.csv").stat().st_size == len(table), 60, "the checks to notice")
+    assert (mnt.path / "d/r.csv").stat().st_mode & 0o7777 == 0o755
+    fed.ctl("sync")
+    assert (mnt.path / "d/+.csv").read_text() == table
+    assert [each["disk"].read_text() for each in objects(fed, "/d", "file")] == [table] * 2
 
 
 def test_an_unmounted_disk_does_not_look_like_deletion(fed, mnt, tree):
