@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "client/batcher.h"
 #include "client/cache.h"
+#include "client/originals.h"
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -58,11 +59,32 @@ static File *open_content(Client *client, uint64_t ino, bool writes, bool discar
     }
 }
 
+/* Only an irregular file can be adopted. Where the cache cannot tell, opening it does, so that other files
+ * pay nothing for this. */
+static File *open_current(Client *client, uint64_t ino, bool writes, GError **error)
+{
+    Answer known;
+    if (!cache_get(client->cache, ino, &known, NULL)) {
+        File *file = open_content(client, ino, writes, false, error);
+        if (!file)
+            return NULL;
+        g_mutex_lock(&file->content->state);
+        known.attr.location = file->content->location;
+        g_mutex_unlock(&file->content->state);
+        if (!known.attr.location.irregular)
+            return file;
+        file_close(file);
+    }
+    if (known.attr.location.irregular)
+        originals_check(client, ino);
+    return open_content(client, ino, writes, false, error);
+}
+
 File *file_open(Client *client, uint64_t ino, int flags, GError **error)
 {
     bool truncate = flags & O_TRUNC;
-    g_autoptr(File) file =
-        open_content(client, ino, truncate || (flags & O_ACCMODE) != O_RDONLY, truncate, error);
+    g_autoptr(File) file = truncate ? open_content(client, ino, true, true, error)
+                                    : open_current(client, ino, (flags & O_ACCMODE) != O_RDONLY, error);
     return file && (!truncate || file_truncate(file, 0, error)) ? g_steal_pointer(&file) : NULL;
 }
 
