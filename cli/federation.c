@@ -315,7 +315,7 @@ static bool save_credentials(const Federation *federation, Role role, const char
 static bool make_directory(const Federation *federation, const char *name, int mode, GError **error)
 {
     g_autofree char *path = federation_file(federation, "%s", name);
-    return g_mkdir_with_parents(path, mode) == 0 || fail_errno(error, "make %s", path);
+    return io_make_directories(path, mode, error);
 }
 
 bool federation_save(Federation *federation, GError **error)

@@ -4,6 +4,7 @@
 #include "base/address.h"
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/io.h"
 #include "base/process.h"
 #include "cli/daemons.h"
 #include "cli/output.h"
@@ -278,8 +279,8 @@ bool up_lock(const Federation *federation, GError **error)
 {
     g_autofree char *run = federation_file(federation, "run");
     g_autofree char *lock = federation_file(federation, "run/atlasctl.lock");
-    if (g_mkdir_with_parents(run, 0755) != 0)
-        return fail_errno(error, "make %s", run);
+    if (!io_make_directories(run, 0755, error))
+        return false;
     return process_lock(lock, error) || fail_prefix(error, "another 'up' or 'down' may be running");
 }
 
