@@ -136,6 +136,7 @@ bool handle_renew(RpcCall *call, GError **error)
 static bool mark_revoked(Store *store, void *context, GError **error)
 {
     const Atlas__Revocation *revocation = context;
+    store_use_reserve(store);
     note_sites_as_members(store);
     return store_change(store, "UPDATE member SET revoked = GREATEST(revoked, ?2) WHERE name = ?1",
                         TEXT(revocation->name), INT(revocation->epoch)) ||

@@ -46,6 +46,7 @@ static bool release_expired(Store *store, void *context, GError **error)
 {
     (void)error;
     GArray *inos = context;
+    store_use_reserve(store);
     for (unsigned i = 0; i < inos->len; i++)
         if (store_number(store, "SELECT expires <= ?2 FROM trash WHERE ino = ?1",
                          INT(g_array_index(inos, uint64_t, i)), INT(clock_wall_ns())))
@@ -140,6 +141,8 @@ static bool handle_page(Change *change, void *context, GError **error)
 {
     (void)error;
     Handling *handling = context;
+    if (!handling->restores)
+        store_use_reserve(change->store);
     for (size_t i = 0; i < handling->page.n_entries; i++) {
         uint64_t ino = handling->page.entries[i]->id;
         g_clear_error(&handling->errors[i]);
