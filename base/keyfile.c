@@ -64,8 +64,8 @@ bool keyfile_save(GKeyFile *file, const char *path, GError **error)
     g_autoptr(GError) cause = NULL;
     /* A full disk is no obstacle to saving what is there already. */
     return io_replace_file(path, text, 0600, &cause) ||
-           (g_error_matches(cause, G_FILE_ERROR, G_FILE_ERROR_NOSPC) &&
-            g_file_get_contents(path, &old, NULL, NULL) && g_str_equal(old, text)) ||
+           (error_is(cause, ENOSPC) && g_file_get_contents(path, &old, NULL, NULL) &&
+            g_str_equal(old, text)) ||
            error_move(error, &cause);
 }
 
