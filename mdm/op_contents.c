@@ -74,6 +74,18 @@ static void count_growth(Change *change, const Attr *attr, uint64_t bytes)
                            since_ns ? (clock_wall_ns() - since_ns) / (SECOND_NS / SECOND_US) : 0);
 }
 
+/* Whether a truncation comes from a journal after its lease has lapsed and the file has been written again.
+ * The object was cut long ago, so cutting the file now would lose what was written since. */
+static bool is_overtaken(Change *change, const Attr *attr, const Atlas__Update *update)
+{
+    if (!change->claim.delegated || !update->truncated || update->size >= attr->size ||
+        update->mtime_ns >= attr->mtime_ns || attr->dated_ns)
+        return false;
+    g_autoptr(GArray) covers = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    inode_covers(change->store, attr, covers);
+    return covers->len && !change_is_own(change, g_array_index(covers, uint64_t, 0));
+}
+
 bool op_update(Change *change, const Atlas__Update *update, GError **error)
 {
     if (!update->placed || !update->placed->object || update->size > INT64_MAX)
@@ -93,6 +105,14 @@ bool op_update(Change *change, const Atlas__Update *update, GError **error)
     }
     if (!op_use_replicas(change, &attr, update->placed, update->tags, update->n_tags, error))
         return false;
+    /* Clocks can mislead, so an abandoned hold has the site asked for the size. */
+    if (is_overtaken(change, &attr, update)) {
+        store_run(change->store,
+                  "INSERT INTO hold VALUES(" ABANDONED_SESSION
+                  ", ?1, ?1, ?2, ?3, 1, 0) ON CONFLICT DO NOTHING",
+                  INT(attr.ino), INT(attr.location.object), INT(attr.location.tag));
+        return true;
+    }
     /* A client that cannot see the kernel's writes also reports that there may have been some. */
     if (update->mtime_ns != attr.mtime_ns || update->size != attr.size || update->truncated)
         versions_confirm(change, attr.ino);

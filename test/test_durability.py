@@ -5,6 +5,7 @@ import errno
 import fcntl
 import json
 import os
+import re
 import sqlite3
 import stat
 from concurrent.futures import ThreadPoolExecutor
@@ -43,6 +44,13 @@ def lose_power(machines, *names):
     machines.boot()
 
 
+def call_manager(fed, method, request):
+    keys = fed.path / "keys"
+    stock_client.call(
+        fed.json("status")["manager"], [(f"Manager.{method}", request)], trust=keys, identity=keys
+    )
+
+
 def holds(fed):
     return query_catalog(fed, "SELECT COUNT(*) FROM hold")[0][0]
 
@@ -73,24 +81,23 @@ def test_what_mounts_were_told_survives_the_managers_power(on_disks, access):
 
 def test_what_a_caller_with_no_session_was_told_survives_it(on_disks):
     machines = on_disks("mdm", sites=["a"])
-    fed, keys = machines.fed, machines.fed.path / "keys"
+    fed = machines.fed
     batch = {"ops": [{"make": {"dir": 1, "name": "bWFkZQ==", "mode": stat.S_IFDIR | 0o755}}]}
-    stock_client.call(fed.json("status")["manager"], [("Manager.Commit", batch)], trust=keys, identity=keys)
+    call_manager(fed, "Commit", batch)
     lose_power(machines, "mdm")
     assert os.listdir(fed.mount().path) == ["made"]
 
 
-def test_locks_stay_taken_and_given_up(on_disks):
+def test_locks_stay_taken_and_given_up(on_disks, hold):
     machines = on_disks("mdm", sites=["a"])
-    first, second = machines.fed.mount("first"), machines.fed.mount("second")
-    write_durably(first.path / "f")
-    with opened(first.path / "f") as mine, opened(second.path / "f") as theirs:
-        set_lock(mine, fcntl.F_WRLCK, 0, 2)
-        lose_power(machines, "mdm")
-        assert errno_of(set_lock, theirs, fcntl.F_WRLCK, 1, 1) == errno.EAGAIN
-        set_lock(mine, fcntl.F_UNLCK, 1, 1)
-        lose_power(machines, "mdm")
-        set_lock(theirs, fcntl.F_WRLCK, 1, 1)
+    # In other processes, since each program that this one starts would close the files and wait for the manager.
+    mine, theirs = (hold(machines.fed.mount(name).path / "f") for name in ("first", "second"))
+    assert mine(set_lock, fcntl.F_WRLCK, 0, 2) is None
+    lose_power(machines, "mdm")
+    assert theirs(set_lock, fcntl.F_WRLCK, 1, 1) == "EAGAIN"
+    assert mine(set_lock, fcntl.F_UNLCK, 1, 1) is None
+    lose_power(machines, "mdm")
+    assert theirs(set_lock, fcntl.F_WRLCK, 1, 1) is None
 
 
 def test_a_hold_that_was_given_up_does_not_come_back(on_disks):
@@ -187,6 +194,22 @@ def test_nothing_after_a_gap_in_the_journal_is_replayed(loss):
         assert (fed.mount(options=options).path / "d/kept").read_bytes() == b"data"
 
 
+def test_a_late_replay_does_not_cut_what_another_client_has_synced(fed):
+    options = f"access=agent,{UNHURRIED}"
+    mount = fed.mount(options=options)
+    top = make_directory(mount)
+    write_durably(top / "f")
+    (top / "f").write_bytes(b"a")
+    crash(mount)
+    # This only spares the wait for its lease to lapse.
+    session = re.search(r"^session=(\d+)", (mount.cache / "session").read_text(), re.MULTILINE)[1]
+    call_manager(fed, "Detach", {"session": session})
+    other = fed.mount("other", "access=agent")
+    write_durably(other.path / "d/f", b"later and longer")
+    for each in (fed.mount(options=options), other):
+        assert (each.path / "d/f").read_bytes() == b"later and longer"
+
+
 @pytest.mark.sqlite
 def test_a_failed_sync_of_the_catalog_is_never_outlived(on_disks):
     machines = on_disks("mdm", sites=["a"])
@@ -213,26 +236,25 @@ def alter_catalog(fed, sql):
         catalog.execute(sql)
 
 
-@contextlib.contextmanager
-def unreadable(fed, table, column):
-    """Every statement that names the column fails."""
-    alter_catalog(fed, f"ALTER TABLE {table} RENAME COLUMN {column} TO hidden")
-    try:
-        yield
-    finally:
-        alter_catalog(fed, f"ALTER TABLE {table} RENAME COLUMN hidden TO {column}")
-
-
 @pytest.mark.sqlite
-def test_a_move_whose_object_cannot_be_read_fails(fed):
-    fed.ctl("policy", "set", "/", "sites=a")
-    fed.ctl("put", "-", "/f", input="reading")
-    fed.ctl("sync")
-    with unreadable(fed, "replica", "borrowed"):
-        assert "catalog" in fails(fed, "migrate", "/f", "--to", "b")
-    assert [each["site"] for each in objects(fed, "/f")] == ["a"]
-    fed.ctl("migrate", "/f", "--to", "b")
-    assert [each["site"] for each in objects(fed, "/f")] == ["b"]
+def test_a_move_whose_object_cannot_be_read_is_not_taken_as_done():
+    with rig.Federation(["a", "b"], faults=True) as fed, ThreadPoolExecutor() as pool:
+        fed.up().ctl("policy", "set", "/", "sites=a")
+        fed.ctl("put", "-", "/f", input="reading")
+        fed.ctl("sync")
+        # The first copy fails, so that the object is read again to plan another.
+        for name in ("trace", "move.recorded.error", "move.recorded.hold"):
+            (fed.faults / name).touch()
+        try:
+            migration = pool.submit(fails, fed, "migrate", "/f", "--to", "b")
+            wait_until(lambda: "move.recorded" in (fed.faults / "trace").read_text(), PATIENCE_S, "the copy")
+            alter_catalog(fed, "ALTER TABLE extent RENAME COLUMN length TO unreadable")
+        finally:
+            (fed.faults / "move.recorded.hold").unlink()
+        assert "catalog" in migration.result()
+        alter_catalog(fed, "ALTER TABLE extent RENAME COLUMN unreadable TO length")
+        fed.ctl("migrate", "/f", "--to", "b")
+        assert [each["site"] for each in objects(fed, "/f")] == ["b"]
 
 
 def catalog_finding(fed):
