@@ -90,7 +90,7 @@ def test_what_a_caller_with_no_session_was_told_survives_it(on_disks):
 
 def test_locks_stay_taken_and_given_up(on_disks, hold):
     machines = on_disks("mdm", sites=["a"])
-    # In other processes, since each program that this one starts would close the files and wait for the manager.
+    # Were the files open here, each program that is started would close them and wait for the manager.
     mine, theirs = (hold(machines.fed.mount(name).path / "f") for name in ("first", "second"))
     assert mine(set_lock, fcntl.F_WRLCK, 0, 2) is None
     lose_power(machines, "mdm")
