@@ -193,13 +193,11 @@ bool handle_get_xattrs(RpcCall *call, GError **error)
 
 bool handle_await_closes(RpcCall *call, GError **error)
 {
-    (void)error;
     Manager *manager = call->context;
-    /* If this fails, the caller finds the lock still held, as it may be. */
-    g_autoptr(GArray) sessions = catalog_collect(
-        manager->catalog, "SELECT DISTINCT session FROM file_lock WHERE ino = ?1 AND closing <> 0",
+    g_autoptr(GArray) sessions = catalog_select(
+        manager->catalog, error, "SELECT DISTINCT session FROM file_lock WHERE ino = ?1 AND closing <> 0",
         INT(((const Atlas__InodeRequest *)call->request)->ino));
-    for (unsigned i = 0; i < sessions->len; i++)
+    for (unsigned i = 0; sessions && i < sessions->len; i++)
         leases_flush_session(manager->leases, g_array_index(sessions, uint64_t, i));
-    return true;
+    return sessions;
 }

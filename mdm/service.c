@@ -130,6 +130,7 @@ static const RpcMethod methods[] = {
     {"Where", ROLES_MOUNTING, handle_where, true},
     {"Sync", ROLES_MOUNTING, handle_sync, true},
     {"Flush", ROLES_MOUNTING, handle_flush, false},
+    {"AwaitCloses", ROLES_MOUNTING, handle_await_closes, false},
     {"Prepare", ROLES_MOUNTING, handle_prepare, false},
     {"Reclaim", ROLES_MOUNTING, handle_reclaim, false},
     {"ListTrash", ROLES_MOUNTING, handle_list_trash, true},

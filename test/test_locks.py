@@ -243,3 +243,37 @@ def test_sqlite_is_shared_by_two_clients(pair):
         with connect(root) as db:
             assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
             assert db.execute("SELECT who, COUNT(*) FROM t GROUP BY who").fetchall() == [(0, 25), (1, 25)]
+
+
+def lock_open_file(fd, how):
+    if how == "flock":
+        fcntl.flock(fd, LOCK_EX | LOCK_NB)
+    else:
+        set_lock(fd, F_WRLCK, command=fcntl.F_OFD_SETLK)
+
+
+@pytest.mark.parametrize("how", ["ofd", "flock"])
+@pytest.mark.parametrize("clients", [1, 2])
+def test_the_lock_of_an_open_file_is_gone_when_close_returns(pair, how, clients):
+    paths = [root / "file" for root in pair[:clients]]
+    fd = os.open(paths[0], os.O_RDWR | os.O_CREAT)
+    try:
+        for turn in range(1, 60):
+            lock_open_file(fd, how)
+            os.pwrite(fd, b"%02d" % turn, 0)
+            last, fd = fd, os.open(paths[turn % clients], os.O_RDWR)
+            os.close(last)
+    finally:
+        os.close(fd)
+
+
+@pytest.mark.parametrize("how", ["ofd", "flock"])
+def test_the_lock_of_an_open_file_outlasts_the_close_of_a_duplicate(pair, how):
+    with opened(pair[1] / "file") as other:
+        with opened(pair[0] / "file") as fd:
+            lock_open_file(fd, how)
+            os.close(os.dup(fd))
+            assert errno_of(lock_open_file, other, how) == errno.EAGAIN
+            assert find_blocker(other, F_RDLCK) == ((F_WRLCK, 0, 0) if how == "ofd" else None)
+        assert find_blocker(other, F_RDLCK) is None
+        lock_open_file(other, how)
