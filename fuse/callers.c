@@ -51,7 +51,9 @@ CallerState caller_state(uint32_t thread)
     if (pending & ~signals_in(status, "\nSigCgt:") & FATAL_BY_DEFAULT ||
         (exiting && is_dying_of_a_signal(thread)))
         return CALLER_KILLED;
-    return pending & SIGNAL_BIT(SIGINT) && !exiting ? CALLER_INTERRUPTED : CALLER_WAITING;
+    if (exiting)
+        return CALLER_EXITING;
+    return pending & SIGNAL_BIT(SIGINT) ? CALLER_INTERRUPTED : CALLER_WAITING;
 }
 
 bool caller_is_in_system_call(uint32_t thread)

@@ -9,6 +9,7 @@
 typedef enum {
     CALLER_WAITING,     /* also if it has a signal that it will survive, or cannot be seen from here */
     CALLER_INTERRUPTED, /* it has a handler for SIGINT, which runs once the call has returned */
+    CALLER_EXITING,     /* of its own accord, so that it takes no more signals */
     CALLER_KILLED
 } CallerState;
 

@@ -20,6 +20,7 @@
 #include <poll.h>
 
 #define GRACE_US (400 * MILLISECOND_US)
+#define RECENT_US (2 * SECOND_US)
 #define LOOK_US (150 * MILLISECOND_US)
 #define TICK_US (20 * MILLISECOND_US)
 #define RELEASES_US (2 * SECOND_US)
@@ -275,7 +276,7 @@ static void abandon(Request *request)
     request->abandoned = true;
     requests.abandoned++;
     requests.recent[header->pid % RECENT_CALLERS].thread = header->pid;
-    requests.recent[header->pid % RECENT_CALLERS].until_us = clock_now_us() + GRACE_US;
+    requests.recent[header->pid % RECENT_CALLERS].until_us = clock_now_us() + RECENT_US;
     /* A sync may have a failure to report, which a second one might not hear of. */
     kernel_refuse(header->unique, kind == KIND_CHANGE || kind == KIND_SYNC ? EIO : EINTR);
 }
@@ -287,8 +288,12 @@ static void judge(const Look *look)
     while (item && ((Request *)item->data)->serial != look->serial)
         item = item->next;
     Request *request = item ? item->data : NULL;
-    if (request && (look->state == CALLER_KILLED || ++request->interrupted_looks >= INTERRUPTED_LOOKS ||
-                    is_recent(look->header.pid, clock_now_us())))
+    if (!request)
+        return;
+    /* One that exits just after Ctrl-C has ended a call does so because of it. */
+    request->interrupted_looks += look->state == CALLER_INTERRUPTED;
+    if (look->state == CALLER_KILLED || request->interrupted_looks >= INTERRUPTED_LOOKS ||
+        is_recent(look->header.pid, clock_now_us()))
         abandon(request);
 }
 
@@ -298,7 +303,7 @@ static void look_at_callers(void)
     for (unsigned i = 0; i < looks->len; i++) {
         Look *look = &g_array_index(looks, Look, i);
         look->state = caller_state(look->header.pid);
-        if (look->state == CALLER_KILLED ||
+        if (look->state == CALLER_KILLED || look->state == CALLER_EXITING ||
             (look->state == CALLER_INTERRUPTED &&
              (look->header.opcode != FUSE_READ || caller_is_in_system_call(look->header.pid))))
             judge(look);

@@ -65,8 +65,7 @@ def test_calls_that_wait_for_a_stopped_manager_end(fed, hold, ending):
     with frozen(fed.pid("mdm")):
         check_ends(lister, ending, at_path, os.listdir, top / "unseen")
         check_ends(maker, ending, at_path, os.mkdir, top / "unseen/new")
-        if ending != "handled-ctrl-c":
-            check_ends(locker, ending, set_lock, fcntl.F_WRLCK, 0, 0, fcntl.F_SETLKW)
+        check_ends(locker, ending, set_lock, fcntl.F_WRLCK, 0, 0, fcntl.F_SETLKW)
     locker.kill()
     assert set(os.listdir(top / "unseen")) <= {"new"}
     # The lock was granted to a process that had died, which must not keep it.
