@@ -165,8 +165,8 @@ static void reply_removal(fuse_req_t request, fuse_ino_t dir, const char *name, 
 static void op_unlink(fuse_req_t request, fuse_ino_t dir, const char *name)
 {
     g_autoptr(GError) error = NULL;
-    orphans_expect(client_of(request), dir, name);
-    names_unlink(client_of(request), dir, name, false, &error);
+    if (orphans_expect(client_of(request), dir, name, &error))
+        names_unlink(client_of(request), dir, name, false, &error);
     reply_removal(request, dir, name, error);
 }
 
@@ -177,18 +177,23 @@ static void op_rmdir(fuse_req_t request, fuse_ino_t dir, const char *name)
     reply_status(request, error);
 }
 
+static bool move_name(fuse_req_t request, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,
+                      const char *new_name, unsigned flags, Attr *moved, GError **error)
+{
+    if (!(flags & RENAME_WHITEOUT))
+        return names_rename(client_of(request), dir, name, new_dir, new_name, flags, moved, error);
+    NewInode whiteout = new_inode(request, dir, name, S_IFCHR);
+    return names_rename_leaving(client_of(request), &whiteout, new_dir, new_name,
+                                flags & ~(unsigned)RENAME_WHITEOUT, moved, error);
+}
+
 static void op_rename(fuse_req_t request, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,
                       const char *new_name, unsigned flags)
 {
     g_autoptr(GError) error = NULL;
     Attr moved;
-    NewInode whiteout = new_inode(request, dir, name, S_IFCHR);
-    orphans_expect(client_of(request), new_dir, new_name);
-    if ((flags & RENAME_WHITEOUT
-             ? names_rename_leaving(client_of(request), &whiteout, new_dir, new_name,
-                                    flags & ~(unsigned)RENAME_WHITEOUT, &moved, &error)
-             : names_rename(client_of(request), dir, name, new_dir, new_name, flags, &moved, &error)) &&
-        S_ISDIR(moved.mode))
+    if (orphans_expect(client_of(request), new_dir, new_name, &error) &&
+        move_name(request, dir, name, new_dir, new_name, flags, &moved, &error) && S_ISDIR(moved.mode))
         moves_note(moved.ino, new_dir, new_name);
     Answer other;
     if (!error && flags & RENAME_EXCHANGE && names_look_up(client_of(request), dir, name, &other, NULL) &&

@@ -77,11 +77,14 @@ void orphans_refresh(const Attr *attr)
         kept->attr = *attr;
 }
 
-void orphans_expect(Client *client, uint64_t dir, const char *name)
+bool orphans_expect(Client *client, uint64_t dir, const char *name, GError **error)
 {
     Answer answer;
-    if (names_peek(client, dir, name, &answer) && S_ISREG(answer.attr.mode))
+    if (!names_peek(client, dir, name, &answer) && !names_look_up(client, dir, name, &answer, error))
+        return false;
+    if (S_ISREG(answer.attr.mode))
         keep(&answer.attr, 0);
+    return true;
 }
 
 bool orphans_get(uint64_t ino, const Atlas__SetAttr *set, Answer *answer, GError **error)

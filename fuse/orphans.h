@@ -17,8 +17,8 @@ void orphans_forget(fuse_ino_t id, uint64_t lookups);
 /* Call when the kernel is given attributes. */
 void orphans_refresh(const Attr *attr);
 
-/* Call before a name is removed or replaced. */
-void orphans_expect(Client *client, uint64_t dir, const char *name);
+/* Call before a name is removed or replaced. Fails as looking it up does. */
+bool orphans_expect(Client *client, uint64_t dir, const char *name, GError **error);
 
 /* For a call on an inode that has failed with `*error`. If that is ENOENT and the inode is kept here, these
  * clear the error and answer in its place. */

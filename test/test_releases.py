@@ -14,6 +14,7 @@ import pytest
 import releases
 import rig
 import tables
+from kinds import birth_ns
 from steps import postgres_cursor, query_catalog
 
 ARCHIVES = sorted(releases.DIRECTORY.glob("federation-*.tar.xz"))
@@ -138,3 +139,6 @@ def test_an_upgrade_of_the_catalog_is_all_or_nothing(engine):
         fed.ctl("backup", "saved")
         fed.ctl("restore", "saved")
         check_contents(fed, manifest)
+        top = fed.mounts[0].path
+        (top / "new").touch()
+        assert (birth_ns(top / "records"), bool(birth_ns(top / "new"))) == (None, True)
