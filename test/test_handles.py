@@ -81,17 +81,23 @@ def test_a_write_after_another_client_set_the_time_sets_it(pair):
     assert all((root / "file").stat().st_mtime_ns > SET_NS for root in pair)
 
 
-def test_a_close_does_not_undo_another_clients_truncation(pair):
+def test_a_close_does_not_undo_another_clients_truncation(two_mounts, pair):
     (pair[0] / "file").write_bytes(b"old")
     (pair[1] / "file").read_bytes()
-    with opened(pair[0] / "file") as fd:
-        os.write(fd, b"x" * 100)
-        # Reading it back waits until it is on its site.
-        with opened(pair[0] / "file", os.O_RDONLY | os.O_DIRECT) as direct:
-            os.read(direct, 4096)
+    data = os.urandom(100)
+
+    def is_on_a_site():
+        with contextlib.suppress(FileNotFoundError):
+            return any(Path(path).read_bytes() == data for path in tables.on_disk(two_mounts))
+
+    with opened(pair[0] / "file", os.O_WRONLY) as fd:
+        os.write(fd, data)
+        # Reading it back sends what the mount had kept to write later.
+        assert (pair[0] / "file").read_bytes() == data
+        rig.wait_until(is_on_a_site, what="the write to arrive")
         os.truncate(pair[1] / "file", 10)
     for root in pair:
-        assert ((root / "file").stat().st_size, (root / "file").read_bytes()) == (10, b"x" * 10)
+        assert ((root / "file").stat().st_size, (root / "file").read_bytes()) == (10, data[:10])
 
 
 def test_a_close_does_not_undo_another_clients_rename_or_removal(pair):
