@@ -126,6 +126,7 @@ int main(int argc, char **argv)
     mallopt(M_TRIM_THRESHOLD, 2 * MMAP_THRESHOLD_BYTES);
     mallopt(M_ARENA_MAX, MALLOC_ARENAS);
     process_log_to_stderr();
+    options_warn(&options);
     g_auto(Fd) ready = options.foreground ? -1 : fork_daemon();
     if (chdir("/") != 0 || !start(&error))
         process_die(EXIT_FAILURE, "%s", error ? error->message : g_strerror(errno));

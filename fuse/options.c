@@ -11,9 +11,9 @@
 #include <unistd.h>
 
 #define SYSTEM_STATE_DIRECTORY "/var/lib"
+#define MAX_BATCH_SIZE 16384
 
 enum {
-    MAX_BATCH_SIZE = 16384,
     MAX_MILLISECONDS = 3600 * 1000,
     MAX_SECONDS = 365 * 86400,
     CACHE_NAME_LENGTH = 16
@@ -131,6 +131,7 @@ static bool parse_own(MountOptions *options, const char *key, const char *value,
     if (g_str_equal(key, "batch_size")) {
         bool ok = parse_number(value, 1, G_MAXUINT32, &number, error);
         client->batch_size = (unsigned)MIN(number, MAX_BATCH_SIZE);
+        options->batch_capped = number > MAX_BATCH_SIZE;
         return ok;
     }
     if (g_str_equal(key, "access")) {
@@ -247,4 +248,19 @@ void options_parse(MountOptions *options, int argc, char **argv)
     options->default_cache = !options->client.cache_directory;
     if (options->default_cache)
         options->client.cache_directory = default_cache(options);
+}
+
+void options_warn(const MountOptions *options)
+{
+    const ClientOptions *client = &options->client;
+    bool floor = client->passthrough_floor_bytes != client_default_options().passthrough_floor_bytes;
+    process_warn_of_option(client->agent_only && g_hash_table_size(client->site_paths), "site.NAME",
+                           "with access=agent");
+    process_warn_of_option(floor && (client->agent_only || !options->passthrough || geteuid() != 0),
+                           "passthrough_floor", "on a mount that has no passthrough");
+    process_warn_of_option(options->batch_capped, "batch_size", "beyond " G_STRINGIFY(MAX_BATCH_SIZE));
+    process_warn_of_option(options->flags & MS_SYNCHRONOUS, "sync",
+                           "on names, or on writes in passthrough: call fsync, or open with O_SYNC");
+    process_warn_of_option(options->flags & MS_DIRSYNC, "dirsync",
+                           "on this filesystem: call fsync on the directory");
 }

@@ -6,7 +6,8 @@
 typedef struct {
     char *source, *mount_point; /* absolute */
     bool foreground, passthrough, default_cache, remount;
-    bool says_who; /* an option has said which users may use the mount */
+    bool says_who;     /* an option has said which users may use the mount */
+    bool batch_capped; /* batch_size was more than a batch can hold */
     char *pid_file, *metrics;
     ClientOptions client;
     GString *for_kernel; /* options for libfuse */
@@ -19,3 +20,6 @@ bool options_parse_list(MountOptions *options, const char *list, GError **error)
 
 /* On misuse, says why and exits. */
 void options_parse(MountOptions *options, int argc, char **argv);
+
+/* Logs each option that was accepted and has no effect, or not all of it. */
+void options_warn(const MountOptions *options);

@@ -1,6 +1,7 @@
 """Policies and settings stay as they were set, and say so where they have no effect."""
 
 import os
+import re
 import tempfile
 
 import pytest
@@ -40,7 +41,10 @@ def test_copying_into_a_directory_leaves_its_policy(fed, mnt, tmp_path, tool):
         ("layout=records precision=3", "precision=3", "placement=geo"),
         ("layout=packed group=4", "group=4", "layout=tiles"),
         ("layout=raster encoding=latin1", "encoding=latin1", "layout=records"),
-        *((key, key, "layout=records") for key in ("lon=x", "time=t", "geometry=g", "index=auto", "ignore=*~")),
+        *(
+            (key, key, "layout=records")
+            for key in ("lon=x", "time=t", "geometry=g", "index=auto", "ignore=*~")
+        ),
         *((key, key, "layout=raster") for key in ("access=lines", "variables=t", "placement=geo")),
         ("scheme=tms", "scheme=tms", "layout=tiles"),
     ],
@@ -84,10 +88,30 @@ def test_a_flag_or_setting_that_has_no_effect_draws_a_warning(fed):
     assert "-f has no effect" in fed.run("atlasctl", "-f", "other", "up", fed.path).stderr
     # Were this taken for no --id at all, it would empty the whole trash.
     assert fed.ctl("trash", "empty", "--id", "0", check=False).returncode == 2
-    gateway = fed.spawn("atlas-gateway", "-f", fed.path, "--cache", fed.dir, "--hdfs", "127.0.0.1:0", "--public")
+    gateway = fed.spawn(
+        "atlas-gateway", "-f", fed.path, "--cache", fed.dir, "--hdfs", "127.0.0.1:0", "--public"
+    )
     rig.wait_until(lambda: "hdfs://" in fed.logs(), 30, "the gateway")
     assert "--public has no effect" in fed.logs()
     gateway.terminate()
     gateway.wait()
     fed.down()
-    assert "--listen has no effect" in fed.run("atlas-mdm", fed.path, "--create", "--listen", "127.0.0.1:1").stderr
+    assert (
+        "--listen has no effect"
+        in fed.run("atlas-mdm", fed.path, "--create", "--listen", "127.0.0.1:1").stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "idle"),
+    [
+        ("access=agent,site.a=/srv/a", ["site.NAME"]),
+        ("nopassthrough,passthrough_floor=1G", ["passthrough_floor"]),
+        ("batch_size=20000,sync,dirsync", ["batch_size", "sync", "dirsync"]),
+        ("access=agent,batch_size=16384,sync,async", []),
+    ],
+)
+def test_a_mount_option_that_has_no_effect_draws_a_warning(federation, tmp_path, options, idle):
+    """The warnings come before anything is opened, so the mount point need not be there."""
+    said = federation.run("atlasfs", federation.path, tmp_path / "absent", "-o", options, check=False).stderr
+    assert re.findall(r"warning: (\S+) has no effect", said) == idle
