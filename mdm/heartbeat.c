@@ -75,7 +75,8 @@ bool handle_heartbeat(RpcCall *call, GError **error)
     orders->mark = mode == SITE_FRESH && report.state == ATLAS__SITE_STATE__NO_MARKER;
     if (orders->mark)
         return true;
-    Registration registration = {{.name = call->peer.name}, message_bytes(call->arena, &report)};
+    Registration registration = {{.name = call->peer.name, .epoch = call->peer.epoch},
+                                 message_bytes(call->arena, &report)};
     if ((!known || known->report->boot != report.boot) &&
         ((known && !check_sole_agent(sites, known, call->arena, error)) ||
          !catalog_write(manager->catalog, save_site, &registration, DURABLY, error)))

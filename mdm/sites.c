@@ -446,6 +446,9 @@ bool sites_measure(Sites *sites, uint32_t id, bool thorough, GError **error)
 void sites_take_report(Sites *sites, const SiteRecord *record, const Atlas__SiteReport *report, Arena *arena)
 {
     LOCK(sites);
+    /* A heartbeat that was under way must not undo sites_shut_out(). */
+    if (record->epoch < revocations_epoch(record->name))
+        return;
     Site *site = by_name(sites, record->name);
     if (!site) {
         site = add_site(sites, record->id, record->name);

@@ -83,6 +83,7 @@ typedef struct {
     const char *name;
     uint32_t id;
     bool recovering;
+    uint32_t epoch; /* of the certificate that its agent has shown */
 } SiteRecord;
 
 /* Takes in a heartbeat. Of a site that is known, only the record's name counts. */
