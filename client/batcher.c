@@ -16,8 +16,7 @@
 #define LAST_BACKOFF_US (25 * MILLISECOND_US)
 
 enum {
-    MAX_CANCEL_DISTANCE = 256,
-    MAX_FAILURES = 65536
+    MAX_CANCEL_DISTANCE = 256
 };
 
 uint64_t queued_size(const Queued *queued)
@@ -255,33 +254,17 @@ Atlas__Result *batcher_call(Batcher *batcher, Atlas__Op *op, bool durable, Arena
     }
 }
 
-void batcher_note_failure(Batcher *batcher, uint64_t ino, int code)
-{
-    LOCK(batcher);
-    if (g_hash_table_size(batcher->failures) < MAX_FAILURES)
-        g_hash_table_insert(batcher->failures, g_memdup2(&ino, sizeof(ino)), GINT_TO_POINTER(code));
-}
-
-bool batcher_sync(Batcher *batcher, uint64_t ino, GError **error)
+bool batcher_sync(Batcher *batcher, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     Atlas__Op nothing = OP(CLOSE, close, MESSAGE_NEW(arena, close));
-    if (!batcher_call(batcher, &nothing, true, arena, error))
-        return false;
-    LOCK(batcher);
-    int code = GPOINTER_TO_INT(g_hash_table_lookup(batcher->failures, &ino));
-    g_hash_table_remove(batcher->failures, &ino);
-    /* A failure that names no inode may be of any. */
-    if (g_hash_table_remove(batcher->failures, &(uint64_t){0}) && !code)
-        code = EIO;
-    return !code || fail(error, code, "an earlier change failed: see 'atlasctl status'");
+    return batcher_call(batcher, &nothing, true, arena, error);
 }
 
 Batcher *batcher_start(Client *client)
 {
     Batcher *batcher = g_new(Batcher, 1);
-    *batcher = (Batcher){.client = client,
-                         .failures = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL)};
+    *batcher = (Batcher){.client = client};
     sender_start(batcher);
     return batcher;
 }

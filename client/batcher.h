@@ -54,11 +54,8 @@ bool batcher_drain(Batcher *batcher, GError **error);
  * that a power cut could bring back, so the manager may forget the session. */
 bool batcher_finish(Batcher *batcher, int64_t patience_us, GError **error);
 
-/* Waits until everything so far is on the manager's disk. Fails, once, if a change to `ino` failed after
- * it had been acknowledged. */
-bool batcher_sync(Batcher *batcher, uint64_t ino, GError **error);
-
-void batcher_note_failure(Batcher *batcher, uint64_t ino, int code);
+/* Waits until everything so far is on the manager's disk, or has failed: see client/failures.h. */
+bool batcher_sync(Batcher *batcher, GError **error);
 
 typedef struct {
     unsigned count;

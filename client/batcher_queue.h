@@ -37,8 +37,7 @@ struct Batcher {
 
     unsigned shipments; /* under way */
     int64_t progress_us;
-    GError *trouble;      /* why the last attempt to send failed */
-    GHashTable *failures; /* inode number -> errno */
+    GError *trouble; /* why the last attempt to send failed */
 };
 
 #define LOCK(batcher) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(batcher)->lock)

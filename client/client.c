@@ -11,6 +11,7 @@
 #include "client/bodies.h"
 #include "client/cache.h"
 #include "client/content.h"
+#include "client/failures.h"
 #include "client/parcels.h"
 #include "client/raster/stack.h"
 #include "client/roster.h"
@@ -254,6 +255,7 @@ Client *client_start(const Credentials *credentials, const ClientOptions *option
     client->cache = cache_new(options->cache_items);
     client->bodies = bodies_new(client);
     client->contents = contents_new(client);
+    client->failures = failures_new();
     client->spans = spans_new(client->roster, options->cache_directory);
     client->stock = stock_new();
     client->spools = spools_new();

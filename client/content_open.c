@@ -6,6 +6,7 @@
 #include "client/bodies.h"
 #include "client/cache.h"
 #include "client/delegate.h"
+#include "client/failures.h"
 #include "client/roster.h"
 
 #include <inttypes.h>
@@ -516,7 +517,7 @@ static void give_up_hold(Content *content, uint64_t handle)
 static void report_loss(Content *content, const GError *error)
 {
     Batcher *batcher = content->client->batcher;
-    batcher_note_failure(batcher, content->ino, error_is(error, ENOSPC) ? ENOSPC : EIO);
+    failures_note(content->client->failures, content->ino, error_is(error, ENOSPC) ? ENOSPC : EIO);
     batcher_report(batcher, "writes to inode %" PRIu64 " may be incomplete: %s", content->ino,
                    error->message);
 }

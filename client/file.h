@@ -8,9 +8,10 @@ struct File {
     Content *content;
     uint64_t id;
     bool writes;
-    bool has_locked;  /* under the content's state */
-    bool closing;     /* likewise: the manager has been told so of all its locks */
-    bool was_closing; /* likewise: it counts in the client's `closing_files` */
+    unsigned earlier_failures; /* how many there had been when it was opened */
+    bool has_locked;           /* under the content's state */
+    bool closing;              /* likewise: the manager has been told so of all its locks */
+    bool was_closing;          /* likewise: it counts in the client's `closing_files` */
 };
 
 /* Who may hold a lock on a content. */

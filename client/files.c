@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "client/batcher.h"
 #include "client/cache.h"
+#include "client/failures.h"
 #include "client/originals.h"
 
 #include <fcntl.h>
@@ -10,13 +11,22 @@
 
 #define OPEN_RETRY_US (10 * MILLISECOND_US)
 
+/* Call with the content's control. */
+static unsigned count_failures(const Content *content)
+{
+    return content->failures + failures_count_unnamed(content->client->failures);
+}
+
 /* Takes over the reference. Call with the content's control. */
 static File *new_file(Content *content, bool writes)
 {
     content->opens++;
     content->writers += writes;
     File *file = g_new(File, 1);
-    *file = (File){.content = content, .id = contents_new_handle(content->contents), .writes = writes};
+    *file = (File){.content = content,
+                   .id = contents_new_handle(content->contents),
+                   .writes = writes,
+                   .earlier_failures = count_failures(content)};
     return file;
 }
 
@@ -229,13 +239,27 @@ static bool sync_objects(Content *content, GError **error)
     return true;
 }
 
+/* A change that failed after it was acknowledged fails every later sync of the opens that were there. */
+static bool check_failures(File *file, GError **error)
+{
+    Content *content = file->content;
+    int code = failures_take(content->client->failures, content->ino);
+    if (code) {
+        content->failures++;
+        content->failure_code = code;
+    }
+    return count_failures(content) == file->earlier_failures ||
+           failures_report(content->failure_code ? content->failure_code : EIO, error);
+}
+
 bool file_sync(File *file, GError **error)
 {
     Content *content = file->content;
     CONTENT_CONTROL(content);
     return content_unstage(content, error) && content_commit(content, true, error) &&
            content_attach_replica(content, error) && sync_objects(content, error) &&
-           batcher_sync(content->client->batcher, content->ino, error) && file_check_locks(file, error);
+           batcher_sync(content->client->batcher, error) && check_failures(file, error) &&
+           file_check_locks(file, error);
 }
 
 int file_pin(File *file)
@@ -263,6 +287,30 @@ bool file_has_quota(File *file)
 const void *file_identity(const File *file)
 {
     return file->content;
+}
+
+bool file_is_current(Client *client, uint64_t ino, const void *identity)
+{
+    g_autoptr(Content) content = contents_find(client->contents, ino, false);
+    if (content != identity)
+        return false;
+    g_mutex_lock(&content->state);
+    bool in_doubt = content->outdated && !content->write_hold;
+    g_mutex_unlock(&content->state);
+    if (!in_doubt || !cache_lease_runs(client->cache))
+        return true;
+    CONTENT_CONTROL(content);
+    g_autoptr(GError) cause = NULL;
+    if (content->opens && !content->superseded && !content_open(content, false, false, &cause) &&
+        error_is(cause, ESTALE))
+        content_supersede(content);
+    return !content->superseded;
+}
+
+uint64_t file_size(File *file)
+{
+    CONTENT_STATE(file->content);
+    return file->content->size;
 }
 
 uint64_t file_version(File *file)

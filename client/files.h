@@ -55,6 +55,13 @@ bool file_has_quota(File *file);
  * being written has been overtaken by another client. */
 const void *file_identity(const File *file);
 
+/* Whether the opens with this identity still have the file's bytes. It asks the manager only if the file's
+ * attributes have shown a change. */
+bool file_is_current(Client *client, uint64_t ino, const void *identity);
+
+/* As far as this client knows. */
+uint64_t file_size(File *file);
+
 /* Differs whenever the bytes may have changed other than through this client's open files. */
 uint64_t file_version(File *file);
 /* What file_version() will be at a later open, if nobody changes the file after it is closed. */

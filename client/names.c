@@ -5,6 +5,7 @@
 #include "client/cache.h"
 #include "client/content.h"
 #include "client/delegate.h"
+#include "client/failures.h"
 #include "client/tiles.h"
 
 #include <stdio.h>
@@ -238,5 +239,8 @@ bool names_set_attr(Client *client, Atlas__SetAttr *set, Answer *answer, GError 
 
 bool names_sync(Client *client, uint64_t ino, GError **error)
 {
-    return batcher_sync(client->batcher, ino, error);
+    if (!batcher_sync(client->batcher, error))
+        return false;
+    int code = failures_take(client->failures, ino);
+    return !code || failures_report(code, error);
 }

@@ -7,6 +7,7 @@
 #include "base/process.h"
 #include "client/batcher.h"
 #include "client/cache.h"
+#include "client/failures.h"
 #include "client/roster.h"
 #include "dcm/routes.h"
 #include "proto/site.pb-c.h"
@@ -120,7 +121,7 @@ static bool set_aside(Client *client, GArray *parcels, const GError *cause)
         g_autofree char *path = g_strdup_printf("%s/%" PRIx64, directory, parcel->update->placed->object);
         if (!record_save(parcel->record, path, NULL))
             return false;
-        batcher_note_failure(client->batcher, parcel->update->ino, error_is(cause, ENOSPC) ? ENOSPC : EIO);
+        failures_note(client->failures, parcel->update->ino, error_is(cause, ENOSPC) ? ENOSPC : EIO);
         count++;
     }
     batcher_report(client->batcher, "%u closed %s on %s in %s until a site takes the bytes: %s", count,

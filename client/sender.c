@@ -8,6 +8,7 @@
 #include "base/parallel.h"
 #include "base/process.h"
 #include "client/cache.h"
+#include "client/failures.h"
 #include "client/parcels.h"
 
 #define RESEND_US (50 * MILLISECOND_US)
@@ -165,7 +166,7 @@ static const Atlas__Result **apply_results(Batcher *batcher, const Atlas__Batch 
         if (!op->delegated) {
             cache_apply(batcher->client->cache, batcher, op, results[i]);
         } else if (op->kind_case != ATLAS__OP__KIND_OPEN) {
-            batcher_note_failure(batcher, results[i]->ino, EIO);
+            failures_note_op(batcher->client->failures, op);
             cache_forget(batcher->client->cache);
         }
     }
@@ -202,7 +203,7 @@ static void note_reply(Batcher *batcher, Receipts *receipts, const Atlas__Batch 
 {
     if (reply->lost_changes) {
         g_warning("the manager's catalog lacks changes that it had acknowledged: see 'atlasctl status'");
-        batcher_note_failure(batcher, 0, EIO);
+        failures_note(batcher->client->failures, 0, EIO);
         cache_forget(batcher->client->cache);
     }
     for (unsigned i = 0; reply->lost_holds && i < receipts->closed->len; i++) {

@@ -12,6 +12,7 @@ typedef struct Batcher Batcher;
 typedef struct Bodies Bodies;
 typedef struct Cache Cache;
 typedef struct Contents Contents;
+typedef struct Failures Failures;
 typedef struct Roster Roster;
 typedef struct Spans Spans;
 typedef struct Spools Spools;
@@ -29,6 +30,7 @@ struct Client {
     Batcher *batcher;
     Bodies *bodies;
     Contents *contents;
+    Failures *failures;
     Spans *spans;
     Spools *spools;
     Stacks *stacks;

@@ -131,6 +131,27 @@ void node_catch_up(Node *node, File *file)
     node->version = version;
 }
 
+static const void *passed_through(fuse_ino_t id)
+{
+    const Node *node = find(id);
+    return node && node->backing ? node->identity : NULL;
+}
+
+bool node_is_overtaken(fuse_ino_t id, Client *client)
+{
+    g_mutex_lock(&nodes.lock);
+    const void *identity = passed_through(id);
+    g_mutex_unlock(&nodes.lock);
+    if (!identity || file_is_current(client, node_ino(id), identity))
+        return false;
+    LOCK();
+    if (passed_through(id) != identity)
+        return false;
+    if (id == current_id(node_ino(id)))
+        replace(id);
+    return true;
+}
+
 void node_write_back(fuse_ino_t id)
 {
     g_mutex_lock(&nodes.lock);

@@ -37,6 +37,10 @@ void node_close(Node *node, File *file);
 /* Returns when the kernel has no pages older than the file's bytes. */
 void node_catch_up(Node *node, File *file);
 
+/* Whether the kernel reads the node from an object that is no longer the file's, and lacks later writes. The
+ * file then gets a new id. Call after asking for its attributes. */
+bool node_is_overtaken(fuse_ino_t id, Client *client);
+
 /* Returns when what has been stored in the node's mappings has been written here. */
 void node_write_back(fuse_ino_t id);
 

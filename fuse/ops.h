@@ -23,6 +23,7 @@ typedef struct {
     OpenHandle open;
     File *file;
     Node *node;
+    bool follows_size; /* see sizes_open() */
     Spool *spool;
     bool writes_window;  /* the spool's */
     bool bypasses_cache; /* the kernel then leaves it to the mount to sync a write that asks for that */
@@ -36,6 +37,7 @@ struct fuse_session *session_of(fuse_req_t request);
 void *handle_of(const struct fuse_file_info *info);
 NewInode new_inode(fuse_req_t request, fuse_ino_t dir, const char *name, mode_t mode);
 
+/* These are for replies to the kernel alone. */
 struct stat stat_of(const Attr *attr);
 struct fuse_entry_param entry_of(const Answer *answer);
 

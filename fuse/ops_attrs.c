@@ -7,6 +7,7 @@
 #include "client/xattrs.h"
 #include "fuse/kernel.h"
 #include "fuse/orphans.h"
+#include "fuse/sizes.h"
 
 #include <fcntl.h>
 #include <sys/xattr.h>
@@ -58,6 +59,8 @@ static void op_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
     Answer answer;
     if (!names_get_attr(client_of(request), node_ino(id), &answer, &error))
         orphans_get(node_ino(id), NULL, &answer, &error);
+    else if (node_is_overtaken(id, client_of(request)))
+        error_set(&error, ESTALE, "it has been moved and written since it was opened");
     reply_attr(request, &answer, error);
 }
 
@@ -120,6 +123,8 @@ static void op_setattr(fuse_req_t request, fuse_ino_t id, struct stat *attr, int
     if (fields & FUSE_SET_ATTR_MTIME && !(fields & FUSE_SET_ATTR_SIZE))
         node_write_back(id);
     if (!(fields & FUSE_SET_ATTR_SIZE) || set_size(client, set.ino, (uint64_t)attr->st_size, info, &error)) {
+        if (fields & FUSE_SET_ATTR_SIZE)
+            sizes_set(set.ino, (uint64_t)attr->st_size);
         if (set.fields)
             names_set_attr(client, &set, &answer, &error);
         else

@@ -5,6 +5,7 @@
 #include "base/parallel.h"
 #include "client/raster/window.h"
 #include "fuse/kernel.h"
+#include "fuse/sizes.h"
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -15,6 +16,8 @@
 static void close_handle(void *data)
 {
     Handle *handle = data;
+    if (handle->follows_size)
+        sizes_close(node_ino(handle->node->id));
     if (handle->node)
         node_close(handle->node, handle->file);
     g_clear_pointer(&handle->file, file_close);
@@ -83,6 +86,9 @@ static void reply_opened(fuse_req_t request, fuse_ino_t id, File *file, const st
         return;
     }
     info->fh = (uintptr_t)handle;
+    handle->follows_size = (info->flags & O_ACCMODE) != O_RDONLY && sizes_open(node_ino(id));
+    if (info->flags & O_TRUNC)
+        sizes_set(node_ino(id), 0);
     handle->maps_object = handle->node->backing && (info->flags & O_ACCMODE) == O_RDWR;
     if (keep_cache)
         node_catch_up(handle->node, file);
@@ -191,7 +197,6 @@ static void reply_lent(int fd, const void *data, size_t size, void *context)
 
 static void op_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset, struct fuse_file_info *info)
 {
-    (void)id;
     const Handle *handle = handle_of(info);
     Reading reading = {request, size, offset};
     g_autoptr(GError) error = NULL;
@@ -204,6 +209,9 @@ static void op_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
         return;
     g_autofree char *buffer = g_malloc(size + 1);
     ssize_t count = file_read(handle->file, buffer, size, (uint64_t)offset, &error);
+    /* The kernel takes a short read for the end of the file. */
+    if (count >= 0 && (size_t)count < size)
+        sizes_tell(node_ino(id), count ? (uint64_t)(offset + count) : 0);
     if (count < 0)
         reply_status(request, error);
     else
@@ -221,29 +229,49 @@ static void invalidate(void *item)
     fuse_lowlevel_notify_inval_inode(invalidation->session, invalidation->id, 0, 0);
 }
 
+/* See fuse/sizes.h. */
+static bool is_append(const Handle *handle, const struct fuse_file_info *info, uint64_t offset, bool *append,
+                      GError **error)
+{
+    *append =
+        info->flags & O_APPEND && !info->writepage && (handle->follows_size || !(info->flags & O_DIRECT));
+    return !*append || !handle->follows_size ||
+           sizes_may_end_at(node_ino(handle->node->id), offset, file_size(handle->file)) ||
+           fail(error, EOPNOTSUPP, "a descriptor with O_APPEND writes only at the end");
+}
+
+static bool write_file(fuse_req_t request, fuse_ino_t id, const char *data, size_t size, uint64_t offset,
+                       const struct fuse_file_info *info, GError **error)
+{
+    const Handle *handle = handle_of(info);
+    bool append = false;
+    uint64_t at = offset;
+    if (!is_append(handle, info, offset, &append, error) ||
+        (g_atomic_int_get(&handle->node->privileged) && !drop_privileges(request, id, error)))
+        return false;
+    if (info->writepage)
+        return file_write(handle->file, data, size, &at, false, error);
+    sizes_begin_write(node_ino(id));
+    /* The kernel also sets O_DSYNC for O_SYNC, RWF_DSYNC and a mount with the option sync. */
+    bool written = file_write(handle->file, data, size, &at, append, error) &&
+                   (!handle->bypasses_cache || !(info->flags & O_DSYNC) || file_sync(handle->file, error));
+    sizes_end_write(node_ino(id), written ? offset + size : 0);
+    /* On another thread, since the write holds the pages that are to go. */
+    if (at != offset)
+        parallel_start(invalidate, g_memdup2(&(Invalidation){session_of(request), id}, sizeof(Invalidation)));
+    return written;
+}
+
 static void op_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t size, off_t offset,
                      struct fuse_file_info *info)
 {
-    const Handle *handle = handle_of(info);
+    const Spool *spool = ((const Handle *)handle_of(info))->spool;
     g_autoptr(GError) error = NULL;
-    /* The kernel does not know of another client's appends. The parts of a direct write come in any order. */
-    bool append = info->flags & O_APPEND && !(info->flags & O_DIRECT) && !info->writepage;
-    uint64_t at = (uint64_t)offset;
-    if (handle->spool
-            ? !window_write(handle->spool->window, data, size, at, &error)
-            : (g_atomic_int_get(&handle->node->privileged) && !drop_privileges(request, id, &error)) ||
-                  !file_write(handle->file, data, size, &at, append, &error)) {
+    if (spool ? !window_write(spool->window, data, size, (uint64_t)offset, &error)
+              : !write_file(request, id, data, size, (uint64_t)offset, info, &error))
         reply_status(request, error);
-        return;
-    }
-    /* On another thread, since the write holds the pages that are to go. */
-    if (at != (uint64_t)offset)
-        parallel_start(invalidate, g_memdup2(&(Invalidation){session_of(request), id}, sizeof(Invalidation)));
-    /* The kernel also sets the flag for O_SYNC, RWF_DSYNC and a mount with the option sync. */
-    if (handle->bypasses_cache && info->flags & O_DSYNC && !file_sync(handle->file, &error))
-        reply_status(request, error);
-    else
-        fuse_reply_write(request, size);
+    else if (fuse_reply_write(request, size) != 0 && !spool)
+        sizes_tell(node_ino(id), 0);
 }
 
 /* The times that the kernel has cached may be from before a store to a mapping. */

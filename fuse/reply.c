@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "fuse/remount.h"
+#include "fuse/sizes.h"
 
 #include <sys/mount.h>
 
@@ -34,6 +35,8 @@ NewInode new_inode(fuse_req_t request, fuse_ino_t dir, const char *name, mode_t 
 
 struct stat stat_of(const Attr *attr)
 {
+    if (S_ISREG(attr->mode))
+        sizes_tell(attr->ino, attr->size);
     return (struct stat){.st_ino = attr->ino,
                          .st_mode = attr->mode,
                          .st_nlink = attr->nlink,

@@ -236,7 +236,7 @@ static bool start_writing(Change *change, Attr *attr, const Atlas__Open *open, G
         g_array_append_vals(change->touched, &attr->ino, 1);
     attr->location = objects_locate(store, attr->ino);
     /* A time that was set before this open does not outrank its writes, whatever the clocks say. */
-    if (attr->dated_ns && !op_is_held_by_others(change, open->ino, open->handle, true))
+    if (attr->dated_ns && !op_is_held_by_others(change, open->ino, 0, true))
         attr->dated_ns = 0;
     change_save(change, attr);
     return true;

@@ -59,7 +59,9 @@ def test_a_log_that_is_held_open_keeps_the_lines_of_another_client(pair, state):
         assert found == {0: [line(0, n) for n in range(4)], 1: [line(1, n) for n in range(1, 4)]}
 
 
-@pytest.mark.parametrize(("way", "count", "length"), [("reopen", 100, 0), ("hold", 2000, 3000)])
+@pytest.mark.parametrize(
+    ("way", "count", "length"), [("reopen", 100, 0), ("hold", 2000, 3000), ("direct", 50, 4095)]
+)
 def test_two_clients_append_at_once(pair, way, count, length):
     def write(writer, root):
         if way == "reopen":
@@ -136,3 +138,28 @@ def test_no_line_is_lost_when_a_shared_log_moves_off_a_full_site():
             hold.unlink()
             overflowing.join()
         assert second.read_bytes() == line(0, 0) + line(1, 0) + line(0, 1, 64 * KIB)
+
+
+RWF_NOAPPEND = 0x20
+
+
+@pytest.mark.parametrize("offset", [0, 4, 20])
+def test_a_write_that_sets_o_append_aside_is_made_in_place_or_refused(pair, offset):
+    for root in pair:
+        (path := root / root.parent.name).write_bytes(old := b"0123456789")
+        with opened(path, APPEND) as fd:
+            code = errno_of(os.pwritev, fd, [b"ab"], offset, RWF_NOAPPEND)
+            os.write(fd, b"end")
+        assert code in (0, errno.EOPNOTSUPP)
+        assert (
+            path.read_bytes()
+            == (old if code else old[:offset].ljust(offset, b"\0") + b"ab" + old[offset + 2 :]) + b"end"
+        )
+
+
+def test_a_large_direct_append_stays_in_order(pair):
+    data = contents_for("log", 12 * MIB)
+    with opened(pair[0] / "log", APPEND | os.O_DIRECT) as fd, mmap.mmap(-1, len(data)) as aligned:
+        aligned[:] = data
+        assert os.write(fd, aligned) + os.write(fd, aligned) == 2 * len(data)
+    assert (pair[1] / "log").read_bytes() == 2 * data

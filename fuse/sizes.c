@@ -1,0 +1,107 @@
+#include "fuse/sizes.h"
+
+#include "base/clock.h"
+
+#include <glib.h>
+
+/* The kernel has dealt with a reply after this long, and has sent every part of an append. */
+#define SETTLED_US SECOND_US
+
+enum {
+    FOLLOWED = 16384
+};
+
+typedef struct {
+    uint64_t ino;
+    uint64_t least, most; /* the kernel's size lies between these */
+    int64_t changed_us;
+    unsigned opens, writes;
+} Bounds;
+
+static struct {
+    GMutex lock;
+    GCond written;
+    Bounds files[FOLLOWED];
+} sizes;
+
+#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&sizes.lock)
+
+static Bounds *find(uint64_t ino)
+{
+    Bounds *bounds = &sizes.files[ino % FOLLOWED];
+    return bounds->ino == ino ? bounds : NULL;
+}
+
+void sizes_tell(uint64_t ino, uint64_t size)
+{
+    int64_t now_us = clock_now_us();
+    LOCK();
+    Bounds *bounds = &sizes.files[ino % FOLLOWED];
+    if (!bounds->opens && (bounds->ino != ino || now_us - bounds->changed_us > SETTLED_US))
+        *bounds = (Bounds){.ino = ino, .least = size, .most = size};
+    if (bounds->ino != ino)
+        return;
+    bounds->least = MIN(bounds->least, size);
+    bounds->most = MAX(bounds->most, size);
+    bounds->changed_us = now_us;
+}
+
+void sizes_set(uint64_t ino, uint64_t size)
+{
+    LOCK();
+    Bounds *bounds = find(ino);
+    if (bounds)
+        bounds->least = bounds->most = size;
+}
+
+bool sizes_open(uint64_t ino)
+{
+    LOCK();
+    Bounds *bounds = find(ino);
+    if (bounds)
+        bounds->opens++;
+    return bounds;
+}
+
+void sizes_close(uint64_t ino)
+{
+    LOCK();
+    Bounds *bounds = find(ino);
+    g_assert(bounds && bounds->opens);
+    bounds->opens--;
+}
+
+bool sizes_may_end_at(uint64_t ino, uint64_t offset, uint64_t size)
+{
+    int64_t started_us = clock_now_us();
+    LOCK();
+    const Bounds *bounds = find(ino);
+    g_assert(bounds && bounds->opens);
+    while (offset > MAX(bounds->most, size) && clock_now_us() < started_us + SETTLED_US) {
+        bool writing = bounds->writes;
+        g_cond_wait_until(&sizes.written, &sizes.lock, started_us + SETTLED_US);
+        started_us = writing || bounds->writes ? clock_now_us() : started_us;
+    }
+    return offset >= bounds->least && offset <= MAX(bounds->most, size);
+}
+
+void sizes_begin_write(uint64_t ino)
+{
+    LOCK();
+    Bounds *bounds = find(ino);
+    if (bounds)
+        bounds->writes++;
+}
+
+void sizes_end_write(uint64_t ino, uint64_t end)
+{
+    LOCK();
+    Bounds *bounds = find(ino);
+    if (!bounds)
+        return;
+    bounds->writes -= bounds->writes > 0;
+    bounds->least = end ? MAX(bounds->least, end) : 0;
+    bounds->most = MAX(bounds->most, end);
+    bounds->changed_us = clock_now_us();
+    g_cond_broadcast(&sizes.written);
+}

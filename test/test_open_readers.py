@@ -1,0 +1,84 @@
+"""A reader that holds a file open sees later writes, whatever has been cached or moved, or gets ESTALE."""
+
+import errno
+import os
+import threading
+
+import pytest
+
+import rig
+from rig import errno_of, opened, wait_until
+from steps import KIB, MIB, contents_for
+
+DATA = contents_for("f", 8 * MIB)
+
+
+def test_ones_own_write_is_read_back_while_others_read_ahead(fed, access):
+    path = fed.mount(options=access).path / "f"
+    path.write_bytes(2 * DATA)
+    stop = threading.Event()
+
+    def scan():
+        with opened(path, os.O_RDONLY) as fd:
+            while not stop.is_set():
+                os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+                for offset in range(0, 2 * len(DATA), 128 * KIB):
+                    os.pread(fd, 128 * KIB, offset)
+
+    def count(offset):
+        with opened(path, os.O_RDWR) as fd:
+            for number in range(60):
+                os.pwrite(fd, wrote := b"%8d" % number, offset)
+                os.posix_fadvise(fd, offset, 4 * KIB, os.POSIX_FADV_DONTNEED)
+                assert os.pread(fd, 8, offset) == wrote
+
+    def scan_and_count():
+        scanners = [threading.Thread(target=scan, daemon=True) for _ in range(3)]
+        for scanner in scanners:
+            scanner.start()
+        count(9 * MIB)
+
+    rig.in_processes(scan_and_count, lambda: count(3 * MIB), lambda: count(14 * MIB))
+
+
+def parts(fed):
+    return len(fed.json("where", "/f")["objects"])
+
+
+def test_a_reader_sees_writes_on_its_mount_after_the_file_is_spread(fed, access):
+    path = fed.mount(options=access).path / "f"
+    path.write_bytes(DATA)
+    with opened(path, os.O_RDONLY) as reader:
+        fed.ctl("policy", "set", "/", "spread=2")
+        wait_until(lambda: fed.ctl("sync", check=False).returncode == 0 and parts(fed) == 2, 60, "spreading")
+        assert (os.fstat(reader).st_size, path.read_bytes()) == (len(DATA), DATA)
+        with opened(path, os.O_WRONLY | os.O_APPEND) as fd:
+            os.write(fd, b"tail")
+        with opened(path, os.O_WRONLY) as fd:
+            os.write(fd, b"head")
+        assert os.pread(reader, 9 * MIB, 0) == (changed := b"head" + DATA[4:] + b"tail")
+    wait_until(
+        lambda: fed.ctl("sync", check=False).returncode == 0 and parts(fed) == 2, 60, "spreading again"
+    )
+    assert fed.mount("other").path.joinpath("f").read_bytes() == changed
+    fed.ctl("fsck")
+
+
+@pytest.mark.parametrize("move", ["migrate", "spread"])
+def test_a_follower_never_silently_misses_another_mounts_appends(fed, access, move):
+    here, there = (fed.mount(name, access).path / "f" for name in ("here", "there"))
+    here.write_bytes(DATA)
+    with opened(here, os.O_RDONLY) as reader:
+        if move == "migrate":
+            fed.ctl("migrate", "/f", "--to", min({"a", "b"} - set(fed.json("where", "/f")["sites"])))
+        else:
+            fed.ctl("policy", "set", "/", "spread=2")
+            wait_until(
+                lambda: fed.ctl("sync", check=False).returncode == 0 and parts(fed) == 2, 60, "spreading"
+            )
+        assert os.fstat(reader).st_size == len(DATA)
+        with opened(there, os.O_WRONLY | os.O_APPEND) as fd:
+            os.write(fd, b"tail")
+        code = errno_of(os.fstat, reader)
+        assert code == errno.ESTALE or (code, os.pread(reader, 100, len(DATA))) == (0, b"tail")
+        assert here.read_bytes() == DATA + b"tail"
