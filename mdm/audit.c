@@ -58,9 +58,14 @@ static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const Exam 
         tasks_tally(tasks, "repaired", 1);
         return;
     }
-    bool last =
-        !catalog_number(manager->catalog, "SELECT 1 FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE,
-                        INT(object->id));
+    uint64_t live = 0;
+    g_autoptr(GError) unknown = NULL;
+    if (!catalog_get(manager->catalog, &live, &unknown,
+                     "SELECT 1 FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE, INT(object->id))) {
+        tasks_complain(tasks, "%s: %s: %s", path, exam->error->message, unknown->message);
+        return;
+    }
+    bool last = !live;
     if (last && object->pack) {
         tasks_note(tasks, "%s: %s", path, exam->error->message);
         packer_salvage(manager->packer, tasks, object->id, audit->accept);
