@@ -179,6 +179,7 @@ def on_disks():
         def start(*names, size=disks.DISK_BYTES, **options):
             machines = disks.Machines(federations.enter_context(rig.Federation(**options)), names, size)
             machines.boot()
+            machines.await_idle_disks()
             return machines
 
         yield start

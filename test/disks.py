@@ -33,6 +33,12 @@ FITRIM = 0xC0185879
 AVAILABLE = rig.IS_ROOT and os.path.exists("/dev/loop-control")
 
 
+def device_of(fd):
+    """The directory in /sys of the block device that a file is on."""
+    device = os.fstat(fd).st_dev
+    return Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}").resolve()
+
+
 def detach(point):
     rig.run("umount", "--no-canonicalize", "--lazy", point)
 
@@ -88,14 +94,16 @@ class Disk:
         """The open top directory. Were the disk unmounted, as the watchdog leaves it, that path would lead to
         the filesystem that the tests run on, which no fault may touch."""
         with rig.opened(self.point, os.O_RDONLY | os.O_DIRECTORY) as fd:
-            device = os.fstat(fd).st_dev
-            backing = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/loop/backing_file")
+            backing = device_of(fd) / "loop/backing_file"
             is_own = backing.exists() and backing.read_text() == f"{self.image}\n"
             assert is_own, f"the disk of {self.point} is not mounted"
             yield fd
 
     def boot(self):
         rig.run("mount", "-t", "ext4", "-o", MOUNT_OPTIONS, self.image, self.point)
+        # Blocks that ext4 sets aside for small files are not trimmed, and so would never drop a write.
+        with self.top() as top:
+            Path("/sys/fs/ext4", device_of(top).name, "mb_group_prealloc").write_text("0")
 
     def cut_power(self):
         """Loses all that has not reached the disk, and unmounts it. Files that are still open fail."""
@@ -109,6 +117,11 @@ class Disk:
         """Writes everything out as `sync -f` does, and returns the errno, or 0."""
         with self.top() as top:
             return rig.errno_of(lambda: rig.check_libc(rig.libc.syncfs(top)))
+
+    def takes_writes(self):
+        """False once ext4 has given up, as it does if it cannot write a block of a file's list of extents."""
+        with self.top() as top:
+            return not rig.errno_of(os.utime, top)
 
     def drop_caches(self):
         """Forgets the clean pages of every file, and starts to write out the dirty ones."""
@@ -211,3 +224,13 @@ class Machines:
             if not disk.is_on():
                 disk.boot()
         self.fed.up()
+
+    def await_idle_disks(self):
+        """An agent starts by timing its disk. The blocks that this frees drop no write until a sync."""
+
+        def all_are_timed():
+            return all(site["storage_bandwidth"] for site in self.fed.json("status")["sites"])
+
+        rig.wait_until(all_are_timed, 60, "the sites' disks to be timed")
+        for disk in self.disks.values():
+            disk.sync()

@@ -9,7 +9,7 @@ import pytest
 import rig
 from rig import errno_of, opened, wait_until
 from steps import KIB, MIB, await_state, contents_for, fails, fill, incidents, read_all, write_durably
-from tables import csv, objects, readings, sites
+from tables import csv, objects, readings
 
 SIZE = 40 * KIB
 LOST = "has lost writes"
@@ -20,9 +20,6 @@ def machines(on_disks):
     """Site a has a disk of its own, and takes all that is written below /d."""
     machines = on_disks("site-a", sites=["a", "b"], faults=True)
     machines.fed.ctl("config", "check_every=0", "backup_every=0")
-    # An agent starts by timing its disk. The blocks that this frees must not take later writes.
-    wait_until(lambda: sites(machines.fed)["a"]["storage_bandwidth"], 30, "the disk to be timed")
-    machines["site-a"].sync()
     return machines
 
 
