@@ -26,6 +26,7 @@ import throughput
 import tiles
 import wan_link
 import wan_read
+import wan_release
 import wan_transfer
 import wan_write
 import web_tiles
@@ -39,6 +40,7 @@ BENCHMARKS: dict[str, Callable[[Settings], None]] = {
     "wan-write": wan_write.run,
     "wan-read": wan_read.run,
     "wan-transfer": wan_transfer.run,
+    "wan-release": wan_release.run,
     "wan-batch": wan_write.run_batch_sizes,
     "wan-migration": migration.run,
     "wan-jobs": job_speed.run,
@@ -91,7 +93,12 @@ def parse_arguments() -> argparse.Namespace:
             option, type=positive, default=default, metavar=unit, help=f"{meaning} ({default})"
         )
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where sites lie (/var/tmp)")
+    parser.add_argument(
+        "--baseline", type=Path, metavar="DIR", help="an earlier release's programs, for wan-release"
+    )
     arguments = parser.parse_args()
+    if arguments.baseline and not (arguments.baseline / "atlasctl").is_file():
+        parser.error(f"{arguments.baseline} has no atlasctl")
     if not arguments.dir.is_dir():
         parser.error(f"{arguments.dir} is not a directory")
     return arguments
@@ -137,6 +144,7 @@ def main() -> None:
                 rows=arguments.rows,
                 tiles=arguments.tiles,
                 scene_side=arguments.scene,
+                baseline=arguments.baseline and arguments.baseline.resolve(),
             )
             started, before = time.monotonic(), stolen_s()
             BENCHMARKS[name](settings)

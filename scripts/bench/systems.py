@@ -76,16 +76,26 @@ class System(ABC):
 class Atlasfs(System):
     name = "atlasfs"
     settings = "a manager and three sites; invited clients with `access=agent`; all else as by default"
+    programs = BIN
 
     def start(self) -> None:
         fed, server = self.home / "fed", self.link.server
         sites = [f"--site={name}={tempfile.mkdtemp(dir=self.home)}" for name in "abc"]
-        server.run(BIN / "atlasctl", "up", fed, "--listen", server.address, *sites)
-        server.run(BIN / "atlasctl", "-f", fed, "invite", "--role=client", "bench", "-o", self.home / "conf")
+        server.run(self.programs / "atlasctl", "up", fed, "--listen", server.address, *sites)
+        server.run(
+            self.programs / "atlasctl",
+            "-f",
+            fed,
+            "invite",
+            "--role=client",
+            "bench",
+            "-o",
+            self.home / "conf",
+        )
 
     def mount_command(self, point: Path, options: str) -> Command:
         options = ",".join(filter(None, [f"cache={point.parent}/cache", "access=agent", options]))
-        return [BIN / "atlasfs", self.home / "conf", point, "-f", "-o", options]
+        return [self.programs / "atlasfs", self.home / "conf", point, "-f", "-o", options]
 
 
 class GlusterFS(System):

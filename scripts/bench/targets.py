@@ -39,6 +39,7 @@ class Settings:
     rows: int
     tiles: int
     scene_side: int
+    baseline: Path | None
 
 
 @dataclass(frozen=True)
