@@ -20,7 +20,7 @@
 #include <poll.h>
 
 #define GRACE_US (400 * MILLISECOND_US)
-#define RECENT_US (2 * SECOND_US)
+#define RECENT_US (10 * SECOND_US)
 #define LOOK_US (150 * MILLISECOND_US)
 #define TICK_US (20 * MILLISECOND_US)
 #define RELEASES_US (2 * SECOND_US)

@@ -39,11 +39,15 @@ def leave(_number, _frame):
     os._exit(1)
 
 
-def check_ends(holder, ending, function, *args):
-    holder(set_handler, signal.SIGINT, leave if ending == "handled-ctrl-c" else signal.SIG_DFL)
-    start_stuck(holder, function, *args)
-    os.kill(holder.process.pid, ENDINGS[ending])
-    rig.wait_until(lambda: not holder.process.is_alive(), PROMPT_S, f"{function.__name__}{args} to end")
+def check_ends(ending, *calls):
+    """Each call is a holder, a function and its arguments."""
+    for holder, *_ in calls:
+        holder(set_handler, signal.SIGINT, leave if ending == "handled-ctrl-c" else signal.SIG_DFL)
+    for call in calls:
+        start_stuck(*call)
+    for holder, *call in calls:
+        os.kill(holder.process.pid, ENDINGS[ending])
+        rig.wait_until(lambda process=holder.process: not process.is_alive(), PROMPT_S, f"{call} to end")
 
 
 def read_whole(_fd, path):
@@ -63,12 +67,11 @@ def test_calls_that_wait_for_a_stopped_manager_end(fed, hold, ending):
     (other / "unseen").mkdir()
     lister, maker, locker = hold(fed.dir / "local"), hold(fed.dir / "local"), hold(top / "file")
     with frozen(fed.pid("mdm")):
-        check_ends(lister, ending, at_path, os.listdir, top / "unseen")
-        check_ends(maker, ending, at_path, os.mkdir, top / "unseen/new")
-        check_ends(locker, ending, set_lock, fcntl.F_WRLCK, 0, 0, fcntl.F_SETLKW)
-    locker.kill()
+        check_ends(ending, (lister, at_path, os.listdir, top / "unseen"))
+        check_ends(ending, (maker, at_path, os.mkdir, top / "unseen/new"))
+        check_ends(ending, (locker, set_lock, fcntl.F_WRLCK, 0, 0, fcntl.F_SETLKW))
     assert set(os.listdir(top / "unseen")) <= {"new"}
-    # The lock was granted to a process that had died, which must not keep it.
+    # The lock may have been granted to a process that had died, which must not keep it.
     assert hold(other / "file")(set_lock, fcntl.F_WRLCK, 0, 0, fcntl.F_SETLKW) is None
 
 
@@ -84,8 +87,9 @@ def test_reads_and_views_that_wait_for_a_stopped_agent_end(fed, hold, ending):
     top = fed.mount("far", f"access=agent,{PATIENT}").path
     reader, viewer = hold(fed.dir / "local"), hold(fed.dir / "local")
     with frozen(*agents(fed)):
-        check_ends(reader, ending, read_whole, top / "large")
-        check_ends(viewer, ending, read_whole, top / "records" / view.name)
+        check_ends(
+            ending, (viewer, read_whole, top / "records" / view.name), (reader, read_whole, top / "large")
+        )
     rig.wait_until(lambda: all(each["state"] == "up" for each in tables.sites(fed).values()), 30, "the sites")
     assert (top / "large").read_bytes() == data
     assert tables.rows_of((top / "records" / view.name).read_bytes()) == view.scan(rows)
@@ -97,7 +101,7 @@ def test_what_a_killed_process_wrote_is_kept(fed, hold, access):
     assert writer(os.write, data) == len(data)
     with frozen(fed.pid("mdm")):
         # It dies in fsync, and then waits again to close the file.
-        check_ends(writer, "kill", os.fsync)
+        check_ends("kill", (writer, os.fsync))
     with rig.opened(top / "file") as fd:
         os.fsync(fd)
     assert (fed.mount("other").path / "file").read_bytes() == data
@@ -110,7 +114,7 @@ def test_the_change_of_a_killed_process_does_not_undo_a_later_one(fed, hold):
     first(os.write, bytes(5 * MIB))
     first(os.fsync)
     with frozen(fed.pid("mdm"), *agents(fed)):
-        check_ends(first, "kill", os.ftruncate, 0)
+        check_ends("kill", (first, os.ftruncate, 0))
         start_stuck(second, os.ftruncate, 7)
     assert second.result() is None
     assert second(os.pwrite, b"written", 0) == 7
