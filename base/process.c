@@ -153,7 +153,9 @@ bool process_lock(const char *path, GError **error)
             return fail(error, EBUSY, "%s is held by process %d", path, holder_of(fd));
         return fail_errno(error, "lock %s", path);
     }
-    if (ftruncate(fd, 0) != 0 || dprintf(fd, "%d\n", getpid()) < 0)
+    /* Over the old text, since a full disk might not give its block back. */
+    int length = dprintf(fd, "%d\n", getpid());
+    if (length < 0 || ftruncate(fd, length) != 0)
         return fail_errno(error, "write %s", path);
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&held.lock);
     held.fds = g_slist_prepend(held.fds, GINT_TO_POINTER(g_steal_fd(&fd)));

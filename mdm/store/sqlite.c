@@ -202,12 +202,15 @@ static Store *open_writer(const char *location, bool create, int *format, GError
         return NULL;
     }
     g_autofree char *real = realpath(location, NULL);
-    if (!claim(location, error) || !rewrite_log(real ? real : location, error))
-        return NULL;
-    Store *store = connect_to(location, create ? SQLITE_OPEN_CREATE : 0, WRITER_SETTINGS);
-    Reserve *reserve = ((Sqlite *)store)->reserve = reserve_new(real ? real : location);
-    /* Even reading makes a log and its index. */
+    Reserve *reserve = reserve_new(real ? real : location);
+    /* The lock takes room, and even reading makes a log and its index. */
     reserve_release_if_needed(reserve);
+    if (!claim(location, error) || !rewrite_log(real ? real : location, error)) {
+        reserve_free(reserve);
+        return NULL;
+    }
+    Store *store = connect_to(location, create ? SQLITE_OPEN_CREATE : 0, WRITER_SETTINGS);
+    ((Sqlite *)store)->reserve = reserve;
     if (!store->error)
         sqlite3_wal_hook(db_of(store), checkpoint_if_due, reserve);
     *format = read_format(store, create);
