@@ -280,6 +280,28 @@ static bool write_out(Content *content, Extents *extents, GError **error)
     return true;
 }
 
+/* What was committed from memory went to its site unsynced, and the site may have lost power since. It is
+ * then written again, unless another client has had the file meanwhile. Call with the content's shape
+ * write-locked. */
+static bool check_committed(Content *content, const Opened *opened, Extents *extents, GError **error)
+{
+    uint64_t stored = 0;
+    if (content->changed_to - content->changed_from >= content->memory->len)
+        return true;
+    if (!extents_measure(extents, &stored, error))
+        return false;
+    if (stored >= opened->attr.size)
+        return true;
+    Location expected = content->location;
+    expected.generation++;
+    if (opened->result->shared || !location_same_bytes(&expected, &opened->attr.location))
+        return fail(error, EIO, "its site has lost bytes that had been written");
+    content->changed_from = 0;
+    content->changed_to = content->memory->len;
+    content->appended = false;
+    return true;
+}
+
 bool content_unstage(Content *content, GError **error)
 {
     g_autoptr(Arena) arena = content->staged ? arena_new() : NULL;
@@ -293,7 +315,8 @@ bool content_unstage(Content *content, GError **error)
         g_autoptr(Extents) extents = open_extents(content, &opened, true, &cause);
         g_rw_lock_writer_lock(&content->shape);
         /* A writer that finds it neither staged nor on a site waits for the control. */
-        content->staged = !extents || !write_out(content, extents, &cause);
+        content->staged = !extents || !check_committed(content, &opened, extents, &cause) ||
+                          !write_out(content, extents, &cause);
         g_rw_lock_writer_unlock(&content->shape);
         if (!content->staged)
             set_shape(content, &opened.attr, NULL, g_steal_pointer(&extents));

@@ -110,7 +110,7 @@ bool resend_missing(WriteBehind *writer, uint64_t *session, GError **error)
     *session = resending.session = resending.state.session;
     if (fault_omits("resend"))
         return true;
-    if (resending.state.size < writer->inherited_bytes && (writer->unsynced.length || writer->sending.length))
+    if (resending.state.size < writer->inherited_bytes)
         return fail_lost(&resending, error);
     for (const GList *item = writer->unsynced.head; item; item = item->next) {
         const Block *block = item->data;

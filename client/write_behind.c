@@ -422,7 +422,7 @@ bool write_behind_write(WriteBehind *writer, const Atlas__ObjectCall *call, GErr
             return false;
         if (writer->gathering && !continues(writer->gathering, call))
             push_gathered(writer);
-        else if (writer->resending || (writer->syncing && keeps_too_much(writer)))
+        else if (writer->syncing && keeps_too_much(writer))
             await_change(writer);
         else if (!keeps_too_much(writer))
             break;
@@ -442,8 +442,6 @@ bool write_behind_write(WriteBehind *writer, const Atlas__ObjectCall *call, GErr
         reserve(block, MIN(STREAM_BLOCK_BYTES, 2 * (data->len + call->data.len)));
     memcpy(data->data + data->len, call->data.data, call->data.len);
     data->len += call->data.len;
-    if (block_appends(block))
-        writer->inherited_bytes = 0;
     if ((data->len >= STREAM_BLOCK_BYTES || is_over_budget()) && may_send(writer))
         push_gathered(writer);
     return true;

@@ -47,7 +47,7 @@ struct WriteBehind {
 
     Atlas__ObjectState state; /* as of the last change */
     bool state_is_old;        /* that was a write, whose answer may lie long back */
-    uint64_t inherited_bytes; /* what earlier opens left, which the writes build on and may not be synced */
+    uint64_t inherited_bytes; /* what the object had at the start, which may not be synced either */
     bool shared;              /* another client has been seen to append */
 };
 

@@ -9,7 +9,7 @@ import pytest
 
 import rig
 from rig import errno_of, opened, wait_until
-from steps import KIB, MIB, await_state, contents_for, incidents, small_sites
+from steps import KIB, MIB, await_state, committed_sizes, contents_for, incidents, make_directory, small_sites
 
 AGENT = "access=agent"
 
@@ -131,6 +131,17 @@ def test_a_loss_that_cannot_be_mended_fails_every_later_fsync(site, hold):
         os.fsync(fd)
     assert [file(os.fsync), file(os.close)] == ["EIO", "EIO"]
     assert read_anew(site.fed, "f") == b"anew"
+
+
+def test_a_small_file_that_its_site_lost_is_sent_again_by_fsync(site, hold):
+    top = make_directory(site.fed.mount(options=AGENT))
+    file = hold(top / "f")
+    file(os.write, b"sent in a bundle")
+    file(close_a_copy)
+    wait_until(lambda: committed_sizes(site.fed) == {"f": 16}, what="the file to be sent")
+    cut_object(site.fed, 0)
+    assert [file(os.write, b"!"), file(os.fsync)] == [1, None]
+    assert read_anew(site.fed, "d/f") == b"sent in a bundle!"
 
 
 def test_fsync_by_a_later_open_notices_that_the_object_is_short(site):
