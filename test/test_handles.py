@@ -72,6 +72,16 @@ def test_a_descriptor_outlives_its_name(federation, kind, remover):
     assert found == expected
 
 
+def test_a_close_does_not_undo_a_time_that_another_client_set_after_the_write(pair):
+    with opened(pair[0] / "file") as fd:
+        os.write(fd, b"written")
+        os.utime(pair[1] / "file", ns=(SET_NS, SET_NS))
+        assert os.fstat(fd).st_mtime_ns == SET_NS
+    for root in pair:
+        status = (root / "file").stat()
+        assert (status.st_mtime_ns, status.st_size) == (SET_NS, 7)
+
+
 def test_a_write_after_another_client_set_the_time_sets_it(pair):
     with opened(pair[0] / "file") as fd:
         os.utime(pair[1] / "file", ns=(SET_NS, SET_NS))
