@@ -19,11 +19,13 @@ import tables
 
 CLONE_NEWNS, CLONE_NEWUTS, CLONE_NEWNET = 0x20000, 0x4000000, 0x40000000
 MIB = 1 << 20
+POLICIES = []
 
 
 def directory(fed, name, *policy):
     (top := fed.mounts[0].path / name).mkdir()
     fed.ctl("policy", "set", top, *policy)
+    POLICIES.extend((name, f"user.atlas.{each.partition('=')[0]}") for each in policy)
     return top
 
 
@@ -106,7 +108,11 @@ def fill(fed):
         for name, expected in views.items():
             manifest["views"][name] = releases.digest_view(name, expected)
             assert releases.digest_view(name, (top / name).read_bytes()) == manifest["views"][name], name
-    return manifest | {"tree": releases.describe_tree(top), "objects": releases.describe_objects(fed)}
+    tree = releases.describe_tree(top)
+    # Policies are not among the attributes that are listed.
+    for name, key in POLICIES:
+        tree[name]["xattrs"][key] = os.getxattr(top / name, key).hex()
+    return manifest | {"tree": tree, "objects": releases.describe_objects(fed)}
 
 
 def archive(fed, manifest, path):
