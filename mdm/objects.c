@@ -320,9 +320,10 @@ bool objects_replica_is_current(Store *store, const Attr *attr, const Location *
 
 void objects_retire_whole(Store *store, const ObjectInfo *whole, uint64_t successor)
 {
+    /* A reader may still have a replica that an earlier move retired, with the same bytes. */
     store_run(store,
               "UPDATE replica SET generation = ?2, successor = ?3 WHERE object = ?1 AND borrowed = 0 AND "
-              "state = " REPLICA_LIVE,
+              "(state = " REPLICA_LIVE " OR (state = " REPLICA_RETIRED " AND generation = ?2))",
               INT(whole->id), INT(whole->generation), INT(successor));
     objects_drop_extents(store, whole->ino, 0, 0);
 }

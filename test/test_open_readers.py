@@ -41,14 +41,21 @@ def test_ones_own_write_is_read_back_while_others_read_ahead(fed, access):
     rig.in_processes(scan_and_count, lambda: count(3 * MIB), lambda: count(14 * MIB))
 
 
+def migrate(fed):
+    fed.ctl("migrate", "/f", "--to", min({"a", "b"} - set(fed.json("where", "/f")["sites"])))
+
+
 def parts(fed):
     return len(fed.json("where", "/f")["objects"])
 
 
-def test_a_reader_sees_writes_on_its_mount_after_the_file_is_spread(fed, access):
+@pytest.mark.parametrize("migrated_first", [False, True])
+def test_a_reader_sees_writes_on_its_mount_after_the_file_is_spread(fed, access, migrated_first):
     path = fed.mount(options=access).path / "f"
     path.write_bytes(DATA)
     with opened(path, os.O_RDONLY) as reader:
+        if migrated_first:
+            migrate(fed)
         fed.ctl("policy", "set", "/", "spread=2")
         wait_until(lambda: fed.ctl("sync", check=False).returncode == 0 and parts(fed) == 2, 60, "spreading")
         assert (os.fstat(reader).st_size, path.read_bytes()) == (len(DATA), DATA)
@@ -70,7 +77,7 @@ def test_a_follower_never_silently_misses_another_mounts_appends(fed, access, mo
     here.write_bytes(DATA)
     with opened(here, os.O_RDONLY) as reader:
         if move == "migrate":
-            fed.ctl("migrate", "/f", "--to", min({"a", "b"} - set(fed.json("where", "/f")["sites"])))
+            migrate(fed)
         else:
             fed.ctl("policy", "set", "/", "spread=2")
             wait_until(
