@@ -210,13 +210,22 @@ static void record_loss(Change *change, Exam *exam)
         report(change, exam);
 }
 
+/* The commit of a write can reach the manager after the crash that lost its bytes. The file's ctime, which is
+ * the client's, is then the earlier of the two times. */
+static bool restarted_since_written(Change *change, const Exam *exam)
+{
+    int64_t ctime_ns =
+        (int64_t)store_number(change->store, "SELECT ctime FROM inode WHERE ino = ?1", INT(exam->object.ino));
+    return sites_restarted_since(change->manager->sites, exam->replica.site,
+                                 ctime_ns ? MIN(ctime_ns, exam->object.changed_ns) : exam->object.changed_ns);
+}
+
 /* A power cut can leave a file that was not synced with its full size, but without some of its data. Space
  * that was allocated and never written looks the same, so this is only reported. */
 static void report_new_holes(Change *change, const Exam *exam, const Atlas__Sealed *sealed)
 {
     const ObjectInfo *object = &exam->object;
-    if (!sealed->has_holes || exam->replica.adopted ||
-        !sites_restarted_since(change->manager->sites, exam->replica.site, object->changed_ns) ||
+    if (!sealed->has_holes || exam->replica.adopted || !restarted_since_written(change, exam) ||
         !store_number(change->store, "SELECT i.blocks * ?2 >= i.size FROM inode i WHERE ino = ?1",
                       INT(object->ino), INT(BLOCK_BYTES)))
         return;
@@ -288,7 +297,7 @@ static Next judge(Change *change, Exam *exam, const Atlas__Sealed *sealed, bool 
         (sealed->mtime_ns != exam->replica.mtime_ns || (sealed->lost_writes && is_live(store, exam))))
         return NEXT_VERIFY;
     if (fault && may_settle && !object->checksum.len && object->live_count && !exam->replica.adopted &&
-        sites_restarted_since(change->manager->sites, exam->replica.site, object->changed_ns))
+        restarted_since_written(change, exam))
         return NEXT_SETTLE;
     if (fault)
         record_fault(change, exam, sealed, fault);

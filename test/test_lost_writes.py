@@ -3,13 +3,25 @@
 import errno
 import fcntl
 import os
+import signal
 from pathlib import Path
 
 import pytest
 
 import rig
 from rig import errno_of, opened, wait_until
-from steps import KIB, MIB, await_state, committed_sizes, contents_for, incidents, make_directory, small_sites
+from steps import (
+    KIB,
+    MIB,
+    await_state,
+    committed_sizes,
+    contents_for,
+    frozen,
+    incidents,
+    make_directory,
+    small_sites,
+    write_durably,
+)
 
 AGENT = "access=agent"
 
@@ -196,3 +208,22 @@ def test_full_sites_leave_a_correct_prefix(flags):
         wait_until(lambda: fed.ctl("sync", check=False).returncode == 0, 30, "the file to be sealed")
         assert data.startswith(later := read_anew(fed, "f"))
         assert len(later) >= len(found)
+
+
+def test_a_closed_file_is_not_called_damaged_if_its_commit_came_after_the_power_cut(site):
+    fed, data = site.fed, contents_for("f", 12 * KIB)
+    mount = fed.mount(options=AGENT)
+    (mount.path / "d").mkdir()
+    # This one leaves the mount with a lease and all else that it needs to make a file by itself.
+    write_durably(mount.path / "d/first", b"1")
+    os.kill(fed.pid("mdm"), signal.SIGSTOP)
+    (mount.path / "d/f").write_bytes(data)
+    objects = fed.site_root("a") / "atlasfs-objects"
+    wait_until(lambda: len(data) in [path.stat().st_size for path in objects.glob("[0-9]*/*")], 30)
+    with frozen(mount.pid):
+        site.cut_power("site-a", "mdm")
+        site.boot()
+    with opened(mount.path / "d", os.O_RDONLY) as directory:
+        os.fsync(directory)
+    fed.ctl("sync")
+    assert data.startswith(read_anew(fed, "d/f"))
