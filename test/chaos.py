@@ -1,152 +1,198 @@
-"""A federation under load, whose every disk is a loop device, and the faults that can be done to it."""
+"""A federation under load, whose every machine has a disk of its own, and the faults that can be done to it.
+
+A run has rounds. In each the workers fill new directories while faults strike one after another. Then an
+audit restarts everything from its disk, reads all that is owed, and removes it.
+"""
 
 import collections
-import contextlib
-import fcntl
+import itertools
 import os
 import random
+import shutil
 import signal
-import struct
 import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
+import disks
 import rig
 import workers
+from chaos_oracle import FORGETFUL, Oracle
 from steps import MIB
 
-DISK_BYTES = 96 * MIB
-# Stops all I/O at once, without writing out the journal, so that the image stands still while it is copied.
-EXT4_SHUTDOWN, NO_LOG_FLUSH = 0x8004587D, struct.pack("I", 2)
+DISK_BYTES = 192 * MIB
+FAULTS_A_ROUND = 50
 PATIENCE = "timeout=3,site_timeout=1"
-MOUNTS = {"near": f"passthrough_floor=0,{PATIENCE}", "far": f"access=agent,{PATIENCE}"}
+# The mount "near" opens the directories of these sites itself, so it cannot outlive their power.
+NEAR_SITES = ("site-a", "site-b")
+NEAR = "passthrough_floor=0,site.c=/nonexistent"
+# The options that each mount chooses from whenever it starts.
+MOUNTS = {"near": [NEAR, NEAR, f"{NEAR},nopassthrough"], "far": ["access=agent"], "away": ["access=agent"]}
 # Each mount runs in a group of its own, by which its packets are told apart.
-GROUPS = {"near": 60001, "far": 60002}
+GROUPS = {"near": 60001, "far": 60002, "away": 60003}
 DAEMONS = ("mdm", "site-a", "site-b", "site-c")
+MACHINES = (*DAEMONS, *MOUNTS)
+POLICIES = {"single": "replicas=1", "double": "replicas=2", "spread": "spread=2"}
+WEIGHTS = {"kill": 26, "pause": 16, "cut_off": 15, "starve": 15, "drop_writes": 14, "cut_power": 14}
+# How often each of MACHINES is struck, where not equally.
+TARGETS = {
+    "cut_power": [8, 1, 1, 6, 1, 1, 1],
+    "drop_writes": [2, 3, 3, 3, 1, 1, 1],
+    "starve": [2, 3, 3, 3, 1, 1, 1],
+}
+
+
+def schedule(seed, kinds):
+    """Endless faults, each a kind and its machines. Power fails mostly on one, and else on any subset."""
+    rng = random.Random(seed)
+    while True:
+        (kind,) = rng.choices(kinds, [WEIGHTS[kind] for kind in kinds])
+        if kind == "cut_power" and rng.random() < 0.2:
+            yield kind, rng.sample(MACHINES, rng.randint(2, len(MACHINES)))
+        else:
+            yield kind, rng.choices(MACHINES, TARGETS.get(kind))
 
 
 class Chaos:
-    def __init__(self, fed, seed, migrations=True):
+    def __init__(self, fed, seed, kinds=workers.KINDS, migrations=True):
         self.fed, self.seed, self.migrations = fed, seed, migrations
         self.rng = random.Random(seed)
         self.done = collections.Counter()
-        self.disks = {"mdm": fed.path} | {f"site-{site}": fed.site_root(site) for site in fed.sites}
-        self.disks |= {name: fed.dir / "cache" / name for name in MOUNTS}
-        self.jobs = [(mount, kind) for mount in MOUNTS for kind in workers.KINDS]
-        self.mounts, self.workers, self.lives = {}, {}, 0
+        self.jobs = [(mount, kind) for mount in MOUNTS for kind in kinds]
+        self.mounts, self.workers, self.directories = {}, {}, {}
+        self.lives = self.rounds = self.faults = 0
+        self.findings = []
+        # The machines whose process may be dead: a fault killed it, or its disk failed and it may give up.
+        self.excused = set(MACHINES)
         self.stopping = threading.Event()
-        self.admin = threading.Thread(target=self.administer)
+        self.admin = None
         fed.disturbed = True
 
     def __enter__(self):
-        for name, point in self.disks.items():
-            point.mkdir(parents=True, exist_ok=True)
-            rig.run("mkfs.ext4", "-q", "-b", "4096", "-m", "0", self.image(name), f"{DISK_BYTES // 1024}k")
-            rig.run("mount", "-o", "loop", self.image(name), point)
-        self.revive(work=False)
-        for number, job in enumerate(self.jobs):
-            (self.mounts["near"].path / "-".join(job)).mkdir()
-            self.fed.ctl("policy", "set", "/" + "-".join(job), f"replicas={1 + number % 2}")
-            self.log_of(job).touch()
+        self.machines = disks.Machines(self.fed, MACHINES, DISK_BYTES)
+        for name in MOUNTS:
+            (self.machines[name].point / "atlasfs.log").symlink_to(self.fed.dir / "log" / f"{name}.log")
+            self.machines[name].sync()
+        self.revive()
+        for name, policy in POLICIES.items():
+            (self.mounts["near"].path / name).mkdir()
+            self.fed.ctl("policy", "set", f"/{name}", policy)
         self.fed.ctl("config", "repair_after=1s", "collect_after=5s", "backup_every=5s")
         status = self.fed.json("status")
         self.ports = {
             f"site-{site['name']}": [site["address"], site["data_address"]] for site in status["sites"]
         }
         self.ports["mdm"] = [status["manager"]]
-        self.revive()
-        self.admin.start()
+        self.start_round()
         return self
 
     def __exit__(self, *_):
         self.stop_work()
 
-    def image(self, name):
-        return self.fed.dir / f"{name}.img"
+    def start_round(self):
+        self.rounds += 1
+        self.log = workers.Log(self.fed.dir / f"round-{self.rounds}.events", "chaos")
+        self.log.path.touch()
+        top = self.mounts["near"].path
+        self.logs = f"{self.rng.choice(['single', 'double'])}/{self.rounds}-logs"
+        for mount, kind in self.jobs:
+            policy = "spread" if kind == "holder" else self.rng.choice(["single", "double"])
+            self.directories[mount, kind] = f"{policy}/{self.rounds}-{mount}-{kind}"
+        for directory in [self.logs, *self.directories.values()]:
+            (top / directory).mkdir()
+        for name in workers.SHARED_LOGS:
+            with rig.opened(top / self.logs / name) as fd:
+                os.fsync(fd)
+        self.stopping.clear()
+        self.revive()
+        self.admin = threading.Thread(target=self.administer)
+        self.admin.start()
 
-    @contextlib.contextmanager
-    def disk(self, name):
-        """The top directory of a disk. Were the disk unmounted, as the watchdog leaves it, that path would
-        lead to the filesystem of the machine itself, which no fault may touch."""
-        with rig.opened(self.disks[name], os.O_RDONLY | os.O_DIRECTORY) as fd:
-            device = os.fstat(fd).st_dev
-            backing = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/loop/backing_file")
-            is_own = backing.exists() and backing.read_text() == f"{self.image(name)}\n"
-            assert is_own, f"the disk of {name} is not mounted"
-            yield fd
+    def stop_work(self):
+        self.stopping.set()
+        self.directories = {}
+        for worker in self.workers.values():
+            if worker.poll() is None:
+                os.killpg(worker.pid, signal.SIGKILL)
+        for worker in self.workers.values():
+            worker.wait()
+        if self.admin:
+            self.admin.join()
 
-    def log_of(self, job):
-        return self.fed.dir / f"{'-'.join(job)}.events"
+    def find(self, finding):
+        print(f"FOUND after {self.faults} faults: {finding}", flush=True)
+        self.findings.append(finding)
 
-    def pid(self, name):
-        return self.mounts[name].pid if name in MOUNTS else self.fed.pid(name)
-
-    def revive(self, work=True):
+    def revive(self):
         """Starts whatever is not running."""
-        self.fed.up()
-        for name, options in MOUNTS.items():
-            if name not in self.mounts or not rig.is_running(self.pid(name)):
-                rig.wait_until(
-                    lambda name=name, options=options: self.try_mounting(name, options),
-                    60,
-                    f"{name} to mount",
-                )
-        for job in self.jobs if work else ():
+        dead = {name for name in MACHINES if not self.machines.pids(name)}
+        for name in dead - self.excused:
+            self.find(f"{name} died by itself")
+        self.excused -= dead
+        if dead & set(DAEMONS):
+            self.machines.boot()
+        for name in sorted(dead & set(MOUNTS)):
+            if not self.machines[name].is_on():
+                self.machines[name].boot()
+            rig.wait_until(lambda name=name: self.try_mounting(name), 60, f"{name} to mount")
+        for job in self.directories:
             if job not in self.workers or self.workers[job].poll() is not None:
-                self.lives += 1
-                top = self.mounts[job[0]].path / "-".join(job)
-                command = [
-                    sys.executable,
-                    workers.__file__,
-                    job[1],
-                    top,
-                    self.log_of(job),
-                    self.lives,
-                    self.seed,
-                ]
-                self.workers[job] = subprocess.Popen(list(map(str, command)), env=self.fed.env)
-                (self.fed.dir / "run" / f"{top.name}.pid").write_text(str(self.workers[job].pid))
+                self.start_worker(job)
 
-    def try_mounting(self, name, options):
+    def try_mounting(self, name):
         """Its replay may have to wait for another mount's lease, for longer than it is told to."""
+        options = f"{self.rng.choice(MOUNTS[name])},{PATIENCE}"
         try:
             self.mounts[name] = self.fed.mount(name, options, group=GROUPS[name])
         except AssertionError as error:
-            print(error)
+            print(f"{name} did not mount: {str(error).strip().splitlines()[-1]}")
             return False
         return True
 
+    def start_worker(self, job):
+        mount, kind = job
+        self.lives += 1
+        places = [self.mounts[mount].path, self.directories[job], self.logs, self.log.path]
+        command = [sys.executable, "-S", workers.__file__, kind, *places, self.lives, self.seed]
+        env = self.fed.env | {"PATH": str(self.fed.bin), "ATLAS_FEDERATION": str(self.fed.path)}
+        self.workers[job] = subprocess.Popen(list(map(str, command)), env=env, process_group=0)
+        (self.fed.dir / "run" / f"{mount}-{kind}.pid").write_text(str(self.workers[job].pid))
+
     def administer(self):
-        rng = random.Random(self.seed)
-        while self.migrations and not self.stopping.is_set():
+        rng, directories = (
+            random.Random(f"{self.seed} {self.rounds}"),
+            [self.logs, *self.directories.values()],
+        )
+        while self.migrations and not self.stopping.wait(0.15):
             move = [
                 "migrate",
-                "/" + "-".join(rng.choice(self.jobs)),
+                f"/{rng.choice(directories)}",
                 "--to",
                 rng.choice(self.fed.sites),
                 "--wait",
                 "1",
             ]
-            command = rng.choice([move] * 12 + [["scrub"], ["fsck", "--repair"], ["rebalance"], ["sync"]])
-            if self.fed.ctl(*command, check=False, timeout=None).returncode == 0:
+            command = rng.choice([move] * 20 + [["scrub"], ["fsck", "--repair"], ["rebalance"], ["sync"]])
+            if (
+                not self.log.lull.exists()
+                and self.fed.ctl(*command, check=False, timeout=None).returncode == 0
+            ):
                 self.done[command[0]] += 1
-            time.sleep(0.05)
 
     def linger(self):
         """Mostly a moment; now and then until a site counts as silent, or a lease has lapsed."""
         time.sleep(self.rng.choices([0.1, 0.4, 1.5, 5, 12], [60, 30, 8, 1.5, 0.5])[0])
 
     def kill(self, name):
-        pid = self.pid(name)
-        os.kill(pid, signal.SIGKILL)
-        rig.wait_until(lambda: not rig.is_running(pid), 60, f"{name} to die")
+        self.excused.add(name)
+        rig.signal_all(pids := self.machines.pids(name), signal.SIGKILL)
+        rig.wait_until(lambda: not any(map(rig.is_running, pids)), 60, f"{name} to die")
 
     def pause(self, name):
-        os.kill(pid := self.pid(name), signal.SIGSTOP)
+        rig.signal_all(pids := self.machines.pids(name), signal.SIGSTOP)
         self.linger()
-        os.kill(pid, signal.SIGCONT)
+        rig.signal_all(pids, signal.SIGCONT)
 
     def cut_off(self, name):
         """Only ever in the network namespace of this test process."""
@@ -165,68 +211,102 @@ class Chaos:
             rig.run("nft", "delete table inet chaos")
 
     def starve(self, name):
-        with self.disk(name) as top, rig.opened(f"/proc/self/fd/{top}/filler") as fd:
-            size, step = 0, DISK_BYTES
-            while step >= workers.BLOCK:
-                if rig.errno_of(rig.fallocate, fd, 0, size, step):
-                    step //= 2
-                else:
-                    size += step
-        self.linger()
-        (self.disks[name] / "filler").unlink()
+        with self.machines[name].full():
+            self.linger()
 
-    def cut_power(self, _name=None):
-        """Everything stops at once, and starts again from copies of what had reached the disks."""
-        pids = [self.pid(name) for name in (*DAEMONS, *MOUNTS)]
-        rig.signal_all([worker.pid for worker in self.workers.values()] + pids, signal.SIGSTOP)
-        for name in self.disks:
-            with self.disk(name) as fd:
-                fcntl.ioctl(fd, EXT4_SHUTDOWN, NO_LOG_FLUSH)
-            rig.run("cp", "--sparse=always", self.image(name), self.image("copy-" + name))
-        for worker in self.workers.values():
-            worker.kill()
-        rig.abort(self.fed.dir, also=pids)
-        for job, worker in self.workers.items():
-            worker.wait()
-            with open(self.log_of(job), "a") as log:
-                log.write("power\n")
-        for name, point in self.disks.items():
-            self.image("copy-" + name).replace(self.image(name))
-            rig.run("mount", "-o", "loop", self.image(name), point)
+    def drop_writes(self, name):
+        """Mostly another program's `sync -f` sees the error first, and sometimes the cache is then lost."""
+        self.excused.add(name)
+        disk = self.machines[name]
+        with disk.dropping_writes():
+            self.linger()
+            # `sync` would also write the files' lists of extents, and ext4 gives up if that fails.
+            disk.start_writeback()
+            time.sleep(0.05)
+        if self.rng.random() < 0.8:
+            disk.sync()
+        if self.rng.random() < 0.3:
+            disk.drop_caches()
 
-    def inject(self, count):
-        faults = {self.kill: 36, self.pause: 22, self.cut_off: 20, self.starve: 20, self.cut_power: 2}
-        for number in range(count):
-            (fault,) = self.rng.choices(list(faults), list(faults.values()))
-            name = self.rng.choice([*DAEMONS, *MOUNTS])
-            print(number, time.strftime("%T"), fault.__name__, name, flush=True)
-            fault(name)
-            self.done[fault.__name__] += 1
-            self.revive()
-            time.sleep(self.rng.random() * 0.3)
+    def cut_power(self, *names):
+        self.excused.update(names)
+        theirs = [worker for (mount, _), worker in self.workers.items() if mount in names]
+        self.machines.cut_power(*names, also=[worker.pid for worker in theirs if worker.poll() is None])
 
-    def stop_work(self):
-        self.stopping.set()
-        for worker in self.workers.values():
-            worker.kill()
-        for worker in self.workers.values():
-            worker.wait()
-        with contextlib.suppress(RuntimeError):
-            self.admin.join()
+    def strike(self, kind, *names):
+        """Does one fault to these machines, and starts again whatever it stopped."""
+        if kind == "cut_power" and "near" not in names and set(names) & set(NEAR_SITES):
+            names = (*names, "near")
+        self.faults += 1
+        self.done[kind] += 1
+        print(self.faults, time.strftime("%T"), kind, *names, flush=True)
+        self.log("fault", self.faults, kind, *names)
+        getattr(self, kind)(*names)
+        self.log("healed")
+        self.log.lull.unlink(missing_ok=True)
+        if kind == "drop_writes" and not self.machines[names[0]].takes_writes():
+            self.strike("cut_power", *names)
+        self.revive()
 
-    def losses(self):
-        """Stops the work, and reads through a new mount all that is owed."""
+    def run(self, count, kinds=tuple(WEIGHTS)):
+        """Injects `count` faults, and returns the findings of all audits."""
+        for number, (kind, names) in enumerate(itertools.islice(schedule(self.seed, kinds), count), 1):
+            if kind in FORGETFUL and self.rng.random() < 0.6:
+                self.log.lull.touch()
+                time.sleep(0.4)
+            self.strike(kind, *names)
+            time.sleep(self.rng.random() * 0.25)
+            if number % FAULTS_A_ROUND == 0 and number < count:
+                self.audit()
+                self.remove_files()
+                self.start_round()
+        return self.audit()
+
+    def restart_from_disks(self):
+        """Afterwards no cache, of a process or of the kernel, can stand in for what a disk lacks."""
+        for mount in self.mounts.values():
+            mount.unmount()
+        for name in MACHINES:
+            self.kill(name)
+            self.machines[name].sync()
+        self.cut_power(*MACHINES)
+        self.revive()
+
+    def audit(self):
+        """Stops the work, and reads all that is owed. Returns the findings so far."""
+        began = time.monotonic()
         self.stop_work()
-        self.revive(work=False)
-        deadline = time.monotonic() + 20
-        while self.fed.ctl("sync", check=False).returncode and time.monotonic() < deadline:
-            time.sleep(1)
-        top = self.fed.mount("checker").path
-        results = [workers.check(top / "-".join(job), self.log_of(job)) for job in self.jobs]
-        self.done["owed"] = sum(owed for owed, _ in results)
-        return [loss for _, losses in results for loss in losses]
+        self.revive()
+        self.restart_from_disks()
+        oracle = Oracle(self.log.path)
+        self.check_upkeep(oracle)
+        self.checker = self.fed.mount("checker")
+        for finding in oracle.check(self.checker.path):
+            self.find(finding)
+        self.done["owed"] += oracle.count_owed()
+        self.done["reads"] += oracle.reads
+        print(f"audit of {oracle.count_owed()} writes in {time.monotonic() - began:.1f} s", flush=True)
+        return self.findings
+
+    def check_upkeep(self, oracle):
+        """A file that met dropped writes may be refused until an admin accepts it. No other is damaged."""
+        self.fed.ctl("sync", check=False)
+        unaccepted = set(oracle.maybe_damaged)
+        # Each run names only the first hundred.
+        while (result := self.fed.ctl("scrub", check=False)).returncode:
+            if not (named := {file for file in unaccepted if f"/{file}:" in result.stderr}):
+                self.find(f"scrub failed:\n{result.stdout}{result.stderr}")
+                break
+            for file in named:
+                self.fed.ctl("scrub", "--accept", f"/{file}", check=False)
+            unaccepted -= named
+            self.done["accepted"] += len(named)
+
+    def remove_files(self):
+        for policy in POLICIES:
+            for directory in (self.checker.path / policy).iterdir():
+                shutil.rmtree(directory)
+        self.checker.unmount()
 
     def owed(self):
-        return sum(
-            len(numbers) for job in self.jobs for numbers in workers.read_log(self.log_of(job))[1].values()
-        )
+        return Oracle(self.log.path).count_owed()

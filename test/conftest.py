@@ -37,7 +37,7 @@ def pytest_addoption(parser):
     parser.addoption("--local-sites", action="store_true", help="keep sites off NFS under `make test-nfs`")
     parser.addoption("--quick", action="store_true", help="run each case on one data path, with one seed")
     parser.addoption("--sample", type=int, default=1, help="run about one test in this many, always the same")
-    parser.addoption("--faults", type=int, default=15, help="how many faults the chaos test injects")
+    parser.addoption("--faults", type=int, default=0, help="a full chaos test, with this many faults")
     parser.addoption("--seed", type=int, default=1, help="the chaos test's seed")
 
 

@@ -6,6 +6,7 @@ federation's directory, so the federation or the watchdog detaches it.
 """
 
 import contextlib
+import ctypes
 import fcntl
 import os
 import signal
@@ -29,6 +30,7 @@ MOUNT_OPTIONS = "loop,commit=300,errors=continue,noinit_itable,mb_optimize_scan=
 # Stops all I/O at once, without writing out the journal, so that the image stands still while it is copied.
 EXT4_SHUTDOWN, NO_LOG_FLUSH = 0x8004587D, struct.pack("I", 2)
 FITRIM = 0xC0185879
+SYNC_FILE_RANGE_WRITE = 2
 
 AVAILABLE = rig.IS_ROOT and os.path.exists("/dev/loop-control")
 
@@ -123,13 +125,23 @@ class Disk:
         with self.top() as top:
             return not rig.errno_of(os.utime, top)
 
-    def drop_caches(self):
-        """Forgets the clean pages of every file, and starts to write out the dirty ones."""
+    def open_files(self):
+        """A descriptor of each file in turn."""
         for directory, _, names in os.walk(self.point):
             for name in names:
                 flags = os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW
                 with contextlib.suppress(OSError), rig.opened(Path(directory, name), flags) as fd:
-                    os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+                    yield fd
+
+    def drop_caches(self):
+        """Forgets the clean pages of every file, and starts to write out the dirty ones."""
+        for fd in self.open_files():
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def start_writeback(self):
+        """As the kernel does in the background: nobody waits for it, or sees its errors."""
+        for fd in self.open_files():
+            rig.libc.sync_file_range(fd, ctypes.c_int64(0), ctypes.c_int64(0), SYNC_FILE_RANGE_WRITE)
 
     @contextlib.contextmanager
     def snapshot(self):
