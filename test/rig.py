@@ -35,6 +35,9 @@ NFS_EXPORTS = Path(os.environ["ATLAS_NFS_EXPORTS"]) if "ATLAS_NFS_EXPORTS" in os
 # The mount options that select each way from a mount to a site.
 DATA_PATHS = {"passthrough": "", "nopassthrough": "nopassthrough", "agent": "access=agent"}
 
+# Mount options that keep changes in the journal until something asks for them.
+UNHURRIED = "batch_ms=3600000"
+
 COMMAND_TIMEOUT_S = 60
 EXIT_TIMEOUT_S = 15
 LOG_TAIL_LINES = 60
@@ -271,6 +274,7 @@ class Federation:
         self.mounts = []
         self.children = []
         self.disturbed = False
+        self.is_quiet = False
         self.exported = NFS_EXPORTS / self.dir.name if self.sites_on_nfs else None
         if self.exported:
             self.exported.mkdir()
@@ -358,6 +362,10 @@ class Federation:
 
     def mount(self, name="mnt", options="", source=None, **popen):
         """Mounts at `dir/name`. A name that was mounted before gets its old cache back."""
+        if UNHURRIED in options and not self.is_quiet:
+            # Backups and the manager's rounds ask every mount for its changes, at a moment of their own.
+            self.ctl("config", "backup_every=0", "check_every=0")
+            self.is_quiet = True
         path, cache = self.dir / name, self.dir / "cache" / name
         pid_file = self.dir / "run" / f"{name}.pid"
         with contextlib.suppress(FileExistsError):

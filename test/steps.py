@@ -23,8 +23,7 @@ from tables import sites
 KIB, MIB = 1 << 10, 1 << 20
 FLOCK = struct.Struct("hhqqi4x")
 PATIENCE_S = 30
-# Mount options that keep changes in the journal until something asks for them.
-UNHURRIED = "batch_ms=3600000"
+UNHURRIED = rig.UNHURRIED
 
 
 def contents_for(name, size=2000):

@@ -4,8 +4,10 @@ Run as a program, it reads calls as JSON from standard input and prints their re
 way, through `call`, because gRPC's threads do not survive the forks that other tests make.
 """
 
+import faulthandler
 import importlib
 import json
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -67,4 +69,7 @@ def main(address, calls, trust, identity, name):
 
 
 if __name__ == "__main__":
-    json.dump(main(**json.load(sys.stdin)), sys.stdout)
+    faulthandler.dump_traceback_later(0.9 * rig.COMMAND_TIMEOUT_S * rig.TIME_SCALE, exit=True)
+    print(json.dumps(main(**json.load(sys.stdin))), flush=True)
+    # The interpreter's shutdown would wait for gRPC's threads, with no limit.
+    os._exit(0)
