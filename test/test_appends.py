@@ -10,7 +10,7 @@ import pytest
 
 import rig
 from rig import errno_of, opened, wait_until
-from steps import KIB, MIB, contents_for, on_each
+from steps import KIB, MIB, contents_for, on_each, query_catalog
 
 APPEND = os.O_WRONLY | os.O_APPEND | os.O_CREAT
 AGENT = "access=agent"
@@ -134,6 +134,8 @@ def test_no_line_is_lost_when_a_shared_log_moves_off_a_full_site():
             wait_until(lambda: "split.copied" in (fed.faults / "trace").read_text(), 30, "the cut")
             # This still fits into the object's last page.
             append(second, line(1, 0))
+            writers = "SELECT COUNT(*) FROM hold WHERE writing <> 0"
+            wait_until(lambda: query_catalog(fed, writers) == [(1,)], 30, "the other client's close")
         finally:
             hold.unlink()
             overflowing.join()

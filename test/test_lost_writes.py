@@ -41,6 +41,14 @@ def reboot(site):
     await_state(site.fed, "a", "up")
 
 
+def cut_object(fed, size):
+    """Does for certain what a power cut may do to the one object."""
+    (replica,) = fed.site_root("a").glob("atlasfs-objects/*/*")
+    fed.kill("site-a")
+    os.truncate(replica, size)
+    fed.up()
+
+
 def restart_agent(fed):
     fed.kill("site-a")
     fed.up()
@@ -48,6 +56,7 @@ def restart_agent(fed):
 
 def await_arrival(file):
     """A read waits for the writes before it, and tells no other client of them."""
+    file(os.posix_fadvise, 0, 0, os.POSIX_FADV_DONTNEED)
     assert isinstance(file(os.pread, 1, 0), bytes)
 
 
@@ -71,7 +80,11 @@ def test_writes_that_a_site_lost_are_sent_again(site, hold, synced_first, append
         file(os.fsync)
     file(os.write, data[MIB : 7 * MIB])
     await_arrival(file)
-    reboot(site)
+    if appends:
+        # A power cut may also leave zeros in their place, and such appends count as lost.
+        cut_object(site.fed, 3 * MIB + 5 if synced_first else 0)
+    else:
+        reboot(site)
     assert [file(os.write, data[7 * MIB :]), file(os.fsync), file(os.close)] == [MIB, None, None]
     reboot(site)
     assert read_anew(site.fed, "f") == data
@@ -121,14 +134,6 @@ def test_writes_that_others_may_have_seen_are_checked_and_not_sent_again(fed, ho
     assert kept(os.fsync) is None
     overwritten(os.fsync)
     assert [(second / name).read_bytes() for name in ("kept", "overwritten")] == [b"older", b"newer"]
-
-
-def cut_object(fed, size):
-    """Does for certain what a power cut may do to the one object."""
-    (replica,) = fed.site_root("a").glob("atlasfs-objects/*/*")
-    fed.kill("site-a")
-    os.truncate(replica, size)
-    fed.up()
 
 
 def test_a_loss_that_cannot_be_mended_fails_every_later_fsync(site, hold):
