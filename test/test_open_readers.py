@@ -1,8 +1,11 @@
 """A reader that holds a file open sees later writes, whatever has been cached or moved, or gets ESTALE."""
 
 import errno
+import functools
+import itertools
+import mmap
 import os
-import threading
+import time
 
 import pytest
 
@@ -15,34 +18,30 @@ DATA = contents_for("f", 8 * MIB)
 
 def test_ones_own_write_is_read_back_while_others_read_ahead(fed, access):
     path = fed.mount(options=access).path / "f"
-    path.write_bytes(2 * DATA)
-    stop = threading.Event()
+    # In so small a file every read looks sequential.
+    path.write_bytes(DATA[:MIB])
+    with opened(path) as fd:
+        os.fsync(fd)
+    deadline = time.monotonic() + 3
 
     def scan():
-        with opened(path, os.O_RDONLY) as fd:
-            while not stop.is_set():
-                os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
-                for offset in range(0, 2 * len(DATA), 128 * KIB):
-                    os.pread(fd, 128 * KIB, offset)
+        with opened(path, os.O_RDONLY | os.O_DIRECT) as fd, mmap.mmap(-1, 128 * KIB) as aligned:
+            for offset in itertools.cycle(range(0, MIB, len(aligned))):
+                if time.monotonic() > deadline:
+                    return
+                os.preadv(fd, [aligned], offset)
 
     def count(offset):
-        with opened(path, os.O_RDWR) as fd:
-            for number in range(60):
-                os.pwrite(fd, wrote := b"%8d" % number, offset)
-                os.posix_fadvise(fd, offset, 4 * KIB, os.POSIX_FADV_DONTNEED)
-                assert os.pread(fd, 8, offset) == wrote
+        with opened(path, os.O_RDWR | os.O_DIRECT) as fd, mmap.mmap(-1, 4 * KIB) as aligned:
+            for number in itertools.count():
+                aligned[:8] = wrote = b"%8d" % number
+                os.pwrite(fd, aligned, offset)
+                os.preadv(fd, [aligned], offset)
+                assert aligned[:8] == wrote
+                if time.monotonic() > deadline:
+                    return
 
-    def scan_and_count():
-        scanners = [threading.Thread(target=scan, daemon=True) for _ in range(3)]
-        for scanner in scanners:
-            scanner.start()
-        count(9 * MIB)
-
-    rig.in_processes(scan_and_count, lambda: count(3 * MIB), lambda: count(14 * MIB))
-
-
-def migrate(fed):
-    fed.ctl("migrate", "/f", "--to", min({"a", "b"} - set(fed.json("where", "/f")["sites"])))
+    rig.in_processes(scan, scan, scan, *(functools.partial(count, at * 4 * KIB) for at in (0, 100)))
 
 
 def parts(fed):
