@@ -44,6 +44,10 @@ def test_ones_own_write_is_read_back_while_others_read_ahead(fed, access):
     rig.in_processes(scan, scan, scan, *(functools.partial(count, at * 4 * KIB) for at in (0, 100)))
 
 
+def migrate(fed):
+    fed.ctl("migrate", "/f", "--to", min({"a", "b"} - set(fed.json("where", "/f")["sites"])))
+
+
 def parts(fed):
     return len(fed.json("where", "/f")["objects"])
 
