@@ -35,6 +35,8 @@ typedef struct {
 Client *client_of(fuse_req_t request);
 struct fuse_session *session_of(fuse_req_t request);
 void *handle_of(const struct fuse_file_info *info);
+/* The caller's, as gid_t. */
+GArray *groups_of(fuse_req_t request);
 NewInode new_inode(fuse_req_t request, fuse_ino_t dir, const char *name, mode_t mode);
 
 /* These are for replies to the kernel alone. */
@@ -48,6 +50,9 @@ void reply_status(fuse_req_t request, const GError *error);
 /* The same for a request on a node rather than a name. If another client has removed its inode, the kernel is
  * told to look the name up again. */
 void reply_node_status(fuse_req_t request, const GError *error);
+
+/* The fields of a SetAttr that clear what this caller's change to the file must. */
+uint32_t privileges_to_drop(fuse_req_t request, const Attr *attr);
 
 /* Clears set-user-ID and set-group-ID, as a write by anybody but root must. */
 bool drop_privileges(fuse_req_t request, fuse_ino_t id, GError **error);

@@ -116,6 +116,9 @@ static void op_setattr(fuse_req_t request, fuse_ino_t id, struct stat *attr, int
     g_autoptr(GError) error = NULL;
     Answer answer = {0};
     Atlas__SetAttr set = translate(node_ino(id), attr, fields);
+    if (set.fields & ATLAS__SET_ATTR__FIELD__DROP_PRIVILEGES && fuse_req_ctx(request)->uid != 0 &&
+        names_get_attr(client, set.ino, &answer, NULL))
+        set.fields |= privileges_to_drop(request, &answer.attr);
     if (fields & FUSE_SET_ATTR_MODE && attr->st_mode & (S_ISUID | S_ISGID))
         node_mark_privileged(id);
     /* Written back later, those pages would set the time again. While it truncates, the kernel writes none.

@@ -6,10 +6,6 @@
 
 #include <stdio.h>
 
-enum {
-    USUAL_GROUPS = 64
-};
-
 static void reply_entry_as(fuse_req_t request, const Answer *answer, const struct fuse_entry_param *entry)
 {
     orphans_count_lookup(client_of(request), answer);
@@ -25,17 +21,6 @@ static void reply_entry(fuse_req_t request, const Answer *answer, const GError *
     }
     struct fuse_entry_param entry = entry_of(answer);
     reply_entry_as(request, answer, &entry);
-}
-
-static GArray *groups_of(fuse_req_t request)
-{
-    GArray *gids = g_array_new(FALSE, FALSE, sizeof(gid_t));
-    for (int count = fuse_req_ctx(request)->uid ? USUAL_GROUPS : 0; count > (int)gids->len;) {
-        g_array_set_size(gids, (guint)count);
-        count = fuse_req_getgroups(request, count, (gid_t *)gids->data);
-        g_array_set_size(gids, (guint)CLAMP(count, 0, (int)gids->len));
-    }
-    return g_array_append_vals(gids, &fuse_req_ctx(request)->gid, 1);
 }
 
 /* The kernel keeps no view's name: each lookup is checked against the data, and against who asks. */

@@ -12,6 +12,10 @@
 #define PREFERRED_IO_BYTES (128 * KIB)
 #define LOG_INTERVAL_US SECOND_US
 
+enum {
+    USUAL_GROUPS = 64
+};
+
 Client *client_of(fuse_req_t request)
 {
     return ((Filesystem *)fuse_req_userdata(request))->client;
@@ -25,6 +29,17 @@ struct fuse_session *session_of(fuse_req_t request)
 void *handle_of(const struct fuse_file_info *info)
 {
     return (void *)(uintptr_t)info->fh;
+}
+
+GArray *groups_of(fuse_req_t request)
+{
+    GArray *gids = g_array_new(FALSE, FALSE, sizeof(gid_t));
+    for (int count = fuse_req_ctx(request)->uid ? USUAL_GROUPS : 0; count > (int)gids->len;) {
+        g_array_set_size(gids, (guint)count);
+        count = fuse_req_getgroups(request, count, (gid_t *)gids->data);
+        g_array_set_size(gids, (guint)CLAMP(count, 0, (int)gids->len));
+    }
+    return g_array_append_vals(gids, &fuse_req_ctx(request)->gid, 1);
 }
 
 NewInode new_inode(fuse_req_t request, fuse_ino_t dir, const char *name, mode_t mode)
@@ -104,6 +119,17 @@ void reply_node_status(fuse_req_t request, const GError *error)
         reply_status(request, error);
 }
 
+uint32_t privileges_to_drop(fuse_req_t request, const Attr *attr)
+{
+    uint32_t fields = ATLAS__SET_ATTR__FIELD__DROP_PRIVILEGES;
+    if (!(attr->mode & S_ISGID) || fuse_req_ctx(request)->uid == 0)
+        return fields;
+    g_autoptr(GArray) gids = groups_of(request);
+    return ids_contain((const uint32_t *)gids->data, gids->len, attr->gid)
+               ? fields
+               : fields | ATLAS__SET_ATTR__FIELD__OUTSIDE_GROUP;
+}
+
 bool drop_privileges(fuse_req_t request, fuse_ino_t id, GError **error)
 {
     Answer answer;
@@ -115,7 +141,7 @@ bool drop_privileges(fuse_req_t request, fuse_ino_t id, GError **error)
         return true;
     Atlas__SetAttr set = ATLAS__SET_ATTR__INIT;
     set.ino = node_ino(id);
-    set.fields = ATLAS__SET_ATTR__FIELD__DROP_PRIVILEGES;
+    set.fields = privileges_to_drop(request, &answer.attr);
     bool dropped = names_set_attr(client_of(request), &set, &answer, error);
     /* Attributes alone, which takes none of the kernel's locks. */
     fuse_lowlevel_notify_inval_inode(session_of(request), id, -1, 0);

@@ -205,8 +205,9 @@ void attr_set(Attr *attr, const Atlas__SetAttr *set, int64_t time_ns)
             attr->atime_ns = time_ns;
         return;
     }
+    bool drops_group = attr->mode & S_IXGRP || set->fields & ATLAS__SET_ATTR__FIELD__OUTSIDE_GROUP;
     if (set->fields & ATLAS__SET_ATTR__FIELD__DROP_PRIVILEGES && !S_ISDIR(attr->mode))
-        attr->mode &= ~(uint32_t)(S_ISUID | (attr->mode & S_IXGRP ? S_ISGID : 0));
+        attr->mode &= ~(uint32_t)(S_ISUID | (drops_group ? S_ISGID : 0));
     if (set->fields & ATLAS__SET_ATTR__FIELD__MODE)
         attr->mode = (attr->mode & S_IFMT) | (set->mode & ALLPERMS);
     if (set->fields & ATLAS__SET_ATTR__FIELD__UID)

@@ -129,6 +129,19 @@ def test_change_by_a_user_clears_setuid_and_setgid(root, change):
 
 
 @pytest.mark.root
+@pytest.mark.parametrize(("groups", "left"), [((), 0o666), ((ALICE,), 0o2666)], ids=["outsider", "member"])
+def test_setgid_without_execute_outlasts_only_a_change_by_its_group(root, groups, left):
+    def allocate(path):
+        with opened(path, os.O_WRONLY) as fd:
+            os.posix_fallocate(fd, 0, 4096)
+
+    for number, change in enumerate([append, allocate, lambda path: os.truncate(path, 1)]):
+        path = make_file(root / str(number), 0o6666, ALICE, ALICE)
+        as_user(BOB, change, path, groups=groups)
+        assert mode_of(path) == left, number
+
+
+@pytest.mark.root
 def test_setuid_outlasts_a_write_by_root_but_not_chown(root):
     path = make_file(root / "file", 0o6755)
     append(path)
