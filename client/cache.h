@@ -1,4 +1,4 @@
-/* What a client knows under its leases (mdm/leases.h). Thread-safe; nothing here waits.
+/* What a client knows under its leases (mdm/core/leases.h). Thread-safe; nothing here waits.
  *
  * Nothing is answered from the cache unless the session's lease is running. An answer comes with a short
  * time for which the caller may go on believing it, which is how the kernel's own cache stays right: a

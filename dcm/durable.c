@@ -8,7 +8,7 @@
  * - A call that can consume an object's error holds its flock until the mark is set. No other caller can
  *   therefore succeed in between.
  * - A process remembers each mark that it could not make durable, and sets it again if it vanishes. The
- * manager keeps a record of its own (mdm/exams.c).
+ * manager keeps a record of its own (mdm/integrity/replica_check.c).
  * - An adopted file is a user's, and is neither marked nor locked. Its loss is only remembered. */
 #include "dcm/durable.h"
 

@@ -3,8 +3,8 @@
 #include "mdm/jobs/job.h"
 
 #include "base/error.h"
-#include "mdm/objects.h"
-#include "mdm/sites.h"
+#include "mdm/catalog/objects.h"
+#include "mdm/sites/sites.h"
 #include "placement/analysis.h"
 
 #include <math.h>

@@ -5,8 +5,8 @@
 #include "base/fault.h"
 #include "base/io.h"
 #include "base/parallel.h"
-#include "mdm/objects.h"
-#include "mdm/sites.h"
+#include "mdm/catalog/objects.h"
+#include "mdm/sites/sites.h"
 
 #include <sys/statvfs.h>
 #include <xxhash.h>

@@ -3,8 +3,8 @@
 
 #include "base/error.h"
 #include "geo/apps/app.h"
-#include "mdm/policies.h"
-#include "mdm/sites.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/sites/sites.h"
 
 #include <inttypes.h>
 

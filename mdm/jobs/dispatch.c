@@ -3,7 +3,7 @@
 
 #include "base/error.h"
 #include "base/process.h"
-#include "mdm/sites.h"
+#include "mdm/sites/sites.h"
 
 #define TICK_US (100 * MILLISECOND_US)
 #define IDLE_US (60 * SECOND_US)

@@ -14,7 +14,7 @@
 #pragma once
 
 #include "mdm/jobs/jobs.h"
-#include "mdm/offers.h"
+#include "mdm/sites/offers.h"
 
 #define JOB_STATE(NAME) ATLAS__JOB__STATE__##NAME
 /* What fetching from another site costs before the first byte, and a margin for rates that are a little off.
@@ -164,7 +164,7 @@ void batch_start(Job *job, Lane *lane);
 /* Gives up all that a lane has under way or queued. */
 void batches_abandon(Job *job, Lane *lane);
 
-/* mdm/jobs/records.c */
+/* mdm/jobs/persistence.c */
 
 /* Gives a new job its number. */
 bool records_add(Job *job, GError **error);

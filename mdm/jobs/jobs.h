@@ -1,7 +1,7 @@
 /* Jobs: planning them, running their tasks on the sites, and keeping their results. Thread-safe. */
 #pragma once
 
-#include "mdm/manager.h"
+#include "mdm/core/manager.h"
 #include "proto/rpc.h"
 
 /* Takes up those that had not ended. */

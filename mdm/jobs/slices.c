@@ -3,10 +3,10 @@
 
 #include "base/error.h"
 #include "base/io.h"
-#include "mdm/objects.h"
-#include "mdm/policies.h"
-#include "mdm/sites.h"
-#include "mdm/walk.h"
+#include "mdm/catalog/objects.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/catalog/walk.h"
+#include "mdm/sites/sites.h"
 
 #include <xxhash.h>
 

@@ -3,13 +3,13 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "dcm/pack.h"
-#include "mdm/change.h"
-#include "mdm/packs/drafts.h"
-#include "mdm/packs/folders.h"
-#include "mdm/packs/rows.h"
-#include "mdm/placing.h"
-#include "mdm/policies.h"
-#include "mdm/sites.h"
+#include "mdm/catalog/pack_folders.h"
+#include "mdm/catalog/packs.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/namespace/change.h"
+#include "mdm/replication/drafts.h"
+#include "mdm/sites/site_choice.h"
+#include "mdm/sites/sites.h"
 
 enum {
     /* A long transaction would hold up every client. */

@@ -1,8 +1,8 @@
 #include "mdm/packs/compact.h"
 
+#include "mdm/catalog/schema.h"
 #include "mdm/packs/build.h"
 #include "mdm/packs/survey.h"
-#include "mdm/schema.h"
 
 /* Packs are merged while they are under the first size. Above the second, one is written again only with
  * others that add a good part to it, so that no byte is written more than a few times. */

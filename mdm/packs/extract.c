@@ -2,10 +2,10 @@
 
 #include "base/error.h"
 #include "base/fault.h"
-#include "mdm/exams.h"
-#include "mdm/packs/drafts.h"
-#include "mdm/sites.h"
-#include "mdm/versions.h"
+#include "mdm/integrity/replica_check.h"
+#include "mdm/namespace/versions.h"
+#include "mdm/replication/drafts.h"
+#include "mdm/sites/sites.h"
 #include "placement/packs.h"
 
 enum {

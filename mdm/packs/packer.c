@@ -1,13 +1,13 @@
 #include "mdm/packs/packer.h"
 
 #include "base/process.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/integrity/reaper.h"
+#include "mdm/namespace/versions.h"
 #include "mdm/packs/build.h"
 #include "mdm/packs/compact.h"
 #include "mdm/packs/extract.h"
 #include "mdm/packs/survey.h"
-#include "mdm/policies.h"
-#include "mdm/reaper.h"
-#include "mdm/versions.h"
 
 #define TICK_US SECOND_US
 /* By then a client that was writing there has given up its lease by itself. */

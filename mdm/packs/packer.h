@@ -4,8 +4,8 @@
  * matter after a start or a change of layout. One spell of packing runs at a time. */
 #pragma once
 
-#include "mdm/manager.h"
-#include "mdm/tasks.h"
+#include "mdm/core/manager.h"
+#include "mdm/core/tasks.h"
 
 Packer *packer_new(Manager *manager);
 void packer_start(Packer *packer);

@@ -1,10 +1,10 @@
 #include "mdm/packs/sources.h"
 
 #include "base/error.h"
-#include "mdm/exams.h"
-#include "mdm/inodes.h"
-#include "mdm/schema.h"
-#include "mdm/sites.h"
+#include "mdm/catalog/inodes.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/integrity/replica_check.h"
+#include "mdm/sites/sites.h"
 
 void repacking_fail(Repacking *work, uint64_t ino, const GError *cause)
 {

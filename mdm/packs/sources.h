@@ -2,9 +2,9 @@
  */
 #pragma once
 
-#include "mdm/manager.h"
-#include "mdm/objects.h"
-#include "mdm/tasks.h"
+#include "mdm/catalog/objects.h"
+#include "mdm/core/manager.h"
+#include "mdm/core/tasks.h"
 #include "proto/site.pb-c.h"
 
 /* One spell of such work. Start it zeroed but for the first lines. */

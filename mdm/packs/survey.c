@@ -2,9 +2,9 @@
 
 #include "base/clock.h"
 #include "geo/tiles.h"
-#include "mdm/inodes.h"
-#include "mdm/schema.h"
-#include "mdm/sites.h"
+#include "mdm/catalog/inodes.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/sites/sites.h"
 
 #include <xxhash.h>
 

@@ -2,8 +2,8 @@
  * it all follows from the names, the policies and where the bytes lie. */
 #pragma once
 
-#include "mdm/manager.h"
-#include "mdm/packs/folders.h"
+#include "mdm/catalog/pack_folders.h"
+#include "mdm/core/manager.h"
 
 typedef struct {
     Manager *manager;

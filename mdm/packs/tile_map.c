@@ -2,10 +2,10 @@
 
 #include "base/error.h"
 #include "geo/tiles.h"
-#include "mdm/inodes.h"
-#include "mdm/manager.h"
-#include "mdm/objects.h"
-#include "mdm/packs/folders.h"
+#include "mdm/catalog/inodes.h"
+#include "mdm/catalog/objects.h"
+#include "mdm/catalog/pack_folders.h"
+#include "mdm/core/manager.h"
 
 enum {
     GROUPS_ACROSS_MAP = 64,

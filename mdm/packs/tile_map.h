@@ -1,7 +1,7 @@
 /* What lets a client read a tile's neighbours without asking for each. */
 #pragma once
 
-#include "mdm/store.h"
+#include "mdm/store/store.h"
 #include "proto/manager.pb-c.h"
 #include "proto/rpc.h"
 

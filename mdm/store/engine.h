@@ -1,8 +1,8 @@
-/* What a database provides to mdm/store.h. Its own Store and Rows begin with these. None of its functions
- * needs to look for an earlier error, unless it ends a transaction. */
+/* What a database provides to mdm/store/store.h. Its own Store and Rows begin with these. None of its
+ * functions needs to look for an earlier error, unless it ends a transaction. */
 #pragma once
 
-#include "mdm/store.h"
+#include "mdm/store/store.h"
 
 typedef struct Engine Engine;
 

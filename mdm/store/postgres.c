@@ -4,7 +4,7 @@
 
 #include "base/error.h"
 #include "mdm/store/dialect.h"
-#include "mdm/store/tenure.h"
+#include "mdm/store/leadership.h"
 
 #include <unistd.h>
 

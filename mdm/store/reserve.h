@@ -3,7 +3,7 @@
  * Thread-safe. */
 #pragma once
 
-#include "mdm/store.h"
+#include "mdm/store/store.h"
 
 #define RESERVE_SUFFIX ".reserve"
 

@@ -1,9 +1,9 @@
-/* mdm/store.h, as calls to the engine that a location names. */
+/* mdm/store/store.h, as calls to the engine that a location names. */
 #include "mdm/store/engine.h"
 
 #include "base/catalog_url.h"
 #include "base/error.h"
-#include "mdm/store/session.h"
+#include "mdm/store/pg_connection.h"
 
 bool store_is_shared(const char *location)
 {

@@ -91,7 +91,7 @@ static size_t depth_of(const char *path)
     return depth;
 }
 
-/* As mdm/walk.c meets them: level by level, and by name. */
+/* As mdm/catalog/walk.c meets them: level by level, and by name. */
 static int compare_entries(const void *one, const void *other)
 {
     const char *a = bytes_text((*(Atlas__LedgerEntry *const *)one)->path),

@@ -1,0 +1,48 @@
+/* Organised files as rows of the catalog: what was detected in each, its segments, and their chunks. */
+#pragma once
+
+#include "geo/view.h"
+#include "mdm/store/store.h"
+#include "placement/policy.h"
+#include "proto/site.pb-c.h"
+
+/* The policy keys that bear on how a table is read. */
+Atlas__Hints *chunks_hints(const Policy *policy, Arena *arena);
+
+/* What is known of one file as a table. */
+typedef struct {
+    bool current; /* it has been organised as it is, and under its present policy */
+    bool undealt; /* some chunks have yet to go to their sites */
+    int code;     /* if current: 0, ENODATA if it is no table, or why it cannot be read */
+    const char *message;
+    ProtobufCBinaryData table; /* if not current, what its chunks were made by; empty for none */
+    uint64_t chunk_count;
+    int64_t time_min, time_max;
+} Organization;
+
+/* `hints` are packed. */
+Organization chunks_look_up(Store *store, uint64_t ino, ProtobufCBinaryData hints, const char *name,
+                            Arena *arena);
+
+Atlas__Segment **chunks_segments(Store *store, uint64_t ino, size_t *count, Arena *arena);
+
+/* Takes in what a site has made of a file: its chunks are live replicas on `site`, under `tag`. Fails with
+ * ESTALE if the segments that it kept have been dropped meanwhile. */
+bool chunks_record(Store *store, uint64_t ino, const Atlas__TableSource *source,
+                   const Atlas__Organized *outcome, uint32_t site, uint32_t tag, GError **error);
+
+/* One replica of a chunk that a view may need. Those of one chunk, and the chunks of one segment, come
+ * together. */
+typedef struct {
+    uint64_t segment, start, end, line;
+    uint64_t object, size;
+    GeoBox box;
+    uint32_t site, tag;       /* 0 if it has no live replica */
+    ProtobufCBinaryData path; /* as stored; lasts only for the visit */
+} ChunkMatch;
+
+void chunks_match(Store *store, uint64_t ino, const View *view,
+                  void (*visit)(const ChunkMatch *match, void *context), void *context);
+
+/* From a row of `chunk` that has its geohash at `column`, and then west, south, east and north. */
+GeoBox chunks_box(Rows *rows, int column);

@@ -1,0 +1,50 @@
+/* The catalog's tables. docs/formats.md describes them. */
+#pragma once
+
+#include "mdm/store/store.h"
+
+#define CATALOG_FORMAT 2
+
+/* A replica's row exists from before its first byte is copied until after its file is removed:
+ *
+ *   COPYING -> LIVE <-> STALE, DAMAGED or RETIRED
+ *   COPYING, STALE, DAMAGED -> RETIRED -> DOOMED
+ *
+ * Only a live replica is served. A stale one, whose object has been written since, and a damaged one are kept
+ * until the object has its replicas again, and live again if they turn out to have its checksum. A retired
+ * replica lives again if a client that still has it open writes to it. A doomed one cannot. */
+#define REPLICA_LIVE "0"
+#define REPLICA_COPYING "1"
+#define REPLICA_RETIRED "2"
+#define REPLICA_DOOMED "3"
+#define REPLICA_STALE "4"
+#define REPLICA_DAMAGED "5"
+#define REPLICA_SPENT_STATES REPLICA_STALE ", " REPLICA_DAMAGED
+/* The first term lets the index of replicas that are not live be used. */
+#define REPLICA_IS(state) "state <> " REPLICA_LIVE " AND state = " state
+
+#define OBJECT_FILE "0"
+#define OBJECT_CHUNK "1"
+#define OBJECT_PACK "2"
+
+/* A state or a kind, to bind to a parameter. */
+#define CODE(literal) INT(*(literal) - '0')
+
+/* The bits of an inode's `trashed`: what keeps it though it has no name. */
+#define KEPT_IN_TRASH "1"
+#define KEPT_AS_VERSION "2"
+
+/* The session of holds for writing whose own has ended, and whose objects have not been looked at. */
+#define ABANDONED_SESSION "0"
+#define ABANDON_HOLDS(condition)                                                                            \
+    "INSERT INTO hold SELECT " ABANDONED_SESSION ", ino, ino, object, tag, 1, 0 FROM hold WHERE " condition \
+    " AND writing <> 0 AND object <> 0 ON CONFLICT DO NOTHING"
+
+/* Brings a catalog of `format` up to date, and checks that it is this federation's. */
+bool schema_prepare(Store *store, int format, const char *federation, GError **error);
+
+/* Only the upgrade, inside a transaction. */
+void schema_upgrade(Store *store, int format);
+
+/* Takes `count` consecutive numbers for inodes and objects, and returns the first. */
+uint64_t schema_take_ids(Store *store, uint64_t count);

@@ -1,0 +1,41 @@
+/* The parts of a running manager. Each is thread-safe and lasts as long as the process. */
+#pragma once
+
+#include "base/credentials.h"
+#include "mdm/catalog/catalog.h"
+#include "mdm/catalog/settings.h"
+#include "mdm/core/leases.h"
+
+typedef struct Jobs Jobs;
+typedef struct Ledgers Ledgers;
+typedef struct Members Members;
+typedef struct Mover Mover;
+typedef struct Organizer Organizer;
+typedef struct Packer Packer;
+typedef struct Reaper Reaper;
+typedef struct Recovery Recovery;
+typedef struct Replicator Replicator;
+typedef struct Sites Sites;
+
+typedef struct {
+    const char *directory; /* the federation's */
+    const Credentials *credentials;
+    int64_t certificate_expiry_s;
+    Catalog *catalog;
+    Jobs *jobs;
+    Leases *leases;
+    Ledgers *ledgers;
+    Members *members;
+    Sites *sites;
+    Mover *mover;
+    Organizer *organizer;
+    Packer *packer;
+    Reaper *reaper;
+    Recovery *recovery;
+    Replicator *replicator;
+    Settings *settings;
+    bool shared;          /* others may have managed its catalog: see mdm/store/leadership.h */
+    bool serving;         /* atomic: it has started, and is no standby */
+    unsigned policy_keys; /* atomic: see policies_in_use() */
+    int64_t backed_up_ns; /* atomic */
+} Manager;

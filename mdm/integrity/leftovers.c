@@ -1,0 +1,167 @@
+#include "mdm/integrity/leftovers.h"
+
+#include "base/error.h"
+#include "base/paths.h"
+#include "base/text.h"
+#include "mdm/sites/sites.h"
+#include "proto/site.pb-c.h"
+
+#include <sys/stat.h>
+
+enum {
+    MAX_PATHS_PER_CALL = 1024
+};
+
+typedef enum {
+    FINDING_KNOWN,
+    FINDING_PENDING, /* a client may yet commit it */
+    FINDING_LEFTOVER,
+    FINDING_FOREIGN
+} Finding;
+
+typedef struct {
+    const char *path;
+    int64_t age_ns;
+    Finding finding;
+} Stray;
+
+typedef struct {
+    Manager *manager;
+    const Atlas__SiteStatus *site;
+    Tasks *tasks;
+    const Atlas__ScanPage *page;
+    GArray *strays;
+    Arena *arena;
+} Search;
+
+static bool may_be_committed(const Search *search, Store *store, uint64_t object, int64_t age_ns)
+{
+    uint64_t session = store_number(store,
+                                    "SELECT CASE WHEN first + count > ?1 THEN session END FROM reservation "
+                                    "WHERE first <= ?1 ORDER BY first DESC LIMIT 1",
+                                    INT(object));
+    bool young =
+        age_ns / (SECOND_NS / SECOND_US) < settings_us(search->manager->settings, SETTING_COLLECT_AFTER);
+    return (session && (young || !leases_has_session(search->manager->leases, session))) ||
+           store_number(
+               store,
+               "SELECT 1 FROM object WHERE id = ?1 AND NOT EXISTS(SELECT 1 FROM replica WHERE object = ?1)",
+               INT(object));
+}
+
+static Finding judge(const Search *search, Store *store, const char *path, int64_t age_ns)
+{
+    uint64_t object = 0;
+    uint32_t tag = 0;
+    bool chunk = chunk_path_parse(path, &object, &tag);
+    bool ours = chunk || object_path_parse(path, &object, &tag);
+    if ((ours && store_number(store, "SELECT 1 FROM replica WHERE object = ?1 AND tag = ?2 AND site = ?3",
+                              INT(object), INT(tag), INT(search->site->id))) ||
+        store_number(store, "SELECT 1 FROM replica WHERE site = ?1 AND path = ?2", INT(search->site->id),
+                     BLOB(bytes_of(path))))
+        return FINDING_KNOWN;
+    if (!ours || object >= store_number(store, "SELECT next_id FROM federation"))
+        return FINDING_FOREIGN;
+    return !chunk && may_be_committed(search, store, object, age_ns) ? FINDING_PENDING : FINDING_LEFTOVER;
+}
+
+/* NFS gives such a name to a file that was removed while it was open. */
+static bool is_passing(const char *path)
+{
+    const char *name = strrchr(path, '/') + 1;
+    return text_path_is_within(path, PARTIAL_DIRECTORY) || g_str_has_prefix(name, ".nfs") ||
+           g_str_has_prefix(name, "scratch-");
+}
+
+static bool sift_page(Store *store, void *context, GError **error)
+{
+    (void)error;
+    Search *search = context;
+    for (size_t i = 0; i < search->page->n_entries; i++) {
+        const Atlas__ScanEntry *entry = search->page->entries[i];
+        g_autofree char *path = g_build_filename(OBJECTS_DIRECTORY, bytes_text(entry->path), NULL);
+        if (*entry->problem && search->tasks)
+            tasks_complain(search->tasks, "%s on site %s: %s", path, search->site->name, entry->problem);
+        if (entry->attr && !S_ISDIR(entry->attr->mode) && !is_passing(path) &&
+            judge(search, store, path, entry->age_ns) != FINDING_KNOWN)
+            g_array_append_vals(search->strays,
+                                &(Stray){.path = arena_text(search->arena, path), .age_ns = entry->age_ns},
+                                1);
+    }
+    return true;
+}
+
+static bool take_page(const void *page, void *context, GError **error)
+{
+    Search *search = context;
+    search->page = page;
+    return catalog_read(search->manager->catalog, sift_page, search, error);
+}
+
+static bool judge_strays(Store *store, void *context, GError **error)
+{
+    (void)error;
+    const Search *search = context;
+    for (Stray *stray = (Stray *)search->strays->data;
+         stray < (Stray *)search->strays->data + search->strays->len; stray++)
+        stray->finding = judge(search, store, stray->path, stray->age_ns);
+    return true;
+}
+
+static void report(const Search *search, const Stray *stray, bool moved, bool meant_to)
+{
+    Tasks *tasks = search->tasks;
+    const char *site = search->site->name;
+    if (!tasks)
+        return;
+    tasks_tally(tasks, moved ? "quarantined" : "leftovers", moved || stray->finding != FINDING_FOREIGN);
+    if (moved)
+        tasks_note(tasks, "%s on site %s is not in the catalog, and has been moved to " QUARANTINE_DIRECTORY,
+                   stray->path, site);
+    else if (stray->finding == FINDING_FOREIGN || meant_to)
+        tasks_complain(tasks, "%s on site %s is not in the catalog%s", stray->path, site,
+                       meant_to ? ", and cannot be moved" : "");
+}
+
+static bool quarantine_some(const Search *search, const Stray *const *strays, size_t count, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__RemoveRequest *request = MESSAGE_NEW(arena, remove_request);
+    for (size_t i = 0; i < count; i++)
+        MESSAGE_APPEND(arena, request, paths, bytes_of(strays[i]->path));
+    const Atlas__RemoveReply *reply = sites_call(search->manager->sites, search->site->id, "Quarantine",
+                                                 request, RPC_NO_TIMEOUT, arena, error);
+    for (size_t i = 0; reply && i < MIN(count, reply->n_removed); i++)
+        report(search, strays[i], reply->removed[i], true);
+    return reply;
+}
+
+bool leftovers_collect(Manager *manager, const Atlas__SiteStatus *site, bool quarantine, Tasks *tasks,
+                       GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    g_autoptr(GArray) strays = g_array_sized_new(FALSE, FALSE, sizeof(Stray), 1);
+    Search search = {.manager = manager, .site = site, .tasks = tasks, .strays = strays, .arena = arena};
+    Atlas__ScanRequest request = ATLAS__SCAN_REQUEST__INIT;
+    request.path = bytes_of(OBJECTS_DIRECTORY);
+    if (!sites_check_serving(manager->sites, site->id, error) ||
+        !sites_stream(manager->sites, site->id, "Scan", &request, take_page, &search, error))
+        return false;
+    if (strays->len)
+        leases_flush(manager->leases, true);
+    if (!catalog_read(manager->catalog, judge_strays, &search, error))
+        return false;
+    g_autoptr(GPtrArray) chosen = g_ptr_array_new();
+    for (Stray *stray = (Stray *)strays->data; stray < (Stray *)strays->data + strays->len; stray++) {
+        if (quarantine &&
+            (stray->finding == FINDING_LEFTOVER || (stray->finding == FINDING_FOREIGN && tasks)))
+            g_ptr_array_add(chosen, stray);
+        else if (stray->finding != FINDING_KNOWN)
+            report(&search, stray, false, false);
+    }
+    for (size_t first = 0; first < chosen->len; first += MAX_PATHS_PER_CALL)
+        if (!quarantine_some(&search, (const Stray *const *)chosen->pdata + first,
+                             MIN(chosen->len - first, MAX_PATHS_PER_CALL), error))
+            return false;
+    return true;
+}

@@ -1,0 +1,148 @@
+#include "mdm/integrity/recover_size.h"
+
+#include "base/error.h"
+#include "mdm/catalog/objects.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/namespace/lost_found.h"
+#include "mdm/namespace/versions.h"
+#include "mdm/organize/organizer.h"
+#include "mdm/sites/sites.h"
+#include "proto/site.pb-c.h"
+
+#include <inttypes.h>
+
+#define STAT_TIMEOUT_US (3 * SECOND_US)
+
+typedef struct {
+    uint64_t ino;
+    SettleReason reason;
+    Arena *arena;
+    ObjectInfo *objects;
+    size_t count;
+    const ReplicaInfo **replicas; /* for each object; NULL for one that stays as it is */
+    Atlas__Update actual;
+    bool known; /* the sites have been asked, and had something to say */
+} Settling;
+
+static bool load(Store *store, void *context, GError **error)
+{
+    (void)error;
+    Settling *settling = context;
+    settling->objects = objects_of_file(store, settling->ino, &settling->count, settling->arena);
+    return true;
+}
+
+/* A sealed object has not been written, and a difference in it is damage. */
+static const ReplicaInfo *choose_replica(Manager *manager, const ObjectInfo *object, SettleReason reason)
+{
+    if (object->live_count)
+        return object->checksum.len ? NULL : object->live;
+    const ReplicaInfo *best = NULL;
+    for (size_t i = 0; reason == SETTLE_ACCEPT && i < object->damaged_count; i++)
+        if (sites_serves(manager->sites, object->damaged[i].site) &&
+            (!best || object->damaged[i].mtime_ns > best->mtime_ns))
+            best = &object->damaged[i];
+    return best;
+}
+
+static const Atlas__Sealed *look_at(Manager *manager, const Settling *settling, size_t index, GError **error)
+{
+    const ObjectInfo *object = &settling->objects[index];
+    const ReplicaInfo *replica = settling->replicas[index];
+    Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
+    stored.path = replica->path;
+    /* One that is missing is then made, and one that another follows gets its length. */
+    stored.pad = settling->reason != SETTLE_ABANDONED && !replica->adopted;
+    stored.size = object->bounded && settling->reason == SETTLE_ACCEPT ? object->size : 0;
+    stored.accept = settling->reason == SETTLE_ACCEPT;
+    Atlas__SealRequest request = ATLAS__SEAL_REQUEST__INIT;
+    MESSAGE_APPEND(settling->arena, &request, objects, &stored);
+    request.mode = ATLAS__SEAL_REQUEST__MODE__STAT;
+    const Atlas__SealReply *reply =
+        sites_call(manager->sites, replica->site, "Seal", &request,
+                   stored.accept ? RPC_NO_TIMEOUT : STAT_TIMEOUT_US, settling->arena, error);
+    const Atlas__Sealed *sealed = reply && reply->n_objects == 1 ? reply->objects[0] : NULL;
+    if (sealed && (!sealed->code || (sealed->code == ENOENT && settling->reason == SETTLE_ABANDONED)))
+        return sealed;
+    if (reply)
+        error_set(error, sealed ? sealed->code : EIO, "%s",
+                  sealed ? sealed->message : "the site's answer is malformed");
+    return NULL;
+}
+
+static bool measure(Manager *manager, Settling *settling, GError **error)
+{
+    Atlas__Update *actual = &settling->actual;
+    settling->replicas =
+        (const ReplicaInfo **)arena_alloc(settling->arena, settling->count * sizeof(ReplicaInfo *));
+    for (size_t i = 0; i < settling->count; i++) {
+        const ObjectInfo *object = &settling->objects[i];
+        Atlas__Sealed as_recorded = {.size = object->size, .blocks = object->stored_bytes / BLOCK_BYTES};
+        settling->replicas[i] = choose_replica(manager, object, settling->reason);
+        const Atlas__Sealed *sealed =
+            settling->replicas[i] ? look_at(manager, settling, i, error) : &as_recorded;
+        if (!sealed)
+            return false;
+        settling->known |= settling->replicas[i] && !sealed->code;
+        sealed = sealed->code ? &as_recorded : sealed;
+        if (sealed->size)
+            actual->size =
+                MIN(object->start + sealed->size, i + 1 < settling->count ? object[1].start : UINT64_MAX);
+        actual->blocks += sealed->blocks;
+        actual->mtime_ns = MAX(actual->mtime_ns, sealed->mtime_ns);
+    }
+    return true;
+}
+
+static bool record(Change *change, void *context, GError **error)
+{
+    const Settling *settling = context;
+    Store *store = change->store;
+    Atlas__Update actual = settling->actual;
+    Attr attr = {0};
+    bool abandoned = settling->reason == SETTLE_ABANDONED;
+    store_use_reserve(store);
+    if (abandoned)
+        store_run(store, "DELETE FROM hold WHERE session = " ABANDONED_SESSION " AND handle = ?1",
+                  INT(settling->ino));
+    if (!settling->known || !change_load(change, settling->ino, &attr, NULL))
+        return true;
+    if (abandoned ? attr.location.generation != settling->objects->generation
+                  : !objects_unchanged(store, settling->objects))
+        return fail(error, ETXTBSY, "it is being written");
+    bool later = abandoned && actual.mtime_ns > MAX(attr.mtime_ns, settling->objects->changed_ns);
+    if (actual.size == attr.size && !later && settling->reason != SETTLE_ACCEPT)
+        return true;
+    if (!abandoned) {
+        g_autofree char *path = inode_path(store, attr.ino);
+        rescue_report(change,
+                      "%s %s, and is taken as its site has it: %" PRIu64 " bytes in place of %" PRIu64, path,
+                      settling->reason == SETTLE_ACCEPT ? "is damaged" : "was not synced before a crash",
+                      actual.size, attr.size);
+    }
+    for (size_t i = 0; i < settling->count; i++)
+        if (settling->replicas[i])
+            store_run(store,
+                      "UPDATE replica SET state = " REPLICA_LIVE
+                      " WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_DAMAGED,
+                      INT(settling->objects[i].id), INT(settling->replicas[i]->tag));
+    g_autoptr(GArray) tags = objects_live_tags(store, attr.ino);
+    attr.location = objects_locate(store, attr.ino);
+    actual.truncated = true;
+    attr_update(&attr, &actual, change->time_ns);
+    change->durable = objects_modify(store, &attr, (const uint32_t *)tags->data, tags->len);
+    versions_confirm(change, attr.ino);
+    change_save(change, &attr);
+    return true;
+}
+
+bool settle_file(Manager *manager, uint64_t ino, SettleReason reason, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Settling settling = {.ino = ino, .reason = reason, .arena = arena};
+    if (!catalog_read(manager->catalog, load, &settling, error) || !measure(manager, &settling, error) ||
+        !change_perform(manager, record, &settling, arena, error))
+        return false;
+    organizer_notice_change(manager->organizer);
+    return true;
+}

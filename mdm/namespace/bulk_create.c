@@ -1,0 +1,202 @@
+#include "mdm/namespace/bulk_create.h"
+
+#include "mdm/catalog/objects.h"
+#include "mdm/namespace/ops.h"
+#include "mdm/namespace/quotas.h"
+#include "mdm/sites/sites.h"
+
+enum {
+    /* A shorter run is not worth trying. */
+    MIN_OPS = 6
+};
+
+/* Also stands for a directory that was there before, with no `make`. */
+struct Birth {
+    Attr attr;      /* as it is at the end of the run */
+    Attr made, dir; /* as they were when it was made */
+    const Atlas__Make *make;
+    uint64_t handle; /* that holds it still, or 0 */
+    uint64_t backlog_bytes;
+    bool written_in_place;
+};
+
+typedef struct {
+    Change *change;
+    uint64_t next_id;
+    GHashTable *by_ino, *by_handle;
+    GPtrArray *all;
+} Run;
+
+static Birth *add(Run *run, const Attr *attr)
+{
+    Birth *birth = arena_alloc(run->change->arena, sizeof(Birth));
+    birth->attr = *attr;
+    g_hash_table_insert(run->by_ino, &birth->attr.ino, birth);
+    g_ptr_array_add(run->all, birth);
+    return birth;
+}
+
+static Birth *find_directory(Run *run, uint64_t ino)
+{
+    Birth *dir = g_hash_table_lookup(run->by_ino, &ino);
+    Attr attr = {0};
+    if (dir)
+        return S_ISDIR(dir->attr.mode) ? dir : NULL;
+    return inode_load_directory(run->change->store, ino, &attr, NULL) ? add(run, &attr) : NULL;
+}
+
+static Birth *find_newborn(const Run *run, uint64_t ino)
+{
+    Birth *birth = g_hash_table_lookup(run->by_ino, &ino);
+    return birth && birth->make ? birth : NULL;
+}
+
+/* Each of these takes an operation into the run, or changes nothing and ends the run before it. */
+
+static Birth *take_make(Run *run, const Atlas__Op *op, int64_t time_ns)
+{
+    const Atlas__Make *make = op->make;
+    bool simple =
+        op->delegated ? !make->handle || run->change->claim.session : !make->handle && !make->placed;
+    if (!simple || !make->name.len || !make->ino || make->ino >= run->next_id || !op_check_make(make, NULL) ||
+        (make->placed && !make->placed->object) || g_hash_table_contains(run->by_handle, &make->handle))
+        return NULL;
+    Birth *dir = find_directory(run, make->dir);
+    if (!dir)
+        return NULL;
+    Attr attr = attr_make(make, &dir->attr, time_ns);
+    attr_link(&attr, &dir->attr, time_ns);
+    if (make->placed)
+        attr.location = location_from_placed(make->placed);
+    Birth *birth = add(run, &attr);
+    birth->made = attr;
+    birth->dir = dir->attr;
+    birth->make = make;
+    birth->handle = make->handle;
+    if (make->handle)
+        g_hash_table_insert(run->by_handle, (void *)&make->handle, birth);
+    return birth;
+}
+
+static bool take_update(const Run *run, const Atlas__Update *update, int64_t time_ns)
+{
+    Birth *birth = find_newborn(run, update->ino);
+    if (!birth || !S_ISREG(birth->attr.mode) || !update->placed || !update->placed->object ||
+        update->size > INT64_MAX || update->n_tags || birth->attr.size || birth->attr.blocks)
+        return false;
+    const Location *location = &birth->attr.location;
+    const Atlas__Extent *old = update->replaces;
+    /* An object that is replaced must have left nothing on a site. */
+    if (old ? location->site || old->object != location->object || old->generation != location->generation ||
+                  update->placed->object == location->object
+            : !location->site || location->object != update->placed->object ||
+                  location->site != update->placed->site || location->tag != update->placed->tag)
+        return false;
+    attr_update(&birth->attr, update, time_ns);
+    birth->written_in_place = !old;
+    birth->backlog_bytes = old ? birth->attr.size : birth->attr.blocks * BLOCK_BYTES;
+    return true;
+}
+
+static bool take_follower(const Run *run, const Atlas__Op *op, int64_t time_ns)
+{
+    Birth *birth = NULL;
+    switch (op->delegated ? op->kind_case : ATLAS__OP__KIND__NOT_SET) {
+    case ATLAS__OP__KIND_UPDATE:
+        return take_update(run, op->update, time_ns);
+    case ATLAS__OP__KIND_SET_ATTR:
+        birth = find_newborn(run, op->set_attr->ino);
+        if (birth)
+            attr_set(&birth->attr, op->set_attr, time_ns);
+        return birth;
+    case ATLAS__OP__KIND_CLOSE:
+        birth = op->close->abandon ? NULL : g_hash_table_lookup(run->by_handle, &op->close->handle);
+        if (birth)
+            birth->handle = 0;
+        return birth;
+    default:
+        return false;
+    }
+}
+
+static bool write_rows(const Run *run)
+{
+    Store *store = run->change->store;
+    g_autoptr(GArray) files = g_array_sized_new(FALSE, FALSE, sizeof(NewFile), run->all->len);
+    g_autoptr(GPtrArray) placed = g_ptr_array_new();
+    for (unsigned i = 0; i < run->all->len; i++) {
+        Birth *birth = run->all->pdata[i];
+        const Atlas__Make *make = birth->make;
+        if (!make)
+            inode_save(store, &birth->attr);
+        else
+            g_array_append_vals(files, &(NewFile){&birth->attr, make->dir, make->name, make->target}, 1);
+        if (birth->attr.location.object)
+            g_ptr_array_add(placed, &birth->attr);
+        if (birth->handle)
+            op_hold(run->change, birth->handle, &birth->made, true, false);
+    }
+    return inode_insert_all(store, files) && objects_attach_all(store, placed);
+}
+
+static bool is_worth_trying(Atlas__Op *const *ops, size_t count)
+{
+    if (count < MIN_OPS || ops[0]->kind_case != ATLAS__OP__KIND_MAKE)
+        return false;
+    for (size_t i = 1; i < MIN_OPS; i++)
+        if (ops[i]->kind_case == ATLAS__OP__KIND_UNLINK || ops[i]->kind_case == ATLAS__OP__KIND_RENAME)
+            return false;
+    return true;
+}
+
+Births births_write(Change *change, const Atlas__Batch *batch, size_t first, uint64_t committed)
+{
+    Atlas__Op *const *ops = batch->ops + first;
+    size_t count = batch->n_ops - first;
+    if (!is_worth_trying(ops, count) || quotas_are_in_use(change))
+        return (Births){1, NULL};
+    g_autoptr(GHashTable) by_ino = g_hash_table_new(g_int64_hash, g_int64_equal);
+    g_autoptr(GHashTable) by_handle = g_hash_table_new(g_int64_hash, g_int64_equal);
+    g_autoptr(GPtrArray) all = g_ptr_array_new();
+    g_autoptr(GPtrArray) taken = g_ptr_array_new();
+    Run run = {change, store_number(change->store, "SELECT next_id FROM federation"), by_ino, by_handle, all};
+    for (size_t i = 0; i < count && (!ops[i]->seq || ops[i]->seq > committed); i++) {
+        const Atlas__Op *op = ops[i];
+        /* One that is not to wait for a lease may have to be undone by itself. */
+        if (batch->no_wait && !op->delegated)
+            break;
+        int64_t time_ns = op->time_ns ? op->time_ns : clock_wall_ns();
+        Birth *birth = op->kind_case == ATLAS__OP__KIND_MAKE ? take_make(&run, op, time_ns) : NULL;
+        if (!birth && !take_follower(&run, op, time_ns))
+            break;
+        g_ptr_array_add(taken, birth);
+        committed = MAX(committed, op->seq);
+    }
+    if (!taken->len)
+        return (Births){1, NULL};
+    store_mark(change->store);
+    bool written = write_rows(&run);
+    store_unmark(change->store, written);
+    return (Births){taken->len, written ? (Birth **)arena_copy(change->arena, (void *)taken->pdata,
+                                                               taken->len * sizeof(Birth *))
+                                        : NULL};
+}
+
+void births_announce(Change *change, const Birth *birth)
+{
+    const Attr *attr = &birth->attr;
+    change->result->ino = attr->ino;
+    if (!change->claim.delegated)
+        g_array_append_vals(change->claim.reads, &birth->dir.ino, 1);
+    if (S_ISDIR(attr->mode)) {
+        g_array_append_vals(change->claim.writes, &attr->ino, 1);
+        g_array_append_vals(change->offers, &attr->ino, 1);
+    }
+    change_note_link(change, birth->dir.ino, birth->make->name, attr);
+    change_touch(change, &birth->dir);
+    change_show(change, &birth->made);
+    if (birth->backlog_bytes && birth->written_in_place)
+        sites_add_late_backlog(change->manager->sites, attr->location.site, birth->backlog_bytes, 0);
+    else if (birth->backlog_bytes)
+        sites_add_backlog(change->manager->sites, attr->location.site, birth->backlog_bytes);
+}

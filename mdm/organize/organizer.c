@@ -1,0 +1,395 @@
+#include "mdm/organize/organizer.h"
+
+#include "base/error.h"
+#include "base/parallel.h"
+#include "base/paths.h"
+#include "base/process.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/integrity/replica_check.h"
+#include "mdm/organize/scenes.h"
+#include "mdm/packs/extract.h"
+#include "mdm/replication/chunk_distribution.h"
+#include "mdm/replication/replicator.h"
+#include "mdm/sites/sites.h"
+
+#define SWEEP_INTERVAL_US SECOND_US
+#define MAX_RETRY_US (600 * SECOND_US)
+/* A file that was written more recently is likely to be written again. */
+#define QUIET_NS SECOND_NS
+
+enum {
+    /* Looking for work takes at most this share of the time. */
+    REST_FACTOR = 10,
+    FILES_AT_ONCE = 4
+};
+
+struct Organizer {
+    Manager *manager;
+    int changed; /* atomic */
+    GMutex lock;
+    GCond finished;
+    GHashTable *running; /* inode numbers */
+};
+
+/* One run of atlas-organize. Its directory has a row in `replica` until its chunks have their own, so that
+ * whatever a failed run leaves is removed. */
+typedef struct {
+    Manager *manager;
+    const OrganizeTask *task;
+    Arena *arena;
+    Organization known;
+    ObjectInfo source; /* the first */
+    Atlas__TableSource *table;
+    const ReplicaInfo *replica;
+    bool exists;
+    Location scratch;
+    ProtobufCBinaryData directory;
+    Atlas__Organized *outcome;
+} Run;
+
+Organizer *organizer_new(Manager *manager)
+{
+    Organizer *organizer = g_new(Organizer, 1);
+    *organizer = (Organizer){
+        .manager = manager, .changed = true, .running = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    return organizer;
+}
+
+void organizer_notice_change(Organizer *organizer)
+{
+    g_atomic_int_set(&organizer->changed, true);
+}
+
+bool organizer_wants(const Visit *file)
+{
+    return policy_organizes(file->policy) && !file->ignored && file->attr.size;
+}
+
+OrganizeTask organizer_task(Store *store, const Visit *file, Arena *arena)
+{
+    return (OrganizeTask){file->attr.ino, arena_text(arena, file->name),
+                          policy_has_rasters(file->policy) ? scenes_hints(store, file, NULL, arena)
+                                                           : chunks_hints(file->policy, arena),
+                          .dir = file->dir};
+}
+
+Organization organizer_look_up(Store *store, const OrganizeTask *task, Arena *arena)
+{
+    return chunks_look_up(store, task->ino, message_bytes(arena, task->hints), task->name, arena);
+}
+
+static bool add_parts(Manager *manager, const ObjectInfo *objects, size_t count, Atlas__TableSource *source,
+                      Arena *arena, GError **error)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (!objects_check_live(&objects[i], error))
+            return false;
+        const ReplicaInfo *replica = objects[i].live;
+        while (replica + 1 < objects[i].live + objects[i].live_count &&
+               !sites_serves(manager->sites, replica->site))
+            replica++;
+        MESSAGE_APPEND(arena, source, parts,
+                       sites_part(manager->sites, &objects[i],
+                                  i + 1 < count ? objects[i + 1].start : source->size, replica, arena));
+    }
+    return true;
+}
+
+bool organizer_list_parts(Manager *manager, Store *store, uint64_t ino, Atlas__TableSource *source,
+                          Arena *arena, GError **error)
+{
+    size_t count = 0;
+    const ObjectInfo *objects = objects_of_file(store, ino, &count, arena);
+    return add_parts(manager, objects, count, source, arena, error);
+}
+
+bool organizer_find_parts(Manager *manager, Store *store, uint64_t ino, Atlas__TableSource *source,
+                          Arena *arena, GError **error)
+{
+    size_t count = 0;
+    const ObjectInfo *objects = objects_of_file(store, ino, &count, arena);
+    return !count || (count == 1 && !objects->pack) ||
+           add_parts(manager, objects, count, source, arena, error);
+}
+
+static bool load(Store *store, void *context, GError **error)
+{
+    Run *run = context;
+    run->known = organizer_look_up(store, run->task, run->arena);
+    run->exists = objects_load(store, objects_locate(store, run->task->ino).object, &run->source, run->arena);
+    run->table = MESSAGE_NEW(run->arena, table_source);
+    run->table->size = store_number(store, "SELECT size FROM inode WHERE ino = ?1", INT(run->task->ino));
+    if (run->known.current)
+        return true;
+    run->table->name = bytes_of(run->task->name);
+    run->table->hints = run->task->hints;
+    run->table->earlier_table = run->known.table;
+    run->table->earlier_segments =
+        chunks_segments(store, run->task->ino, &run->table->n_earlier_segments, run->arena);
+    return scenes_add_sidecars(run->manager, store, run->task->dir, run->table, run->arena, error) &&
+           organizer_find_parts(run->manager, store, run->task->ino, run->table, run->arena, error);
+}
+
+static bool begin(Store *store, void *context, GError **error)
+{
+    (void)error;
+    Run *run = context;
+    run->scratch =
+        (Location){.object = schema_take_ids(store, 1), .site = run->replica->site, .tag = replica_new_tag()};
+    run->directory =
+        bytes_of(arena_text(run->arena, chunk_directory_path(run->scratch.object, run->scratch.tag).text));
+    store_run(store,
+              "INSERT INTO replica(object, tag, site, state, path) VALUES(?1, ?2, ?3, " REPLICA_COPYING
+              ", ?4)",
+              INT(run->scratch.object), INT(run->scratch.tag), INT(run->scratch.site), BLOB(run->directory));
+    return true;
+}
+
+static bool record(Store *store, void *context, GError **error)
+{
+    const Run *run = context;
+    if (!objects_unchanged(store, &run->source))
+        return fail(error, ETXTBSY, "it is being written");
+    if (!run->outcome)
+        return true;
+    if (run->outcome->n_chunks)
+        store_run(store, "DELETE FROM replica WHERE object = ?1", INT(run->scratch.object));
+    return chunks_record(store, run->task->ino, run->table, run->outcome, run->scratch.site, run->scratch.tag,
+                         error);
+}
+
+static bool take_outcome(const void *message, void *context, GError **error)
+{
+    Run *run = context;
+    ProtobufCBinaryData packed = message_bytes(run->arena, message);
+    Atlas__Organized *part =
+        message_unpack(run->arena, &atlas__organized__descriptor, packed.data, packed.len, error);
+    if (!part)
+        return false;
+    Atlas__Chunk **chunks = part->chunks;
+    size_t count = part->n_chunks;
+    part->chunks = NULL;
+    part->n_chunks = 0;
+    run->outcome = run->outcome ? run->outcome : part;
+    for (size_t i = 0; i < count; i++)
+        MESSAGE_APPEND(run->arena, run->outcome, chunks, chunks[i]);
+    return true;
+}
+
+static bool cut(Manager *manager, Run *run, GError **error)
+{
+    Atlas__OrganizeRequest *request = MESSAGE_NEW(run->arena, organize_request);
+    request->directory = run->directory;
+    request->source = run->table;
+    request->source->path = run->replica->path;
+    g_autoptr(GError) cause = NULL;
+    if (!sites_stream(manager->sites, run->scratch.site, "Organize", request, take_outcome, run, &cause))
+        run->outcome = NULL;
+    else if (!run->outcome)
+        error_set(&cause, EIO, "the site's answer is malformed");
+    /* That the file was written meanwhile explains any failure, so it is looked for first. */
+    bool ok = catalog_write(manager->catalog, record, run, DURABLY, error) &&
+              (run->outcome || error_move(error, &cause));
+    catalog_run(manager->catalog, LAZILY, NULL,
+                "UPDATE replica SET state = " REPLICA_RETIRED " WHERE object = ?1", INT(run->scratch.object));
+    bool is_scene = *run->task->hints->access && run->outcome && !run->outcome->code;
+    return ok && (!is_scene || scenes_announce(manager, run->task->ino, error));
+}
+
+static bool deal(const Run *run, GError **error)
+{
+    bool ok = dealer_run(run->manager, run->task->ino, run->task->rate, error);
+    g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    replicator_notice(run->manager->replicator, g_array_append_vals(inos, &run->task->ino, 1), false);
+    return ok;
+}
+
+static bool check_verdict(int code, const char *message, GError **error)
+{
+    return !code || code == ENODATA || fail(error, code, "%s", message);
+}
+
+static bool organize(Run *run, GError **error)
+{
+    Manager *manager = run->manager;
+    if (!extract_file(manager, run->task->ino, error) || !catalog_read(manager->catalog, load, run, error))
+        return false;
+    if (run->source.pack)
+        return fail(error, ETXTBSY, "it has just been packed");
+    if (run->known.current || !run->exists)
+        return check_verdict(run->known.code, run->known.message, error) &&
+               (!run->known.undealt || deal(run, error));
+    if (run->source.being_written)
+        return fail(error, ETXTBSY, "it is open for writing");
+    if (!objects_check_live(&run->source, error))
+        return false;
+    run->replica = run->source.live;
+    for (size_t i = 1; i < run->source.live_count; i++)
+        if (sites_is_up(manager->sites, run->source.live[i].site))
+            run->replica = &run->source.live[i];
+    g_autoptr(GArray) exams = exams_new();
+    if (!run->source.checksum.len) {
+        exams_add(exams, &run->source, run->replica, EXAM_SEAL);
+        exams_run(manager, exams, 0);
+        Exam *sealed = (Exam *)exams->data;
+        run->source = sealed->object;
+        run->table->size = run->table->n_parts ? run->table->size : run->source.size;
+        if (sealed->error)
+            return error_move(error, &sealed->error);
+    }
+    return sites_check_up(sites_get(manager->sites, run->replica->site, run->arena), error) &&
+           catalog_write(manager->catalog, begin, run, DURABLY, error) && cut(manager, run, error) &&
+           check_verdict(run->outcome->code, run->outcome->message, error) &&
+           (!run->outcome->n_chunks || deal(run, error));
+}
+
+void organizer_claim(Organizer *organizer, const uint64_t *ino)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&organizer->lock);
+    while (g_hash_table_contains(organizer->running, ino))
+        g_cond_wait(&organizer->finished, &organizer->lock);
+    g_hash_table_add(organizer->running, (void *)ino);
+}
+
+void organizer_release(Organizer *organizer, const uint64_t *ino)
+{
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&organizer->lock);
+    g_hash_table_remove(organizer->running, ino);
+    g_cond_broadcast(&organizer->finished);
+}
+
+bool organizer_run(Organizer *organizer, const OrganizeTask *task, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    organizer_claim(organizer, &task->ino);
+    g_autoptr(GError) cause = NULL;
+    Run run = {.manager = organizer->manager, .task = task, .arena = arena};
+    Run again = run;
+    bool ok = organize(&run, &cause) ||
+              (error_is(cause, ESTALE) ? organize(&again, error) : error_move(error, &cause));
+    organizer_release(organizer, &task->ino);
+    return ok;
+}
+
+typedef struct {
+    Arena *arena;
+    GHashTable *wanted; /* inode numbers */
+    GArray *tasks;
+    GArray *unwanted;
+    bool too_fresh;
+} Sweep;
+
+static bool consider(Store *store, const Visit *file, void *context, GError **error)
+{
+    (void)error;
+    Sweep *sweep = context;
+    if (!organizer_wants(file) ||
+        !g_hash_table_add(sweep->wanted, arena_copy(sweep->arena, &file->attr.ino, sizeof(uint64_t))))
+        return true;
+    OrganizeTask task = organizer_task(store, file, sweep->arena);
+    Organization known = organizer_look_up(store, &task, sweep->arena);
+    if (known.current && !known.undealt)
+        return true;
+    if (store_number(store, "SELECT changed BETWEEN ?2 - ?3 AND ?2 FROM object WHERE id = ?1",
+                     INT(file->attr.location.object), INT(clock_wall_ns()), INT(QUIET_NS)))
+        sweep->too_fresh = true;
+    else
+        g_array_append_val(sweep->tasks, task);
+    return true;
+}
+
+static bool survey(Store *store, void *context, GError **error)
+{
+    Sweep *sweep = context;
+    Walk walk = {.visit = consider, .context = sweep, .arena = sweep->arena};
+    g_autoptr(Rows) roots =
+        store_select(store, "SELECT " INODE_COLUMNS " FROM policy p JOIN inode i ON i.ino = p.dir"
+                            " WHERE p.key = 'layout' AND p.value IN ('records', 'raster') ORDER BY p.dir");
+    while (rows_next(roots)) {
+        Attr root = inode_from_row(store, roots);
+        if (!walk_from(store, &walk, &root, root.ino, "", error))
+            return false;
+    }
+    g_autoptr(Rows) organized = store_select(store, "SELECT ino FROM organized");
+    while (rows_next(organized)) {
+        uint64_t ino = rows_u64(organized, 0);
+        if (!g_hash_table_contains(sweep->wanted, &ino))
+            g_array_append_val(sweep->unwanted, ino);
+    }
+    return true;
+}
+
+static bool drop_unwanted(Store *store, void *context, GError **error)
+{
+    (void)error;
+    const Sweep *sweep = context;
+    for (unsigned i = 0; i < sweep->unwanted->len; i++)
+        objects_drop_derived(store, g_array_index(sweep->unwanted, uint64_t, i));
+    return true;
+}
+
+typedef struct {
+    Organizer *organizer;
+    OrganizeTask task;
+    GError *error;
+} Chore;
+
+static void run_chore(void *item)
+{
+    Chore *chore = item;
+    organizer_run(chore->organizer, &chore->task, &chore->error);
+}
+
+/* Returns false if something failed that may work later. */
+static bool sweep(Organizer *organizer, int64_t *survey_us)
+{
+    g_autoptr(Arena) arena = arena_new();
+    g_autoptr(GHashTable) wanted = g_hash_table_new(g_int64_hash, g_int64_equal);
+    g_autoptr(GArray) tasks = g_array_new(FALSE, FALSE, sizeof(OrganizeTask));
+    g_autoptr(GArray) unwanted = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    Sweep sweep = {arena, wanted, tasks, unwanted, false};
+    Catalog *catalog = organizer->manager->catalog;
+    int64_t start_us = clock_now_us();
+    bool ok = catalog_read(catalog, survey, &sweep, NULL) &&
+              (!unwanted->len || catalog_write(catalog, drop_unwanted, &sweep, LAZILY, NULL));
+    *survey_us = clock_now_us() - start_us;
+    if (sweep.too_fresh)
+        organizer_notice_change(organizer);
+    g_autofree Chore *chores = g_new(Chore, tasks->len);
+    for (unsigned i = 0; i < tasks->len; i++) {
+        chores[i] = (Chore){organizer, g_array_index(tasks, OrganizeTask, i), NULL};
+        chores[i].task.rate = settings_amount(organizer->manager->settings, SETTING_REPAIR_RATE);
+    }
+    parallel_each(run_chore, chores, tasks->len, sizeof(Chore), FILES_AT_ONCE);
+    for (unsigned i = 0; i < tasks->len; i++) {
+        g_autoptr(GError) error = chores[i].error;
+        const OrganizeTask *task = &chores[i].task;
+        if (!error || error_is(error, ETXTBSY))
+            continue;
+        if (ok || error_is(error, EINVAL))
+            g_warning("organise %s: %s", task->name, error->message);
+        ok &= error_is(error, EINVAL);
+    }
+    return ok;
+}
+
+static void *run_sweeps(void *context)
+{
+    Organizer *organizer = context;
+    int64_t survey_us = 0;
+    int64_t retry_us = 0;
+    for (int64_t retry_at_us = INT64_MAX;;
+         g_usleep((gulong)MAX(SWEEP_INTERVAL_US, survey_us * REST_FACTOR))) {
+        if (!g_atomic_int_exchange(&organizer->changed, false) && clock_now_us() < retry_at_us)
+            continue;
+        bool ok = sweep(organizer, &survey_us);
+        retry_us = ok ? 0 : CLAMP(retry_us * 2, SWEEP_INTERVAL_US, MAX_RETRY_US);
+        retry_at_us = ok ? INT64_MAX : clock_now_us() + retry_us;
+    }
+    return NULL;
+}
+
+void organizer_start(Organizer *organizer)
+{
+    process_start_thread("organizer", run_sweeps, organizer);
+}

@@ -1,0 +1,19 @@
+/* Cutting a closed file that lies in one object into shares on several sites. Thread-safe.
+ *
+ * The shares are new objects, copied from ranges of the old one as mdm/replication/mover.h copies, and each
+ * with as many replicas as that has. One transaction then puts them in its place, if it has not been written.
+ */
+#pragma once
+
+#include "mdm/core/manager.h"
+#include "proto/rpc.h"
+
+/* A `beta` of 0 is the file's `spread` policy, which leaves small files whole. Does nothing to a file that is
+ * adopted or in parts. Fails with ETXTBSY if it is being written. `rate` is bytes a second, or 0 for no
+ * limit. */
+bool spreader_run(Manager *manager, uint64_t ino, uint32_t beta, double rate, GError **error);
+
+/* Whether that might do anything for a file with this size and first object, under a policy of `spread`. */
+bool spreader_may_want(uint64_t size, bool in_parts, double spread);
+
+bool handle_spread(RpcCall *call, GError **error);

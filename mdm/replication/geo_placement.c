@@ -1,0 +1,91 @@
+#include "mdm/replication/geo_placement.h"
+
+#include "mdm/catalog/policies.h"
+#include "mdm/replication/move_batch.h"
+#include "mdm/sites/sites.h"
+#include "placement/dispersion.h"
+
+/* Every site that the policy allows counts, up or not, so that one that is away changes no other's chunks. */
+static uint32_t *rank(const Situation *situation, size_t *count)
+{
+    Arena *arena = situation->arena;
+    Policy policy = policies_of_file(situation->store, situation->object->ino, arena);
+    g_autoptr(Rows) chunk = store_select(
+        situation->store, "SELECT geohash, time_min, time_max, graph FROM chunk WHERE object = ?1",
+        INT(situation->object->id));
+    *count = 0;
+    if (!policy_is_geo(&policy) || !rows_next(chunk))
+        return NULL;
+    size_t allowed_count = 0, site_count = 0;
+    const uint32_t *allowed = policies_sites(situation->store, &policy, &allowed_count, arena);
+    Atlas__SiteStatus **sites = sites_list(situation->manager->sites, &site_count, arena);
+    Disperser *dispersers = arena_alloc(arena, site_count * sizeof(Disperser));
+    for (size_t i = 0; i < site_count; i++) {
+        if (allowed_count && !ids_contain(allowed, allowed_count, sites[i]->id))
+            continue;
+        dispersers[*count] =
+            (Disperser){sites[i]->name, sites[i]->group, sites[i]->resources->capacity_bytes};
+        sites[(*count)++] = sites[i];
+    }
+    size_t *order = arena_alloc(arena, *count * sizeof(size_t));
+    uint32_t *ids = arena_alloc(arena, *count * sizeof(uint32_t));
+    ProtobufCBinaryData features = rows_copy(chunk, 3, arena);
+    Dispersed item = {rows_text(chunk, 0), rows_int(chunk, 1), rows_int(chunk, 2), bytes_text(features),
+                      features.len};
+    Dispersion *dispersion =
+        dispersion_new(dispersers, *count, (unsigned)policy_number(&policy, POLICY_PRECISION));
+    dispersion_rank(dispersion, &item, order, *count);
+    dispersion_free(dispersion);
+    for (size_t i = 0; i < *count; i++)
+        ids[i] = sites[order[i]]->id;
+    return ids;
+}
+
+uint32_t dispersing_choose(const Situation *situation, const Placing *placing)
+{
+    size_t count = 0, usable_count = 0;
+    const uint32_t *ranked = rank(situation, &count);
+    const uint32_t *usable =
+        count ? placing_list(situation->manager, situation->store, placing, &usable_count, situation->arena)
+              : NULL;
+    for (size_t i = 0; i < count; i++)
+        if (ids_contain(usable, usable_count, ranked[i]))
+            return ranked[i];
+    return 0;
+}
+
+bool goal_disperse(const Situation *situation, Step *step, GError **error)
+{
+    (void)error;
+    const ObjectInfo *object = situation->object;
+    Placing placing = {.ino = object->ino,
+                       .size = object->size,
+                       .avoid = situation->errand->avoid,
+                       .avoid_count = situation->errand->avoid_count};
+    size_t count = 0, usable_count = 0, home_count = 0;
+    uint32_t *homes = rank(situation, &count);
+    const uint32_t *usable =
+        placing_list(situation->manager, situation->store, &placing, &usable_count, situation->arena);
+    for (size_t i = 0; i < count && home_count < object->live_count; i++)
+        if (ids_contain(usable, usable_count, homes[i]) ||
+            (objects_replica_on(object, homes[i]) &&
+             sites_standing(situation->manager->sites, homes[i]) != STANDING_LEAVING))
+            homes[home_count++] = homes[i];
+    for (size_t i = home_count; i-- > 0;)
+        step->to = objects_replica_on(object, homes[i]) ? step->to : homes[i];
+    for (size_t i = 0; step->to && i < object->live_count; i++)
+        step->drop = ids_contain(homes, home_count, object->live[i].site) ? step->drop : object->live[i].tag;
+    return true;
+}
+
+void dispersing_list(Store *store, GArray *list)
+{
+    g_autoptr(Rows) files = store_select(store, "SELECT ino FROM organized WHERE chunk_count > 0");
+    while (rows_next(files)) {
+        g_autoptr(Arena) arena = arena_new();
+        Policy policy = policies_of_file(store, rows_u64(files, 0), arena);
+        if (policy_is_geo(&policy))
+            errands_list_rows(list, store_select(store, "SELECT object, size FROM chunk WHERE ino = ?1",
+                                                 INT(rows_u64(files, 0))));
+    }
+}

@@ -1,0 +1,15 @@
+/* Where chunks go under placement=geo. */
+#pragma once
+
+#include "mdm/replication/mover.h"
+#include "mdm/sites/site_choice.h"
+
+/* The first site for the situation's chunk among those that `placing` could choose. 0 if there is none, or
+ * its policy is another. */
+uint32_t dispersing_choose(const Situation *situation, const Placing *placing);
+
+/* Moves such a chunk's replicas to the sites that come first for it. */
+bool goal_disperse(const Situation *situation, Step *step, GError **error);
+
+/* Adds every such chunk to a list of errands. */
+void dispersing_list(Store *store, GArray *list);

@@ -1,0 +1,222 @@
+#include "mdm/replication/goals.h"
+
+#include "base/error.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/replication/geo_placement.h"
+#include "mdm/sites/sites.h"
+#include "placement/chunks.h"
+
+enum {
+    /* The latest chunks of a cell show where it lies. */
+    CELL_SAMPLE = 64
+};
+
+/* 0 if there is no site for it. */
+static uint32_t gather_chunk(const Situation *situation, const Placing *placing)
+{
+    Store *store = situation->store;
+    size_t count = 0;
+    const uint32_t *usable = placing_list(situation->manager, store, placing, &count, situation->arena);
+    g_autoptr(Rows) own =
+        store_select(store, "SELECT geohash FROM chunk WHERE object = ?1", INT(situation->object->id));
+    if (!count || !rows_next(own))
+        return 0;
+    g_autofree Gathering *sites = g_new0(Gathering, count);
+    for (size_t i = 0; i < count; i++)
+        sites[i].site = usable[i];
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT r.site, COUNT(*) FROM (SELECT object FROM chunk WHERE geohash = ?1 ORDER BY object DESC "
+        "LIMIT ?2) c"
+        " CROSS JOIN replica r ON r.object = c.object AND r.state = " REPLICA_LIVE " GROUP BY r.site",
+        TEXT(rows_text(own, 0)), INT(CELL_SAMPLE));
+    while (rows_next(rows))
+        for (size_t i = 0; i < count; i++)
+            sites[i].chunks += sites[i].site == rows_u32(rows, 0) ? rows_u64(rows, 1) : 0;
+    return sites[chunk_gather(sites, count, rows_text(own, 0))].site;
+}
+
+static uint32_t choose_site(const Situation *situation, bool another, GError **error)
+{
+    const ObjectInfo *object = situation->object;
+    uint32_t *avoid = NULL;
+    size_t count = 0;
+    for (size_t i = 0; i < situation->errand->avoid_count; i++)
+        ARENA_APPEND(situation->arena, avoid, count, situation->errand->avoid[i]);
+    for (size_t i = 0; another && i < object->live_count; i++)
+        ARENA_APPEND(situation->arena, avoid, count, object->live[i].site);
+    Placing placing = {
+        .ino = object->ino, .size = MAX(object->stored_bytes, 1), .avoid = avoid, .avoid_count = count};
+    uint32_t site = object->chunk ? dispersing_choose(situation, &placing) : 0;
+    site = object->chunk && !site ? gather_chunk(situation, &placing) : site;
+    return site ? site
+                : placing_choose(situation->manager, situation->store, &placing, situation->arena, error);
+}
+
+/* A stand-in is a replica that was made because the one on another site was lost or damaged. Returns that
+ * site, or 0 for any other replica. */
+static uint32_t stands_for(const Situation *situation, const ReplicaInfo *replica)
+{
+    return (uint32_t)store_number(
+        situation->store, "SELECT COALESCE(stands_for, 0) FROM replica WHERE object = ?1 AND tag = ?2",
+        INT(situation->object->id), INT(replica->tag));
+}
+
+static bool is_good(const Situation *situation, uint32_t site)
+{
+    return sites_standing(situation->manager->sites, site) == STANDING_GOOD;
+}
+
+static bool has_stand_in(const Situation *situation, uint32_t site)
+{
+    for (size_t i = 0; i < situation->object->live_count; i++) {
+        const ReplicaInfo *replica = &situation->object->live[i];
+        if (is_good(situation, replica->site) && stands_for(situation, replica) == site)
+            return true;
+    }
+    return false;
+}
+
+/* The site that a further replica would stand in for, or 0. */
+static uint32_t find_absent(const Situation *situation)
+{
+    const ObjectInfo *object = situation->object;
+    for (size_t i = 0; i < object->live_count; i++) {
+        const ReplicaInfo *replica = &object->live[i];
+        if (is_good(situation, replica->site) || has_stand_in(situation, replica->site))
+            continue;
+        uint32_t original = stands_for(situation, replica);
+        return original ? original : replica->site;
+    }
+    for (size_t i = 0; i < object->damaged_count; i++)
+        if (!has_stand_in(situation, object->damaged[i].site))
+            return object->damaged[i].site;
+    return 0;
+}
+
+/* Why a replica would be given up, the best reason first. */
+typedef enum {
+    WORTH_RELIEVED,    /* a stand-in whose original is back */
+    WORTH_UNREACHABLE, /* its site is away, lost or being drained */
+    WORTH_MISPLACED,   /* the policy leaves its site out */
+    WORTH_ORDINARY,
+    WORTH_ADOPTED /* giving it up would free nothing */
+} Worth;
+
+static Worth worth_of(const Situation *situation, const ReplicaInfo *replica, const uint32_t *allowed,
+                      size_t count)
+{
+    bool in_policy = !count || ids_contain(allowed, count, replica->site);
+    uint32_t original = stands_for(situation, replica);
+    /* Where the policy has come to name the stand-in's site and not the original's, the stand-in stays. */
+    if (original && original != replica->site && objects_replica_on(situation->object, original) &&
+        is_good(situation, original) && (!in_policy || !count || ids_contain(allowed, count, original)))
+        return WORTH_RELIEVED;
+    if (!is_good(situation, replica->site))
+        return WORTH_UNREACHABLE;
+    if (!in_policy)
+        return has_stand_in(situation, replica->site) ? WORTH_RELIEVED : WORTH_MISPLACED;
+    return replica->adopted ? WORTH_ADOPTED : WORTH_ORDINARY;
+}
+
+/* The one that is missed least, and among equals that on the site with the least room. */
+static const ReplicaInfo *least_useful(const Situation *situation, const Policy *policy)
+{
+    size_t count = 0;
+    const uint32_t *allowed = policies_sites(situation->store, policy, &count, situation->arena);
+    const ReplicaInfo *worst = NULL;
+    Worth least = WORTH_ADOPTED;
+    double least_room = 0;
+    for (size_t i = 0; i < situation->object->live_count; i++) {
+        const ReplicaInfo *replica = &situation->object->live[i];
+        Worth worth = worth_of(situation, replica, allowed, count);
+        const Atlas__SiteStatus *site = sites_get(situation->manager->sites, replica->site, situation->arena);
+        double room = site ? site->resources->free_bytes : 0;
+        if (!worst || worth < least || (worth == least && room < least_room)) {
+            worst = replica;
+            least = worth;
+            least_room = room;
+        }
+    }
+    g_assert(worst);
+    return worst;
+}
+
+bool goal_replicate(const Situation *situation, Step *step, GError **error)
+{
+    const ObjectInfo *object = situation->object;
+    if (!objects_check_live(object, error))
+        return false;
+    Policy policy = policies_of_file(situation->store, object->ino, situation->arena);
+    size_t wanted = (size_t)policy_number(&policy, POLICY_REPLICAS);
+    size_t counts[STANDING_LOST + 1] = {0};
+    bool readable = false;
+    for (size_t i = 0; i < object->live_count; i++) {
+        Standing standing = sites_standing(situation->manager->sites, object->live[i].site);
+        counts[standing]++;
+        readable |= sites_serves(situation->manager->sites, object->live[i].site);
+        step->drop = standing == STANDING_LEAVING ? object->live[i].tag : step->drop;
+    }
+    size_t good = counts[STANDING_GOOD];
+    bool spent = object->stale_count || object->damaged_count;
+    if (good >= wanted) {
+        if (!step->drop && good > wanted)
+            step->drop = least_useful(situation, &policy)->tag;
+        step->tidy = spent && !step->drop && object->checksum.len;
+        return true;
+    }
+    /* With enough replicas on sites that may come back, what cannot be done now is no failure. */
+    bool enough = !step->drop && object->live_count >= wanted;
+    if (enough && (!readable || (situation->orders->patient && good + counts[STANDING_AWAY] >= wanted)))
+        return true;
+    g_autoptr(GError) cause = NULL;
+    step->to = choose_site(situation, true, &cause);
+    step->stands_for = step->drop ? 0 : find_absent(situation);
+    if (step->to || enough)
+        return true;
+    if (error_is(cause, ENOSPC) && spent && good) {
+        *step = (Step){.tidy = true};
+        return true;
+    }
+    return fail(error, error_code(cause), "replicas=%zu needs one more site, but %s", wanted, cause->message);
+}
+
+static bool move_to(const Situation *situation, uint32_t site, Step *step, GError **error)
+{
+    const ObjectInfo *object = situation->object;
+    if (objects_replica_on(object, site))
+        return true;
+    const Atlas__SiteStatus *to = sites_get(situation->manager->sites, site, situation->arena);
+    if (!objects_check_live(object, error) || !sites_check_up(to, error))
+        return false;
+    if (to->resources->free_bytes <= 0 && to->n_overridden)
+        return fail(error, ENOSPC, "site %s has no free space", to->name);
+    if (ids_contain(situation->errand->avoid, situation->errand->avoid_count, site))
+        return fail(error, EIO, "site %s could not take it", to->name);
+    Policy policy = policies_of_file(situation->store, object->ino, situation->arena);
+    bool lacking = (double)object->live_count < policy_number(&policy, POLICY_REPLICAS);
+    *step = (Step){.to = site, .drop = lacking ? 0 : least_useful(situation, &policy)->tag};
+    return true;
+}
+
+bool goal_migrate(const Situation *situation, Step *step, GError **error)
+{
+    return move_to(situation, situation->orders->site, step, error);
+}
+
+bool goal_return(const Situation *situation, Step *step, GError **error)
+{
+    uint32_t site = (uint32_t)store_number(situation->store, "SELECT wanted_site FROM object WHERE id = ?1",
+                                           INT(situation->object->id));
+    return !site || move_to(situation, site, step, error);
+}
+
+bool goal_copy_up(const Situation *situation, Step *step, GError **error)
+{
+    const ObjectInfo *object = situation->object;
+    if (object->live_count != 1 || !object->live->borrowed)
+        return true;
+    *step = (Step){.to = choose_site(situation, false, error), .drop = object->live->tag};
+    return step->to || fail_prefix(error, "an adopted file is copied before it is written");
+}

@@ -1,0 +1,234 @@
+#include "mdm/service/checks.h"
+
+#include "base/error.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/integrity/consistency.h"
+#include "mdm/integrity/leftovers.h"
+#include "mdm/integrity/reaper.h"
+#include "mdm/integrity/recover_size.h"
+#include "mdm/integrity/replica_check.h"
+#include "mdm/packs/extract.h"
+#include "mdm/packs/packer.h"
+#include "mdm/replication/goals.h"
+#include "mdm/replication/move_batch.h"
+#include "mdm/replication/object_walk.h"
+#include "mdm/sites/sites.h"
+
+typedef struct {
+    Atlas__SealRequest__Mode mode;
+    double rate;
+    bool repair;
+    bool accept; /* a sealed object with no good copy, as it is */
+} Audit;
+
+typedef struct {
+    const Audit *audit;
+    const Listed *listed;
+    size_t count;
+    GArray *exams;
+    Arena *arena;
+} Batch;
+
+static bool load_exams(Store *store, void *context, GError **error)
+{
+    (void)error;
+    Batch *batch = context;
+    for (size_t i = 0; i < batch->count; i++) {
+        ObjectInfo object;
+        if (objects_load(store, batch->listed[i].object, &object, batch->arena) && !object.being_written)
+            exams_add_all(batch->exams, &object, batch->audit->mode);
+    }
+    return true;
+}
+
+static bool replicate(Manager *manager, const Audit *audit, const ObjectInfo *object, GError **error)
+{
+    Orders orders = {.goal = goal_replicate, .patient = true, .rate = audit->rate};
+    Errand errand = {.object = object->id};
+    mover_run(manager->mover, &errand, 1, &orders);
+    return !errand.error || error_move(error, &errand.error);
+}
+
+static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const Exam *exam, const char *path)
+{
+    const ObjectInfo *object = &exam->object;
+    g_autoptr(GError) error = NULL;
+    if (replicate(manager, audit, object, &error)) {
+        tasks_note(tasks, "%s: %s, and has been replaced", path, exam->error->message);
+        tasks_tally(tasks, "repaired", 1);
+        return;
+    }
+    uint64_t live = 0;
+    g_autoptr(GError) unknown = NULL;
+    if (!catalog_get(manager->catalog, &live, &unknown,
+                     "SELECT 1 FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE, INT(object->id))) {
+        tasks_complain(tasks, "%s: %s: %s", path, exam->error->message, unknown->message);
+        return;
+    }
+    bool last = !live;
+    if (last && object->pack) {
+        tasks_note(tasks, "%s: %s", path, exam->error->message);
+        packer_salvage(manager->packer, tasks, object->id, audit->accept);
+        return;
+    }
+    if (last &&
+        (audit->accept || (audit->mode == EXAM_STAT && !object->checksum.len && !exam->lost_writes))) {
+        g_clear_error(&error);
+        if (settle_file(manager, object->ino, SETTLE_ACCEPT, &error)) {
+            tasks_note(tasks, "%s: %s, and is taken as it is", path, exam->error->message);
+            tasks_tally(tasks, "accepted", 1);
+            return;
+        }
+    } else if (last) {
+        tasks_complain(tasks, "%s: %s, and there is no good copy", path, exam->error->message);
+        return;
+    }
+    tasks_complain(tasks, "%s: %s: %s", path, exam->error->message, error->message);
+}
+
+static void run_batch(Tasks *tasks, void *task, void *context)
+{
+    Manager *manager = context;
+    Batch *batch = task;
+    g_autoptr(Arena) arena = batch->arena = arena_new();
+    g_autoptr(GArray) exams = batch->exams = exams_new();
+    g_autoptr(GError) error = NULL;
+    if (!catalog_read(manager->catalog, load_exams, batch, &error)) {
+        tasks_complain(tasks, "%s", error->message);
+        return;
+    }
+    exams_run(manager, exams, batch->audit->rate);
+    for (unsigned i = 0; i < exams->len; i++) {
+        const Exam *exam = &g_array_index(exams, Exam, i);
+        if (!exam->error || error_is(exam->error, ETXTBSY))
+            continue;
+        bool damaged = error_is(exam->error, EBADMSG);
+        bool about_site = !damaged && !sites_serves(manager->sites, exam->replica.site) &&
+                          sites_mode(manager->sites, exam->replica.site) != SITE_REMOVED;
+        g_autofree char *path = about_site ? NULL : tasks_path(tasks, exam->object.ino);
+        tasks_tally(tasks, "damaged", damaged);
+        if (about_site)
+            tasks_complain(tasks, "%s", exam->error->message);
+        else if (damaged && batch->audit->repair)
+            mend(manager, tasks, batch->audit, exam, path);
+        else
+            tasks_fail(tasks, path, exam->error);
+    }
+}
+
+static bool audit_objects(RpcCall *call, Tasks *tasks, const Audit *audit, ProtobufCBinaryData path,
+                          GError **error)
+{
+    g_autoptr(GArray) list = tour_list_objects(call->context, path, error);
+    if (!list)
+        return false;
+    for (size_t first = 0; first < list->len;) {
+        Batch *batch = arena_alloc(call->arena, sizeof(Batch));
+        *batch = (Batch){.audit = audit,
+                         .listed = &g_array_index(list, Listed, first),
+                         .count = errands_batch_length(list, first)};
+        uint64_t bytes = 0;
+        for (size_t end = first + batch->count; first < end; first++)
+            bytes += g_array_index(list, Listed, first).size;
+        tasks_add(tasks, run_batch, batch, batch->count, bytes);
+    }
+    tasks_tally(tasks, "damaged", 0);
+    tasks_tally(tasks, "repaired", 0);
+    tasks_set_width(tasks, audit->rate > 0);
+    return tasks_run(tasks, error);
+}
+
+bool handle_scrub(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    const Atlas__ScrubRequest *request = call->request;
+    g_autoptr(Tasks) tasks = tasks_new(call);
+    Audit audit = {.mode = EXAM_VERIFY, .rate = request->rate, .repair = true, .accept = request->accept};
+    if (!audit_objects(call, tasks, &audit, request->path, error))
+        return false;
+    reaper_await(manager->reaper);
+    return tasks_finish(tasks, "problem", "could not be mended", error);
+}
+
+typedef struct {
+    const Atlas__SiteStatus *site;
+    bool repair;
+} SiteSearch;
+
+static void search_site(Tasks *tasks, void *task, void *manager)
+{
+    const SiteSearch *search = task;
+    g_autoptr(GError) error = NULL;
+    if (!leftovers_collect(manager, search->site, search->repair, tasks, &error))
+        tasks_complain(tasks, "%s", error->message);
+}
+
+bool handle_fsck(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    bool repair = ((const Atlas__FsckRequest *)call->request)->repair;
+    g_autoptr(Tasks) tasks = tasks_new(call);
+    leases_flush(manager->leases, true);
+    if (!consistency_check(manager, tasks, repair, error) ||
+        !audit_objects(call, tasks, &(Audit){.mode = EXAM_STAT, .repair = repair}, bytes_of("/"), error))
+        return false;
+    size_t count = 0;
+    Atlas__SiteStatus **sites = sites_list(manager->sites, &count, call->arena);
+    for (size_t i = 0; i < count; i++)
+        tasks_add(tasks, search_site,
+                  arena_copy(call->arena, &(SiteSearch){sites[i], repair}, sizeof(SiteSearch)), 0, 0);
+    tasks_tally(tasks, "leftovers", 0);
+    tasks_tally(tasks, "quarantined", 0);
+    return tasks_run(tasks, error) &&
+           tasks_finish(tasks, "problem",
+                        repair ? "could not be mended" : "found: 'atlasctl fsck --repair' mends what it can",
+                        error);
+}
+
+typedef struct {
+    const Atlas__PrepareRequest *request;
+    GArray *exams;
+    Arena *arena;
+} Preparation;
+
+static bool load_file(Store *store, void *context, GError **error)
+{
+    (void)error;
+    const Preparation *preparation = context;
+    size_t count = 0;
+    const ObjectInfo *objects = objects_of_file(store, preparation->request->ino, &count, preparation->arena);
+    for (const ObjectInfo *object = objects; object < objects + count; object++) {
+        if (object->being_written)
+            continue;
+        if (!preparation->request->originals)
+            exams_add_all(preparation->exams, object, EXAM_STAT);
+        for (size_t i = 0; preparation->request->originals && i < object->live_count; i++)
+            if (object->live[i].adopted)
+                exams_add(preparation->exams, object, &object->live[i], EXAM_STAT);
+    }
+    return true;
+}
+
+bool handle_prepare(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    const Atlas__PrepareRequest *request = call->request;
+    g_autoptr(GArray) exams = exams_new();
+    Preparation preparation = {request, exams, call->arena};
+    if (!catalog_read(manager->catalog, load_file, &preparation, error))
+        return false;
+    exams_run(manager, exams, 0);
+    /* An original that was written from outside is another object now. */
+    g_array_set_size(exams, 0);
+    if (request->write && !catalog_read(manager->catalog, load_file, &preparation, error))
+        return false;
+    for (unsigned i = 0; i < exams->len; i++) {
+        const Exam *exam = &g_array_index(exams, Exam, i);
+        Errand errand = {.object = exam->object.id};
+        if (exam->replica.borrowed)
+            mover_run(manager->mover, &errand, 1, &(Orders){.goal = goal_copy_up});
+        if (errand.error)
+            return error_move(error, &errand.error);
+    }
+    return !request->write || extract_for_writing(manager, request->ino, request->fresh, error);
+}

@@ -1,0 +1,317 @@
+#include "mdm/service/drain.h"
+
+#include "base/error.h"
+#include "base/fault.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/integrity/reaper.h"
+#include "mdm/integrity/replica_check.h"
+#include "mdm/namespace/lost_found.h"
+#include "mdm/organize/organizer.h"
+#include "mdm/replication/goals.h"
+#include "mdm/replication/move_batch.h"
+#include "mdm/replication/replicator.h"
+#include "mdm/sites/sites.h"
+
+#include <inttypes.h>
+
+#define STAT_TIMEOUT_US (10 * SECOND_US)
+#define POLL_US (20 * MILLISECOND_US)
+#define ON_SITE                                                                                             \
+    "SELECT o.id, o.size FROM replica r JOIN object o ON o.id = r.object WHERE r.site = ?1 AND r.state IN " \
+    "(" REPLICA_LIVE ", " REPLICA_SPENT_STATES ") GROUP BY o.id"
+
+enum {
+    /* A client that was away may bring a file for the site after the first. */
+    MAX_PASSES = 4
+};
+
+typedef struct {
+    Manager *manager;
+    uint32_t site;
+    GArray *list;
+} Inventory;
+
+static bool take_inventory(Store *store, void *context, GError **error)
+{
+    (void)error;
+    const Inventory *inventory = context;
+    g_array_set_size(inventory->list, 0);
+    errands_list_rows(inventory->list, store_select(store, ON_SITE, INT(inventory->site)));
+    return true;
+}
+
+static bool list_site(Inventory *inventory, GError **error)
+{
+    leases_flush(inventory->manager->leases, true);
+    return catalog_read(inventory->manager->catalog, take_inventory, inventory, error);
+}
+
+/* A stale replica there goes once its object has been sealed and has its replicas. */
+static bool goal_leave(const Situation *situation, Step *step, GError **error)
+{
+    const ObjectInfo *object = situation->object;
+    if (!store_number(situation->store,
+                      "SELECT 1 FROM replica WHERE object = ?1 AND site = ?2 AND state IN (" REPLICA_LIVE
+                      ", " REPLICA_SPENT_STATES ")",
+                      INT(object->id), INT(situation->orders->site)))
+        return true;
+    if (!goal_replicate(situation, step, error))
+        return false;
+    step->tidy |= !step->to && !step->drop;
+    return true;
+}
+
+static bool move_all(Inventory *inventory, Tasks *tasks, const Atlas__DrainRequest *request, GError **error)
+{
+    Orders orders = {.goal = goal_leave,
+                     .site = inventory->site,
+                     .fences = true,
+                     .wait_us = request->wait_ms * MILLISECOND_US,
+                     .rate = request->rate,
+                     .purpose = "drain"};
+    for (int pass = 0; list_site(inventory, error); pass++) {
+        if (!inventory->list->len || pass == MAX_PASSES || tasks_have_failed(tasks))
+            return true;
+        if (!errands_run(tasks, inventory->list, &orders, error) || !fault_pass("drain.passed", error))
+            return false;
+    }
+    return false;
+}
+
+/* The files of a site that cannot be reached stay on it, but nothing needs them. */
+static bool await_removal(Manager *manager, Tasks *tasks, const Atlas__SiteStatus *site, int64_t wait_us,
+                          GError **error)
+{
+    uint64_t fewest = UINT64_MAX;
+    for (int64_t deadline_us = 0;; g_usleep(POLL_US)) {
+        reaper_await(manager->reaper);
+        uint64_t left = 0;
+        if (!catalog_get(manager->catalog, &left, error,
+                         "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1",
+                         INT(site->id)))
+            return false;
+        if (!left || !sites_serves(manager->sites, site->id))
+            return true;
+        if (left < fewest)
+            deadline_us = clock_now_us() + wait_us;
+        fewest = MIN(fewest, left);
+        if (clock_now_us() > deadline_us) {
+            tasks_complain(
+                tasks, "%" PRIu64 " old replicas on site %s are still open on a client, or cannot be removed",
+                left, site->name);
+            return true;
+        }
+        if (!tasks_report(tasks, error))
+            return false;
+    }
+}
+
+static const Atlas__SiteStatus *find_member(RpcCall *call, const char *name, GError **error)
+{
+    Sites *sites = ((Manager *)call->context)->sites;
+    const Atlas__SiteStatus *site = sites_find(sites, name, call->arena, error);
+    if (!site || sites_mode(sites, site->id) != SITE_REMOVED)
+        return site;
+    error_set(error, ENOENT, "site %s has been removed", name);
+    return NULL;
+}
+
+bool handle_drain(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    const Atlas__DrainRequest *request = call->request;
+    const Atlas__SiteStatus *site = find_member(call, request->name, error);
+    if (!site)
+        return false;
+    g_autoptr(Tasks) tasks = tasks_new(call);
+    g_autoptr(GArray) list = errands_new_list();
+    Inventory inventory = {manager, site->id, list};
+    replicator_count_drain(manager->replicator, 1);
+    bool moved = sites_set_mode(manager->sites, site->id, SITE_DRAINING, error) &&
+                 fault_pass("drain.begun", error) && move_all(&inventory, tasks, request, error);
+    replicator_count_drain(manager->replicator, -1);
+    if (!moved ||
+        (!list->len && !await_removal(manager, tasks, site, request->wait_ms * MILLISECOND_US, error)))
+        return false;
+    if (list->len && !tasks_have_failed(tasks))
+        tasks_complain(tasks, "objects keep arriving on site %s", site->name);
+    return tasks_finish(tasks, "problem", "kept the site from being emptied; the manager goes on trying",
+                        error);
+}
+
+typedef struct {
+    Inventory inventory;
+    Tasks *tasks;
+    bool force;
+    GArray *lost; /* of ObjectInfo, of which only the numbers last */
+} Removal;
+
+static bool has_copy_elsewhere(const Removal *removal, const ObjectInfo *object)
+{
+    for (size_t i = 0; i < object->live_count; i++)
+        if (object->live[i].site != removal->inventory.site &&
+            sites_serves(removal->inventory.manager->sites, object->live[i].site))
+            return true;
+    return false;
+}
+
+/* In the transaction that counts, so that nothing can arrive in between. */
+static bool drop_site(Change *change, void *context, GError **error)
+{
+    Removal *removal = context;
+    Store *store = change->store;
+    Value site = INT(removal->inventory.site);
+    take_inventory(store, &removal->inventory, NULL);
+    g_array_set_size(removal->lost, 0);
+    for (unsigned i = 0; i < removal->inventory.list->len; i++) {
+        g_autoptr(Arena) arena = arena_new();
+        ObjectInfo object;
+        if (!objects_load(store, g_array_index(removal->inventory.list, Listed, i).object, &object, arena))
+            continue;
+        bool needed = !object.live_count || objects_replica_on(&object, removal->inventory.site);
+        if (needed && !has_copy_elsewhere(removal, &object) && object.chunk) {
+            objects_drop_derived(store, object.ino);
+        } else if (needed && !has_copy_elsewhere(removal, &object)) {
+            g_array_append_val(removal->lost, object);
+        } else {
+            store_run(store, "DELETE FROM replica WHERE object = ?1 AND site = ?2", INT(object.id), site);
+            change_touch_file(change, object.ino);
+        }
+    }
+    store_run(store,
+              "DELETE FROM replica WHERE site = ?1 AND state <> " REPLICA_LIVE
+              " AND state NOT IN (" REPLICA_SPENT_STATES ")",
+              site);
+    store_run(store, "UPDATE site SET mode = ?2, recovering = 0 WHERE id = ?1", site, INT(SITE_REMOVED));
+    change->durable = true;
+    return removal->force || !removal->lost->len || fail_code(error, ENOTEMPTY);
+}
+
+typedef struct {
+    uint64_t object, ino;
+    uint32_t site, tag;
+    ProtobufCBinaryData path;
+    const Atlas__Sealed *found;
+    const char *kept;
+    Arena *arena;
+} Older;
+
+static bool find_older(Store *store, void *context, GError **error)
+{
+    (void)error;
+    Older *older = context;
+    g_autoptr(Rows) rows = store_select(store,
+                                        "SELECT r.site, r.tag, r.path FROM replica r JOIN site s ON s.id = "
+                                        "r.site WHERE r.object = ?1 AND r.state = " REPLICA_STALE
+                                        " AND s.mode <> ?2 ORDER BY r.verified DESC NULLS LAST",
+                                        INT(older->object), INT(SITE_REMOVED));
+    if (rows_next(rows)) {
+        older->site = rows_u32(rows, 0);
+        older->tag = rows_u32(rows, 1);
+        older->path = objects_path(rows_bytes(rows, 2), older->object, older->tag, older->arena);
+    }
+    return true;
+}
+
+static bool keep_older(Change *change, void *context, GError **error)
+{
+    Older *older = context;
+    Attr like = {0};
+    if (!inode_load(change->store, older->ino, &like, error))
+        return false;
+    if (!store_change(change->store,
+                      "DELETE FROM replica WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_STALE,
+                      INT(older->object), INT(older->tag)))
+        return fail_code(error, ENOENT);
+    like.size = older->found->size;
+    like.blocks = older->found->blocks;
+    like.mtime_ns = older->found->mtime_ns;
+    g_autofree char *path = inode_path(change->store, older->ino);
+    g_autofree char *name = g_path_get_basename(path);
+    older->kept = rescue_replica(change, &like, older->site, older->path, bytes_of(name));
+    change->durable = true;
+    return true;
+}
+
+/* A stale replica is never served as the file, but is better than nothing. Returns its new path, or NULL,
+ * with an error only if the catalog has failed. */
+static const char *rescue_older(Manager *manager, uint64_t object, uint64_t ino, Arena *arena, GError **error)
+{
+    Older older = {.object = object, .ino = ino, .arena = arena};
+    if (!catalog_read(manager->catalog, find_older, &older, error) || !older.site)
+        return NULL;
+    Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
+    stored.path = older.path;
+    Atlas__SealRequest request = ATLAS__SEAL_REQUEST__INIT;
+    request.mode = EXAM_STAT;
+    MESSAGE_APPEND(arena, &request, objects, &stored);
+    const Atlas__SealReply *reply =
+        sites_call(manager->sites, older.site, "Seal", &request, STAT_TIMEOUT_US, arena, NULL);
+    older.found = reply && reply->n_objects == 1 && !reply->objects[0]->code ? reply->objects[0] : NULL;
+    return older.found && change_perform(manager, keep_older, &older, arena, error) ? older.kept : NULL;
+}
+
+static void report_lost(const Removal *removal, bool removed)
+{
+    for (unsigned i = 0; i < removal->lost->len; i++) {
+        g_autoptr(Arena) arena = arena_new();
+        const ObjectInfo *lost = &g_array_index(removal->lost, ObjectInfo, i);
+        g_autofree char *path = tasks_path(removal->tasks, lost->ino);
+        g_autoptr(GError) error = NULL;
+        const char *older =
+            removed ? rescue_older(removal->inventory.manager, lost->id, lost->ino, arena, &error) : NULL;
+        if (error)
+            tasks_note(removal->tasks, "an older version of %s could not be kept: %s", path, error->message);
+        if (removed)
+            tasks_note(removal->tasks, "%s can no longer be read%s%s", path,
+                       older ? "; an older version is kept as " : "", older ? older : "");
+        else
+            tasks_complain(removal->tasks, "%s has no other copy within reach", path);
+    }
+    tasks_tally(removal->tasks, "lost", removed ? removal->lost->len : 0);
+}
+
+bool handle_remove_site(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    const Atlas__RemoveSiteRequest *request = call->request;
+    const Atlas__SiteStatus *site = find_member(call, request->name, error);
+    if (!site)
+        return false;
+    g_autoptr(Tasks) tasks = tasks_new(call);
+    g_autoptr(GArray) list = errands_new_list();
+    g_autoptr(GArray) lost = g_array_new(FALSE, FALSE, sizeof(ObjectInfo));
+    g_autoptr(GError) cause = NULL;
+    Removal removal = {
+        .inventory = {manager, site->id, list}, .tasks = tasks, .force = request->force, .lost = lost};
+    SiteMode before = sites_mode(manager->sites, site->id);
+    /* No client may be placing files there while the last copies are counted. */
+    replicator_count_drain(manager->replicator, 1);
+    bool removed = sites_set_mode(manager->sites, site->id, SITE_DRAINING, &cause) &&
+                   list_site(&removal.inventory, &cause) &&
+                   change_perform(manager, drop_site, &removal, call->arena, &cause);
+    bool set = sites_set_mode(manager->sites, site->id, removed ? SITE_REMOVED : before, error);
+    replicator_count_drain(manager->replicator, -1);
+    organizer_notice_change(manager->organizer);
+    if (!set || (!removed && !error_is(cause, ENOTEMPTY)))
+        return set && error_move(error, &cause);
+    leases_flush(manager->leases, true);
+    report_lost(&removal, removed);
+    return tasks_finish(tasks, "file", "would lose the last copy: drain the site first, or use --force",
+                        error);
+}
+
+bool handle_resume_site(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    const Atlas__SiteStatus *site =
+        sites_find(manager->sites, ((const Atlas__NameRequest *)call->request)->name, call->arena, error);
+    if (!site)
+        return false;
+    SiteMode mode = sites_mode(manager->sites, site->id);
+    if (!sites_set_mode(manager->sites, site->id,
+                        mode == SITE_REMOVED || mode == SITE_FRESH ? SITE_FRESH : SITE_ACTIVE, error))
+        return false;
+    leases_flush(manager->leases, true);
+    return true;
+}

@@ -1,0 +1,141 @@
+#include "mdm/service/rebalance.h"
+
+#include "base/error.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/integrity/reaper.h"
+#include "mdm/replication/geo_placement.h"
+#include "mdm/replication/move_batch.h"
+#include "mdm/sites/sites.h"
+#include "placement/balance.h"
+
+typedef struct {
+    uint64_t object;
+    uint32_t from, to;
+} Shift;
+
+typedef struct {
+    Atlas__SiteStatus **sites; /* those that take part */
+    Load *loads;
+    size_t count;
+    GArray *list;
+    GHashTable *shifts; /* by object */
+    Arena *arena;
+} Plan;
+
+static size_t index_of(const Plan *plan, uint32_t site)
+{
+    size_t i = 0;
+    while (i < plan->count && plan->sites[i]->id != site)
+        i++;
+    return i;
+}
+
+static void weigh(Store *store, Plan *plan)
+{
+    plan->loads = arena_alloc(plan->arena, plan->count * sizeof(Load));
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT r.site, LEAST(o.size, COALESCE(CAST(i.blocks AS NUMERIC) * ?1, o.size)) FROM replica r JOIN "
+        "object o ON o.id = r.object LEFT JOIN inode i ON i.ino = o.ino"
+        " WHERE r.state = " REPLICA_LIVE " AND r.borrowed = 0",
+        INT(BLOCK_BYTES));
+    while (rows_next(rows))
+        if (index_of(plan, rows_u32(rows, 0)) < plan->count)
+            plan->loads[index_of(plan, rows_u32(rows, 0))].used_bytes += (double)rows_u64(rows, 1);
+    for (size_t i = 0; i < plan->count; i++) {
+        unsigned sharing = 0;
+        for (size_t other = 0; other < plan->count; other++)
+            sharing += other == i || (*plan->sites[i]->report->filesystem &&
+                                      g_str_equal(plan->sites[i]->report->filesystem,
+                                                  plan->sites[other]->report->filesystem));
+        plan->loads[i].free_bytes = plan->sites[i]->resources->free_bytes / sharing;
+    }
+    balance_weigh(plan->loads, plan->count);
+}
+
+static void consider(Store *store, Plan *plan, uint64_t id)
+{
+    g_autoptr(Arena) arena = arena_new();
+    ObjectInfo object;
+    if (!objects_load(store, id, &object, arena) || object.being_written)
+        return;
+    Policy policy = policies_of_file(store, object.ino, arena);
+    size_t allowed_count = 0;
+    const uint32_t *allowed = policies_sites(store, &policy, &allowed_count, arena);
+    bool *eligible = arena_alloc(arena, plan->count * sizeof(bool));
+    for (size_t i = 0; i < plan->count; i++)
+        eligible[i] = plan->sites[i]->state == ATLAS__SITE_STATE__UP &&
+                      !objects_replica_on(&object, plan->sites[i]->id) &&
+                      (!allowed_count || ids_contain(allowed, allowed_count, plan->sites[i]->id));
+    for (size_t i = 0; i < object.live_count; i++) {
+        size_t from = index_of(plan, object.live[i].site);
+        ptrdiff_t to =
+            from < plan->count && !object.live[i].adopted
+                ? balance_move(plan->loads, eligible, plan->count, from, (double)object.stored_bytes)
+                : -1;
+        if (to >= 0) {
+            g_hash_table_add(plan->shifts,
+                             arena_copy(plan->arena, &(Shift){id, object.live[i].site, plan->sites[to]->id},
+                                        sizeof(Shift)));
+            errands_list(plan->list, id, object.size);
+            return;
+        }
+    }
+}
+
+/* The largest first, so that few move and the small ones make up the difference. */
+static bool make_plan(Store *store, void *context, GError **error)
+{
+    (void)error;
+    Plan *plan = context;
+    weigh(store, plan);
+    g_autoptr(Rows) rows = store_select(store, "SELECT id FROM object WHERE kind <> " OBJECT_CHUNK
+                                               " AND size > 0 ORDER BY size DESC");
+    while (rows_next(rows))
+        consider(store, plan, rows_u64(rows, 0));
+    dispersing_list(store, plan->list);
+    return true;
+}
+
+static bool goal_shift(const Situation *situation, Step *step, GError **error)
+{
+    if (situation->object->chunk)
+        return goal_disperse(situation, step, error);
+    const Shift *shift =
+        g_hash_table_lookup(((const Plan *)situation->orders->context)->shifts, &situation->object->id);
+    const ReplicaInfo *from = objects_replica_on(situation->object, shift->from);
+    if (!from || objects_replica_on(situation->object, shift->to))
+        return true;
+    *step = (Step){.to = shift->to, .drop = from->tag};
+    return !situation->errand->avoid_count || fail(error, EIO, "it could not be copied");
+}
+
+bool handle_rebalance(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    g_autoptr(Tasks) tasks = tasks_new(call);
+    g_autoptr(GArray) list = errands_new_list();
+    g_autoptr(GHashTable) shifts = g_hash_table_new(g_int64_hash, g_int64_equal);
+    Plan plan = {.list = list, .shifts = shifts, .arena = call->arena};
+    leases_flush(manager->leases, true);
+    reaper_await(manager->reaper);
+    size_t count = 0;
+    Atlas__SiteStatus **sites = sites_list(manager->sites, &count, call->arena);
+    for (size_t i = 0; i < count; i++) {
+        if ((sites[i]->state == ATLAS__SITE_STATE__UP || sites[i]->state == ATLAS__SITE_STATE__FULL) &&
+            sites_measure(manager->sites, sites[i]->id, false, NULL))
+            ARENA_APPEND(call->arena, plan.sites, plan.count,
+                         sites_get(manager->sites, sites[i]->id, call->arena));
+        else
+            tasks_note(tasks, "site %s takes no part: %s", sites[i]->name, sites[i]->report->problem);
+    }
+    Orders orders = {.goal = goal_shift,
+                     .context = &plan,
+                     .rate = ((const Atlas__RebalanceRequest *)call->request)->rate,
+                     .purpose = "rebalance"};
+    if (!catalog_read(manager->catalog, make_plan, &plan, error) || !errands_run(tasks, list, &orders, error))
+        return false;
+    reaper_await(manager->reaper);
+    return tasks_finish(tasks, "object", "could not be moved", error);
+}

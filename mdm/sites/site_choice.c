@@ -1,0 +1,140 @@
+#include "mdm/sites/site_choice.h"
+
+#include "base/error.h"
+#include "mdm/catalog/inodes.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/sites/sites.h"
+#include "placement/jrap.h"
+#include "proto/resources.h"
+
+typedef struct {
+    Atlas__SiteStatus **sites;
+    Candidate *candidates;
+    size_t count;
+} Table;
+
+/* A file that is open and has reported no bytes yet is work that was sent to its site, of unknown size. */
+static void count_new_files(Store *store, const Table *table)
+{
+    g_autoptr(Rows) rows =
+        store_select(store, "SELECT r.site, COUNT(*) FROM hold h CROSS JOIN object o ON o.id = h.object"
+                            " CROSS JOIN replica r ON r.object = o.id AND r.state = " REPLICA_LIVE
+                            " WHERE h.writing <> 0 AND o.size = 0 GROUP BY r.site");
+    while (rows_next(rows))
+        for (size_t i = 0; i < table->count; i++)
+            if (table->sites[i]->id == rows_u32(rows, 0))
+                table->sites[i]->backlog_bytes += rows_u64(rows, 1) * JRAP_ASSUMED_BYTES;
+}
+
+static Table make_table(Manager *manager, Store *store, const Placing *placing, Arena *arena)
+{
+    Policy policy = placing->dir ? policies_load(store, placing->dir, arena)
+                                 : policies_of_file(store, placing->ino, arena);
+    size_t allowed_count = 0;
+    const uint32_t *allowed = policies_sites(store, &policy, &allowed_count, arena);
+    Table table = {0};
+    table.sites = sites_list(manager->sites, &table.count, arena);
+    table.candidates = arena_alloc(arena, table.count * sizeof(Candidate));
+    count_new_files(store, &table);
+    for (size_t i = 0; i < table.count; i++) {
+        uint32_t id = table.sites[i]->id;
+        table.candidates[i] = (Candidate)CANDIDATE_OF(table.sites[i]);
+        table.candidates[i].allowed = !allowed_count || ids_contain(allowed, allowed_count, id);
+        table.candidates[i].up &= !ids_contain(placing->avoid, placing->avoid_count, id);
+    }
+    return table;
+}
+
+static const char *exclusion(const Atlas__SiteStatus *site, Verdict verdict)
+{
+    switch (verdict) {
+    case VERDICT_NOT_ALLOWED:
+        return "not in the sites policy";
+    case VERDICT_NOT_UP:
+        return site->state == ATLAS__SITE_STATE__UP ? "has a copy, or has just failed"
+                                                    : site_state_name(site->state);
+    case VERDICT_NO_ROOM:
+        return "not enough free space";
+    default:
+        return "";
+    }
+}
+
+static void explain_refusal(const Table *table, uint64_t size, GError **error)
+{
+    bool full = false;
+    bool read_only = false;
+    g_autoptr(GString) reasons = g_string_new(NULL);
+    for (size_t i = 0; i < table->count; i++) {
+        const Atlas__SiteStatus *site = table->sites[i];
+        Verdict verdict = jrap_estimate(&table->candidates[i], size).verdict;
+        g_string_append_printf(reasons, "%s%s: %s", i ? "; " : "", site->name, exclusion(site, verdict));
+        full |= verdict == VERDICT_NO_ROOM ||
+                (verdict == VERDICT_NOT_UP && site->state == ATLAS__SITE_STATE__FULL);
+        read_only |= verdict == VERDICT_NOT_UP && site->state == ATLAS__SITE_STATE__READ_ONLY;
+    }
+    int code = read_only ? EROFS : EIO;
+    error_set(error, full ? ENOSPC : code, "no site can take it (%s)",
+              table->count ? reasons->str : "there are none");
+}
+
+uint32_t *placing_list(Manager *manager, Store *store, const Placing *placing, size_t *count, Arena *arena)
+{
+    Table table = make_table(manager, store, placing, arena);
+    uint32_t *usable = NULL;
+    *count = 0;
+    for (size_t i = 0; i < table.count; i++)
+        if (!*exclusion(table.sites[i], jrap_estimate(&table.candidates[i], placing->size).verdict))
+            ARENA_APPEND(arena, usable, *count, table.sites[i]->id);
+    return usable;
+}
+
+uint32_t placing_choose(Manager *manager, Store *store, const Placing *placing, Arena *arena, GError **error)
+{
+    Table table = make_table(manager, store, placing, arena);
+    ptrdiff_t chosen = jrap_choose(table.candidates, table.count, placing->size);
+    if (chosen < 0)
+        explain_refusal(&table, placing->size, error);
+    return chosen < 0 ? 0 : table.sites[chosen]->id;
+}
+
+static bool explain(Store *store, void *context, GError **error)
+{
+    RpcCall *call = context;
+    const Atlas__ExplainRequest *request = call->request;
+    Atlas__Explanation *explanation = call->reply;
+    Attr attr = {0};
+    Attr dir = {0};
+    g_autofree char *parent = g_path_get_dirname(bytes_text(request->path));
+    if (!inode_resolve(store, request->path, &attr, &dir, NULL)) {
+        if (!inode_resolve(store, bytes_of(parent), &attr, &dir, error))
+            return false;
+        attr.size = 0;
+    }
+    Placing placing = {.dir = dir.ino,
+                       .size = request->size || !S_ISREG(attr.mode) ? request->size : attr.size};
+    Table table = make_table(call->context, store, &placing, call->arena);
+    explanation->size = placing.size ? placing.size : JRAP_ASSUMED_BYTES;
+    for (size_t i = 0; i < table.count; i++) {
+        Estimate times = jrap_estimate(&table.candidates[i], placing.size);
+        Atlas__Estimate *estimate = MESSAGE_NEW(call->arena, estimate);
+        estimate->site = table.sites[i];
+        estimate->excluded = (char *)exclusion(table.sites[i], times.verdict);
+        estimate->transfer_seconds = times.transfer_seconds;
+        estimate->store_seconds = times.store_seconds;
+        estimate->completion_seconds = times.completion_seconds;
+        MESSAGE_APPEND(call->arena, explanation, estimates, estimate);
+    }
+    ptrdiff_t chosen = jrap_choose(table.candidates, table.count, placing.size);
+    if (chosen >= 0)
+        explanation->chosen = table.sites[chosen]->name;
+    return true;
+}
+
+bool handle_explain(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    leases_flush(manager->leases, false);
+    return catalog_read(manager->catalog, explain, call, error);
+}

@@ -1,0 +1,524 @@
+#include "mdm/sites/sites.h"
+
+#include "base/error.h"
+#include "base/revocations.h"
+#include "base/text.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/sites/members.h"
+#include "placement/jrap.h"
+
+#include "proto/resources.h"
+#include "proto/site.pb-c.h"
+
+#include <math.h>
+#include <xxhash.h>
+
+#define SILENCE_US (4 * SECOND_US)
+#define START_US (3 * SECOND_US)
+#define MEASURE_TIMEOUT_US (60 * SECOND_US)
+#define ORDERS_TIMEOUT_US (3 * SECOND_US)
+
+typedef struct {
+    uint32_t id;
+    char *name;
+    const char *group; /* interned */
+    GBytes *report;    /* packed */
+    SiteMode mode;
+    bool recovering;
+    bool shut_out; /* it has been revoked, and has not been heard since */
+    Atlas__SiteState reported, state;
+    int64_t served_us;  /* when it was last known to serve */
+    int64_t started_ns; /* its agent, by this machine's clock */
+    uint64_t boot;
+    int64_t heard_us;                 /* 0 if not since the start */
+    double overrides[RESOURCE_COUNT]; /* NAN for none */
+    Candidate speeds;
+    Backlog backlog;
+    double unreported_bytes; /* sent there since its last report */
+    RpcChannel *channel;
+} Site;
+
+struct Sites {
+    Manager *manager;
+    int64_t started_us, started_ns;
+    GMutex lock;
+    GCond heard;
+    GPtrArray *all; /* by name; none is ever removed */
+};
+
+#define LOCK(sites) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(sites)->lock)
+
+static Site *by_id(Sites *sites, uint32_t id)
+{
+    for (unsigned i = 0; i < sites->all->len; i++)
+        if (((Site *)sites->all->pdata[i])->id == id)
+            return sites->all->pdata[i];
+    return NULL;
+}
+
+static Site *by_name(Sites *sites, const char *name)
+{
+    for (unsigned i = 0; i < sites->all->len; i++)
+        if (g_str_equal(((Site *)sites->all->pdata[i])->name, name))
+            return sites->all->pdata[i];
+    return NULL;
+}
+
+static Site *add_site(Sites *sites, uint32_t id, const char *name)
+{
+    Site *site = g_new(Site, 1);
+    *site = (Site){.id = id,
+                   .name = g_strdup(name),
+                   .group = DEFAULT_GROUP,
+                   .report = g_bytes_new(NULL, 0),
+                   .served_us = clock_now_us()};
+    for (size_t i = 0; i < RESOURCE_COUNT; i++)
+        site->overrides[i] = NAN;
+    unsigned at = 0;
+    while (at < sites->all->len && strcmp(((Site *)sites->all->pdata[at])->name, name) < 0)
+        at++;
+    g_ptr_array_insert(sites->all, (int)at, site);
+    return site;
+}
+
+static bool load(Store *store, void *context, GError **error)
+{
+    (void)error;
+    g_autoptr(Rows) rows =
+        store_select(store, "SELECT id, name, report, mode, recovering FROM site ORDER BY id");
+    while (rows_next(rows)) {
+        Site *site = add_site(context, rows_u32(rows, 0), rows_text(rows, 1));
+        site->mode = (SiteMode)rows_int(rows, 3);
+        site->recovering = rows_int(rows, 4);
+        g_bytes_unref(site->report);
+        site->report = g_bytes_new(rows_bytes(rows, 2).data, rows_bytes(rows, 2).len);
+    }
+    g_autoptr(Rows) overrides = store_select(store, "SELECT site, resource, value FROM site_override");
+    while (rows_next(overrides)) {
+        Site *site = by_id(context, rows_u32(overrides, 0));
+        const Resource *resource = resource_find(rows_text(overrides, 1));
+        if (site && g_str_equal(rows_text(overrides, 1), RESOURCE_GROUP))
+            site->group = g_intern_string(rows_text(overrides, 2));
+        if (site && resource)
+            site->overrides[resource - resource_table] = g_ascii_strtod(rows_text(overrides, 2), NULL);
+    }
+    return true;
+}
+
+Sites *sites_load(Manager *manager, GError **error)
+{
+    Sites *sites = g_new(Sites, 1);
+    *sites = (Sites){.manager = manager,
+                     .started_us = clock_now_us(),
+                     .started_ns = clock_wall_ns(),
+                     .all = g_ptr_array_new()};
+    return catalog_read(manager->catalog, load, sites, error) ? sites : NULL;
+}
+
+void sites_await_start(Sites *sites)
+{
+    int64_t deadline_us = sites->started_us + START_US;
+    if (clock_now_us() >= deadline_us)
+        return;
+    LOCK(sites);
+    for (unsigned i = 0; i < sites->all->len; i++)
+        for (const Site *site = sites->all->pdata[i]; !site->heard_us && site->mode != SITE_REMOVED;)
+            if (!g_cond_wait_until(&sites->heard, &sites->lock, deadline_us))
+                return;
+}
+
+static Atlas__SiteState judge(const Site *site)
+{
+    if (site->mode == SITE_REMOVED)
+        return ATLAS__SITE_STATE__SILENT;
+    if (!site_state_serves(site->reported))
+        return site->reported;
+    if (site->recovering)
+        return ATLAS__SITE_STATE__RECOVERING;
+    return site->mode == SITE_DRAINING ? ATLAS__SITE_STATE__DRAINING : site->reported;
+}
+
+static void set_state(Sites *sites, Site *site, Atlas__SiteState reported, const char *problem)
+{
+    site->reported = reported;
+    Atlas__SiteState state = judge(site);
+    if (site_state_serves(state))
+        site->served_us = clock_now_us();
+    if (site->state == state)
+        return;
+    site->state = state;
+    g_message("site %s is %s%s%s", site->name, site_state_name(state), *problem ? ": " : "", problem);
+    leases_announce(sites->manager->leases);
+}
+
+void sites_shut_out(Sites *sites, const char *name)
+{
+    LOCK(sites);
+    Site *site = by_name(sites, name);
+    if (!site)
+        return;
+    site->shut_out = true;
+    g_clear_pointer(&site->channel, rpc_channel_unref);
+    set_state(sites, site, ATLAS__SITE_STATE__SILENT, "it has been revoked");
+}
+
+void sites_watch(Sites *sites)
+{
+    LOCK(sites);
+    for (unsigned i = 0; i < sites->all->len; i++) {
+        Site *site = sites->all->pdata[i];
+        if (clock_now_us() - site->heard_us > SILENCE_US)
+            set_state(sites, site, ATLAS__SITE_STATE__SILENT, "");
+    }
+}
+
+static Atlas__SiteStatus *describe(Site *site, Arena *arena)
+{
+    Atlas__SiteStatus *status = MESSAGE_NEW(arena, site_status);
+    size_t size = 0;
+    const void *packed = g_bytes_get_data(site->report, &size);
+    status->id = site->id;
+    status->name = site->name;
+    status->group = (char *)site->group;
+    status->state = site->state;
+    status->epoch = revocations_epoch(site->name);
+    status->report = message_unpack(arena, &atlas__site_report__descriptor, packed, size, NULL);
+    if (!status->report)
+        status->report = MESSAGE_NEW(arena, site_report);
+    if (!status->report->resources)
+        status->report->resources = MESSAGE_NEW(arena, resources);
+    if (site->state == ATLAS__SITE_STATE__SILENT)
+        status->report->problem =
+            (char *)(site->mode == SITE_REMOVED ? "it has been removed" : "its agent sends no heartbeat");
+    if (site->state == ATLAS__SITE_STATE__SILENT && site->mode != SITE_REMOVED && site->shut_out)
+        status->report->problem =
+            (char *)"its credentials have been revoked: 'atlasctl invite' makes new ones";
+    if (site->state == ATLAS__SITE_STATE__DRAINING)
+        status->report->problem = (char *)"it takes no new data until 'atlasctl site resume'";
+    if (site->state == ATLAS__SITE_STATE__RECOVERING)
+        status->report->problem = (char *)"it is being compared with the restored catalog";
+    status->resources = arena_copy(arena, status->report->resources, sizeof(Atlas__Resources));
+    status->resources->free_bytes = fmax(status->resources->free_bytes - site->unreported_bytes, 0);
+    for (size_t i = 0; i < RESOURCE_COUNT; i++) {
+        if (isnan(site->overrides[i]))
+            continue;
+        *resource_value(&resource_table[i], status->resources) = site->overrides[i];
+        MESSAGE_APPEND(arena, status, overridden, (char *)resource_table[i].field);
+    }
+    site->speeds = (Candidate)CANDIDATE_OF(status);
+    status->backlog_bytes = (uint64_t)backlog_add(&site->backlog, 0, &site->speeds, clock_now_us());
+    return status;
+}
+
+Atlas__SiteStatus **sites_list(Sites *sites, size_t *count, Arena *arena)
+{
+    LOCK(sites);
+    Atlas__SiteStatus **list = NULL;
+    *count = 0;
+    for (unsigned i = 0; i < sites->all->len; i++)
+        if (((Site *)sites->all->pdata[i])->mode != SITE_REMOVED)
+            ARENA_APPEND(arena, list, *count, describe(sites->all->pdata[i], arena));
+    return list;
+}
+
+Atlas__SiteStatus *sites_get(Sites *sites, uint32_t id, Arena *arena)
+{
+    LOCK(sites);
+    Site *site = by_id(sites, id);
+    return site ? describe(site, arena) : NULL;
+}
+
+Atlas__SiteStatus *sites_find(Sites *sites, const char *name, Arena *arena, GError **error)
+{
+    LOCK(sites);
+    Site *site = by_name(sites, name);
+    if (!site)
+        error_set(error, ENOENT, "there is no site named '%s'", name);
+    return site ? describe(site, arena) : NULL;
+}
+
+Atlas__Part *sites_part(Sites *sites, const ObjectInfo *object, uint64_t end, const ReplicaInfo *replica,
+                        Arena *arena)
+{
+    LOCK(sites);
+    const Site *site = by_id(sites, replica->site);
+    Atlas__Part *part = MESSAGE_NEW(arena, part);
+    part->start = object->start;
+    part->end = end;
+    part->site = site ? site->name : part->site;
+    part->path = replica->path;
+    part->object_start = object->pack_start;
+    return part;
+}
+
+bool sites_is_up(Sites *sites, uint32_t id)
+{
+    LOCK(sites);
+    const Site *site = by_id(sites, id);
+    return site && site->state == ATLAS__SITE_STATE__UP;
+}
+
+bool sites_check_up(const Atlas__SiteStatus *site, GError **error)
+{
+    return site->state == ATLAS__SITE_STATE__UP ||
+           fail(error, site->state == ATLAS__SITE_STATE__FULL ? ENOSPC : EIO, "site %s is %s: %s", site->name,
+                site_state_name(site->state), site->report->problem);
+}
+
+bool sites_serves(Sites *sites, uint32_t id)
+{
+    LOCK(sites);
+    const Site *site = by_id(sites, id);
+    return site && site_state_serves(site->state);
+}
+
+bool sites_check_serving(Sites *sites, uint32_t id, GError **error)
+{
+    if (sites_serves(sites, id))
+        return true;
+    g_autoptr(Arena) arena = arena_new();
+    const Atlas__SiteStatus *site = sites_get(sites, id, arena);
+    return site ? site_state_serves(site->state) || sites_check_up(site, error)
+                : fail(error, EIO, "its site is unknown");
+}
+
+static Standing standing_of(const Sites *sites, const Site *site)
+{
+    if (!site || site->mode == SITE_REMOVED)
+        return STANDING_LOST;
+    if (site->mode == SITE_DRAINING)
+        return STANDING_LEAVING;
+    if (site_state_serves(site->state))
+        return STANDING_GOOD;
+    return clock_now_us() - site->served_us < settings_us(sites->manager->settings, SETTING_REPAIR_AFTER)
+               ? STANDING_AWAY
+               : STANDING_LOST;
+}
+
+Standing sites_standing(Sites *sites, uint32_t id)
+{
+    LOCK(sites);
+    return standing_of(sites, by_id(sites, id));
+}
+
+uint64_t sites_digest(Sites *sites)
+{
+    LOCK(sites);
+    uint64_t digest = 0;
+    for (unsigned i = 0; i < sites->all->len; i++) {
+        const Site *site = sites->all->pdata[i];
+        const uint64_t facts[] = {site->id, site->state, standing_of(sites, site)};
+        digest = XXH3_64bits_withSeed(facts, sizeof(facts), digest);
+    }
+    return digest;
+}
+
+bool sites_restarted_since(Sites *sites, uint32_t id, int64_t time_ns)
+{
+    LOCK(sites);
+    const Site *site = by_id(sites, id);
+    return time_ns < MAX(sites->started_ns, site ? site->started_ns : 0);
+}
+
+int64_t sites_last_restart(Sites *sites)
+{
+    LOCK(sites);
+    int64_t latest_ns = sites->started_ns;
+    for (unsigned i = 0; i < sites->all->len; i++)
+        latest_ns = MAX(latest_ns, ((const Site *)sites->all->pdata[i])->started_ns);
+    return latest_ns;
+}
+
+bool sites_set_mode(Sites *sites, uint32_t id, SiteMode mode, GError **error)
+{
+    if (!catalog_run(sites->manager->catalog, DURABLY, error, "UPDATE site SET mode = ?2 WHERE id = ?1",
+                     INT(id), INT(mode)))
+        return false;
+    LOCK(sites);
+    Site *site = by_id(sites, id);
+    site->mode = mode;
+    set_state(sites, site, site->reported, "");
+    return true;
+}
+
+bool sites_end_recovering(Sites *sites, uint32_t id, GError **error)
+{
+    if (!catalog_run(sites->manager->catalog, DURABLY, error, "UPDATE site SET recovering = 0 WHERE id = ?1",
+                     INT(id)))
+        return false;
+    LOCK(sites);
+    Site *site = by_id(sites, id);
+    site->recovering = false;
+    set_state(sites, site, site->reported, "");
+    return true;
+}
+
+void sites_add_late_backlog(Sites *sites, uint32_t id, uint64_t bytes, int64_t elapsed_us)
+{
+    LOCK(sites);
+    Site *site = by_id(sites, id);
+    if (!site)
+        return;
+    int64_t now_us = clock_now_us();
+    double left = backlog_add(&(Backlog){(double)bytes, now_us - elapsed_us}, 0, &site->speeds, now_us);
+    backlog_add(&site->backlog, left, &site->speeds, now_us);
+    site->unreported_bytes += (double)bytes;
+}
+
+void sites_add_backlog(Sites *sites, uint32_t id, uint64_t bytes)
+{
+    sites_add_late_backlog(sites, id, bytes, 0);
+}
+
+static RpcChannel *channel_to(Sites *sites, uint32_t id, Arena *arena, GError **error)
+{
+    LOCK(sites);
+    Site *site = by_id(sites, id);
+    if (!site) {
+        error_set(error, EIO, "its bytes have not reached a site yet");
+        return NULL;
+    }
+    if (site->state == ATLAS__SITE_STATE__SILENT) {
+        sites_check_up(describe(site, arena), error);
+        return NULL;
+    }
+    if (!site->channel)
+        site->channel = rpc_channel_new(sites->manager->credentials, &atlas__site__descriptor, ROLE_SITE,
+                                        site->name, describe(site, arena)->report->rpc_address);
+    return rpc_channel_ref(site->channel);
+}
+
+void *sites_call(Sites *sites, uint32_t id, const char *method, const void *request, int64_t timeout_us,
+                 Arena *arena, GError **error)
+{
+    g_autoptr(RpcChannel) channel = channel_to(sites, id, arena, error);
+    return channel ? rpc_call(channel, method, request, timeout_us, arena, error) : NULL;
+}
+
+bool sites_stream(Sites *sites, uint32_t id, const char *method, const void *request, MessageSink take,
+                  void *context, GError **error)
+{
+    g_autoptr(Arena) scratch = arena_new();
+    g_autoptr(RpcChannel) channel = channel_to(sites, id, scratch, error);
+    return channel && rpc_call_streaming(channel, method, request, take, context, error);
+}
+
+static void take_report(Sites *sites, Site *site, const Atlas__SiteReport *report, Arena *arena)
+{
+    /* A new channel does not sit out the back-off of failed attempts. */
+    if (site->boot != report->boot || site->state == ATLAS__SITE_STATE__SILENT) {
+        g_clear_pointer(&site->channel, rpc_channel_unref);
+        leases_announce(sites->manager->leases);
+    }
+    g_bytes_unref(site->report);
+    site->report = message_pack(report);
+    if (site->boot != report->boot)
+        site->started_ns = clock_wall_ns() - (int64_t)report->uptime_ms * (SECOND_NS / 1000);
+    site->boot = report->boot;
+    site->heard_us = clock_now_us();
+    site->unreported_bytes = 0;
+    site->shut_out = false;
+    set_state(sites, site, report->state, report->problem);
+    describe(site, arena);
+    g_cond_broadcast(&sites->heard);
+}
+
+bool sites_measure(Sites *sites, uint32_t id, bool thorough, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__MeasureRequest request = ATLAS__MEASURE_REQUEST__INIT;
+    request.orders = MESSAGE_NEW(arena, site_orders);
+    request.thorough = thorough;
+    members_give_orders(sites->manager->members, id, request.orders, arena);
+    Atlas__SiteReport *report = sites_call(sites, id, "Measure", &request,
+                                           thorough ? MEASURE_TIMEOUT_US : ORDERS_TIMEOUT_US, arena, error);
+    if (!report)
+        return false;
+    LOCK(sites);
+    Site *site = by_id(sites, id);
+    const Atlas__SiteReport *known = describe(site, arena)->report;
+    report->rpc_address = known->rpc_address;
+    report->http_address = known->http_address;
+    take_report(sites, site, report, arena);
+    return true;
+}
+
+void sites_take_report(Sites *sites, const SiteRecord *record, const Atlas__SiteReport *report, Arena *arena)
+{
+    LOCK(sites);
+    /* A heartbeat that was under way must not undo sites_shut_out(). */
+    if (record->epoch < revocations_epoch(record->name))
+        return;
+    Site *site = by_name(sites, record->name);
+    if (!site) {
+        site = add_site(sites, record->id, record->name);
+        site->recovering = record->recovering;
+    }
+    take_report(sites, site, report, arena);
+}
+
+SiteMode sites_mode(Sites *sites, uint32_t id)
+{
+    LOCK(sites);
+    return by_id(sites, id)->mode;
+}
+
+static void save_override(Store *store, const char *site, const char *resource, const char *value)
+{
+    store_run(
+        store,
+        "DELETE FROM site_override WHERE resource = ?2 AND site = (SELECT id FROM site WHERE name = ?1)",
+        TEXT(site), TEXT(resource));
+    if (value)
+        store_run(store, "INSERT INTO site_override SELECT id, ?2, ?3 FROM site WHERE name = ?1", TEXT(site),
+                  TEXT(resource), TEXT(value));
+}
+
+static bool save_overrides(Store *store, void *context, GError **error)
+{
+    const Atlas__SetSiteRequest *request = context;
+    if (*request->group && !text_check_name(request->group, error))
+        return false;
+    if (*request->group)
+        save_override(store, request->name, RESOURCE_GROUP, request->group);
+    for (size_t i = 0; i < request->n_overrides; i++) {
+        const Atlas__Override *override = request->overrides[i];
+        const Resource *resource = resource_find(override->resource);
+        if (!resource)
+            return fail(error, EINVAL, "'%s' is not a resource", override->resource);
+        bool in_range =
+            isfinite(override->value) && (resource->may_be_zero ? override->value >= 0 : override->value > 0);
+        if (!override->clear && !in_range)
+            return fail(error, EINVAL, "%s must be %s", resource->key,
+                        resource->may_be_zero ? "0 or more" : "above 0");
+        char value[G_ASCII_DTOSTR_BUF_SIZE];
+        save_override(store, request->name, resource->field,
+                      override->clear ? NULL : g_ascii_dtostr(value, sizeof(value), override->value));
+    }
+    return true;
+}
+
+bool handle_set_site(RpcCall *call, GError **error)
+{
+    Manager *manager = call->context;
+    const Atlas__SetSiteRequest *request = call->request;
+    if (!sites_find(manager->sites, request->name, call->arena, error) ||
+        !catalog_write(manager->catalog, save_overrides, (void *)request, DURABLY, error))
+        return false;
+    for (size_t i = 0; i < request->n_overrides && !policies_in_use(manager, POLICY_PLACEMENT); i++)
+        if (g_str_equal(resource_find(request->overrides[i]->resource)->key, "capacity") &&
+            !request->overrides[i]->clear)
+            g_warning("site %s: capacity has no effect until a directory has placement=geo", request->name);
+    g_mutex_lock(&manager->sites->lock);
+    Site *site = by_name(manager->sites, request->name);
+    for (size_t i = 0; i < request->n_overrides; i++) {
+        const Atlas__Override *override = request->overrides[i];
+        site->overrides[resource_find(override->resource) - resource_table] =
+            override->clear ? NAN : override->value;
+    }
+    site->group = *request->group ? g_intern_string(request->group) : site->group;
+    g_mutex_unlock(&manager->sites->lock);
+    /* The notice that asks for this carries the new figures, so every client has them on return. */
+    leases_flush(manager->leases, true);
+    return true;
+}

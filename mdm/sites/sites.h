@@ -1,0 +1,97 @@
+/* The sites: what their agents last reported, what admins have overridden, and the way to call them.
+ * Thread-safe. Only the functions that say so wait, or use the catalog. */
+#pragma once
+
+#include "mdm/catalog/objects.h"
+#include "mdm/core/manager.h"
+#include "proto/rpc.h"
+
+/* As stored in the catalog. */
+typedef enum {
+    SITE_ACTIVE,
+    SITE_DRAINING,
+    SITE_REMOVED, /* it is not listed, and its agent is refused */
+    SITE_FRESH    /* it was removed and may join again, on a new disk too */
+} SiteMode;
+
+/* What a replica on a site is worth. */
+typedef enum {
+    STANDING_GOOD,
+    STANDING_LEAVING, /* the site is being drained */
+    STANDING_AWAY,    /* it cannot be read, but has not been so for `repair_after` */
+    STANDING_LOST
+} Standing;
+
+Sites *sites_load(Manager *manager, GError **error);
+
+/* Waits, just after a start, until every site has been heard from or has had its chance. */
+void sites_await_start(Sites *sites);
+
+/* Tells the clients of sites that have fallen silent. Call several times a second. */
+void sites_watch(Sites *sites);
+
+/* Stops using the site of that name, if there is one, without waiting for it to fall silent. */
+void sites_shut_out(Sites *sites, const char *name);
+
+/* Every site, in order of name, in `arena`. */
+Atlas__SiteStatus **sites_list(Sites *sites, size_t *count, Arena *arena);
+
+/* One site, or NULL. Finding by name fails with ENOENT. */
+Atlas__SiteStatus *sites_get(Sites *sites, uint32_t id, Arena *arena);
+Atlas__SiteStatus *sites_find(Sites *sites, const char *name, Arena *arena, GError **error);
+
+/* A replica as the part of its file that ends at `end`, for an agent to read. */
+Atlas__Part *sites_part(Sites *sites, const ObjectInfo *object, uint64_t end, const ReplicaInfo *replica,
+                        Arena *arena);
+
+/* Whether the site takes new data. */
+bool sites_is_up(Sites *sites, uint32_t id);
+bool sites_check_up(const Atlas__SiteStatus *site, GError **error);
+
+/* Whether its objects can be read. */
+bool sites_serves(Sites *sites, uint32_t id);
+bool sites_check_serving(Sites *sites, uint32_t id, GError **error);
+Standing sites_standing(Sites *sites, uint32_t id);
+
+/* A number that differs once any site's standing does. */
+uint64_t sites_digest(Sites *sites);
+
+/* Whether the site's agent or the manager has started since then, and so may have lost what was not synced.
+ */
+bool sites_restarted_since(Sites *sites, uint32_t id, int64_t time_ns);
+
+/* The latest such start, of any. */
+int64_t sites_last_restart(Sites *sites);
+
+void sites_add_backlog(Sites *sites, uint32_t id, uint64_t bytes);
+/* The same for bytes that the site has had `elapsed_us` to work off already. */
+void sites_add_late_backlog(Sites *sites, uint32_t id, uint64_t bytes, int64_t elapsed_us);
+
+/* Calls the site's agent and waits. Fails at once, with EIO, if it is silent. */
+void *sites_call(Sites *sites, uint32_t id, const char *method, const void *request, int64_t timeout_us,
+                 Arena *arena, GError **error);
+
+/* The same for a method whose replies stream. */
+bool sites_stream(Sites *sites, uint32_t id, const char *method, const void *request, MessageSink take,
+                  void *context, GError **error);
+
+/* Sends the site its orders and takes its report, having had it time its resources if `thorough`. */
+bool sites_measure(Sites *sites, uint32_t id, bool thorough, GError **error);
+
+/* A site's row in the catalog. */
+typedef struct {
+    const char *name;
+    uint32_t id;
+    bool recovering;
+    uint32_t epoch; /* of the certificate that its agent has shown */
+} SiteRecord;
+
+/* Takes in a heartbeat. Of a site that is known, only the record's name counts. */
+void sites_take_report(Sites *sites, const SiteRecord *record, const Atlas__SiteReport *report, Arena *arena);
+
+SiteMode sites_mode(Sites *sites, uint32_t id);
+
+/* These use the catalog. */
+bool sites_set_mode(Sites *sites, uint32_t id, SiteMode mode, GError **error);
+bool sites_end_recovering(Sites *sites, uint32_t id, GError **error);
+bool handle_set_site(RpcCall *call, GError **error);

@@ -1,0 +1,289 @@
+#include "mdm/views/ledger_pages.h"
+
+#include "base/error.h"
+#include "geo/records/shapes.h"
+#include "mdm/catalog/objects.h"
+#include "mdm/catalog/policies.h"
+#include "mdm/catalog/schema.h"
+#include "mdm/organize/organizer.h"
+#include "proto/segment.h"
+
+enum {
+    COMMON_PAGES = 256,
+    OWN_PAGES = 32
+};
+
+typedef struct {
+    Atlas__LedgerSite *site;
+    GByteArray *pages[OWN_PAGES];
+} Shelf;
+
+typedef struct {
+    Manager *manager;
+    Atlas__Ledger *ledger;
+    Arena *arena;
+    GByteArray *common[COMMON_PAGES];
+    GHashTable *shelves; /* by site */
+    GHashTable *written; /* checksums of what is to be written only once */
+    uint64_t scope;
+    size_t item_count;
+} Writer;
+
+static void append(GByteArray **page, const Atlas__LedgerPage *item)
+{
+    *page = *page ? *page : g_byte_array_new();
+    guint size = (*page)->len;
+    g_byte_array_set_size(*page, size + (guint)atlas__ledger_page__get_packed_size(item));
+    atlas__ledger_page__pack(item, (*page)->data + size);
+}
+
+static bool is_new(Writer *writer, uint64_t key)
+{
+    return !g_hash_table_contains(writer->written, &key) &&
+           g_hash_table_add(writer->written, arena_copy(writer->arena, &key, sizeof key));
+}
+
+static void write_once(Writer *writer, uint64_t key, const Atlas__LedgerPage *item)
+{
+    if (is_new(writer, key))
+        append(&writer->common[key / 2 % COMMON_PAGES], item);
+}
+
+static void write_entry(Writer *writer, const char *path, const Attr *attr, Atlas__LedgerEntry *entry)
+{
+    Atlas__LedgerPage item = ATLAS__LEDGER_PAGE__INIT;
+    entry->path = bytes_of(path);
+    entry->mode = attr->mode;
+    entry->uid = attr->uid;
+    entry->gid = attr->gid;
+    item.entries = &entry;
+    item.n_entries = 1;
+    writer->item_count++;
+    write_once(writer, ledger_checksum(path, strlen(path)), &item);
+}
+
+static void write_directory(const Visit *visit, const Policy *inside, void *context)
+{
+    Writer *writer = context;
+    Atlas__LedgerEntry entry = ATLAS__LEDGER_ENTRY__INIT;
+    entry.ignored = policy_ignores(visit->policy, visit->name);
+    entry.scope = policy_has_records(inside) ? writer->scope : 0;
+    write_entry(writer, visit->path, &visit->attr, &entry);
+}
+
+static void write_holders(Writer *writer, GArray *sites, Arena *arena)
+{
+    Atlas__Holders *holders = MESSAGE_NEW(arena, holders);
+    Atlas__LedgerPage item = ATLAS__LEDGER_PAGE__INIT;
+    holders->scope = writer->scope;
+    holders->sites = (uint32_t *)sites->data;
+    holders->n_sites = sites->len;
+    item.holders = &holders;
+    item.n_holders = 1;
+    ProtobufCBinaryData packed = message_bytes(arena, &item);
+    write_once(writer, ledger_checksum(packed.data, packed.len), &item);
+    g_array_set_size(sites, 0);
+}
+
+#define CHUNK_COLUMNS                                                                                       \
+    "c.object, c.size, c.time_min, c.time_max, r.site, r.tag, r.path, c.geohash, c.west, c.south, c.east, " \
+    "c.north"
+
+static void write_holding(Writer *writer, uint64_t ino, Rows *rows, Shelf *shelf, Arena *arena)
+{
+    Atlas__Holding *holding = MESSAGE_NEW(arena, holding);
+    *holding = (Atlas__Holding){
+        holding->base,     writer->scope,
+        rows_u64(rows, 0), objects_path(rows_bytes(rows, 6), rows_u64(rows, 0), rows_u32(rows, 5), arena),
+        rows_u64(rows, 1), box_to_wire(chunks_box(rows, 7), arena),
+        rows_int(rows, 2), rows_int(rows, 3)};
+    Atlas__LedgerPage item = ATLAS__LEDGER_PAGE__INIT;
+    item.holdings = &holding;
+    item.n_holdings = 1;
+    append(&shelf->pages[ino % OWN_PAGES], &item);
+    shelf->site->holdings ^= ledger_digest(holding);
+    writer->item_count++;
+}
+
+static void write_chunks(Store *store, Writer *writer, uint64_t ino, Arena *arena)
+{
+    g_autoptr(GArray) sites = g_array_new(FALSE, FALSE, sizeof(uint32_t));
+    g_autoptr(Rows) rows =
+        store_select(store,
+                     "SELECT " CHUNK_COLUMNS
+                     " FROM chunk c LEFT JOIN replica r ON r.object = c.object AND r.state = " REPLICA_LIVE
+                     " WHERE c.ino = ?1 ORDER BY c.segment, c.geohash, r.site",
+                     INT(ino));
+    uint64_t object = 0;
+    for (; rows_next(rows); object = rows_u64(rows, 0)) {
+        if (object && object != rows_u64(rows, 0))
+            write_holders(writer, sites, arena);
+        writer->ledger->newest_object = MAX(writer->ledger->newest_object, rows_u64(rows, 0));
+        Shelf *shelf = g_hash_table_lookup(writer->shelves, GUINT_TO_POINTER(rows_u32(rows, 4)));
+        if (!shelf)
+            continue;
+        write_holding(writer, ino, rows, shelf, arena);
+        g_array_append_val(sites, shelf->site->id);
+    }
+    if (object)
+        write_holders(writer, sites, arena);
+}
+
+static void describe_rows(Store *store, Writer *writer, uint64_t ino, ProtobufCBinaryData table,
+                          Atlas__LedgerEntry *entry, Arena *arena)
+{
+    Atlas__LedgerPage item = ATLAS__LEDGER_PAGE__INIT;
+    item.tables = &table;
+    item.n_tables = 1;
+    entry->table = ledger_checksum(table.data, table.len);
+    write_once(writer, entry->table, &item);
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT s.first, s.last, s.line, MIN(c.object), MAX(c.object) FROM segment s CROSS JOIN chunk c"
+        " ON c.ino = s.ino AND c.segment = s.ordinal WHERE s.ino = ?1 GROUP BY s.ino, s.ordinal ORDER BY "
+        "s.ordinal",
+        INT(ino));
+    while (rows_next(rows)) {
+        Atlas__LedgerSegment *segment = MESSAGE_NEW(arena, ledger_segment);
+        *segment = (Atlas__LedgerSegment){segment->base,     rows_u64(rows, 0), rows_u64(rows, 1),
+                                          rows_u64(rows, 2), rows_u64(rows, 3), rows_u64(rows, 4)};
+        MESSAGE_APPEND(arena, entry, segments, segment);
+    }
+}
+
+static void locate(Store *store, const Writer *writer, const Attr *attr, Atlas__LedgerEntry *entry,
+                   Arena *arena)
+{
+    ObjectInfo object = {0};
+    objects_load(store, attr->location.object, &object, arena);
+    if ((object.bounded || object.pack) &&
+        !organizer_find_parts(writer->manager, store, attr->ino, entry->source, arena, NULL))
+        return;
+    for (size_t i = 0; i < object.live_count; i++) {
+        Atlas__LedgerCopy *copy = MESSAGE_NEW(arena, ledger_copy);
+        copy->site = object.live[i].site;
+        copy->path = object.live[i].path;
+        MESSAGE_APPEND(arena, entry, copies, copy);
+    }
+}
+
+static bool write_file(Store *store, const Visit *visit, void *context, GError **error)
+{
+    Writer *writer = context;
+    g_autoptr(Arena) arena = arena_new();
+    /* A view of records takes every file below it for a table, whatever that one's own layout. */
+    OrganizeTask task = {visit->attr.ino, visit->name, .hints = chunks_hints(visit->policy, arena)};
+    Organization known = organizer_look_up(store, &task, arena);
+    Atlas__LedgerEntry *entry = MESSAGE_NEW(arena, ledger_entry);
+    entry->ignored = policy_ignores(visit->policy, visit->name);
+    entry->code = known.code;
+    entry->problem = known.code ? (char *)known.message : entry->problem;
+    entry->source = MESSAGE_NEW(arena, table_source);
+    entry->source->size = visit->attr.size;
+    entry->source->hints = task.hints;
+    locate(store, writer, &visit->attr, entry, arena);
+    if (known.current && !known.code)
+        describe_rows(store, writer, visit->attr.ino, known.table, entry, arena);
+    write_entry(writer, visit->path, &visit->attr, entry);
+    if (writer->scope && known.chunk_count && !visit->repeated)
+        write_chunks(store, writer, visit->attr.ino, arena);
+    return writer->item_count <= LEDGER_MAX_ITEMS || fail_code(error, E2BIG);
+}
+
+static bool write_tree(Store *store, Writer *writer, const Attr *dir, const char *path, uint64_t scope,
+                       GError **error)
+{
+    Walk walk = {
+        .visit = write_file, .context = writer, .arena = writer->arena, .meet_directory = write_directory};
+    writer->scope = scope;
+    return walk_from(store, &walk, dir, dir->parent, path, error);
+}
+
+/* The directories from the root down to `dir`. Empty if one above it has a layout. */
+static GArray *lineage_of(Store *store, Attr dir, Arena *arena)
+{
+    GArray *lineage = g_array_new(FALSE, FALSE, sizeof(Attr));
+    for (g_array_append_val(lineage, dir); dir.ino != ROOT_INO; g_array_prepend_val(lineage, dir)) {
+        Policy above = policies_load(store, dir.parent, arena);
+        if (!dir.nlink || policy_has_records(&above) || !inode_load(store, dir.parent, &dir, NULL))
+            return g_array_set_size(lineage, 0);
+    }
+    return lineage;
+}
+
+/* Those above it are there for their rights, and for their shapes. */
+static bool write_scope(Store *store, Writer *writer, const Attr *top, GError **error)
+{
+    g_autoptr(GArray) lineage = lineage_of(store, *top, writer->arena);
+    const char *path = "/";
+    for (guint i = 1; i < lineage->len; i++) {
+        const Attr *above = &g_array_index(lineage, Attr, i - 1);
+        g_autofree char *shapes_path = g_build_filename(path, SHAPES_DIRECTORY, NULL);
+        Attr shapes = {0};
+        write_entry(writer, path, above, MESSAGE_NEW(writer->arena, ledger_entry));
+        if (inode_load_directory(store, entry_find(store, above->ino, bytes_of(SHAPES_DIRECTORY)), &shapes,
+                                 NULL) &&
+            !write_tree(store, writer, &shapes, shapes_path, 0, error))
+            return false;
+        g_autoptr(Rows) name = store_select(store, "SELECT name FROM entry WHERE ino = ?1",
+                                            INT(g_array_index(lineage, Attr, i).ino));
+        path = rows_next(name) ? arena_take(writer->arena, g_build_filename(path, rows_text(name, 0), NULL))
+                               : path;
+    }
+    return !lineage->len || write_tree(store, writer, top, path, top->ino, error);
+}
+
+static bool write_all(Store *store, void *context, GError **error)
+{
+    Writer *writer = context;
+    g_autoptr(Rows) tops =
+        store_select(store, "SELECT " INODE_COLUMNS " FROM policy p JOIN inode i ON i.ino = p.dir"
+                            " WHERE p.key = 'layout' AND p.value = 'records' ORDER BY p.dir");
+    while (rows_next(tops)) {
+        Attr top = inode_from_row(store, tops);
+        if (!write_scope(store, writer, &top, error))
+            return false;
+    }
+    return true;
+}
+
+static GPtrArray *seal(GByteArray **pages, size_t count, bool keep)
+{
+    GPtrArray *sealed = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
+    for (size_t i = 0; i < count; i++)
+        if (pages[i])
+            g_ptr_array_add(sealed, g_byte_array_free_to_bytes(pages[i]));
+    if (!keep)
+        g_ptr_array_set_size(sealed, 0);
+    return sealed;
+}
+
+bool ledger_pages_write(Manager *manager, Atlas__Ledger *ledger, LedgerPages *pages, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    g_autoptr(GHashTable) shelves = g_hash_table_new(NULL, NULL);
+    g_autoptr(GHashTable) written = g_hash_table_new(g_int64_hash, g_int64_equal);
+    Writer writer = {manager, ledger, arena, .shelves = shelves, .written = written};
+    Shelf *all = arena_alloc(arena, ledger->n_sites * sizeof(Shelf));
+    for (size_t i = 0; i < ledger->n_sites; i++) {
+        all[i].site = ledger->sites[i];
+        g_hash_table_insert(shelves, GUINT_TO_POINTER(all[i].site->id), &all[i]);
+    }
+    g_autoptr(GError) cause = NULL;
+    bool whole = catalog_read(manager->catalog, write_all, &writer, &cause);
+    *pages = (LedgerPages){seal(writer.common, COMMON_PAGES, whole),
+                           g_hash_table_new_full(NULL, NULL, NULL, (GDestroyNotify)g_ptr_array_unref)};
+    for (size_t i = 0; i < ledger->n_sites; i++)
+        g_hash_table_insert(pages->own, GUINT_TO_POINTER(all[i].site->id),
+                            seal(all[i].pages, OWN_PAGES, whole));
+    if (writer.item_count > LEDGER_MAX_ITEMS)
+        ledger->problem = (char *)"the directories with a layout have more than " G_STRINGIFY(
+            LEDGER_MAX_ITEMS) " files and replicas of chunks";
+    return whole || *ledger->problem || error_move(error, &cause);
+}
+
+void ledger_pages_clear(LedgerPages *pages)
+{
+    g_clear_pointer(&pages->common, g_ptr_array_unref);
+    g_clear_pointer(&pages->own, g_hash_table_unref);
+}
