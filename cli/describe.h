@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/command.h"
-#include "client/views.h"
+#include "client/views/views.h"
 #include "geo/raster/scene.h"
 #include "geo/records/summary.h"
 

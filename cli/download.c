@@ -4,8 +4,8 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "cli/output.h"
-#include "client/files.h"
-#include "client/xattrs.h"
+#include "client/file/files.h"
+#include "client/namespace/xattrs.h"
 
 #include <curl/curl.h>
 #include <fcntl.h>

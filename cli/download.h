@@ -5,7 +5,7 @@
 #pragma once
 
 #include "cli/copy.h"
-#include "client/names.h"
+#include "client/namespace/names.h"
 
 bool download_is_url(const char *source);
 

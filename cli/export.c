@@ -4,9 +4,9 @@
 #include "cli/mbtiles.h"
 #include "cli/output.h"
 #include "cli/policy.h"
-#include "client/files.h"
-#include "client/packs.h"
-#include "client/xattrs.h"
+#include "client/file/files.h"
+#include "client/namespace/packs.h"
+#include "client/namespace/xattrs.h"
 
 #include <fcntl.h>
 

@@ -5,8 +5,8 @@
 #include "cli/export.h"
 #include "cli/local.h"
 #include "cli/query.h"
-#include "client/files.h"
-#include "client/packs.h"
+#include "client/file/files.h"
+#include "client/namespace/packs.h"
 
 #include <fcntl.h>
 #include <stdio.h>

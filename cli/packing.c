@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "base/parallel.h"
 #include "cli/policy.h"
-#include "client/packs.h"
+#include "client/namespace/packs.h"
 #include "dcm/pack.h"
 
 #include <fcntl.h>

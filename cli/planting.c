@@ -5,7 +5,7 @@
 #include "base/parallel.h"
 #include "cli/download.h"
 #include "cli/pour.h"
-#include "client/xattrs.h"
+#include "client/namespace/xattrs.h"
 
 #include <fcntl.h>
 #include <unistd.h>

@@ -5,7 +5,7 @@
 
 #include "cli/copy.h"
 #include "cli/packing.h"
-#include "client/names.h"
+#include "client/namespace/names.h"
 
 #define STANDARD_INPUT "-"
 

@@ -4,8 +4,8 @@
 #include "base/error.h"
 #include "cli/output.h"
 #include "cli/policy.h"
-#include "client/names.h"
-#include "client/xattrs.h"
+#include "client/namespace/names.h"
+#include "client/namespace/xattrs.h"
 
 bool policy_fetch(Invocation *invocation, const char *path, Policy *policy, GError **error)
 {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/copy.h"
-#include "client/files.h"
+#include "client/file/files.h"
 
 /* The shares of a job that stores, as they are used up. */
 typedef struct Plan Plan;

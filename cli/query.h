@@ -1,7 +1,7 @@
 /* Opening a view by its path, for `query` and `get`. */
 #pragma once
 
-#include "client/views.h"
+#include "client/views/views.h"
 
 /* As this process's user. */
 Spool *query_open(Client *client, const char *path, GError **error);

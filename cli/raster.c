@@ -5,7 +5,7 @@
 #include "cli/describe.h"
 #include "cli/output.h"
 #include "cli/policy.h"
-#include "client/files.h"
+#include "client/file/files.h"
 #include "geo/raster/canvas.h"
 
 #define NO_BANDS G_MININT

@@ -1,7 +1,7 @@
 /* A federation as a library: one session with the manager, and the way to every site.
  *
- * client/names.h, files.h, xattrs.h and views.h have the calls. All are thread-safe and may block. None
- * checks permissions. A client lasts as long as its process. */
+ * client/namespace/names.h, files.h, xattrs.h and views.h have the calls. All are thread-safe and may block.
+ * None checks permissions. A client lasts as long as its process. */
 #pragma once
 
 #include "base/credentials.h"

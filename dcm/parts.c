@@ -3,8 +3,8 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "dcm/copy_sender.h"
 #include "dcm/durable.h"
-#include "dcm/export.h"
 #include "proto/manager.pb-c.h"
 
 #include <fcntl.h>

@@ -2,7 +2,7 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "base/process.h"
-#include "client/export.h"
+#include "client/metrics.h"
 #include "fuse/kernel.h"
 #include "fuse/loop.h"
 #include "fuse/ops.h"

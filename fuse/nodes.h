@@ -7,7 +7,7 @@
  * opened again once the current one is closed. */
 #pragma once
 
-#include "client/files.h"
+#include "client/file/files.h"
 
 #include <fuse_lowlevel.h>
 

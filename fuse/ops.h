@@ -1,7 +1,7 @@
 /* The kernel's requests, as calls to client/. The kernel checks permissions (default_permissions). */
 #pragma once
 
-#include "client/views.h"
+#include "client/views/views.h"
 #include "fuse/handles.h"
 #include "fuse/nodes.h"
 

@@ -3,8 +3,8 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "client/namespace/xattrs.h"
 #include "client/raster/window.h"
-#include "client/xattrs.h"
 #include "fuse/kernel.h"
 #include "fuse/orphans.h"
 #include "fuse/sizes.h"

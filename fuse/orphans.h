@@ -6,7 +6,7 @@
  * when this mount removes it. */
 #pragma once
 
-#include "client/names.h"
+#include "client/namespace/names.h"
 
 #include <fuse_lowlevel.h>
 

@@ -2,8 +2,8 @@
 
 #include "base/error.h"
 #include "base/io.h"
-#include "client/packs.h"
-#include "client/stock.h"
+#include "client/namespace/packs.h"
+#include "client/readcache/open_pack_cache.h"
 
 #include <fcntl.h>
 

@@ -1,7 +1,7 @@
 /* The bytes of a file or a view, open for reading. One is for one thread. */
 #pragma once
 
-#include "client/files.h"
+#include "client/file/files.h"
 #include "gateway/tree.h"
 
 typedef struct {

@@ -5,7 +5,7 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "base/process.h"
-#include "client/export.h"
+#include "client/metrics.h"
 #include "gateway/console/console.h"
 #include "gateway/hdfs/listener.h"
 #include "gateway/options.h"

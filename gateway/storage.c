@@ -1,8 +1,8 @@
 #include "gateway/storage.h"
 
 #include "base/error.h"
-#include "client/places.h"
-#include "client/xattrs.h"
+#include "client/namespace/places.h"
+#include "client/namespace/xattrs.h"
 #include "gateway/edits.h"
 
 #include <inttypes.h>

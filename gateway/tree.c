@@ -1,7 +1,7 @@
 #include "gateway/tree.h"
 
 #include "base/error.h"
-#include "client/stock.h"
+#include "client/readcache/open_pack_cache.h"
 
 enum {
     MAX_LINKS_FOLLOWED = 40,

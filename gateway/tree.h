@@ -4,7 +4,7 @@
  * federation: an absolute one names a place on some other machine, and leads nowhere. */
 #pragma once
 
-#include "client/views.h"
+#include "client/views/views.h"
 #include "gateway/gateway.h"
 
 enum {

@@ -1,8 +1,8 @@
 #include "gateway/tree.h"
 
 #include "base/error.h"
-#include "client/listing.h"
-#include "client/places.h"
+#include "client/namespace/listing.h"
+#include "client/namespace/places.h"
 
 GArray *items_new(void)
 {

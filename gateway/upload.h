@@ -2,7 +2,7 @@
  * lock on it, so that it has one writer among all gateways. One is for one thread at a time. */
 #pragma once
 
-#include "client/files.h"
+#include "client/file/files.h"
 #include "gateway/tree.h"
 
 typedef struct {

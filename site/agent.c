@@ -11,7 +11,7 @@
 #include "dcm/assemble.h"
 #include "dcm/backups.h"
 #include "dcm/bricks.h"
-#include "dcm/import.h"
+#include "dcm/copy_receiver.h"
 #include "dcm/labels.h"
 #include "dcm/quarantine.h"
 #include "dcm/routes.h"

@@ -7,7 +7,7 @@
 #include "base/io.h"
 #include "base/parallel.h"
 #include "base/random.h"
-#include "client/files.h"
+#include "client/file/files.h"
 #include "geo/raster/canvas.h"
 
 #include <fcntl.h>

@@ -2,9 +2,9 @@
 
 #include "base/error.h"
 #include "base/parallel.h"
+#include "client/objects/site_table.h"
 #include "client/raster/canvas_io.h"
-#include "client/roster.h"
-#include "client/views.h"
+#include "client/views/views.h"
 #include "dcm/bricks.h"
 #include "geo/order.h"
 #include "placement/policy.h"

@@ -2,9 +2,9 @@
 
 #include "base/error.h"
 #include "base/parallel.h"
-#include "client/cache.h"
-#include "client/content.h"
-#include "client/plans.h"
+#include "client/file/content.h"
+#include "client/raster/plans.h"
+#include "client/session/cache.h"
 
 #include <xxhash.h>
 

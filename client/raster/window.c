@@ -1,10 +1,10 @@
 #include "client/raster/window.h"
 
 #include "base/error.h"
-#include "client/files.h"
-#include "client/plans.h"
+#include "client/file/files.h"
 #include "client/raster/canvas_io.h"
 #include "client/raster/fetch.h"
+#include "client/raster/plans.h"
 #include "client/raster/swaths.h"
 #include "dcm/view/round.h"
 #include "geo/raster/geotiff.h"

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "client/raster/stack.h"
-#include "client/views.h"
+#include "client/views/views.h"
 
 typedef struct Window Window;
 

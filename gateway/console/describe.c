@@ -1,7 +1,7 @@
 #include "gateway/console/routes.h"
 
 #include "base/clock.h"
-#include "client/places.h"
+#include "client/namespace/places.h"
 #include "geo/raster/facts.h"
 #include "proto/segment.h"
 

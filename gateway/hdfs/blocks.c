@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/random.h"
-#include "client/view_parts.h"
+#include "client/views/view_parts.h"
 #include "gateway/hdfs/nodes.h"
 
 #include <inttypes.h>

@@ -1,6 +1,6 @@
 /* The input is a file of the journal. record_load() parses all of it as journal_open() does, and unlike
  * that leaves nothing that cannot be freed. */
-#include "client/journal.h"
+#include "client/session/journal.h"
 #include "test/fuzz/fuzz.h"
 #include "test/fuzz/zero_checksums.h"
 

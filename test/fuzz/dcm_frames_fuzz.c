@@ -1,6 +1,6 @@
 /* A reply on the direct channel means the same however it is cut up, and names no range that was not asked
  * for. */
-#include "dcm/export.h"
+#include "dcm/copy_sender.h"
 #include "test/fuzz/fuzz.h"
 
 enum {

@@ -1,5 +1,5 @@
-#include "client/batcher.h"
-#include "client/failures.h"
+#include "client/session/batcher.h"
+#include "client/session/failures.h"
 
 #include <errno.h>
 #include <setjmp.h>

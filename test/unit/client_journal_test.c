@@ -1,7 +1,7 @@
 /* The journal gives back a prefix of what was appended, whatever has happened to its files. */
 #include "base/error.h"
 #include "base/io.h"
-#include "client/journal.h"
+#include "client/session/journal.h"
 
 #include <fcntl.h>
 #include <ftw.h>

@@ -1,0 +1,597 @@
+#include "client/file/content.h"
+
+#include "base/error.h"
+#include "base/paths.h"
+#include "client/objects/site_table.h"
+#include "client/readcache/small_file_cache.h"
+#include "client/session/batcher.h"
+#include "client/session/cache.h"
+#include "client/session/delegate.h"
+#include "client/session/failures.h"
+
+#include <inttypes.h>
+
+/* Each commit of a staged file sends all of it, so only a very small one is staged again. */
+#define MAX_RESTAGED_BYTES (64 * KIB)
+
+enum {
+    /* Other clients' opens and closes can undo what the manager has prepared. */
+    MAX_PREPARATIONS = 8,
+    PREPARATIONS_FOR_A_VERSION = 4
+};
+
+uint64_t content_version_of(const Location *location)
+{
+    return location->object * UINT64_C(0x9e3779b97f4a7c15) + ((uint64_t)location->pack_start << 32) +
+           location->generation;
+}
+
+void content_follow_extents(Content *content)
+{
+    Replica *whole = extents_whole(content->extents);
+    uint64_t generation = content->location.generation;
+    content->shapes++;
+    content->direct_fd = whole ? replica_fd(whole) : -1;
+    g_clear_pointer(&content->tags, g_array_unref);
+    if (!content->extents)
+        return;
+    content->location = extents_location(content->extents);
+    content->location.generation = generation;
+    content->tags = whole ? NULL : extents_tags(content->extents);
+}
+
+/* Gives the content its bytes, in `memory` or in `extents`, as those of `attr`. */
+static void set_shape(Content *content, const Attr *attr, GByteArray *memory, Extents *extents)
+{
+    g_rw_lock_writer_lock(&content->shape);
+    g_mutex_lock(&content->state);
+    GByteArray *old_memory = content->memory;
+    int64_t growth = (memory ? (int64_t)memory->len : 0) - (old_memory ? (int64_t)old_memory->len : 0);
+    Extents *old_extents = content->extents == extents ? NULL : content->extents;
+    content->memory = memory;
+    content->extents = extents;
+    content->staged = false;
+    content->pinned &= extents && !old_extents;
+    content->location = attr->location;
+    content_follow_extents(content);
+    content->version = content_version_of(&attr->location);
+    content->outdated = false;
+    if (content->dirty) {
+        content->size = content->truncated ? content->size : MAX(content->size, attr->size);
+    } else {
+        content->size = attr->size;
+        content->blocks = attr->blocks;
+        content->mtime_ns = attr->mtime_ns;
+        content->changed_ns = attr->ctime_ns;
+    }
+    g_mutex_unlock(&content->state);
+    g_rw_lock_writer_unlock(&content->shape);
+    contents_count_memory(content->contents, growth);
+    g_clear_pointer(&old_memory, g_byte_array_unref);
+    g_clear_pointer(&old_extents, extents_free);
+}
+
+static void set_hold(Content *content, uint64_t handle, bool write)
+{
+    CONTENT_STATE(content);
+    bool starts_writing = write && !content->write_hold;
+    content->handle = handle;
+    content->write_hold |= write;
+    if (starts_writing)
+        content_start_observing(content);
+}
+
+static void set_staged(Content *content)
+{
+    g_rw_lock_writer_lock(&content->shape);
+    content->staged = true;
+    content->changed_from = content->changed_to = 0;
+    g_rw_lock_writer_unlock(&content->shape);
+}
+
+static GByteArray *memory_of(Client *client, const Attr *attr)
+{
+    if (!attr->size)
+        return g_byte_array_new();
+    GBytes *body = bodies_get(client->bodies, &attr->location);
+    return body ? g_bytes_unref_to_array(body) : NULL;
+}
+
+static bool is_current(Content *content, const Attr *attr)
+{
+    CONTENT_STATE(content);
+    const Location *own = &content->location;
+    return (content->memory || (content->extents && location_includes(&attr->location, own))) &&
+           !content->outdated && location_same_bytes(own, &attr->location);
+}
+
+static bool reopen(Content *content, bool write, GError **error)
+{
+    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
+    return extents_open(content->extents, write, false, error);
+}
+
+static Extents *extents_of(const Content *content, const Opened *opened, GError **error)
+{
+    return extents_new(content->client->roster, &opened->attr,
+                       opened->result ? result_subject(opened->result) : NULL, error);
+}
+
+static Extents *open_extents(const Content *content, const Opened *opened, bool write, GError **error)
+{
+    g_autoptr(Extents) extents = extents_of(content, opened, error);
+    return extents && extents_open(extents, write, false, error) ? g_steal_pointer(&extents) : NULL;
+}
+
+bool content_attach(Content *content, const Opened *opened, bool write, GError **error)
+{
+    g_mutex_lock(&content->state);
+    content->last_heard = opened->attr;
+    g_mutex_unlock(&content->state);
+    const Attr *attr = &opened->attr;
+    if (content->extents && (content->pinned || content->write_hold) &&
+        location_includes(&attr->location, &content->location)) {
+        if (write && !reopen(content, true, error))
+            return false;
+        extents_refresh(content->extents, content->dirty ? MAX(content->size, attr->size) : attr->size);
+        set_shape(content, attr, NULL, content->extents);
+        return true;
+    }
+    /* Only the manager can say that the replica which the kernel is using is still good. */
+    if (content->pinned && !opened->result)
+        return fail_code(error, EAGAIN);
+    g_autoptr(Extents) extents = extents_of(content, opened, error);
+    if (!extents)
+        return false;
+    /* An empty object is opened if it can be, so that the kernel may use it when a writer comes. */
+    bool direct = !write && attr->location.site && extents_open(extents, false, true, NULL);
+    GByteArray *memory = write || direct ? NULL : memory_of(content->client, attr);
+    if (!memory && !direct && !extents_open(extents, write, false, error))
+        return false;
+    set_shape(content, attr, memory, memory ? NULL : g_steal_pointer(&extents));
+    return true;
+}
+
+static const Atlas__Result *call_for_room(Client *client, Atlas__Op *op, Arena *arena, GError **error)
+{
+    g_autoptr(GError) cause = NULL;
+    const Atlas__Result *result = batcher_call(client->batcher, op, false, arena, &cause);
+    if (!result && client_reclaim(client, &cause))
+        return batcher_call(client->batcher, op, false, arena, error);
+    if (!result)
+        error_move(error, &cause);
+    return result;
+}
+
+bool content_ask(Content *content, Atlas__Open *open, Opened *opened, Arena *arena, GError **error)
+{
+    Atlas__Placed held = location_to_placed(&content->location);
+    Atlas__Open request = *open;
+    request.ino = content->ino;
+    request.handle = content->handle ? content->handle : contents_new_handle(content->contents);
+    request.held = content->pinned || (content->write_hold && content->extents) ? &held : NULL;
+    if (request.held && content->tags) {
+        request.prefer = (uint32_t *)content->tags->data;
+        request.n_prefer = content->tags->len;
+    }
+    /* If the call times out the hold may be taken all the same, so it has to be given up in any case. */
+    set_hold(content, request.handle, false);
+    content->open_seq = 0;
+    opened->result = call_for_room(content->client, &OP(OPEN, open, &request), arena, error);
+    if (!opened->result || !result_subject(opened->result))
+        return opened->result && fail(error, EIO, "the manager's answer is malformed");
+    opened->attr = attr_from_wire(result_subject(opened->result));
+    if (open->write && !opened->result->unready)
+        content_note_allowance(content, opened->result);
+    return true;
+}
+
+static bool prepare(Content *content, bool fresh, Arena *arena, GError **error)
+{
+    Atlas__PrepareRequest request = ATLAS__PREPARE_REQUEST__INIT;
+    request.ino = content->ino;
+    request.write = true;
+    request.fresh = fresh;
+    /* Copying an adopted file takes as long as it takes. */
+    g_autoptr(GError) cause = NULL;
+    for (int64_t started_us = clock_now_us();
+         !rpc_call(content->client->manager, "Prepare", &request, RPC_NO_TIMEOUT, arena, &cause);)
+        if (!client_should_retry(content->client, started_us, &cause, error))
+            return false;
+    return true;
+}
+
+/* Asks for the replicas that are in reach and whole. Sets `*vouched` if there are such. */
+static bool ask_for_sound(Content *content, const Atlas__Open *open, Opened *opened, bool *vouched,
+                          Arena *arena, GError **error)
+{
+    g_autoptr(Extents) extents = extents_of(content, opened, error);
+    *vouched = extents && extents_vouch(extents, opened->result->shared);
+    if (!*vouched)
+        return extents;
+    g_autoptr(GArray) tags = extents_tags(extents);
+    Atlas__Open sure = *open;
+    sure.cautious = false;
+    sure.prefer = (uint32_t *)tags->data;
+    sure.n_prefer = tags->len;
+    return content_ask(content, &sure, opened, arena, error);
+}
+
+/* Once it is open for writing, a file has only the replicas that were chosen, so they are looked at first. */
+static bool ask_to_write(Content *content, Atlas__Open *open, Opened *opened, Arena *arena, GError **error)
+{
+    open->write = open->cautious = true;
+    for (int prepared = 0, doubted = 0;; prepared++) {
+        bool vouched = true;
+        open->fresh &= prepared < PREPARATIONS_FOR_A_VERSION;
+        if (!content_ask(content, open, opened, arena, error) ||
+            (opened->result->unready && !opened->result->unprepared &&
+             !ask_for_sound(content, open, opened, &vouched, arena, error)))
+            return false;
+        if (!opened->result->unready)
+            break;
+        if (prepared == MAX_PREPARATIONS || (!vouched && doubted++))
+            return fail(error, EIO, "no replica of inode %" PRIu64 " that is whole can be reached",
+                        content->ino);
+        if (!prepare(content, open->fresh, arena, error))
+            return false;
+    }
+    open->fresh = content->fresh = false;
+    return true;
+}
+
+/* Attaches an object that has nothing worth keeping, or else has the manager place it elsewhere. */
+static bool attach_or_move(Content *content, Atlas__Open *open, Opened *opened, Arena *arena, GError **error)
+{
+    for (;;) {
+        g_autoptr(GError) cause = NULL;
+        if (content_attach(content, opened, true, &cause))
+            return true;
+        uint32_t failed = opened->attr.location.site;
+        if (content->pinned || (opened->attr.size && !open->discard))
+            return error_move(error, &cause);
+        MESSAGE_APPEND(arena, open, avoid, failed);
+        if (!content_ask(content, open, opened, arena, NULL) || opened->attr.location.site == failed)
+            return error_move(error, &cause);
+    }
+}
+
+/* Only what changed is written, since another client may be writing elsewhere in the file by now. */
+static bool write_out(Content *content, Extents *extents, GError **error)
+{
+    const GByteArray *memory = content->memory;
+    uint64_t end = MIN(content->changed_to, memory->len);
+    if (content->truncated &&
+        !extents_call(extents, OBJECT_CALL(TRUNCATE, .offset = memory->len), &(Atlas__ObjectState){0}, error))
+        return false;
+    if (content->appended) {
+        for (uint64_t done = content->changed_from; done < end;) {
+            ssize_t count =
+                extents_append(extents, memory->data + done, end - done, &(uint64_t){done}, error);
+            if (count < 0)
+                return false;
+            done += (size_t)count;
+        }
+        return true;
+    }
+    for (uint64_t offset = content->changed_from; offset < end; offset += MIB)
+        if (!extents_write(extents, memory->data + offset, MIN(MIB, end - offset), offset, error))
+            return false;
+    return true;
+}
+
+/* What was committed from memory went to its site unsynced, and the site may have lost power since. It is
+ * then written again, unless another client has had the file meanwhile. Call with the content's shape
+ * write-locked. */
+static bool check_committed(Content *content, const Opened *opened, Extents *extents, GError **error)
+{
+    uint64_t stored = 0;
+    if (content->changed_to - content->changed_from >= content->memory->len)
+        return true;
+    if (!extents_measure(extents, &stored, error))
+        return false;
+    if (stored >= opened->attr.size)
+        return true;
+    Location expected = content->location;
+    expected.generation++;
+    if (opened->result->shared || !location_same_bytes(&expected, &opened->attr.location))
+        return fail(error, EIO, "its site has lost bytes that had been written");
+    content->changed_from = 0;
+    content->changed_to = content->memory->len;
+    content->appended = false;
+    return true;
+}
+
+bool content_unstage(Content *content, GError **error)
+{
+    g_autoptr(Arena) arena = content->staged ? arena_new() : NULL;
+    Atlas__Open open = ATLAS__OPEN__INIT;
+    open.fresh = content->fresh;
+    Opened opened = {0};
+    for (uint32_t failed = 0; content->staged; failed = opened.attr.location.site) {
+        g_autoptr(GError) cause = NULL;
+        if (!ask_to_write(content, &open, &opened, arena, error))
+            return false;
+        g_autoptr(Extents) extents = open_extents(content, &opened, true, &cause);
+        g_rw_lock_writer_lock(&content->shape);
+        /* A writer that finds it neither staged nor on a site waits for the control. */
+        content->staged = !extents || !check_committed(content, &opened, extents, &cause) ||
+                          !write_out(content, extents, &cause);
+        g_rw_lock_writer_unlock(&content->shape);
+        if (!content->staged)
+            set_shape(content, &opened.attr, NULL, g_steal_pointer(&extents));
+        else if (opened.attr.size || opened.attr.location.site == failed)
+            return error_move(error, &cause);
+        MESSAGE_APPEND(arena, &open, avoid, opened.attr.location.site);
+    }
+    return true;
+}
+
+/* Returns false if the file is not private, or its bytes are not at hand. */
+static bool stage_again(Content *content, bool discard)
+{
+    Client *client = content->client;
+    Answer known;
+    if (content->extents || !cache_get(client->cache, content->ino, &known, NULL) ||
+        known.attr.size > MAX_RESTAGED_BYTES)
+        return false;
+    g_autoptr(GByteArray) memory =
+        discard && !content->opens ? g_byte_array_new() : memory_of(client, &known.attr);
+    uint64_t handle = content->handle ? content->handle : contents_new_handle(content->contents);
+    Attr attr;
+    if (!memory || !delegate_open(client, content->ino, handle, true, &attr))
+        return false;
+    content->open_seq = 0;
+    set_shape(content, &attr, g_steal_pointer(&memory), NULL);
+    set_hold(content, handle, true);
+    set_staged(content);
+    content->fresh = true;
+    return true;
+}
+
+bool content_attach_replica(Content *content, GError **error)
+{
+    if (content->extents || !content->size)
+        return true;
+    g_autoptr(Arena) arena = arena_new();
+    Opened opened;
+    Extents *extents = content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error)
+                           ? open_extents(content, &opened, false, error)
+                           : NULL;
+    if (extents)
+        set_shape(content, &opened.attr, NULL, extents);
+    return extents;
+}
+
+/* The kernel would take an object that is too short for the whole file. */
+static bool check_length(Content *content, GError **error)
+{
+    struct stat actual;
+    for (Rescue rescue = {0}; !rescue.ends_early;) {
+        g_autoptr(GError) cause = NULL;
+        rescue.shapes = content->shapes;
+        if (content->direct_fd < 0 ||
+            (fstat(content->direct_fd, &actual) == 0 && (uint64_t)actual.st_size >= content->size))
+            break;
+        if (!content_rescue(content, &rescue, 0, &cause, error))
+            return false;
+    }
+    return true;
+}
+
+static bool attach_for_reading(Content *content, const Opened *opened, GError **error)
+{
+    /* What this client wrote comes before what it now learns of. */
+    return is_current(content, &opened->attr) ||
+           ((!content->write_hold || content_commit(content, false, error)) &&
+            content_attach(content, opened, content->writers, error) && check_length(content, error));
+}
+
+static bool open_for_reading(Content *content, GError **error)
+{
+    Client *client = content->client;
+    Answer known;
+    if (content->handle && cache_get(client->cache, content->ino, &known, NULL) &&
+        is_current(content, &known.attr))
+        return true;
+    Opened opened = {0};
+    if (!content->handle) {
+        uint64_t handle = contents_new_handle(content->contents);
+        content->open_seq = delegate_open(client, content->ino, handle, false, &opened.attr);
+        if (content->open_seq)
+            set_hold(content, handle, false);
+        /* A file that is still in the journal has no site to be read from until it has been sent. */
+        if (content->open_seq && attach_for_reading(content, &opened, NULL))
+            return true;
+        set_shape(content, &(Attr){0}, NULL, NULL);
+    }
+    g_autoptr(Arena) arena = arena_new();
+    return (!content->write_hold || content_commit(content, false, error)) &&
+           content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error) &&
+           attach_for_reading(content, &opened, error);
+}
+
+static bool open_for_writing(Content *content, bool discard, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__Open open = ATLAS__OPEN__INIT;
+    open.gives_way = open.fresh = true;
+    open.discard = discard;
+    Opened opened;
+    if (!content_commit(content, false, error) || !ask_to_write(content, &open, &opened, arena, error))
+        return false;
+    if (content->writers)
+        return attach_for_reading(content, &opened, error);
+    open.gives_way = open.cautious = false;
+    bool attached = attach_or_move(content, &open, &opened, arena, error);
+    set_hold(content, content->handle, true);
+    return attached;
+}
+
+bool content_open(Content *content, bool write, bool discard, GError **error)
+{
+    if (content->staged && delegate_is_private(content->client, content->ino)) {
+        content->fresh |= write;
+        return true;
+    }
+    if (!content_unstage(content, error))
+        return false;
+    if (!write)
+        return open_for_reading(content, error);
+    return stage_again(content, discard) || open_for_writing(content, discard, error);
+}
+
+/* Makes the object where JRAP says, if that site is mounted here. Sets `*distant` if it is not. */
+static Replica *place_directly(Content *content, GBytes *sites, Location *location, bool *distant)
+{
+    Client *client = content->client;
+    g_autoptr(GError) cause = NULL;
+    *location = (Location){.object = client_new_id(client, NULL), .generation = 1, .tag = replica_new_tag()};
+    location->site = location->object ? roster_choose(client->roster, sites, NULL, 0) : 0;
+    if (!location->site)
+        return NULL;
+    Replica *replica = replica_open_direct(client->roster, location, NULL, REPLICA_CREATE, &cause);
+    if (!replica)
+        roster_settle(client->roster, location->site, 0);
+    *distant = error_is(cause, EREMOTE);
+    return replica;
+}
+
+void content_settle_placement(Content *content, uint64_t size)
+{
+    if (content->reserved_site)
+        roster_settle(content->client->roster, content->reserved_site, size);
+    content->reserved_site = 0;
+}
+
+static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
+{
+    g_autoptr(GBytes) sites = make->name.len ? delegate_sites(content->client, make->dir) : NULL;
+    Location location;
+    bool distant = false;
+    Replica *replica = sites ? place_directly(content, sites, &location, &distant) : NULL;
+    if (!replica && !distant)
+        return false;
+    Atlas__Placed placed = location_to_placed(&location);
+    make->placed = replica ? &placed : NULL;
+    bool made = delegate(content->client, &OP(MAKE, make, make), NULL, attr);
+    make->placed = NULL;
+    content->reserved_site = replica ? location.site : 0;
+    if (!made) {
+        content_settle_placement(content, 0);
+        g_clear_pointer(&replica, replica_discard);
+        return false;
+    }
+    set_shape(content, attr, replica ? NULL : g_byte_array_new(),
+              replica ? extents_wrap(content->client->roster, &location, replica) : NULL);
+    set_hold(content, make->handle, true);
+    if (!replica)
+        set_staged(content);
+    return true;
+}
+
+bool content_create(Content *content, const NewInode *inode, uint64_t size_hint, Attr *attr, GError **error)
+{
+    Client *client = content->client;
+    Atlas__Make make = contents_make_request(inode);
+    make.ino = content->ino;
+    make.handle = contents_new_handle(content->contents);
+    make.size_hint = size_hint;
+    if (create_under_lease(content, &make, attr))
+        return true;
+
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__Op op = OP(MAKE, make, &make);
+    op.time_ns = clock_wall_ns();
+    const Atlas__Result *result = call_for_room(client, &op, arena, error);
+    set_hold(content, make.handle, true);
+    if (!result || !result_subject(result))
+        return result && fail(error, EIO, "the manager's answer is malformed");
+    Opened opened = {attr_from_wire(result_subject(result)), result};
+    content_note_allowance(content, result);
+    Atlas__Open open = ATLAS__OPEN__INIT;
+    open.write = true;
+    open.dir = inode->dir;
+    open.size_hint = size_hint;
+    if (attach_or_move(content, &open, &opened, arena, error)) {
+        *attr = opened.attr;
+        content->reserved_site =
+            roster_count_new_file(client->roster, attr->location.site) ? attr->location.site : 0;
+        return true;
+    }
+    if (make.name.len)
+        names_unlink(client, inode->dir, inode->name, false, NULL);
+    return false;
+}
+
+/* Call with the content's state, so that the hold cannot be reclaimed after this. */
+static void give_up_hold(Content *content, uint64_t handle)
+{
+    Batcher *batcher = content->client->batcher;
+    Atlas__Close close = ATLAS__CLOSE__INIT;
+    close.handle = handle;
+    close.abandon = content->dirty || (content->unsure && content->direct_fd < 0);
+    content->unsure = false;
+    if (!content->open_seq || !batcher_cancel(batcher, content->open_seq))
+        batcher_post(batcher, &OP(CLOSE, close, &close));
+    content->open_seq = 0;
+}
+
+static void report_loss(Content *content, const GError *error)
+{
+    Batcher *batcher = content->client->batcher;
+    failures_note(content->client->failures, content->ino, error_is(error, ENOSPC) ? ENOSPC : EIO);
+    batcher_report(batcher, "writes to inode %" PRIu64 " may be incomplete: %s", content->ino,
+                   error->message);
+}
+
+static bool stop_writing(Content *content)
+{
+    g_autoptr(GError) error = NULL;
+    content_commit(content, false, &error);
+    if (content->extents && reopen(content, false, NULL) && content->pinned &&
+        replica_has_writers(extents_whole(content->extents))) {
+        CONTENT_STATE(content);
+        /* A store to a page that is already dirty does not change the object's time. */
+        content->racy = true;
+        return false;
+    }
+    if (!error && content->pinned)
+        content_commit(content, true, &error);
+    if (error)
+        report_loss(content, error);
+
+    g_rw_lock_writer_lock(&content->shape);
+    content->staged = false;
+    g_rw_lock_writer_unlock(&content->shape);
+    CONTENT_STATE(content);
+    uint64_t old = content->handle;
+    content->handle = content->opens ? contents_new_handle(content->contents) : 0;
+    if (content->opens) {
+        Atlas__Open open = ATLAS__OPEN__INIT;
+        open.ino = content->ino;
+        open.handle = content->handle;
+        batcher_post(content->client->batcher, &OP(OPEN, open, &open));
+    }
+    give_up_hold(content, old);
+    content->outdated |= content->dirty;
+    content->write_hold = content->limited = content->dirty = content->truncated = content->racy = false;
+    return true;
+}
+
+bool content_close_idle(Content *content)
+{
+    if (!content->writers && content->write_hold && !stop_writing(content))
+        return false;
+    if (!content->writers)
+        content_settle_placement(content, 0);
+    if (content->opens)
+        return true;
+    set_shape(content, &(Attr){0}, NULL, NULL);
+    CONTENT_STATE(content);
+    if (content->handle)
+        give_up_hold(content, content->handle);
+    content->handle = 0;
+    content->locks_lost = false;
+    return true;
+}

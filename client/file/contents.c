@@ -1,0 +1,232 @@
+#include "client/file/content.h"
+
+#include "base/process.h"
+#include "client/session/batcher.h"
+
+#define FIRST_LINGER_US (2 * MILLISECOND_US)
+#define LAST_LINGER_US (250 * MILLISECOND_US)
+
+struct Contents {
+    Client *client;
+    GMutex lock;
+    GHashTable *current;   /* by inode number */
+    GQueue all;            /* superseded ones too */
+    uint64_t last_handle;  /* atomic */
+    int64_t memory_bytes;  /* atomic */
+    GHashTable *lingering; /* each with a reference */
+    GCond lingered;
+    int64_t linger_us;
+};
+
+#define LOCK(contents) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(contents)->lock)
+
+Content *contents_find(Contents *contents, uint64_t ino, bool create)
+{
+    LOCK(contents);
+    Content *content = g_hash_table_lookup(contents->current, &ino);
+    if (!content && create) {
+        content = g_new(Content, 1);
+        *content = (Content){.contents = contents,
+                             .client = contents->client,
+                             .ino = ino,
+                             .link.data = content,
+                             .direct_fd = -1};
+        g_rw_lock_init(&content->shape);
+        g_hash_table_insert(contents->current, &content->ino, content);
+        g_queue_push_tail_link(&contents->all, &content->link);
+    }
+    if (content)
+        content->references++;
+    return content;
+}
+
+static void forget(Content *content)
+{
+    if (g_hash_table_lookup(content->contents->current, &content->ino) == content)
+        g_hash_table_remove(content->contents->current, &content->ino);
+}
+
+void content_unref(Content *content)
+{
+    Contents *contents = content->contents;
+    g_mutex_lock(&contents->lock);
+    bool last = !--content->references;
+    if (last) {
+        forget(content);
+        g_queue_unlink(&contents->all, &content->link);
+    }
+    g_mutex_unlock(&contents->lock);
+    if (!last)
+        return;
+    g_rw_lock_clear(&content->shape);
+    g_clear_pointer(&content->lock_owners, g_array_unref);
+    g_clear_pointer(&content->full_sites, g_array_unref);
+    g_free(content);
+}
+
+void content_supersede(Content *content)
+{
+    LOCK(content->contents);
+    content->superseded = true;
+    forget(content);
+}
+
+uint64_t contents_new_handle(Contents *contents)
+{
+    return __atomic_add_fetch(&contents->last_handle, 1, __ATOMIC_RELAXED);
+}
+
+uint64_t contents_count_memory(Contents *contents, int64_t bytes)
+{
+    return (uint64_t)__atomic_add_fetch(&contents->memory_bytes, bytes, __ATOMIC_RELAXED);
+}
+
+void content_linger(Content *content)
+{
+    Contents *contents = content->contents;
+    LOCK(contents);
+    content->references += (unsigned)g_hash_table_add(contents->lingering, content);
+    contents->linger_us = FIRST_LINGER_US;
+    g_cond_signal(&contents->lingered);
+}
+
+static void check_lingering(Contents *contents)
+{
+    g_mutex_lock(&contents->lock);
+    g_autoptr(GList) waiting = g_hash_table_get_keys(contents->lingering);
+    g_hash_table_remove_all(contents->lingering);
+    g_mutex_unlock(&contents->lock);
+    for (GList *item = waiting; item; item = item->next) {
+        g_autoptr(Content) content = item->data;
+        CONTENT_CONTROL(content);
+        if (content_close_idle(content))
+            continue;
+        LOCK(contents);
+        content->references += (unsigned)g_hash_table_add(contents->lingering, content);
+    }
+}
+
+static void *run_lingering(void *context)
+{
+    for (Contents *contents = context;; check_lingering(contents)) {
+        LOCK(contents);
+        while (!g_hash_table_size(contents->lingering))
+            g_cond_wait(&contents->lingered, &contents->lock);
+        int64_t pause_us = contents->linger_us;
+        contents->linger_us = MIN(pause_us * 2, LAST_LINGER_US);
+        g_cond_wait_until(&contents->lingered, &contents->lock, clock_now_us() + pause_us);
+    }
+    return NULL;
+}
+
+Contents *contents_new(Client *client)
+{
+    Contents *contents = g_new(Contents, 1);
+    *contents = (Contents){.client = client,
+                           .current = g_hash_table_new(g_int64_hash, g_int64_equal),
+                           .lingering = g_hash_table_new(NULL, NULL)};
+    process_start_thread("linger", run_lingering, contents);
+    return contents;
+}
+
+bool contents_amend(Contents *contents, Attr *attr)
+{
+    g_autoptr(Content) content = S_ISREG(attr->mode) ? contents_find(contents, attr->ino, false) : NULL;
+    if (!content)
+        return false;
+    CONTENT_STATE(content);
+    const Location *own = &content->location;
+    content->last_heard = *attr;
+    if (attr->location.object == own->object && attr->location.pack_start == own->pack_start
+            ? attr->location.generation > own->generation
+            : !content->write_hold)
+        content->outdated = true;
+    content_observe(content);
+    if (!content->dirty)
+        return false;
+    attr->size = content->truncated ? content->size : MAX(content->size, attr->size);
+    attr->blocks = content->blocks;
+    attr_note_write(attr, content->mtime_ns, content->changed_ns);
+    return true;
+}
+
+bool contents_recall(Contents *contents, uint64_t ino, Attr *attr)
+{
+    g_autoptr(Content) content = contents_find(contents, ino, false);
+    if (!content)
+        return false;
+    CONTENT_STATE(content);
+    content_observe(content);
+    *attr = content->last_heard;
+    if (content->write_hold || content->dirty) {
+        attr->size = content->size;
+        attr->blocks = content->blocks;
+        attr->mtime_ns = MAX(attr->mtime_ns, content->mtime_ns);
+    }
+    return attr->ino;
+}
+
+bool contents_set_mtime(Contents *contents, uint64_t ino, int64_t mtime_ns, GError **error)
+{
+    g_autoptr(Content) content = contents_find(contents, ino, false);
+    if (!content)
+        return true;
+    CONTENT_CONTROL(content);
+    if (!content_commit(content, false, error))
+        return false;
+    CONTENT_STATE(content);
+    content->mtime_ns = mtime_ns;
+    return true;
+}
+
+void contents_reclaim(Contents *contents, bool locks_lost)
+{
+    LOCK(contents);
+    for (GList *item = contents->all.head; item; item = item->next) {
+        Content *content = item->data;
+        CONTENT_STATE(content);
+        content->locks_lost |= locks_lost && content->lock_owners && content->lock_owners->len;
+        if (!content->handle)
+            continue;
+        Atlas__Placed held = location_to_placed(&content->location);
+        Atlas__Open open = ATLAS__OPEN__INIT;
+        open.ino = content->ino;
+        open.handle = content->handle;
+        open.write = content->write_hold;
+        open.held = content->extents && (content->write_hold || !content->tags) ? &held : NULL;
+        open.prefer = content->tags ? (uint32_t *)content->tags->data : NULL;
+        open.n_prefer = content->tags ? content->tags->len : 0;
+        batcher_post(contents->client->batcher, &OP(OPEN, open, &open));
+    }
+}
+
+void contents_stop(Contents *contents)
+{
+    check_lingering(contents);
+    /* An unmount may overtake the last closes. */
+    g_autoptr(GPtrArray) open = g_ptr_array_new_with_free_func((GDestroyNotify)content_unref);
+    g_mutex_lock(&contents->lock);
+    for (GList *item = contents->all.head; item; item = item->next) {
+        ((Content *)item->data)->references++;
+        g_ptr_array_add(open, item->data);
+    }
+    g_mutex_unlock(&contents->lock);
+    for (unsigned i = 0; i < open->len; i++) {
+        CONTENT_CONTROL((Content *)open->pdata[i]);
+        content_commit(open->pdata[i], true, NULL);
+    }
+}
+
+Atlas__Make contents_make_request(const NewInode *inode)
+{
+    Atlas__Make make = ATLAS__MAKE__INIT;
+    make.dir = inode->dir;
+    make.name = bytes_of(inode->name);
+    make.mode = inode->mode;
+    make.uid = inode->uid;
+    make.gid = inode->gid;
+    make.rdev = inode->rdev;
+    make.site = inode->site;
+    make.target = bytes_of(inode->target ? inode->target : "");
+    return make;
+}

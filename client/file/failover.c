@@ -1,0 +1,105 @@
+/* What a reader does when a replica fails it or ends early.
+ *
+ * It first tries the other replicas that it knows of, which needs no manager, and tells the manager
+ * meanwhile. If there are none, it has the manager look at the file, and starts once more from what it is
+ * then told. */
+#include "client/file/content.h"
+
+#include "base/error.h"
+#include "base/parallel.h"
+#include "client/objects/site_table.h"
+#include "client/session/cache.h"
+
+#include <inttypes.h>
+
+#define PREPARE_TIMEOUT_US (5 * SECOND_US)
+
+enum {
+    MAX_ATTEMPTS = 64
+};
+
+typedef struct {
+    Client *client;
+    uint64_t ino;
+} Suspicion;
+
+static void report(void *item)
+{
+    g_autofree Suspicion *suspicion = item;
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__PrepareRequest request = ATLAS__PREPARE_REQUEST__INIT;
+    request.ino = suspicion->ino;
+    rpc_call(suspicion->client->manager, "Prepare", &request, PREPARE_TIMEOUT_US, arena, NULL);
+}
+
+static bool try_another(Content *content, uint64_t offset)
+{
+    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
+    if (!extents_fail_over(content->extents, offset))
+        return false;
+    CONTENT_STATE(content);
+    content_follow_extents(content);
+    return true;
+}
+
+/* Sets `*damage` unless the file has been cut short, or is being written. */
+static bool explain_short(Content *content, Rescue *rescue, uint64_t offset, GError **damage, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Location before = content->location;
+    Opened opened;
+    if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error))
+        return false;
+    const Location *now = &opened.attr.location;
+    if (!location_same_bytes(now, &before))
+        return content_attach(content, &opened, content->write_hold, error);
+    rescue->ends_early = opened.result->shared || content->write_hold;
+    if (!rescue->ends_early)
+        error_set(damage, EIO,
+                  "the object of inode %" PRIu64 " on site %s is damaged: it ends before %" PRIu64 " bytes",
+                  content->ino,
+                  roster_name(content->client->roster, extents_site_at(content->extents, offset)),
+                  opened.attr.size);
+    return true;
+}
+
+static bool start_again(Content *content, bool site_answers, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Opened opened;
+    if (site_answers)
+        report(g_memdup2(&(Suspicion){content->client, content->ino}, sizeof(Suspicion)));
+    if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error))
+        return false;
+    cache_set_location(content->client->cache, &opened.attr);
+    return content_attach(content, &opened, false, error);
+}
+
+bool content_rescue(Content *content, Rescue *rescue, uint64_t offset, GError **cause, GError **error)
+{
+    if (++rescue->attempts > MAX_ATTEMPTS)
+        return *cause ? error_move(error, cause) : fail(error, EIO, "the file keeps changing");
+    if (rescue->shapes != content->shapes || !content->extents) {
+        g_clear_error(cause);
+        return true;
+    }
+    if (!*cause && !explain_short(content, rescue, offset, cause, error))
+        return false;
+    if (!*cause)
+        return true;
+    if (!error_is(*cause, EIO) || content->write_hold)
+        return error_move(error, cause);
+    bool site_answers =
+        roster_is_answering(content->client->roster, extents_site_at(content->extents, offset));
+    if (!content->pinned && try_another(content, offset)) {
+        if (site_answers)
+            parallel_start(report, g_memdup2(&(Suspicion){content->client, content->ino}, sizeof(Suspicion)));
+    } else if (rescue->started_again || !cache_lease_runs(content->client->cache) ||
+               !start_again(content, site_answers, NULL)) {
+        return error_move(error, cause);
+    } else {
+        rescue->started_again = true;
+    }
+    g_clear_error(cause);
+    return true;
+}

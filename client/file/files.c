@@ -1,0 +1,327 @@
+#include "client/file/file.h"
+
+#include "base/error.h"
+#include "client/file/originals.h"
+#include "client/session/batcher.h"
+#include "client/session/cache.h"
+#include "client/session/failures.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#define OPEN_RETRY_US (10 * MILLISECOND_US)
+
+/* Call with the content's control. */
+static unsigned count_failures(const Content *content)
+{
+    return content->failures + failures_count_unnamed(content->client->failures);
+}
+
+/* Takes over the reference. Call with the content's control. */
+static File *new_file(Content *content, bool writes)
+{
+    content->opens++;
+    content->writers += writes;
+    File *file = g_new(File, 1);
+    *file = (File){.content = content,
+                   .id = contents_new_handle(content->contents),
+                   .writes = writes,
+                   .earlier_failures = count_failures(content)};
+    return file;
+}
+
+static void settle(Content *content)
+{
+    if (!content_close_idle(content))
+        content_linger(content);
+}
+
+static File *open_once(Client *client, uint64_t ino, bool writes, bool discard, bool *again, GError **error)
+{
+    g_autoptr(Content) content = contents_find(client->contents, ino, true);
+    CONTENT_CONTROL(content);
+    /* Those who had it open go on failing. A new open finds the file as its sites have it. */
+    if (content->extents && extents_have_lost(content->extents)) {
+        content_commit(content, false, NULL);
+        content_supersede(content);
+    }
+    *again = content->superseded;
+    if (*again)
+        return NULL;
+    if (content_open(content, writes, discard, error))
+        return new_file(g_steal_pointer(&content), writes);
+    bool overtaken = error_is(*error, ESTALE) && content->extents;
+    if (overtaken)
+        content_supersede(content);
+    settle(content);
+    *again = overtaken || error_is(*error, EBUSY);
+    return NULL;
+}
+
+static File *open_content(Client *client, uint64_t ino, bool writes, bool discard, GError **error)
+{
+    for (;; g_usleep(OPEN_RETRY_US)) {
+        g_autoptr(GError) cause = NULL;
+        bool again = false;
+        File *file = open_once(client, ino, writes, discard, &again, &cause);
+        if (file || (!again && !error_move(error, &cause)))
+            return file;
+    }
+}
+
+/* Only an irregular file can be adopted. Where the cache cannot tell, opening it does, so that other files
+ * pay nothing for this. */
+static File *open_current(Client *client, uint64_t ino, bool writes, GError **error)
+{
+    Answer known;
+    if (!cache_get(client->cache, ino, &known, NULL)) {
+        File *file = open_content(client, ino, writes, false, error);
+        if (!file)
+            return NULL;
+        g_mutex_lock(&file->content->state);
+        known.attr.location = file->content->location;
+        g_mutex_unlock(&file->content->state);
+        if (!known.attr.location.irregular)
+            return file;
+        file_close(file);
+    }
+    if (known.attr.location.irregular)
+        originals_check(client, ino);
+    return open_content(client, ino, writes, false, error);
+}
+
+File *file_open(Client *client, uint64_t ino, int flags, GError **error)
+{
+    bool truncate = flags & O_TRUNC;
+    g_autoptr(File) file = truncate ? open_content(client, ino, true, true, error)
+                                    : open_current(client, ino, (flags & O_ACCMODE) != O_RDONLY, error);
+    return file && (!truncate || file_truncate(file, 0, error)) ? g_steal_pointer(&file) : NULL;
+}
+
+File *file_create(Client *client, const NewInode *inode, uint64_t size_hint, Answer *answer, GError **error)
+{
+    uint64_t ino = client_new_id(client, error);
+    if (!ino)
+        return NULL;
+    g_autoptr(Content) content = contents_find(client->contents, ino, true);
+    CONTENT_CONTROL(content);
+    Attr attr;
+    if (!content_create(content, inode, size_hint, &attr, error)) {
+        settle(content);
+        return NULL;
+    }
+    if (!cache_look_up(client->cache, inode->dir, inode->name, answer) || answer->attr.ino != ino)
+        *answer = (Answer){.attr = attr};
+    CONTENT_STATE(content);
+    content->last_heard = attr;
+    return new_file(g_steal_pointer(&content), true);
+}
+
+void file_close(File *file)
+{
+    g_autoptr(Content) content = file->content;
+    file_drop_locks(file);
+    CONTENT_CONTROL(content);
+    content->opens--;
+    content->writers -= file->writes;
+    settle(content);
+    g_free(file);
+}
+
+ssize_t file_read(File *file, void *buffer, size_t size, uint64_t offset, GError **error)
+{
+    return content_read(file->content, buffer, size, offset, error);
+}
+
+bool file_lend(File *file, uint64_t offset, size_t size, void (*use)(int fd, void *context), void *context)
+{
+    Content *content = file->content;
+    g_autoptr(GRWLockReaderLocker) shape = g_rw_lock_reader_locker_new(&content->shape);
+    g_mutex_lock(&content->state);
+    int fd = !content->outdated && offset + size <= content->size ? content->direct_fd : -1;
+    g_mutex_unlock(&content->state);
+    if (fd >= 0)
+        use(fd, context);
+    return fd >= 0;
+}
+
+static bool check_writable(File *file, GError **error)
+{
+    return file->writes ? file_check_locks(file, error)
+                        : fail(error, EBADF, "the file is not open for writing");
+}
+
+bool file_write(File *file, const void *data, size_t size, uint64_t *offset, bool append, GError **error)
+{
+    return check_writable(file, error) &&
+           (!size || content_write(file->content, data, size, offset, append, error));
+}
+
+bool file_truncate(File *file, uint64_t size, GError **error)
+{
+    CONTENT_CONTROL(file->content);
+    return check_writable(file, error) && content_truncate(file->content, size, error);
+}
+
+bool file_allocate(File *file, int mode, uint64_t offset, uint64_t length, GError **error)
+{
+    if (mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
+        return fail_code(error, EOPNOTSUPP);
+    CONTENT_CONTROL(file->content);
+    return check_writable(file, error) &&
+           content_alter(file->content,
+                         OBJECT_CALL(ALLOCATE, .mode = (uint32_t)mode, .offset = offset, .length = length),
+                         error);
+}
+
+bool file_seek(File *file, int whence, uint64_t *offset, GError **error)
+{
+    Content *content = file->content;
+    g_autoptr(GRWLockReaderLocker) shape = g_rw_lock_reader_locker_new(&content->shape);
+    g_mutex_lock(&content->state);
+    uint64_t size = content->size;
+    /* Saying that a file has no holes is always allowed, and spares a distant site a round trip. */
+    bool dense = !content->extents || content->location.pack_start ||
+                 (content->direct_fd < 0 && !content->write_hold && content->blocks * BLOCK_BYTES >= size);
+    g_mutex_unlock(&content->state);
+    if (dense) {
+        if (*offset >= size)
+            return fail_code(error, ENXIO);
+        *offset = whence == SEEK_DATA ? *offset : size;
+        return true;
+    }
+    Atlas__ObjectState found = ATLAS__OBJECT_STATE__INIT;
+    Atlas__ObjectCall call = whence == SEEK_DATA ? OBJECT_CALL(SEEK_TO_DATA) : OBJECT_CALL(SEEK_TO_HOLE);
+    call.offset = *offset;
+    bool ok = extents_call(content->extents, call, &found, error);
+    *offset = found.offset;
+    return ok;
+}
+
+bool file_cut(File *file, uint64_t start, uint32_t site, GError **error)
+{
+    CONTENT_CONTROL(file->content);
+    return check_writable(file, error) && content_unstage(file->content, error) &&
+           content_cut(file->content, start, site, error);
+}
+
+bool file_sync_range(File *file, uint64_t start, uint64_t end, GError **error)
+{
+    Content *content = file->content;
+    g_rw_lock_reader_lock(&content->shape);
+    bool synced = content->extents && extents_sync_range(content->extents, start, end, NULL);
+    g_rw_lock_reader_unlock(&content->shape);
+    return synced || file_sync(file, error);
+}
+
+bool file_flush(File *file, GError **error)
+{
+    if (!file->writes)
+        return true;
+    CONTENT_CONTROL(file->content);
+    return content_commit(file->content, true, error) && file_check_locks(file, error);
+}
+
+/* An earlier open may have left bytes unsynced, which the site has lost since. */
+static bool sync_objects(Content *content, GError **error)
+{
+    for (Rescue rescue = {0}; content->extents && !rescue.ends_early;) {
+        g_autoptr(GError) cause = NULL;
+        Atlas__ObjectState synced = ATLAS__OBJECT_STATE__INIT;
+        rescue.shapes = content->shapes;
+        if (!content_call(content, OBJECT_CALL(SYNC), &synced, error))
+            return false;
+        if (content->write_hold || !extents_whole(content->extents) || synced.size >= content->size)
+            break;
+        if (!content_rescue(content, &rescue, 0, &cause, error))
+            return false;
+    }
+    return true;
+}
+
+/* A change that failed after it was acknowledged fails every later sync of the opens that were there. */
+static bool check_failures(File *file, GError **error)
+{
+    Content *content = file->content;
+    int code = failures_take(content->client->failures, content->ino);
+    if (code) {
+        content->failures++;
+        content->failure_code = code;
+    }
+    return count_failures(content) == file->earlier_failures ||
+           failures_report(content->failure_code ? content->failure_code : EIO, error);
+}
+
+bool file_sync(File *file, GError **error)
+{
+    Content *content = file->content;
+    CONTENT_CONTROL(content);
+    return content_unstage(content, error) && content_commit(content, true, error) &&
+           content_attach_replica(content, error) && sync_objects(content, error) &&
+           batcher_sync(content->client->batcher, error) && check_failures(file, error) &&
+           file_check_locks(file, error);
+}
+
+int file_pin(File *file)
+{
+    Content *content = file->content;
+    CONTENT_CONTROL(content);
+    /* The kernel passes through all of a file's opens or none. */
+    Replica *replica = content->pinned ? extents_whole(content->extents) : NULL;
+    if (!replica && content->opens == 1)
+        replica = extents_pinnable(content->extents);
+    int fd = replica ? replica_pin(replica) : -1;
+    CONTENT_STATE(content);
+    if (fd >= 0 && !content->pinned) {
+        content->pinned = true;
+        content_start_observing(content);
+    }
+    return fd;
+}
+
+bool file_has_quota(File *file)
+{
+    return file->writes && !content_fits(file->content, UINT64_MAX);
+}
+
+const void *file_identity(const File *file)
+{
+    return file->content;
+}
+
+bool file_is_current(Client *client, uint64_t ino, const void *identity)
+{
+    g_autoptr(Content) content = contents_find(client->contents, ino, false);
+    if (content != identity)
+        return false;
+    g_mutex_lock(&content->state);
+    bool in_doubt = content->outdated && !content->write_hold;
+    g_mutex_unlock(&content->state);
+    if (!in_doubt || !cache_lease_runs(client->cache))
+        return true;
+    CONTENT_CONTROL(content);
+    g_autoptr(GError) cause = NULL;
+    if (content->opens && !content->superseded && !content_open(content, false, false, &cause) &&
+        error_is(cause, ESTALE))
+        content_supersede(content);
+    return !content->superseded;
+}
+
+uint64_t file_size(File *file)
+{
+    CONTENT_STATE(file->content);
+    return file->content->size;
+}
+
+uint64_t file_version(File *file)
+{
+    CONTENT_STATE(file->content);
+    return file->content->version;
+}
+
+uint64_t file_next_version(File *file)
+{
+    Content *content = file->content;
+    CONTENT_STATE(content);
+    return content->outdated || content->dirty ? 0 : content_version_of(&content->location);
+}

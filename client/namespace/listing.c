@@ -1,0 +1,107 @@
+#include "client/namespace/listing.h"
+
+#include "base/error.h"
+#include "client/file/content.h"
+#include "client/session/cache.h"
+
+struct Listing {
+    Client *client;
+    uint64_t dir;
+    Arena *names;
+    GArray *entries;
+    GArray *attrs; /* beside them, or NULL */
+    const char *after;
+    uint64_t ticket;
+    bool started, ended;
+    bool cached; /* the cache has taken every page so far */
+};
+
+Listing *listing_new(Client *client, uint64_t dir)
+{
+    Listing *listing = g_new(Listing, 1);
+    *listing = (Listing){.client = client,
+                         .dir = dir,
+                         .after = "",
+                         .names = arena_new(),
+                         .entries = g_array_new(FALSE, FALSE, sizeof(DirEntry)),
+                         .cached = true};
+    return listing;
+}
+
+void listing_free(Listing *listing)
+{
+    arena_free(listing->names);
+    g_array_unref(listing->entries);
+    g_clear_pointer(&listing->attrs, g_array_unref);
+    g_free(listing);
+}
+
+void listing_keep_attrs(Listing *listing)
+{
+    listing->attrs = g_array_new(FALSE, FALSE, sizeof(Attr));
+}
+
+Listing *listing_resume(Client *client, uint64_t dir, const char *after)
+{
+    Listing *listing = listing_new(client, dir);
+    listing_keep_attrs(listing);
+    listing->after = arena_text(listing->names, after);
+    listing->ticket = cache_ticket(client->cache);
+    listing->started = true;
+    listing->cached = !*after;
+    return listing;
+}
+
+const Attr *listing_attr(const Listing *listing, size_t index)
+{
+    return &g_array_index(listing->attrs, Attr, index);
+}
+
+static int compare_entries(const void *a, const void *b)
+{
+    return strcmp(((const DirEntry *)a)->name, ((const DirEntry *)b)->name);
+}
+
+static bool fetch_page(Listing *listing, GError **error)
+{
+    Client *client = listing->client;
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__ListRequest request = ATLAS__LIST_REQUEST__INIT;
+    request.session = client->session;
+    request.dir = listing->dir;
+    request.after = bytes_of(listing->after);
+    const Atlas__Listing *page = client_read(client, "List", &request, arena, error);
+    if (!page)
+        return false;
+    listing->cached &= cache_put_listing(client->cache, listing->ticket, page, listing->cached);
+    for (size_t i = 0; i < page->n_entries; i++) {
+        const Atlas__Entry *entry = page->entries[i];
+        DirEntry copy = {arena_text(listing->names, bytes_text(entry->name)), entry->attr->ino,
+                         entry->attr->mode & S_IFMT};
+        g_array_append_val(listing->entries, copy);
+        listing->after = copy.name;
+        if (listing->attrs) {
+            Attr attr = attr_from_wire(entry->attr);
+            if (S_ISREG(attr.mode))
+                contents_amend(client->contents, &attr);
+            g_array_append_val(listing->attrs, attr);
+        }
+    }
+    listing->ended = !page->more;
+    return true;
+}
+
+bool listing_get(Listing *listing, size_t index, DirEntry *entry, GError **error)
+{
+    if (!listing->started) {
+        listing->started = true;
+        listing->ticket = cache_ticket(listing->client->cache);
+        listing->ended = cache_list(listing->client->cache, listing->dir, listing->entries, listing->names);
+        g_array_sort(listing->entries, compare_entries);
+    }
+    while (index >= listing->entries->len && !listing->ended)
+        if (!fetch_page(listing, error))
+            return false;
+    *entry = index < listing->entries->len ? g_array_index(listing->entries, DirEntry, index) : (DirEntry){0};
+    return true;
+}

@@ -1,0 +1,246 @@
+#include "client/namespace/names.h"
+
+#include "base/error.h"
+#include "client/file/content.h"
+#include "client/readcache/tile_prefetch.h"
+#include "client/session/batcher.h"
+#include "client/session/cache.h"
+#include "client/session/delegate.h"
+#include "client/session/failures.h"
+
+#include <stdio.h>
+
+/* How much of a directory is fetched unasked, to spare lookups. */
+enum {
+    MAX_UNASKED_ENTRIES = CACHE_MAX_ITEMS / 4
+};
+
+typedef struct {
+    uint64_t dir;
+    const char *name; /* NULL to ask for `ino` */
+    uint64_t ino;
+    char **target;
+    bool briefly;
+    Atlas__TileRange *nearby;
+    size_t nearby_count;
+} Question;
+
+static bool recall_answer(Client *client, const Question *question, Answer *answer)
+{
+    return question->name ? cache_look_up(client->cache, question->dir, question->name, answer)
+                          : cache_get(client->cache, question->ino, answer, question->target);
+}
+
+static bool ask_manager(Client *client, const Question *question, Answer *answer, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__LookupRequest lookup = ATLAS__LOOKUP_REQUEST__INIT;
+    Atlas__InodeRequest inode = ATLAS__INODE_REQUEST__INIT;
+    lookup.session = inode.session = client->session;
+    lookup.dir = question->dir;
+    lookup.name = bytes_of(question->name ? question->name : "");
+    for (size_t i = 0; i < question->nearby_count; i++)
+        MESSAGE_APPEND(arena, &lookup, nearby, &question->nearby[i]);
+    inode.ino = question->ino;
+    uint64_t ticket = cache_ticket(client->cache);
+    const Atlas__Found *found = question->name ? client_read(client, "Lookup", &lookup, arena, error)
+                                               : (question->briefly ? client_read_briefly : client_read)(
+                                                     client, "GetAttr", &inode, arena, error);
+    if (!found)
+        return false;
+    for (size_t i = 0; i < found->n_nearby; i++)
+        cache_put_listing(client->cache, ticket, found->nearby[i], false);
+    cache_put_found(client->cache, ticket, question->dir, question->name, found);
+    if (recall_answer(client, question, answer))
+        return true;
+    *answer = (Answer){.attr = found->attr ? attr_from_wire(found->attr) : (Attr){0}};
+    if (question->target && found->attr)
+        *question->target = g_strdup(bytes_text(found->attr->target));
+    return true;
+}
+
+static bool fetch_answer(Client *client, const Question *question, bool cache_only, Answer *answer,
+                         GError **error)
+{
+    if (recall_answer(client, question, answer))
+        return true;
+    if (cache_only)
+        return false;
+    if (question->name && !question->nearby_count &&
+        cache_wants_listing(client->cache, question->dir, tiles_is_level(client->tiles, question->dir))) {
+        g_autoptr(Listing) listing = listing_new(client, question->dir);
+        if (!listing_get(listing, MAX_UNASKED_ENTRIES, &(DirEntry){0}, error))
+            return false;
+        if (recall_answer(client, question, answer))
+            return true;
+    }
+    return ask_manager(client, question, answer, error);
+}
+
+/* A file that is being written here has a size and times that the manager has not heard yet. If it has none,
+ * they may have been committed just after the answer was read, which is then read again. */
+static bool answer_question(Client *client, const Question *question, bool cache_only, Answer *answer,
+                            GError **error)
+{
+    uint64_t ticket = cache_ticket(client->cache);
+    if (!fetch_answer(client, question, cache_only, answer, error))
+        return false;
+    if (!S_ISREG(answer->attr.mode) || contents_amend(client->contents, &answer->attr) ||
+        !cache_has_changed(client->cache, answer->attr.ino, ticket))
+        return true;
+    if (!fetch_answer(client, question, cache_only, answer, error))
+        return false;
+    contents_amend(client->contents, &answer->attr);
+    return true;
+}
+
+bool names_look_up(Client *client, uint64_t dir, const char *name, Answer *answer, GError **error)
+{
+    Atlas__TileRange nearby[TILES_MAX_NEARBY];
+    Question question = {dir, name, .nearby = nearby,
+                         .nearby_count = tiles_foresee(client->tiles, dir, name, nearby)};
+    return name_check(bytes_of(name), error) && answer_question(client, &question, false, answer, error);
+}
+
+bool names_peek(Client *client, uint64_t dir, const char *name, Answer *answer)
+{
+    return answer_question(client, &(Question){.dir = dir, .name = name}, true, answer, NULL);
+}
+
+bool names_get_attr(Client *client, uint64_t ino, Answer *answer, GError **error)
+{
+    g_autoptr(GError) cause = NULL;
+    bool is_open = contents_recall(client->contents, ino, &(Attr){0});
+    if (answer_question(client, &(Question){.ino = ino, .briefly = is_open}, false, answer, &cause))
+        return true;
+    *answer = (Answer){0};
+    /* The kernel asks before it reads at the end of a file, so an open file would otherwise need the manager.
+     */
+    return (error_is(cause, ENOTCONN) && contents_recall(client->contents, ino, &answer->attr)) ||
+           error_move(error, &cause);
+}
+
+char *names_read_link(Client *client, uint64_t ino, GError **error)
+{
+    g_autofree char *target = NULL;
+    Answer answer;
+    if (!fetch_answer(client, &(Question){.ino = ino, .target = &target}, false, &answer, error))
+        return NULL;
+    if (S_ISLNK(answer.attr.mode))
+        return g_steal_pointer(&target);
+    error_set(error, EINVAL, "not a symbolic link");
+    return NULL;
+}
+
+char *names_peek_link(Client *client, uint64_t ino)
+{
+    char *target = NULL;
+    cache_get(client->cache, ino, &(Answer){0}, &target);
+    return target;
+}
+
+bool names_resolve(Client *client, const char *path, Attr *attr, GError **error)
+{
+    g_autofree char *clean = g_canonicalize_filename(path, "/");
+    g_auto(GStrv) names = g_strsplit(clean, "/", -1);
+    Answer answer;
+    if (!names_get_attr(client, ROOT_INO, &answer, error))
+        return false;
+    for (char **name = names; *name; name++) {
+        if (**name && (!names_look_up(client, answer.attr.ino, *name, &answer, error) ||
+                       (!answer.attr.ino && !fail_code(error, ENOENT))))
+            return fail_prefix(error, "%s", path);
+    }
+    *attr = answer.attr;
+    return true;
+}
+
+/* Carries out an operation, and answers with the inode that it made or changed. */
+static bool change(Client *client, Atlas__Op *op, uint64_t dir, const char *name, Answer *answer,
+                   GError **error)
+{
+    Attr attr;
+    if (!delegate_or_call(client, op, &attr, error))
+        return false;
+    Question question = {.dir = dir, .name = name, .ino = attr.ino};
+    if (!answer_question(client, &question, true, answer, NULL) || answer->attr.ino != attr.ino) {
+        *answer = (Answer){.attr = attr};
+        contents_amend(client->contents, &answer->attr);
+    }
+    return true;
+}
+
+bool names_make(Client *client, const NewInode *inode, Answer *answer, GError **error)
+{
+    Atlas__Make make = contents_make_request(inode);
+    if (make.target.len > MAX_TARGET_BYTES)
+        return fail_code(error, ENAMETOOLONG);
+    make.ino = client_new_id(client, error);
+    return make.ino && change(client, &OP(MAKE, make, &make), inode->dir, inode->name, answer, error);
+}
+
+bool names_link(Client *client, uint64_t ino, uint64_t dir, const char *name, bool replace, Answer *answer,
+                GError **error)
+{
+    Atlas__Link link = ATLAS__LINK__INIT;
+    link.ino = ino;
+    link.dir = dir;
+    link.name = bytes_of(name);
+    link.replace = replace;
+    return change(client, &OP(LINK, link, &link), dir, name, answer, error);
+}
+
+bool names_unlink(Client *client, uint64_t dir, const char *name, bool directory, GError **error)
+{
+    Atlas__Unlink unlink = ATLAS__UNLINK__INIT;
+    unlink.dir = dir;
+    unlink.name = bytes_of(name);
+    unlink.directory = directory;
+    return delegate_or_call(client, &OP(UNLINK, unlink, &unlink), &(Attr){0}, error);
+}
+
+static bool move_name(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
+                      unsigned flags, Atlas__Make *whiteout, Attr *moved, GError **error)
+{
+    if (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_EXCHANGE))
+        return fail(error, EINVAL, "only RENAME_NOREPLACE and RENAME_EXCHANGE are supported");
+    Atlas__Rename rename = ATLAS__RENAME__INIT;
+    rename.dir = dir;
+    rename.name = bytes_of(name);
+    rename.new_dir = new_dir;
+    rename.new_name = bytes_of(new_name);
+    rename.no_replace = (flags & RENAME_NOREPLACE) != 0;
+    rename.exchange = (flags & RENAME_EXCHANGE) != 0;
+    rename.whiteout = whiteout;
+    return delegate_or_call(client, &OP(RENAME, rename, &rename), moved, error);
+}
+
+bool names_rename(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
+                  unsigned flags, Attr *moved, GError **error)
+{
+    return move_name(client, dir, name, new_dir, new_name, flags, NULL, moved, error);
+}
+
+bool names_rename_leaving(Client *client, const NewInode *whiteout, uint64_t new_dir, const char *new_name,
+                          unsigned flags, Attr *moved, GError **error)
+{
+    Atlas__Make make = contents_make_request(whiteout);
+    return move_name(client, whiteout->dir, whiteout->name, new_dir, new_name, flags, &make, moved, error);
+}
+
+bool names_set_attr(Client *client, Atlas__SetAttr *set, Answer *answer, GError **error)
+{
+    /* Writes made so far must not set the time again when they are reported. */
+    if (set->fields & ATLAS__SET_ATTR__FIELD__MTIME &&
+        !contents_set_mtime(client->contents, set->ino, set->mtime_ns, error))
+        return false;
+    return change(client, &OP(SET_ATTR, set_attr, set), 0, NULL, answer, error);
+}
+
+bool names_sync(Client *client, uint64_t ino, GError **error)
+{
+    if (!batcher_sync(client->batcher, error))
+        return false;
+    int code = failures_take(client->failures, ino);
+    return !code || failures_report(code, error);
+}

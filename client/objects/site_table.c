@@ -1,0 +1,383 @@
+#include "client/objects/site_table.h"
+
+#include "base/address.h"
+#include "base/error.h"
+#include "base/io.h"
+#include "base/revocations.h"
+#include "placement/jrap.h"
+#include "proto/attr.h"
+#include "proto/resources.h"
+
+#define RESTART_US (3 * SECOND_US)
+#define RETRY_US (100 * MILLISECOND_US)
+#define SHUNNED_US (2 * SECOND_US)
+#define DISTRUSTED_SECONDS 60
+#define STATFS_BLOCK_BYTES 4096
+/* More than a client is likely to have written and not yet sent. */
+#define NEARLY_FULL_BYTES (8 * GIB)
+
+/* The strings are interned, so they can be used without the lock. */
+typedef struct {
+    uint32_t id;
+    const char *name, *path, *address, *filesystem;
+    Atlas__SiteState state;
+    uint64_t boot;
+    Candidate candidate;
+    Backlog backlog;
+    unsigned new_files;
+    int64_t shunned_until_us;
+    uint64_t total_bytes, used_bytes, total_files, free_files;
+    double measured_free_bytes;
+} Site;
+
+struct Roster {
+    const Credentials *credentials;
+    const ClientOptions *options;
+    HttpClient *http;
+    GMutex lock;
+    GArray *sites;
+};
+
+#define LOCK(roster) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(roster)->lock)
+
+Roster *roster_new(const Credentials *credentials, const ClientOptions *options)
+{
+    Roster *roster = g_new(Roster, 1);
+    *roster = (Roster){.credentials = credentials,
+                       .options = options,
+                       .http = http_client_new(credentials),
+                       .sites = g_array_new(FALSE, TRUE, sizeof(Site))};
+    return roster;
+}
+
+static Site *find(Roster *roster, uint32_t id)
+{
+    for (unsigned i = 0; i < roster->sites->len; i++)
+        if (g_array_index(roster->sites, Site, i).id == id)
+            return &g_array_index(roster->sites, Site, i);
+    return NULL;
+}
+
+static void update_site(Roster *roster, Site *site, const Atlas__SiteStatus *status)
+{
+    const Atlas__SiteReport *report = status->report;
+    GHashTable *paths = roster->options->site_paths;
+    const char *path = paths ? g_hash_table_lookup(paths, status->name) : NULL;
+    if (status->state != ATLAS__SITE_STATE__SILENT &&
+        (site->state == ATLAS__SITE_STATE__SILENT || site->boot != report->boot)) {
+        site->shunned_until_us = 0;
+        site->backlog.bytes = 0;
+    }
+    revocations_note(status->name, status->epoch);
+    site->boot = report->boot;
+    site->name = g_intern_string(status->name);
+    site->path = g_intern_string(path ? path : bytes_text(report->root));
+    site->address = g_intern_string(report->http_address);
+    site->filesystem = g_intern_string(report->filesystem);
+    site->state = status->state;
+    site->candidate = (Candidate)CANDIDATE_OF(status);
+    /* The manager's figure has this client's own bytes in it, as far as they have been committed. */
+    double own = backlog_add(&site->backlog, 0, &site->candidate, clock_now_us());
+    site->backlog.bytes = MAX(own, site->candidate.backlog_bytes);
+    site->total_bytes = report->total_bytes;
+    site->used_bytes = report->used_bytes;
+    site->total_files = report->total_files;
+    site->free_files = report->free_files;
+    site->measured_free_bytes = report->resources->free_bytes;
+}
+
+void roster_update(Roster *roster, Atlas__SiteStatus *const *sites, size_t count)
+{
+    LOCK(roster);
+    /* One that is no longer listed has been removed. */
+    for (Site *site = (Site *)roster->sites->data;
+         site && site < (Site *)roster->sites->data + roster->sites->len; site++) {
+        size_t at = 0;
+        while (at < count && sites[at]->id != site->id)
+            at++;
+        if (at == count)
+            *site = (Site){.id = site->id,
+                           .name = site->name,
+                           .path = site->path,
+                           .address = site->address,
+                           .filesystem = "",
+                           .new_files = site->new_files};
+    }
+    for (size_t i = 0; i < count; i++) {
+        if (!sites[i]->resources || !sites[i]->report || !sites[i]->report->resources)
+            continue;
+        if (!find(roster, sites[i]->id))
+            g_array_append_vals(roster->sites, &(Site){.id = sites[i]->id}, 1);
+        update_site(roster, find(roster, sites[i]->id), sites[i]);
+    }
+}
+
+bool roster_check_paths(Roster *roster, GError **error)
+{
+    LOCK(roster);
+    g_autoptr(GList) names =
+        roster->options->site_paths ? g_hash_table_get_keys(roster->options->site_paths) : NULL;
+    for (GList *name = names; name; name = name->next) {
+        bool known = false;
+        for (unsigned i = 0; i < roster->sites->len; i++)
+            known |= g_str_equal(g_array_index(roster->sites, Site, i).name, name->data);
+        if (!known)
+            return fail(error, EINVAL, "site.%s: there is no site named '%s'", (char *)name->data,
+                        (char *)name->data);
+    }
+    return true;
+}
+
+/* Its id is 0 if the site is unknown. */
+static Site copy_of(Roster *roster, uint32_t id)
+{
+    LOCK(roster);
+    const Site *site = find(roster, id);
+    return site ? *site : (Site){.name = "(none)"};
+}
+
+const char *roster_name(Roster *roster, uint32_t site)
+{
+    return copy_of(roster, site).name;
+}
+
+bool roster_is_answering(Roster *roster, uint32_t site)
+{
+    Site known = copy_of(roster, site);
+    return known.state != ATLAS__SITE_STATE__SILENT && clock_now_us() >= known.shunned_until_us;
+}
+
+bool roster_is_on_loopback(Roster *roster, uint32_t site)
+{
+    const char *address = copy_of(roster, site).address;
+    g_autofree char *host = NULL;
+    return address && address_split(address, &host, &(uint16_t){0}, NULL) && address_is_loopback(host);
+}
+
+double roster_merit(Roster *roster, uint32_t site)
+{
+    Site known = copy_of(roster, site);
+    bool serves = site_state_serves(known.state) && clock_now_us() >= known.shunned_until_us;
+    return serves ? MIN(known.candidate.link_bandwidth, known.candidate.storage_bandwidth) : -1;
+}
+
+static bool has_less_room(Roster *roster, uint32_t id, uint64_t bytes)
+{
+    LOCK(roster);
+    const Site *site = find(roster, id);
+    for (unsigned i = 0; site && site->measured_free_bytes < (double)bytes && i < roster->sites->len; i++) {
+        const Site *other = &g_array_index(roster->sites, Site, i);
+        if (other->candidate.up && other->filesystem != site->filesystem)
+            return true;
+    }
+    return false;
+}
+
+int64_t roster_timeout_us(const Roster *roster)
+{
+    return roster->options->site_timeout_us;
+}
+
+double roster_free_bytes(Roster *roster, uint32_t site)
+{
+    return copy_of(roster, site).measured_free_bytes;
+}
+
+bool roster_is_nearly_full(Roster *roster, uint32_t site)
+{
+    return has_less_room(roster, site, NEARLY_FULL_BYTES);
+}
+
+bool roster_may_overflow(Roster *roster, uint32_t site)
+{
+    return has_less_room(roster, site, roster->options->passthrough_floor_bytes);
+}
+
+char *roster_host(Roster *roster, uint32_t site)
+{
+    Site known = copy_of(roster, site);
+    char *host = NULL;
+    return known.id && address_split(known.address, &host, &(uint16_t){0}, NULL) ? host : NULL;
+}
+
+bool roster_root(Roster *roster, uint32_t site, Root *root)
+{
+    Site known = copy_of(roster, site);
+    *root = (Root){.path = known.path,
+                   .federation = roster->credentials->federation,
+                   .site = known.name,
+                   .lends = root_lends_all};
+    return known.id && !roster->options->agent_only;
+}
+
+static void add_work(Site *site, uint64_t size)
+{
+    backlog_add(&site->backlog, (double)size, &site->candidate, clock_now_us());
+    site->candidate.free_bytes = MAX(site->candidate.free_bytes - (double)size, 0);
+}
+
+bool roster_count_new_file(Roster *roster, uint32_t site)
+{
+    LOCK(roster);
+    Site *known = find(roster, site);
+    if (known)
+        known->new_files++;
+    return known;
+}
+
+uint32_t roster_choose(Roster *roster, GBytes *allowed, const GArray *avoid, uint64_t size)
+{
+    LOCK(roster);
+    size_t allowed_bytes = 0;
+    const uint32_t *allowed_ids = g_bytes_get_data(allowed, &allowed_bytes);
+    int64_t now_us = clock_now_us();
+    g_autofree Candidate *candidates = g_new(Candidate, roster->sites->len + 1);
+    for (unsigned i = 0; i < roster->sites->len; i++) {
+        Site *site = &g_array_index(roster->sites, Site, i);
+        candidates[i] = site->candidate;
+        candidates[i].backlog_bytes = backlog_add(&site->backlog, 0, &site->candidate, now_us) +
+                                      (double)(site->new_files * JRAP_ASSUMED_BYTES);
+        candidates[i].allowed =
+            !allowed_bytes || ids_contain(allowed_ids, allowed_bytes / sizeof(uint32_t), site->id);
+        candidates[i].up &= now_us >= site->shunned_until_us &&
+                            !(avoid && ids_contain((const uint32_t *)avoid->data, avoid->len, site->id));
+    }
+    ptrdiff_t chosen = jrap_choose(candidates, roster->sites->len, size);
+    if (chosen < 0)
+        return 0;
+    Site *site = &g_array_index(roster->sites, Site, chosen);
+    site->new_files += !size;
+    add_work(site, size);
+    return site->id;
+}
+
+void roster_settle(Roster *roster, uint32_t site, uint64_t size)
+{
+    LOCK(roster);
+    Site *known = find(roster, site);
+    known->new_files--;
+    add_work(known, size);
+}
+
+typedef struct {
+    Roster *roster;
+    uint32_t site;
+    const HttpCall *call;
+    bool received;
+    const ProtobufCMessageDescriptor *reply_type;
+    Arena *arena;
+    void *reply;
+} Post;
+
+static bool is_heard(void *context)
+{
+    const Post *post = context;
+    return copy_of(post->roster, post->site).state != ATLAS__SITE_STATE__SILENT;
+}
+
+static bool forward(const void *data, size_t size, void *context, GError **error)
+{
+    Post *post = context;
+    post->received = true;
+    return post->call->receive(data, size, post->call->context, error);
+}
+
+static bool post_once(Post *post, bool patient, GError **error)
+{
+    Roster *roster = post->roster;
+    Site site = copy_of(roster, post->site);
+    if (!site.id)
+        return fail(error, EIO, "its site has been removed, or its bytes have not reached one yet");
+    if (clock_now_us() < site.shunned_until_us)
+        return fail(error, EIO, "site %s is not answering", site.name);
+    HttpCall call = *post->call;
+    call.site = site.name;
+    call.address = site.address;
+    call.receive = forward;
+    call.context = post;
+    call.stall_us = call.stall_us ? MIN(call.stall_us, roster->options->site_timeout_us)
+                                  : roster->options->site_timeout_us;
+    if (patient) {
+        call.keep_waiting = is_heard;
+        call.waiting_context = post;
+    }
+    if (!post->reply_type)
+        return http_post(roster->http, &call, error);
+    post->reply = http_post_message(roster->http, &call, post->reply_type, post->arena, error);
+    return post->reply;
+}
+
+static void shun(Roster *roster, uint32_t id)
+{
+    LOCK(roster);
+    Site *site = find(roster, id);
+    site->shunned_until_us = clock_now_us() + SHUNNED_US;
+    /* The manager may still hear from it, so it is given work to do, which puts it last for new files. */
+    double rate = MIN(site->candidate.link_bandwidth, site->candidate.storage_bandwidth);
+    site->backlog = (Backlog){rate * DISTRUSTED_SECONDS, clock_now_us()};
+}
+
+static bool post_persistently(Post *post, bool patient, GError **error)
+{
+    for (int64_t deadline_us = 0;; g_usleep(RETRY_US)) {
+        g_autoptr(GError) cause = NULL;
+        if (post_once(post, patient, &cause))
+            return true;
+        deadline_us = deadline_us ? deadline_us : clock_now_us() + RESTART_US;
+        bool refused = error_is(cause, ENOTCONN) && !post->received;
+        if (refused && is_heard(post) && clock_now_us() < deadline_us)
+            continue;
+        if (error_is(cause, ETIMEDOUT) || (refused && is_heard(post)))
+            shun(post->roster, post->site);
+        return error_move(error, &cause);
+    }
+}
+
+bool roster_post(Roster *roster, uint32_t site, HttpCall call, bool patient, GError **error)
+{
+    return post_persistently(&(Post){.roster = roster, .site = site, .call = &call}, patient, error);
+}
+
+void *roster_post_message(Roster *roster, uint32_t site, HttpCall call, bool patient,
+                          const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error)
+{
+    Post post = {.roster = roster, .site = site, .call = &call, .reply_type = reply_type, .arena = arena};
+    return post_persistently(&post, patient, error) ? post.reply : NULL;
+}
+
+/* Adds the filesystem of site `first`, unless an earlier site is on it too. */
+static void add_filesystem(const GArray *sites, unsigned first, struct statvfs *space)
+{
+    const Site *own = &g_array_index(sites, Site, first);
+    const Site *measured = own;
+    double offered = 0;
+    for (unsigned i = 0; i < sites->len; i++) {
+        const Site *site = &g_array_index(sites, Site, i);
+        if (site != own && (!*own->filesystem || site->filesystem != own->filesystem))
+            continue;
+        if (i < first)
+            return;
+        if (site->candidate.up) {
+            measured = site;
+            offered += site->candidate.free_bytes;
+        }
+    }
+    bool writable = measured->candidate.up || measured->state == ATLAS__SITE_STATE__FULL;
+    uint64_t unused = writable ? measured->total_bytes - measured->used_bytes : 0;
+    uint64_t free_files = writable ? measured->free_files : 0;
+    space->f_blocks += (measured->used_bytes + unused) / STATFS_BLOCK_BYTES;
+    space->f_bfree += unused / STATFS_BLOCK_BYTES;
+    space->f_bavail += (uint64_t)MIN(offered, measured->measured_free_bytes) / STATFS_BLOCK_BYTES;
+    space->f_files += measured->total_files - measured->free_files + free_files;
+    space->f_ffree += free_files;
+}
+
+void roster_statfs(Roster *roster, struct statvfs *space)
+{
+    LOCK(roster);
+    *space = (struct statvfs){
+        .f_bsize = STATFS_BLOCK_BYTES, .f_frsize = STATFS_BLOCK_BYTES, .f_namemax = MAX_NAME_BYTES};
+    for (unsigned i = 0; i < roster->sites->len; i++)
+        add_filesystem(roster->sites, i, space);
+    space->f_favail = space->f_ffree;
+}

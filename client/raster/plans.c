@@ -1,0 +1,95 @@
+#include "client/raster/plans.h"
+
+#include "base/error.h"
+#include "client/file/files.h"
+#include "client/objects/site_table.h"
+#include "client/session/batcher.h"
+
+#include <fcntl.h>
+
+static const void *post(void *client, uint32_t site, HttpCall call,
+                        const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error)
+{
+    Roster *roster = ((Client *)client)->roster;
+    if (reply_type)
+        return roster_post_message(roster, site, call, true, reply_type, arena, error);
+    return roster_post(roster, site, call, true, error) ? client : NULL;
+}
+
+static bool is_on_loopback(void *client, uint32_t site)
+{
+    return roster_is_on_loopback(((Client *)client)->roster, site);
+}
+
+static bool read_shape(void *client, uint64_t ino, size_t most, GString *bytes, GError **error)
+{
+    g_autoptr(File) file = file_open(client, ino, O_RDONLY, error);
+    ssize_t size = file ? file_read(file, g_string_set_size(bytes, most)->str, most, 0, error) : -1;
+    g_string_truncate(bytes, (size_t)MAX(size, 0));
+    return size >= 0;
+}
+
+ViewHost plans_host(Client *client)
+{
+    const char *cache = client->options.cache_directory;
+    return (ViewHost){post, is_on_loopback, read_shape, client, cache ? cache : g_get_tmp_dir()};
+}
+
+static bool is_sound(const Atlas__ViewPlan *plan)
+{
+    for (size_t i = 0; i < plan->n_files; i++)
+        if (!plan->files[i]->source || plan->files[i]->table > plan->n_tables)
+            return false;
+    return plan->attr;
+}
+
+static Atlas__ViewPlan *receive_plan(Client *client, const Atlas__ViewRequest *request, Arena *arena,
+                                     GError **error)
+{
+    g_autoptr(RpcStream) stream = rpc_stream_open(client->manager, "PlanView", RPC_NO_TIMEOUT);
+    rpc_stream_send(stream, request, true);
+    Atlas__ViewPlan *plan = MESSAGE_NEW(arena, view_plan);
+    g_autoptr(GError) cause = NULL;
+    for (const Atlas__ViewPlan *part = NULL; (part = rpc_stream_receive(stream, arena, &cause));) {
+        if (!plan->attr) {
+            *plan = *part;
+            plan->n_files = plan->n_units = plan->n_tables = 0;
+        }
+        for (size_t i = 0; i < part->n_files; i++)
+            MESSAGE_APPEND(arena, plan, files, part->files[i]);
+        for (size_t i = 0; i < part->n_units; i++)
+            MESSAGE_APPEND(arena, plan, units, part->units[i]);
+        for (size_t i = 0; i < part->n_tables; i++)
+            MESSAGE_APPEND(arena, plan, tables, part->tables[i]);
+    }
+    if (!cause && is_sound(plan))
+        return plan;
+    if (!cause)
+        error_set(&cause, EIO, "the manager's answer is malformed");
+    error_move(error, &cause);
+    return NULL;
+}
+
+Atlas__ViewRequest plans_request(const Client *client, uint64_t dir, const char *name, const Caller *caller)
+{
+    Atlas__ViewRequest request = ATLAS__VIEW_REQUEST__INIT;
+    request.session = client->session;
+    request.dir = dir;
+    request.name = bytes_of(name);
+    request.uid = caller->uid;
+    request.gids = (uint32_t *)caller->gids;
+    request.n_gids = caller->gid_count;
+    return request;
+}
+
+Atlas__ViewPlan *plans_ask(Client *client, const Atlas__ViewRequest *request, Arena *arena, GError **error)
+{
+    if (!batcher_drain(client->batcher, error))
+        return NULL;
+    g_autoptr(GError) cause = NULL;
+    for (int64_t started_us = clock_now_us();;) {
+        Atlas__ViewPlan *plan = receive_plan(client, request, arena, &cause);
+        if (plan || !client_should_retry(client, started_us, &cause, error))
+            return plan;
+    }
+}

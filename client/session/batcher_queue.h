@@ -1,0 +1,53 @@
+/* The batcher's insides, for client/session/batcher.c, which queues, and client/session/sender.c, which
+ * sends. */
+#pragma once
+
+#include "base/io.h"
+#include "client/session/batcher.h"
+
+#define MAX_BATCH_BYTES (16 * MIB)
+
+typedef struct {
+    bool done;
+    GBytes *result; /* packed */
+    GError *error;
+} Waiter;
+
+typedef struct {
+    Record record;
+    GList link;
+    int64_t queued_us;
+    bool counts; /* towards the batch size */
+    bool plain, durable, sent;
+    Waiter *waiter;
+    bool unshipped;     /* it has a body that has been neither stored nor set aside */
+    uint32_t site, tag; /* of that body */
+} Queued;
+
+struct Batcher {
+    Client *client;
+    GMutex lock;
+    GCond to_commit, to_ship, progress;
+    Journal *journal;
+    GQueue queue; /* what has been sent stays at its head until it is answered */
+    uint64_t last_seq, last_delegated_seq;
+    uint64_t urgent_seq;
+    unsigned count;
+    uint64_t bytes;
+    GQueue bodies; /* those of the queue whose bodies are not on their way yet */
+
+    unsigned shipments; /* under way */
+    int64_t progress_us;
+    GError *trouble; /* why the last attempt to send failed */
+};
+
+#define LOCK(batcher) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(batcher)->lock)
+
+/* Call these with the lock. */
+uint64_t queued_size(const Queued *queued);
+uint64_t batcher_first_seq(Batcher *batcher);
+bool batcher_is_full(const Batcher *batcher);
+void batcher_dequeue(Batcher *batcher, Queued *queued);
+
+/* Starts the threads that store bodies and commit batches. */
+void sender_start(Batcher *batcher);

@@ -1,0 +1,290 @@
+#include "client/session/delegate.h"
+
+#include "client/session/batcher.h"
+#include "client/session/cache_items.h"
+
+/* One operation being carried out. */
+typedef struct {
+    Cache *cache;
+    Batcher *batcher;
+    Atlas__Op *op;
+    GBytes *body;
+    Attr *result;
+} Deed;
+
+/* A name in an exclusive directory, and what has it. */
+typedef struct {
+    Directory *dir;
+    const char *name;
+    Attr attr; /* its ino is 0 if the name is free */
+    Atlas__Expected expected;
+} Slot;
+
+static Directory *exclusive(Cache *cache, uint64_t ino)
+{
+    Directory *dir = cache_directory(cache, ino);
+    return dir && dir->sites && dir->attr.ino ? dir : NULL;
+}
+
+/* Finds an inode whose every cover is exclusive. Of a file with several names, that is not known. */
+static bool own(Cache *cache, uint64_t ino, Attr *attr)
+{
+    const Node *node = cache_node(cache, ino);
+    const Directory *dir = exclusive(cache, node ? node->cover->ino : ino);
+    if (!dir || (node && node->attr.nlink != 1))
+        return false;
+    *attr = node ? node->attr : dir->attr;
+    return true;
+}
+
+static bool open_slot(Cache *cache, uint64_t dir, ProtobufCBinaryData name, Slot *slot)
+{
+    *slot = (Slot){.dir = exclusive(cache, dir), .name = bytes_text(name), .expected = ATLAS__EXPECTED__INIT};
+    uint64_t ino = 0;
+    if (!slot->dir || !name_check(name, NULL) || !cache_find_name(slot->dir, slot->name, &ino) ||
+        (ino && !own(cache, ino, &slot->attr)))
+        return false;
+    slot->expected.ino = ino;
+    slot->expected.ctime_ns = slot->attr.ctime_ns;
+    return true;
+}
+
+static bool is_removable(Cache *cache, const Attr *attr, bool as_directory)
+{
+    if (!attr_check_removal(attr, as_directory, NULL))
+        return false;
+    if (!as_directory)
+        return true;
+    const Directory *dir = cache_directory(cache, attr->ino);
+    GHashTableIter iterator;
+    if (dir->names)
+        g_hash_table_iter_init(&iterator, dir->names);
+    for (const Name *name = NULL; dir->names && g_hash_table_iter_next(&iterator, NULL, (void **)&name);)
+        if (name->ino)
+            return false;
+    return dir->complete;
+}
+
+static bool journal(const Deed *deed, GBytes *sites)
+{
+    deed->cache->exclusive_used_us = clock_now_us();
+    return batcher_delegate(deed->batcher, deed->op, deed->body, sites);
+}
+
+static Node *store(const Deed *deed, const Attr *attr, Directory *cover, const char *target)
+{
+    deed->cache->delegated_seq[attr->ino % CACHE_STRIPES] = deed->op->seq;
+    return cache_store(deed->cache, attr, cover, target);
+}
+
+static Node *fill_slot(const Deed *deed, const Slot *slot, Attr *attr, const char *target)
+{
+    Attr dir = slot->dir->attr;
+    attr_link(attr, &dir, deed->op->time_ns);
+    cache_set_name(deed->cache, slot->dir, slot->name, attr);
+    store(deed, &dir, NULL, NULL);
+    *deed->result = *attr;
+    return store(deed, attr, slot->dir, target);
+}
+
+/* The caller stores what was in it. */
+static void empty_slot(const Deed *deed, Slot *slot)
+{
+    Attr dir = slot->dir->attr;
+    attr_unlink(&slot->attr, &dir, deed->op->time_ns);
+    cache_set_name(deed->cache, slot->dir, slot->name, NULL);
+    store(deed, &dir, NULL, NULL);
+}
+
+static bool do_make(const Deed *deed, const Atlas__Make *make)
+{
+    Slot slot;
+    if (!open_slot(deed->cache, make->dir, make->name, &slot) || slot.attr.ino || !journal(deed, NULL))
+        return false;
+    Attr attr = attr_make(make, &slot.dir->attr, deed->op->time_ns);
+    if (make->placed)
+        attr.location = location_from_placed(make->placed);
+    if (S_ISDIR(attr.mode)) {
+        Directory *made = cache_add_directory(deed->cache, attr.ino);
+        made->sites = g_bytes_ref(slot.dir->sites);
+        made->complete = true;
+    }
+    Node *node = fill_slot(deed, &slot, &attr, bytes_text(make->target));
+    if (make->handle && !make->placed)
+        node->private_era = deed->cache->era;
+    return true;
+}
+
+static bool do_link(const Deed *deed, const Atlas__Link *link)
+{
+    Slot slot;
+    Attr attr;
+    if (!own(deed->cache, link->ino, &attr) || S_ISDIR(attr.mode) ||
+        !open_slot(deed->cache, link->dir, link->name, &slot) || slot.attr.ino || !journal(deed, NULL))
+        return false;
+    fill_slot(deed, &slot, &attr, NULL);
+    return true;
+}
+
+static bool do_unlink(const Deed *deed, Atlas__Unlink *unlink)
+{
+    Slot slot;
+    if (!open_slot(deed->cache, unlink->dir, unlink->name, &slot) || !slot.attr.ino ||
+        !is_removable(deed->cache, &slot.attr, unlink->directory))
+        return false;
+    unlink->expected = &slot.expected;
+    bool done = journal(deed, NULL);
+    unlink->expected = NULL;
+    if (!done)
+        return false;
+    empty_slot(deed, &slot);
+    store(deed, &slot.attr, NULL, NULL);
+    *deed->result = slot.attr;
+    return true;
+}
+
+static bool do_rename(const Deed *deed, Atlas__Rename *rename)
+{
+    Slot from;
+    Slot to;
+    if (rename->exchange || rename->whiteout || !open_slot(deed->cache, rename->dir, rename->name, &from) ||
+        !open_slot(deed->cache, rename->new_dir, rename->new_name, &to) || !from.attr.ino ||
+        from.attr.ino == to.attr.ino)
+        return false;
+    /* Only the manager can see that a directory would end up inside itself. */
+    bool directory = S_ISDIR(from.attr.mode);
+    if ((directory && from.dir != to.dir) ||
+        (to.attr.ino && (rename->no_replace || !is_removable(deed->cache, &to.attr, directory))))
+        return false;
+    rename->expected = &from.expected;
+    rename->new_expected = &to.expected;
+    bool done = journal(deed, NULL);
+    rename->expected = rename->new_expected = NULL;
+    if (!done)
+        return false;
+    empty_slot(deed, &from);
+    if (to.attr.ino) {
+        empty_slot(deed, &to);
+        store(deed, &to.attr, NULL, NULL);
+    }
+    fill_slot(deed, &to, &from.attr, NULL);
+    return true;
+}
+
+static bool do_set_attr(const Deed *deed, const Atlas__SetAttr *set)
+{
+    if (!own(deed->cache, set->ino, deed->result) || !journal(deed, NULL))
+        return false;
+    attr_set(deed->result, set, deed->op->time_ns);
+    store(deed, deed->result, NULL, NULL);
+    return true;
+}
+
+static const Node *private_node(Cache *cache, uint64_t ino)
+{
+    const Node *node = cache_node(cache, ino);
+    return node && node->private_era == cache->era && own(cache, ino, &(Attr){0}) ? node : NULL;
+}
+
+static bool do_update(const Deed *deed, Atlas__Update *update)
+{
+    Attr *attr = deed->result;
+    const Node *node =
+        deed->body ? private_node(deed->cache, update->ino) : cache_node(deed->cache, update->ino);
+    if (!node || !own(deed->cache, update->ino, attr))
+        return false;
+    if (deed->body) {
+        update->replaces->object = attr->location.object;
+        update->replaces->generation = attr->location.generation;
+    } else if (attr->location.object != update->placed->object || attr->location.tag != update->placed->tag) {
+        return false;
+    }
+    if (!journal(deed, node->cover->sites))
+        return false;
+    attr_update(attr, update, deed->op->time_ns);
+    store(deed, attr, NULL, NULL);
+    return true;
+}
+
+static bool carry_out(const Deed *deed)
+{
+    Atlas__Op *op = deed->op;
+    switch (op->kind_case) {
+    case ATLAS__OP__KIND_MAKE:
+        return do_make(deed, op->make);
+    case ATLAS__OP__KIND_LINK:
+        return do_link(deed, op->link);
+    case ATLAS__OP__KIND_UNLINK:
+        return do_unlink(deed, op->unlink);
+    case ATLAS__OP__KIND_RENAME:
+        return do_rename(deed, op->rename);
+    case ATLAS__OP__KIND_SET_ATTR:
+        return do_set_attr(deed, op->set_attr);
+    case ATLAS__OP__KIND_UPDATE:
+        return do_update(deed, op->update);
+    default:
+        return false;
+    }
+}
+
+bool delegate(Client *client, Atlas__Op *op, GBytes *body, Attr *attr)
+{
+    if (!client->options.cache_directory || !batcher_throttle(client->batcher))
+        return false;
+    CACHE_LOCK(client->cache);
+    if (!op->time_ns)
+        op->time_ns = clock_wall_ns();
+    bool done =
+        cache_is_valid(client->cache) && carry_out(&(Deed){client->cache, client->batcher, op, body, attr});
+    cache_shrink(client->cache);
+    return done;
+}
+
+const Atlas__Attr *result_subject(const Atlas__Result *result)
+{
+    for (size_t i = result->n_attrs; i > 0; i--)
+        if (result->attrs[i - 1]->ino == result->ino)
+            return result->attrs[i - 1];
+    return NULL;
+}
+
+bool delegate_or_call(Client *client, Atlas__Op *op, Attr *attr, GError **error)
+{
+    /* Times come from this machine's clock either way, so that they are in order among themselves. */
+    if (!op->time_ns)
+        op->time_ns = clock_wall_ns();
+    if (delegate(client, op, NULL, attr))
+        return true;
+    g_autoptr(Arena) arena = arena_new();
+    const Atlas__Result *result = batcher_call(client->batcher, op, false, arena, error);
+    const Atlas__Attr *subject = result ? result_subject(result) : NULL;
+    *attr = subject ? attr_from_wire(subject) : (Attr){0};
+    return result;
+}
+
+GBytes *delegate_sites(Client *client, uint64_t dir)
+{
+    CACHE_LOCK(client->cache);
+    const Directory *known = cache_is_valid(client->cache) ? exclusive(client->cache, dir) : NULL;
+    return known ? g_bytes_ref(known->sites) : NULL;
+}
+
+bool delegate_is_private(Client *client, uint64_t ino)
+{
+    CACHE_LOCK(client->cache);
+    return cache_is_valid(client->cache) && private_node(client->cache, ino);
+}
+
+uint64_t delegate_open(Client *client, uint64_t ino, uint64_t handle, bool write, Attr *attr)
+{
+    CACHE_LOCK(client->cache);
+    const Node *node = write ? private_node(client->cache, ino) : cache_node(client->cache, ino);
+    if (!node || !S_ISREG(node->attr.mode) || !cache_is_valid(client->cache))
+        return 0;
+    *attr = node->attr;
+    Atlas__Open open = ATLAS__OPEN__INIT;
+    open.ino = ino;
+    open.handle = handle;
+    open.write = write;
+    return batcher_post(client->batcher, &OP(OPEN, open, &open));
+}

@@ -1,0 +1,23 @@
+/* Small files on their way from the journal to the sites, many to a request.
+ *
+ * One that no site will take does not hold up the rest. It is committed as an object with no replica, so
+ * that reading it fails rather than finds it empty, and waits in the cache directory, under unsent/, until a
+ * site does take it. */
+#pragma once
+
+#include "client/session/journal.h"
+#include "client/state.h"
+
+typedef struct {
+    const Record *record;
+    Atlas__Update *update; /* unpacked from it */
+} Parcel;
+
+/* Stores each of an array of Parcel, and fills in its update's site and tag. Waits while this machine can
+ * reach neither the sites nor the manager. */
+void parcels_send(Client *client, GArray *parcels);
+
+/* Starts the thread that offers waiting files to the sites again. */
+void parcels_start_retrying(Client *client);
+
+bool parcels_are_waiting(const Client *client);

@@ -1,0 +1,155 @@
+#include "dcm/copy_sender.h"
+
+#include "base/error.h"
+#include "base/fault.h"
+#include "base/io.h"
+#include "dcm/durable.h"
+
+#include <fcntl.h>
+#include <linux/fiemap.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+
+_Static_assert(G_BYTE_ORDER == G_LITTLE_ENDIAN, "frames are sent as they lie in memory");
+
+/* What the disk is asked to have ready of each range. */
+#define READ_AHEAD_BYTES MIB
+
+typedef struct {
+    uint32_t index;
+    int fd, code;
+    uint64_t size, position, run_end, end;
+    uint64_t place; /* on the disk */
+} Range;
+
+typedef struct {
+    size_t count, next;
+    Range ranges[];
+} Export;
+
+static uint64_t place_of(int fd, uint64_t start, const struct stat *info)
+{
+    union {
+        struct fiemap map;
+        char room[sizeof(struct fiemap) + sizeof(struct fiemap_extent)];
+    } query = {.map = {.fm_start = start, .fm_length = 1, .fm_extent_count = 1}};
+    const struct fiemap *map = &query.map;
+    return ioctl(fd, FS_IOC_FIEMAP, map) == 0 && map->fm_mapped_extents ? map->fm_extents[0].fe_physical
+                                                                        : info->st_ino;
+}
+
+static Range open_range(const Root *root, const Atlas__ExportRange *wanted, uint32_t index)
+{
+    g_autoptr(GError) error = NULL;
+    Range range = {.index = index, .fd = root_open(root, bytes_text(wanted->path), O_RDONLY, &error)};
+    struct stat info;
+    if (range.fd < 0 || !durable_check(root, range.fd, bytes_text(wanted->path), &error) ||
+        (fstat(range.fd, &info) != 0 && !fail_errno(&error, "stat"))) {
+        range.code = error_code(error);
+        return range;
+    }
+    range.size = (uint64_t)info.st_size;
+    range.end = MIN(wanted->end, range.size);
+    range.position = range.run_end = MIN(wanted->start, range.end);
+    range.place = place_of(range.fd, range.position, &info);
+    return range;
+}
+
+static int compare_places(const void *a, const void *b)
+{
+    uint64_t first = ((const Range *)a)->place;
+    uint64_t second = ((const Range *)b)->place;
+    return (first > second) - (first < second);
+}
+
+/* Reads the range's next bytes into `data`, and returns their frame or the one that ends it. */
+static Frame next_frame(Range *range, char *data, size_t room)
+{
+    g_autoptr(GError) error = NULL;
+    if (!range->code && range->position == range->run_end)
+        object_next_run(range->fd, range->end, &range->position, &range->run_end, &error);
+    size_t length = range->code || error ? 0 : MIN(room, range->run_end - range->position);
+    if (length && fault_pass("export.read", &error) &&
+        io_read_at(range->fd, data, length, range->position, &error) != (ssize_t)length)
+        range->code = EIO;
+    if (error || range->code)
+        return (Frame){range->index, FRAME_FAILED, (uint64_t)(error ? error_code(error) : range->code), 0};
+    range->position += length;
+    return length ? (Frame){range->index, FRAME_DATA, range->position - length, length}
+                  : (Frame){range->index, FRAME_END, range->size, 0};
+}
+
+static ssize_t produce_frames(void *state, char *buffer, size_t size)
+{
+    Export *export = state;
+    size_t used = 0;
+    while (export->next < export->count && size - used > sizeof(Frame)) {
+        Frame frame = next_frame(&export->ranges[export->next], buffer + used + sizeof(Frame),
+                                 size - used - sizeof(Frame));
+        memcpy(buffer + used, &frame, sizeof(Frame));
+        used += sizeof(Frame) + frame.length;
+        export->next += frame.kind != FRAME_DATA;
+    }
+    return (ssize_t)used;
+}
+
+static void free_export(void *state)
+{
+    g_autofree Export *export = state;
+    for (size_t i = 0; i < export->count; i++)
+        fd_clear(&export->ranges[i].fd);
+}
+
+bool route_export(const Root *root, HttpExchange *exchange, GError **error)
+{
+    const Atlas__ExportRequest *request = exchange->request;
+    if (request->n_ranges > MAX_EXPORT_RANGES)
+        return fail(error, EMSGSIZE, "one request may ask for at most %d ranges", MAX_EXPORT_RANGES);
+    Export *export = g_malloc0(sizeof(Export) + request->n_ranges * sizeof(Range));
+    for (; export->count < request->n_ranges; export->count++)
+        export->ranges[export->count] =
+            open_range(root, request->ranges[export->count], (uint32_t) export->count);
+    qsort(export->ranges, export->count, sizeof(Range), compare_places);
+    for (const Range *range = export->ranges; range < export->ranges + export->count; range++)
+        if (range->end > range->position)
+            posix_fadvise(range->fd, (off_t)range->position,
+                          (off_t)MIN(range->end - range->position, READ_AHEAD_BYTES), POSIX_FADV_WILLNEED);
+    exchange->produce = produce_frames;
+    exchange->produce_state = export;
+    exchange->produce_free = free_export;
+    return true;
+}
+
+static bool check_frame(const FrameReader *reader, GError **error)
+{
+    const Frame *frame = &reader->frame;
+    bool fits = frame->offset <= INT64_MAX && frame->length <= INT64_MAX - frame->offset;
+    return (fits && frame->range < reader->range_count && frame->kind <= FRAME_FAILED &&
+            (frame->kind == FRAME_DATA) == (frame->length > 0)) ||
+           fail(error, EPROTO, "a site sent a malformed frame");
+}
+
+bool export_read(const void *data, size_t size, void *context, GError **error)
+{
+    FrameReader *reader = context;
+    for (const char *next = data, *end = next + size; next < end;) {
+        size_t count = MIN((size_t)(end - next), sizeof(Frame) - reader->header_bytes);
+        memcpy((char *)&reader->frame + reader->header_bytes, next, count);
+        next += count;
+        reader->header_bytes += count;
+        if (reader->header_bytes < sizeof(Frame))
+            break;
+        if (count && !check_frame(reader, error))
+            return false;
+        Frame piece = reader->frame;
+        piece.length = MIN(piece.length, (size_t)(end - next));
+        if ((piece.length || piece.kind != FRAME_DATA) && !reader->take(&piece, next, reader->context, error))
+            return false;
+        next += piece.length;
+        reader->frame.offset += piece.length;
+        reader->frame.length -= piece.length;
+        reader->header_bytes = reader->frame.length ? sizeof(Frame) : 0;
+    }
+    return true;
+}
