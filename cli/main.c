@@ -1,7 +1,7 @@
 /* atlasctl: the admin's command. */
 #include "base/process.h"
 #include "cli/command.h"
-#include "cli/flags.h"
+#include "cli/commands/flags.h"
 #include "cli/output.h"
 
 #include <stdio.h>

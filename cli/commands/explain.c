@@ -1,0 +1,107 @@
+/* atlasctl explain. */
+#include "base/error.h"
+#include "base/text.h"
+#include "cli/commands/job_report.h"
+#include "cli/commands/put.h"
+#include "cli/commands/sites.h"
+#include "cli/output.h"
+#include "placement/jrap.h"
+
+static char *size_option, *app_option;
+
+static json_t *explanation_json(const char *path, const Atlas__Explanation *explanation)
+{
+    json_t *sites = json_array();
+    for (size_t i = 0; i < explanation->n_estimates; i++) {
+        const Atlas__Estimate *estimate = explanation->estimates[i];
+        json_t *site = sites_one_json(estimate->site);
+        json_object_update_new(site,
+                               json_pack("{s:f, s:f, s:f, s:s?}", "transfer_seconds",
+                                         estimate->transfer_seconds, "store_seconds", estimate->store_seconds,
+                                         "completion_seconds", estimate->completion_seconds, "excluded",
+                                         *estimate->excluded ? estimate->excluded : NULL));
+        json_array_append_new(sites, site);
+    }
+    return json_pack("{s:o, s:I, s:s?, s:o}", "path", output_text(path), "bytes",
+                     (json_int_t)explanation->size, "chosen",
+                     *explanation->chosen ? explanation->chosen : NULL, "sites", sites);
+}
+
+static void print_explanation(const char *path, const Atlas__Explanation *explanation)
+{
+    output_line("Placing %s at %s now. Completion is max(transfer, store), after the backlog.",
+                output_bytes((double)explanation->size), path);
+    Grid *grid = grid_new();
+    grid_add(grid, "SITE", "FREE", "BACKLOG", "LINK", "STORAGE", "TRANSFER", "STORE", "COMPLETION", "", NULL);
+    for (size_t i = 0; i < explanation->n_estimates; i++) {
+        const Atlas__Estimate *estimate = explanation->estimates[i];
+        const Atlas__SiteStatus *site = estimate->site;
+        grid_add(grid, site->name, output_bytes(site->resources->free_bytes),
+                 output_bytes((double)site->backlog_bytes), output_rate(site->resources->link_bandwidth),
+                 output_rate(site->resources->storage_bandwidth), output_seconds(estimate->transfer_seconds),
+                 output_seconds(estimate->store_seconds), output_seconds(estimate->completion_seconds),
+                 g_str_equal(site->name, explanation->chosen) ? "chosen" : estimate->excluded, NULL);
+    }
+    grid_print(grid);
+    if (!*explanation->chosen)
+        output_line("No site can take it.");
+}
+
+static bool explain_job(Invocation *invocation, Atlas__JobSpec *spec, const char *path, uint64_t size,
+                        GError **error)
+{
+    Atlas__StartJobRequest request = ATLAS__START_JOB_REQUEST__INIT;
+    request.spec = spec;
+    request.dry = true;
+    spec->app = app_option ? app_option : spec->app;
+    spec->path = bytes_of(path);
+    spec->stores = size_option || !app_option;
+    spec->bytes = size_option ? size : JRAP_ASSUMED_BYTES * spec->beta;
+    const Atlas__Job *plan = !app_option || text_check_name(app_option, error)
+                                 ? command_call(invocation, "StartJob", &request, error)
+                                 : NULL;
+    if (plan)
+        job_print(invocation, plan);
+    return plan;
+}
+
+static bool run_explain(Invocation *invocation, GError **error)
+{
+    double size = 0;
+    g_autoptr(GError) cause = NULL;
+    if (size_option && !text_parse_quantity(size_option, &size, &cause))
+        return fail_misuse(error, "--size: %s", cause->message);
+    const char *path = command_path(invocation, invocation->count ? invocation->args[0] : "/", error);
+    if (!path)
+        return false;
+    Atlas__JobSpec *spec = put_spec(invocation, error);
+    if (!spec)
+        return false;
+    if (app_option || spec->beta)
+        return explain_job(invocation, spec, path, (uint64_t)size, error);
+    Atlas__ExplainRequest request = ATLAS__EXPLAIN_REQUEST__INIT;
+    request.path = bytes_of(path);
+    request.size = (uint64_t)size;
+    const Atlas__Explanation *explanation = command_call(invocation, "Explain", &request, error);
+    if (explanation && invocation->json)
+        output_json(explanation_json(path, explanation));
+    else if (explanation)
+        print_explanation(path, explanation);
+    return explanation;
+}
+
+const Command command_explain = {
+    "explain",
+    "[PATH] [--size BYTES] [--beta N] [--app APP]",
+    "Show where a file at PATH would be placed now, or how a job would be shared out",
+    "With --app alone, the job analyses what is at PATH. With --size too, it stores that much first.\n\n"
+    "  atlasctl -f fed explain /quakes/new.csv --size 2G\n"
+    "  atlasctl -f fed explain /quakes/new.csv --size 2G --beta 3 --app groupby",
+    0,
+    1,
+    (const GOptionEntry[]){{"size", 0, 0, G_OPTION_ARG_FILENAME, (void *)&size_option,
+                            "The size to place (default: the file's, or 1 MiB)", "BYTES"},
+                           PUT_BETA_OPTION("The number of sites"),
+                           {"app", 0, 0, G_OPTION_ARG_FILENAME, (void *)&app_option, "The job's app", "APP"},
+                           G_OPTION_ENTRY_NULL},
+    run_explain};

@@ -1,0 +1,305 @@
+/* atlasctl status and site. */
+#include "cli/commands/sites.h"
+
+#include "base/error.h"
+#include "base/text.h"
+#include "cli/deploy/up.h"
+#include "cli/output.h"
+#include "cli/watch.h"
+#include "proto/resources.h"
+
+static gboolean measure_option, force_option;
+
+json_t *sites_graph_json(const Atlas__GraphReport *graph)
+{
+    if (!graph)
+        return json_null();
+    return json_pack("{s:I, s:s, s:i, s:s, s:I}", "bytes", (json_int_t)graph->bytes, "digest",
+                     output_format("%016" G_GINT64_MODIFIER "x", graph->digest), "current_sites",
+                     (int)graph->current_sites, "leader", graph->leader, "dropped",
+                     (json_int_t)graph->dropped);
+}
+
+json_t *sites_one_json(const Atlas__SiteStatus *site)
+{
+    const Atlas__SiteReport *report = site->report;
+    json_t *overridden = json_array();
+    for (size_t i = 0; i < site->n_overridden; i++)
+        json_array_append_new(overridden, json_string(site->overridden[i]));
+    json_t *json =
+        json_pack("{s:s, s:s, s:o, s:o, s:s, s:s, s:I, s:I, s:I}", "name", site->name, "state",
+                  site_state_name(site->state), "problem", output_text(report->problem), "root",
+                  output_text(bytes_text(report->root)), "address", report->rpc_address, "data_address",
+                  report->http_address, "total_bytes", (json_int_t)report->total_bytes, "used_bytes",
+                  (json_int_t)report->used_bytes, "backlog_bytes", (json_int_t)site->backlog_bytes);
+    for (const Resource *resource = resource_table; resource < resource_table + RESOURCE_COUNT; resource++)
+        json_object_set_new(json, resource->field, json_real(*resource_value(resource, site->resources)));
+    json_object_set_new(json, "overridden", overridden);
+    json_object_set_new(json, "group", json_string(site->group));
+    json_object_set_new(json, "graph", sites_graph_json(report->graph));
+    return json;
+}
+
+static json_t *sites_json(const Atlas__FederationStatus *status)
+{
+    json_t *sites = json_array();
+    for (size_t i = 0; i < status->n_sites; i++)
+        json_array_append_new(sites, sites_one_json(status->sites[i]));
+    return sites;
+}
+
+static json_t *others_json(RpcChannel *manager)
+{
+    g_autofree char *active = rpc_channel_address(manager);
+    g_autofree char *list = rpc_channel_managers(manager);
+    g_auto(GStrv) addresses = g_strsplit(list, ",", -1);
+    json_t *others = json_array();
+    for (char **address = addresses; *address; address++)
+        if (!g_str_equal(*address, active))
+            json_array_append_new(others, output_text(*address));
+    return others;
+}
+
+static json_t *catalog_json(const Atlas__FederationStatus *status)
+{
+    return json_pack("{s:o?, s:b, s:o?}", "free_bytes",
+                     status->catalog_total_bytes ? json_integer((json_int_t)status->catalog_free_bytes)
+                                                 : NULL,
+                     "space_low", status->catalog_space_low, "problem",
+                     *status->catalog_problem ? output_text(status->catalog_problem) : NULL);
+}
+
+json_t *sites_status_json(const Atlas__FederationStatus *status, RpcChannel *manager)
+{
+    g_autofree char *address = rpc_channel_address(manager);
+    json_t *incidents = json_array();
+    for (size_t i = 0; i < status->n_incidents; i++) {
+        const Atlas__Incident *incident = status->incidents[i];
+        json_array_append_new(incidents,
+                              json_pack("{s:s, s:s, s:o}", "time", output_time(incident->time_ns), "client",
+                                        incident->client, "text", output_text(incident->text)));
+    }
+    return json_pack("{s:s, s:s, s:o, s:s, s:i, s:s?, s:o, s:I, s:I, s:o, s:o}", "federation",
+                     status->federation, "manager", address, "other_managers", others_json(manager),
+                     "version", status->version, "mounts", (int)status->clients, "backed_up",
+                     status->backed_up_ns ? output_time(status->backed_up_ns) : NULL, "catalog",
+                     catalog_json(status), "damaged_replicas", (json_int_t)status->damaged_replicas,
+                     "lacking_replicas", (json_int_t)status->lacking_replicas, "sites", sites_json(status),
+                     "incidents", incidents);
+}
+
+static const char *marked(const Atlas__SiteStatus *site, const char *field, const char *text)
+{
+    for (size_t i = 0; i < site->n_overridden; i++)
+        if (g_str_equal(site->overridden[i], field))
+            return output_format("%s*", text);
+    return text;
+}
+
+static void print_sites(const Atlas__FederationStatus *status)
+{
+    Grid *grid = grid_new();
+    bool any_overridden = false;
+    grid_add(grid, "SITE", "STATE", "FREE", "STORAGE", "LINK", "COMPUTE", "LOAD", "GROUP", "ROOT", NULL);
+    for (size_t i = 0; i < status->n_sites; i++) {
+        const Atlas__SiteStatus *site = status->sites[i];
+        const Atlas__Resources *resources = site->resources;
+        any_overridden |= site->n_overridden > 0;
+        grid_add(grid, site->name, site_state_name(site->state),
+                 marked(site, "free_bytes", output_bytes(resources->free_bytes)),
+                 marked(site, "storage_bandwidth", output_rate(resources->storage_bandwidth)),
+                 marked(site, "link_bandwidth", output_rate(resources->link_bandwidth)),
+                 marked(site, "compute_power", output_rate(resources->compute_power)),
+                 marked(site, "load", output_format("%.2f", resources->load)), site->group,
+                 bytes_text(site->report->root), NULL);
+    }
+    grid_print(grid);
+    if (any_overridden)
+        output_line("* set by an admin");
+    for (size_t i = 0; i < status->n_sites; i++)
+        if (status->sites[i]->state != ATLAS__SITE_STATE__UP)
+            output_line("site %s: %s", status->sites[i]->name, status->sites[i]->report->problem);
+    for (size_t i = 0; i < status->n_sites; i++)
+        if (status->sites[i]->report->graph && status->sites[i]->report->graph->dropped)
+            output_line("site %s has dropped %" G_GUINT64_FORMAT " malformed gossip messages",
+                        status->sites[i]->name, status->sites[i]->report->graph->dropped);
+}
+
+static const Atlas__FederationStatus *get_status(Invocation *invocation, GError **error)
+{
+    return command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
+}
+
+static bool call_for_site(Invocation *invocation, const char *method, char *name, GError **error)
+{
+    Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
+    request.name = name;
+    return text_check_name(name, error) && command_call(invocation, method, &request, error);
+}
+
+/* One at a time, since sites may share a disk or a link. */
+static bool measure_all(Invocation *invocation, GError **error)
+{
+    const Atlas__FederationStatus *status = get_status(invocation, error);
+    for (size_t i = 0; status && i < status->n_sites; i++)
+        if (status->sites[i]->state != ATLAS__SITE_STATE__SILENT &&
+            !call_for_site(invocation, "MeasureSite", status->sites[i]->name, error))
+            return false;
+    return status;
+}
+
+static bool run_status(Invocation *invocation, GError **error)
+{
+    const Atlas__FederationStatus *status =
+        !measure_option || measure_all(invocation, error) ? get_status(invocation, error) : NULL;
+    if (!status)
+        return false;
+    if (invocation->json) {
+        output_json(sites_status_json(status, invocation->manager));
+        return true;
+    }
+    g_autofree char *address = rpc_channel_address(invocation->manager);
+    g_autofree char *managers = rpc_channel_managers(invocation->manager);
+    output_line("federation %s, manager %s (atlasfs %s), %u mounted", status->federation, address,
+                status->version, status->clients);
+    if (*managers)
+        output_line("managers have stood by or served at %s", managers);
+    print_sites(status);
+    if (*status->catalog_problem)
+        output_line("%s", status->catalog_problem);
+    else if (status->catalog_space_low)
+        output_line(
+            "the manager's disk has only %s free: when that is gone, files can only be read and removed",
+            output_bytes((double)status->catalog_free_bytes));
+    if (status->backed_up_ns)
+        output_line("the catalog was copied to the sites at %s", output_time(status->backed_up_ns));
+    if (status->damaged_replicas || status->lacking_replicas)
+        output_line("replicas damaged: %" G_GUINT64_FORMAT "; objects that lack some: %" G_GUINT64_FORMAT
+                    " ('atlasctl fsck' and 'sync' name them)",
+                    status->damaged_replicas, status->lacking_replicas);
+    for (size_t i = 0; i < status->n_incidents; i++) {
+        const Atlas__Incident *incident = status->incidents[i];
+        output_line("%s %s%s: %s", output_time(incident->time_ns), *incident->client ? "client " : "manager",
+                    incident->client, incident->text);
+    }
+    return true;
+}
+
+static bool parse_override(Invocation *invocation, const char *pair, Atlas__Override *override,
+                           GError **error)
+{
+    char *value = NULL;
+    if (!command_split_pair(invocation, pair, &override->resource, &value, error))
+        return false;
+    if (!resource_find(override->resource))
+        return fail_misuse(error,
+                           "unknown resource '%s': use free, storage, link, compute, load, capacity or group",
+                           override->resource);
+    g_autoptr(GError) cause = NULL;
+    override->clear = g_str_equal(value, "auto");
+    return override->clear || text_parse_quantity(value, &override->value, &cause) ||
+           fail_misuse(error, "%s: %s, or auto", override->resource, cause->message);
+}
+
+static bool set_site(Invocation *invocation, GError **error)
+{
+    Atlas__SetSiteRequest *request = MESSAGE_NEW(invocation->arena, set_site_request);
+    request->name = invocation->args[1];
+    for (char **pair = invocation->args + 2; *pair; pair++) {
+        if (g_str_has_prefix(*pair, RESOURCE_GROUP "=")) {
+            request->group = strchr(*pair, '=') + 1;
+            if (!text_check_name(request->group, error))
+                return false;
+            continue;
+        }
+        Atlas__Override *override = MESSAGE_NEW(invocation->arena, override);
+        if (!parse_override(invocation, *pair, override, error))
+            return false;
+        MESSAGE_APPEND(invocation->arena, request, overrides, override);
+    }
+    return text_check_name(request->name, error) && command_call(invocation, "SetSite", request, error);
+}
+
+static bool act_on_sites(Invocation *invocation, GError **error)
+{
+    const char *action = invocation->args[0];
+    if (g_str_equal(action, "list") && invocation->count == 1)
+        return true;
+    if (g_str_equal(action, "set") && invocation->count >= 3)
+        return set_site(invocation, error);
+    if (g_str_equal(action, "measure") && invocation->count <= 2)
+        return invocation->count == 2 ? call_for_site(invocation, "MeasureSite", invocation->args[1], error)
+                                      : measure_all(invocation, error);
+    if (g_str_equal(action, "resume") && invocation->count == 2)
+        return call_for_site(invocation, "ResumeSite", invocation->args[1], error);
+    return fail_misuse(error, "use 'site list', 'site set NAME RESOURCE=VALUE...', 'site measure [NAME]', or "
+                              "'site drain', 'remove' or 'resume' with a NAME");
+}
+
+static bool drain_site(Invocation *invocation, GError **error)
+{
+    Atlas__DrainRequest request = ATLAS__DRAIN_REQUEST__INIT;
+    request.name = invocation->args[1];
+    return text_check_name(request.name, error) && watch_wait_ms(&request.wait_ms, error) &&
+           watch_rate(&request.rate, error) &&
+           watch_and_sum_up(invocation, "Drain", &request, "the site is empty: moved", "object", error);
+}
+
+static bool remove_site(Invocation *invocation, GError **error)
+{
+    Atlas__RemoveSiteRequest request = ATLAS__REMOVE_SITE_REQUEST__INIT;
+    request.name = invocation->args[1];
+    request.force = force_option;
+    return text_check_name(request.name, error) &&
+           watch_and_sum_up(invocation, "RemoveSite", &request, "the site is removed", NULL, error) &&
+           up_forget_site(invocation, request.name, error);
+}
+
+static bool run_site(Invocation *invocation, GError **error)
+{
+    if (invocation->count == 2 && g_str_equal(invocation->args[0], "drain"))
+        return drain_site(invocation, error);
+    if (invocation->count == 2 && g_str_equal(invocation->args[0], "remove"))
+        return remove_site(invocation, error);
+    const Atlas__FederationStatus *status =
+        act_on_sites(invocation, error) ? get_status(invocation, error) : NULL;
+    if (status && invocation->json)
+        output_json(json_pack("{s:o}", "sites", sites_json(status)));
+    else if (status)
+        print_sites(status);
+    return status;
+}
+
+const Command command_status = {"status",
+                                "",
+                                "Show the manager, the sites, and what clients have reported",
+                                "  atlasctl -f fed status\n  atlasctl -f fed --json status --measure",
+                                0,
+                                0,
+                                (const GOptionEntry[]){{"measure", 0, 0, G_OPTION_ARG_NONE, &measure_option,
+                                                        "Have every site time itself first", NULL},
+                                                       G_OPTION_ENTRY_NULL},
+                                run_status};
+
+const Command command_site = {
+    "site",
+    "list | set NAME RESOURCE=VALUE... | measure [NAME] | drain NAME | remove NAME | resume NAME",
+    "List the sites, override or measure their resources, empty one or remove it",
+    "The resources are free (bytes), storage, link and compute (bytes a second), and load. K, M, G and T "
+    "are\n"
+    "powers of 1000, and Ki, Mi, Gi and Ti of 1024. The value auto goes back to measuring.\n"
+    "Under placement=geo, group=NAME says which sites share a region, and capacity (bytes) weighs them.\n"
+    "'drain' moves everything off a site, and goes on by itself if it is interrupted. 'remove' refuses to "
+    "drop a\n"
+    "last copy. 'resume' undoes either.\n\n"
+    "  atlasctl -f fed site set b link=25M storage=auto\n"
+    "  atlasctl -f fed site set a free=0             # no new data goes to a\n"
+    "  atlasctl -f fed site drain b && atlasctl -f fed site remove b",
+    1,
+    ANY_NUMBER,
+    (const GOptionEntry[]){WATCH_WAIT_OPTION,
+                           WATCH_RATE_OPTION,
+                           {"force", 0, 0, G_OPTION_ARG_NONE, &force_option,
+                            "Remove a site that is lost, whatever is lost with it", NULL},
+                           G_OPTION_ENTRY_NULL},
+    run_site};

@@ -1,7 +1,0 @@
-/* `get` of a directory of tiles into an MBTiles file. */
-#pragma once
-
-#include "cli/copy.h"
-
-/* The file appears only if every tile could be read. */
-bool export_mbtiles(Copy *copy, const CopyItem *top, GError **error);
