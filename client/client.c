@@ -177,7 +177,7 @@ static bool resume_session(Client *client, bool *resumed, GError **error)
         client->session = g_key_file_get_uint64(file, KEYFILE_GROUP, "session", NULL);
         return client->session || fail(error, EINVAL, "%s names no session", path);
     }
-    if (journal_has_records(client->options.cache_directory) || parcels_are_waiting(client))
+    if (journal_has_records(client->options.cache_directory) || small_file_upload_is_waiting(client))
         return fail(
             error, EEXIST,
             "%s holds unsent changes to another federation: mount that one, or choose another cache=DIR",
@@ -197,13 +197,13 @@ static bool detach(Client *client, bool forget, int64_t timeout_us, GError **err
     return rpc_call(client->manager, "Detach", &request, timeout_us, arena, error);
 }
 
-static bool refresh_roster(Client *client, int64_t timeout_us, GError **error)
+static bool refresh_site_table(Client *client, int64_t timeout_us, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     const Atlas__FederationStatus *status =
         rpc_call(client->manager, "Status", MESSAGE_NEW(arena, empty), timeout_us, arena, error);
     if (status)
-        roster_update(client->roster, status->sites, status->n_sites);
+        site_table_update(client->site_table, status->sites, status->n_sites);
     return status;
 }
 
@@ -220,12 +220,12 @@ static void *run_upkeep(void *context)
 {
     Client *client = context;
     for (uint64_t activity = 0, trimmed = 0;; g_usleep(UPKEEP_US)) {
-        spools_expire(client->spools);
+        view_cache_expire(client->view_cache);
         stacks_expire(client->stacks);
         tiles_expire(client->tiles);
-        stock_expire(client->stock);
-        uint64_t now =
-            cache_activity(client->cache) + bodies_expire(client->bodies) + spans_expire(client->spans);
+        open_pack_cache_expire(client->open_packs);
+        uint64_t now = cache_activity(client->cache) + small_file_cache_expire(client->small_files) +
+                       pack_range_cache_expire(client->pack_ranges);
         /* Memory goes back to the system once a spell of work has ended. */
         if (now == activity && now != trimmed) {
             malloc_trim(0);
@@ -251,23 +251,25 @@ Client *client_start(const Credentials *credentials, const ClientOptions *option
                        .session = random_id(),
                        .manager = channel_for(credentials)};
     client->coarse_times = has_coarse_times();
-    client->roster = roster_new(credentials, &client->options);
+    client->site_table = site_table_new(credentials, &client->options);
     client->cache = cache_new(options->cache_items);
-    client->bodies = bodies_new(client);
+    client->small_files = small_file_cache_new(client);
     client->contents = contents_new(client);
     client->failures = failures_new();
-    client->spans = spans_new(client->roster, options->cache_directory);
-    client->stock = stock_new();
-    client->spools = spools_new();
+    client->pack_ranges = pack_range_cache_new(client->site_table, options->cache_directory);
+    client->open_packs = open_pack_cache_new();
+    client->view_cache = view_cache_new();
     client->stacks = stacks_new();
     client->tiles = tiles_new(client);
     client->batcher = batcher_start(client);
     bool caches = options->cache_directory;
-    if (!refresh_roster(client, CONNECT_TIMEOUT_US, error) || !roster_check_paths(client->roster, error) ||
-        (caches && (!recover(client, error) || !reserve_ids(client, error))) || !attend_start(client, error))
+    if (!refresh_site_table(client, CONNECT_TIMEOUT_US, error) ||
+        !site_table_check_paths(client->site_table, error) ||
+        (caches && (!recover(client, error) || !reserve_ids(client, error))) ||
+        !lease_stream_start(client, error))
         return NULL;
     if (caches) {
-        parcels_start_retrying(client);
+        small_file_upload_start_retrying(client);
         process_start_thread("upkeep", run_upkeep, client);
     }
     return client;
@@ -281,7 +283,7 @@ bool client_stop(Client *client, GError **error)
     g_atomic_int_set(&client->stopping, true);
     /* Were the manager to forget the session first, a crash here would have the journal applied twice. */
     bool caches = client->options.cache_directory;
-    bool unsent = caches && parcels_are_waiting(client);
+    bool unsent = caches && small_file_upload_is_waiting(client);
     if (caches && !unsent) {
         g_autofree char *path = session_path(client);
         unlink(path);
@@ -296,6 +298,6 @@ bool client_stop(Client *client, GError **error)
 void client_statfs(Client *client, struct statvfs *space)
 {
     /* If the manager is away, the last figures are the best there are. */
-    refresh_roster(client, STATFS_TIMEOUT_US, NULL);
-    roster_statfs(client->roster, space);
+    refresh_site_table(client, STATFS_TIMEOUT_US, NULL);
+    site_table_statfs(client->site_table, space);
 }

@@ -20,7 +20,7 @@ static bool check_health(void *context, GError **error)
             fail(error, ENOTCONN, "the manager at %s does not answer", client->credentials->manager));
 }
 
-bool client_export(Client *client, const char *address, GError **error)
+bool client_metrics(Client *client, const char *address, GError **error)
 {
     return exporter_start(address, (Exporter){client->credentials, write_metrics, check_health, client},
                           error);

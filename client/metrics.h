@@ -4,4 +4,4 @@
 #include "client/client.h"
 
 /* `address` may be NULL. */
-bool client_export(Client *client, const char *address, GError **error);
+bool client_metrics(Client *client, const char *address, GError **error);

@@ -9,15 +9,15 @@
 #include "proto/manager.pb-c.h"
 
 typedef struct Batcher Batcher;
-typedef struct Bodies Bodies;
+typedef struct SmallFileCache SmallFileCache;
 typedef struct Cache Cache;
 typedef struct Contents Contents;
 typedef struct Failures Failures;
-typedef struct Roster Roster;
-typedef struct Spans Spans;
-typedef struct Spools Spools;
+typedef struct SiteTable SiteTable;
+typedef struct PackRangeCache PackRangeCache;
+typedef struct ViewCache ViewCache;
 typedef struct Stacks Stacks;
-typedef struct Stock Stock;
+typedef struct OpenPackCache OpenPackCache;
 typedef struct Tiles Tiles;
 
 struct Client {
@@ -25,16 +25,16 @@ struct Client {
     ClientOptions options;
     uint64_t session;
     RpcChannel *manager;
-    Roster *roster;
+    SiteTable *site_table;
     Cache *cache;
     Batcher *batcher;
-    Bodies *bodies;
+    SmallFileCache *small_files;
     Contents *contents;
     Failures *failures;
-    Spans *spans;
-    Spools *spools;
+    PackRangeCache *pack_ranges;
+    ViewCache *view_cache;
     Stacks *stacks;
-    Stock *stock;
+    OpenPackCache *open_packs;
     Tiles *tiles;
     bool coarse_times; /* this kernel may give two writes with a look between them the same time */
     int closing_files; /* atomic: open files whose locks the manager knows as `closing` */

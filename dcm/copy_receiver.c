@@ -190,7 +190,7 @@ static void fetch_ranges(Fetch *fetch)
                      .address = request->from_address,
                      .route = ROUTE_EXPORT,
                      .request = fetch->request,
-                     .receive = export_read,
+                     .receive = copy_read,
                      .context = &reader,
                      .stall_us = STALL_US};
     if (!is_worth_fetching(fetch))
@@ -365,8 +365,8 @@ static bool await_news(Import *import, bool cancel, uint64_t *bytes)
     return import->done;
 }
 
-bool import_objects(const Root *root, HttpClient *http, const Atlas__CopyRequest *request, MessageSink take,
-                    void *context, GError **error)
+bool copy_receive(const Root *root, HttpClient *http, const Atlas__CopyRequest *request, MessageSink take,
+                  void *context, GError **error)
 {
     if (!check_request(request, error))
         return false;
@@ -388,7 +388,7 @@ bool import_objects(const Root *root, HttpClient *http, const Atlas__CopyRequest
     return heard && take(import.last, context, error);
 }
 
-void import_expire(const Root *root)
+void copy_expire(const Root *root)
 {
     root_prune(root, PARTIAL_DIRECTORY, "", KEEP_PARTIAL_NS);
 }

@@ -11,8 +11,8 @@
  *
  * An item that succeeds is durable with its name, and what the disk returns has the expected checksum. One
  * that fails leaves nothing at its path. */
-bool import_objects(const Root *root, HttpClient *http, const Atlas__CopyRequest *request, MessageSink take,
-                    void *context, GError **error);
+bool copy_receive(const Root *root, HttpClient *http, const Atlas__CopyRequest *request, MessageSink take,
+                  void *context, GError **error);
 
 /* Removes what attempts that nobody took up have left. */
-void import_expire(const Root *root);
+void copy_expire(const Root *root);

@@ -130,7 +130,7 @@ static bool check_frame(const FrameReader *reader, GError **error)
            fail(error, EPROTO, "a site sent a malformed frame");
 }
 
-bool export_read(const void *data, size_t size, void *context, GError **error)
+bool copy_read(const void *data, size_t size, void *context, GError **error)
 {
     FrameReader *reader = context;
     for (const char *next = data, *end = next + size; next < end;) {

@@ -40,6 +40,6 @@ typedef struct {
 } FrameReader;
 
 /* An HttpCall's `receive`, whose context is a FrameReader. Fails with EPROTO. */
-bool export_read(const void *data, size_t size, void *context, GError **error);
+bool copy_read(const void *data, size_t size, void *context, GError **error);
 
 bool route_export(const Root *root, HttpExchange *exchange, GError **error);

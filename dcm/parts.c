@@ -154,7 +154,7 @@ static bool read_elsewhere(Reach *reach, Reading *readings, size_t count,
                      .address = find_address(reach, readings->part->site, arena, error),
                      .route = ROUTE_EXPORT,
                      .request = request,
-                     .receive = export_read,
+                     .receive = copy_read,
                      .context = &(FrameReader){.range_count = count, .take = route, .context = readings},
                      .stall_us = STALL_US};
     if (!call.address)

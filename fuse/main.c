@@ -73,7 +73,7 @@ static bool start(GError **error)
     filesystem.client = client_start(credentials, &options.client, error);
     /* Every path starts at the root, so that is fetched now rather than by the first call. */
     if (filesystem.client && names_get_attr(filesystem.client, ROOT_INO, &(Answer){0}, error) &&
-        client_export(filesystem.client, options.metrics, error) &&
+        client_metrics(filesystem.client, options.metrics, error) &&
         (!options.pid_file || process_lock(options.pid_file, error)) && mount_filesystem(error))
         return true;
     if (!filesystem.client || client_stop(filesystem.client, NULL))

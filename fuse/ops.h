@@ -24,7 +24,7 @@ typedef struct {
     File *file;
     Node *node;
     bool follows_size; /* see sizes_open() */
-    Spool *spool;
+    ViewResult *spool;
     bool writes_window;  /* the spool's */
     bool bypasses_cache; /* the kernel then leaves it to the mount to sync a write that asks for that */
     bool maps_object;    /* it could write the object through a mapping, which the kernel does not notice */

@@ -25,11 +25,11 @@ static void close_handle(void *data)
     g_autoptr(GError) error = NULL;
     if (handle->writes_window && !window_commit(handle->spool->window, false, &error))
         g_warning("%s", error->message);
-    g_clear_pointer(&handle->spool, spool_unref);
+    g_clear_pointer(&handle->spool, view_result_unref);
 }
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Handle, handles_close)
 
-static bool check_view(const Spool *spool, int flags, GError **error)
+static bool check_view(const ViewResult *spool, int flags, GError **error)
 {
     if (!spool)
         return fail_code(error, ESTALE);
@@ -201,7 +201,7 @@ static void op_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
     Reading reading = {request, size, offset};
     g_autoptr(GError) error = NULL;
     if (handle->spool) {
-        if (!spool_lend(handle->spool, (uint64_t)offset, size, reply_lent, &reading, &error))
+        if (!view_result_lend(handle->spool, (uint64_t)offset, size, reply_lent, &reading, &error))
             reply_status(request, error);
         return;
     }
@@ -265,7 +265,7 @@ static bool write_file(fuse_req_t request, fuse_ino_t id, const char *data, size
 static void op_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t size, off_t offset,
                      struct fuse_file_info *info)
 {
-    const Spool *spool = ((const Handle *)handle_of(info))->spool;
+    const ViewResult *spool = ((const Handle *)handle_of(info))->spool;
     g_autoptr(GError) error = NULL;
     if (spool ? !window_write(spool->window, data, size, (uint64_t)offset, &error)
               : !write_file(request, id, data, size, (uint64_t)offset, info, &error))
@@ -335,10 +335,10 @@ static void op_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence
     const Handle *handle = handle_of(info);
     g_autoptr(GError) error = NULL;
     uint64_t found = (uint64_t)offset;
-    if (offset < 0 || (handle->spool && found >= spool_attr(handle->spool).size))
+    if (offset < 0 || (handle->spool && found >= view_result_attr(handle->spool).size))
         error_set(&error, ENXIO, "past the end");
     else if (handle->spool)
-        found = whence == SEEK_DATA ? found : spool_attr(handle->spool).size;
+        found = whence == SEEK_DATA ? found : view_result_attr(handle->spool).size;
     else
         file_seek(handle->file, whence, &found, &error);
     if (error)

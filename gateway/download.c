@@ -16,7 +16,7 @@ bool download_check(const Visitor *visitor, const Item *item, GError **error)
     return tree_check(visitor, &item->attr, S_IROTH, item->path, error);
 }
 
-Download *download_of_view(Spool *view)
+Download *download_of_view(ViewResult *view)
 {
     Download *download = g_new(Download, 1);
     *download = (Download){.attr = view->attr, .view = view};
@@ -37,7 +37,8 @@ static Download *read_from_pack(Client *client, const Attr *attr,
 Download *download_peek(const Visitor *visitor, const char *path)
 {
     Attr attr;
-    return tree_peek(visitor, path, &attr) ? read_from_pack(visitor->client, &attr, stock_read) : NULL;
+    return tree_peek(visitor, path, &attr) ? read_from_pack(visitor->client, &attr, open_pack_cache_read)
+                                           : NULL;
 }
 
 Download *download_open(const Visitor *visitor, Item *item, GError **error)
@@ -48,7 +49,7 @@ Download *download_open(const Visitor *visitor, Item *item, GError **error)
         return download_of_view(g_steal_pointer(&item->view));
     g_autoptr(Download) download = read_from_pack(visitor->client, &item->attr, packs_read);
     if (download) {
-        stock_add(visitor->client, &item->attr);
+        open_pack_cache_add(visitor->client, &item->attr);
         return g_steal_pointer(&download);
     }
     download = g_new0(Download, 1);
@@ -65,7 +66,7 @@ Download *download_open(const Visitor *visitor, Item *item, GError **error)
 void download_free(Download *download)
 {
     g_clear_pointer(&download->file, file_close);
-    g_clear_pointer(&download->view, spool_unref);
+    g_clear_pointer(&download->view, view_result_unref);
     g_free(download->bytes);
     g_free(download);
 }
@@ -76,7 +77,7 @@ bool download_read(Download *download, void *buffer, size_t size, uint64_t offse
     if (download->file) {
         count = file_read(download->file, buffer, size, offset, error);
     } else if (download->view) {
-        count = spool_read(download->view, buffer, size, offset, error);
+        count = view_result_read(download->view, buffer, size, offset, error);
     } else if (offset <= download->attr.size && size <= download->attr.size - offset) {
         memcpy(buffer, download->bytes + offset, size);
         return true;

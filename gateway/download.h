@@ -7,7 +7,7 @@
 typedef struct {
     Attr attr; /* as it was when it was opened */
     File *file;
-    Spool *view;
+    ViewResult *view;
     uint8_t *bytes; /* all of a small file */
 } Download;
 
@@ -22,7 +22,7 @@ Download *download_open(const Visitor *visitor, Item *item, GError **error);
 Download *download_peek(const Visitor *visitor, const char *path);
 
 /* Takes over the reference. */
-Download *download_of_view(Spool *view);
+Download *download_of_view(ViewResult *view);
 
 void download_free(Download *download);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Download, download_free)

@@ -38,7 +38,7 @@ static bool start(GError **error)
         return fail_errno(error, "make a directory in %s", options.client.cache_directory);
     options.client.cache_directory = cache_directory;
     gateway->client = client_start(credentials, &options.client, error);
-    if (!gateway->client || !client_export(gateway->client, options.metrics, error) ||
+    if (!gateway->client || !client_metrics(gateway->client, options.metrics, error) ||
         (options.http.socket >= 0 && !web_serve(gateway, options.http.socket, error)))
         return false;
     if (options.hdfs.socket >= 0)

@@ -12,7 +12,7 @@ void item_clear(Item *item)
 {
     g_free(item->path);
     g_free(item->name);
-    g_clear_pointer(&item->view, spool_unref);
+    g_clear_pointer(&item->view, view_result_unref);
     *item = (Item){0};
 }
 
@@ -153,7 +153,7 @@ bool tree_find(const Visitor *visitor, const char *path, unsigned flags, Item *i
 bool tree_peek(const Visitor *visitor, const char *path, Attr *attr)
 {
     Answer answer;
-    if (!check_path(path, NULL) || !stock_peek_root(visitor->client, &answer.attr))
+    if (!check_path(path, NULL) || !open_pack_cache_peek_root(visitor->client, &answer.attr))
         return false;
     for (size_t length = 0; *(path += strspn(path, "/")); path += length) {
         char name[MAX_NAME_BYTES + 1];

@@ -17,7 +17,7 @@ typedef struct {
     Attr dir; /* that the name is in; its ino is 0 for the root */
     char *name;
     Attr attr; /* its ino is 0 if the name is free */
-    Spool *view;
+    ViewResult *view;
     bool listed; /* its attributes have just come from the manager */
 } Item;
 

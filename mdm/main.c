@@ -58,7 +58,7 @@ static bool open_catalog(GError **error)
 {
     bool restoring = restore_is_waiting(manager.directory, catalog);
     StandbyOptions options = {catalog, listen_address, advertise, pid_file, arguments};
-    if ((manager.shared && serves() && !standby_await_office(&manager, &options, !restoring, error)) ||
+    if ((manager.shared && serves() && !standby_await_leadership(&manager, &options, !restoring, error)) ||
         (restoring && !restore_install(&manager, catalog, error))) {
         /* Another manager may go on with the catalog, and a later start must not turn that back. */
         if (restoring && manager.shared) {
@@ -74,7 +74,7 @@ static bool open_catalog(GError **error)
 
 static void start_upkeep(void)
 {
-    patrol_start(&manager);
+    maintenance_start(&manager);
     replicator_start(manager.replicator);
     organizer_start(manager.organizer);
     packer_start(manager.packer);
@@ -119,7 +119,7 @@ static bool run(GError **error)
     if ((serves() && !status_export(&manager, metrics, error)) || !open_catalog(error))
         return false;
     if (move_target)
-        return whereabouts_move(&manager, catalog, move_target, error);
+        return catalog_location_move(&manager, catalog, move_target, error);
     if (serves() && !start(error))
         return false;
     if (serves())
@@ -160,7 +160,7 @@ int main(int argc, char **argv)
     umask(S_IRWXG | S_IRWXO);
     manager.directory = g_canonicalize_filename(federation, NULL);
     if (!catalog)
-        catalog = whereabouts_find(manager.directory);
+        catalog = catalog_location_find(manager.directory);
     manager.shared = store_is_shared(catalog);
     warn_of_idle_options();
     if (backup && !restore_unpack(backup, manager.directory, catalog, &error))

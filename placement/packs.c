@@ -14,7 +14,7 @@ enum {
     DIRECTORY_ENTRY_BYTES = 48
 };
 
-void folder_settle(Folder *folder)
+void folder_derive(Folder *folder)
 {
     const Folder *parent = folder->parent;
     const char *const *values = folder->policy.values;

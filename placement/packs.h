@@ -21,14 +21,14 @@ struct Folder {
     uint64_t ino;
     uint32_t mode, uid, gid;
     Policy policy;
-    /* folder_settle() fills in the rest. */
+    /* folder_derive() fills in the rest. */
     uint64_t top;        /* the highest directory from which its layout is the same */
     uint64_t kind;       /* folders whose files may share a pack have the same */
     uint64_t path_bytes; /* what naming it can add to an index */
     uint32_t side;       /* of its groups, or 0 if it has no tiles */
 };
 
-void folder_settle(Folder *folder);
+void folder_derive(Folder *folder);
 
 /* A file on its way into a pack. */
 typedef struct {

@@ -54,7 +54,7 @@ static bool handle_seal(RpcCall *call, GError **error)
 static bool handle_copy(RpcCall *call, GError **error)
 {
     Agent *agent = call->context;
-    return import_objects(&agent->root, agent->http, call->request, rpc_sink, call, error);
+    return copy_receive(&agent->root, agent->http, call->request, rpc_sink, call, error);
 }
 
 static bool handle_pack(RpcCall *call, GError **error)
@@ -243,7 +243,7 @@ static bool check_health(void *agent, GError **error)
 static void *run_tidying(void *context)
 {
     for (const Root *root = context;; g_usleep(TIDY_INTERVAL_US)) {
-        import_expire(root);
+        copy_expire(root);
         labels_expire(root);
         quarantine_expire(root);
     }

@@ -20,7 +20,7 @@ static bool find_run(File *file, uint64_t *start, uint64_t *end, GError **error)
                  : error_is(cause, ENXIO) || error_move(error, &cause);
 }
 
-static bool pour_file(const CopyItem *item, const void *source, int fd, bool seekable, GError **error)
+static bool upload_file(const CopyItem *item, const void *source, int fd, bool seekable, GError **error)
 {
     (void)source;
     g_autoptr(File) file = file_open(item->copy->client, item->attr.ino, O_RDONLY, error);
@@ -47,7 +47,7 @@ static bool pour_file(const CopyItem *item, const void *source, int fd, bool see
     }
 }
 
-static bool pour_view(const CopyItem *item, const void *spool, int fd, bool seekable, GError **error)
+static bool upload_view(const CopyItem *item, const void *spool, int fd, bool seekable, GError **error)
 {
     (void)seekable;
     copy_count(item->copy, item->attr.size);
@@ -58,8 +58,8 @@ static bool get_file(CopyItem *item, GError **error)
 {
     g_autofree char *bytes = item->attr.location.pack_start ? g_malloc(item->attr.size + 1) : NULL;
     if (bytes && packs_read(item->copy->client, &item->attr, bytes))
-        return local_write(item, local_pour_bytes, bytes, error);
-    return local_write(item, pour_file, NULL, error);
+        return local_write(item, local_fill_bytes, bytes, error);
+    return local_write(item, upload_file, NULL, error);
 }
 
 static bool make_special(Client *client, const CopyItem *item, GError **error)
@@ -132,13 +132,13 @@ static bool get_tree(Copy *copy, const CopyItem *top, GError **error)
 
 static bool get_view(Copy *copy, CopyItem *item, GError **error)
 {
-    g_autoptr(Spool) spool = query_open(copy->client, item->remote, error);
+    g_autoptr(ViewResult) spool = query_open(copy->client, item->remote, error);
     if (!spool)
         return false;
     item->attr = spool->attr;
     item->attr.mode |= S_IWUSR;
     copy_add_file(copy, item);
-    return local_write(item, pour_view, spool, error);
+    return local_write(item, upload_view, spool, error);
 }
 
 static bool run_get(Invocation *invocation, GError **error)
@@ -159,7 +159,7 @@ static bool run_get(Invocation *invocation, GError **error)
     if (names_resolve(client, path, &item.attr, &cause)) {
         bool exports = S_ISDIR(item.attr.mode) && item.local == invocation->args[1] &&
                        archive_is_named_mbtiles(item.local);
-        return (exports ? export_mbtiles : get_tree)(&copy, &item, error) && copy_finish(&copy, error);
+        return (exports ? mbtiles_export : get_tree)(&copy, &item, error) && copy_finish(&copy, error);
     }
     if (error_is(cause, ENOENT) && views_could_be(name))
         return get_view(&copy, &item, error) && copy_finish(&copy, error);

@@ -21,7 +21,7 @@ char *put_shares_option;
 static gboolean extract_option, whole_option;
 
 /* As cp does, it copies into a directory that exists. */
-static bool name_destination(Planting *put, const char *path, bool into, CopyItem *item, GError **error)
+static bool name_destination(TreeImport *put, const char *path, bool into, CopyItem *item, GError **error)
 {
     Attr existing = {0};
     into |= names_resolve(put->copy.client, path, &existing, NULL) && S_ISDIR(existing.mode);
@@ -63,7 +63,7 @@ Atlas__JobSpec *put_spec(Invocation *invocation, GError **error)
     return !put_shares_option || parse_shares(invocation, spec, error) ? spec : NULL;
 }
 
-static const Atlas__Job *start_job(Planting *put, Atlas__JobSpec *spec, bool dry, GError **error)
+static const Atlas__Job *start_job(TreeImport *put, Atlas__JobSpec *spec, bool dry, GError **error)
 {
     Atlas__StartJobRequest request = ATLAS__START_JOB_REQUEST__INIT;
     request.spec = spec;
@@ -74,7 +74,7 @@ static const Atlas__Job *start_job(Planting *put, Atlas__JobSpec *spec, bool dry
 
 /* Sets the spec's `stores` if the copy is to be a job, and refuses one that cannot be before anything is
  * made. */
-static bool decide(Planting *put, const struct stat *info, Atlas__JobSpec *spec, GError **error)
+static bool decide(TreeImport *put, const struct stat *info, Atlas__JobSpec *spec, GError **error)
 {
     bool asked = *spec->app || spec->beta || spec->n_weights;
     bool sized = S_ISREG(info->st_mode) || S_ISDIR(info->st_mode);
@@ -90,7 +90,7 @@ static bool decide(Planting *put, const struct stat *info, Atlas__JobSpec *spec,
     return job || !asked;
 }
 
-static bool copy_all(Planting *put, Atlas__JobSpec *spec, bool single, uint64_t *id, GError **error)
+static bool copy_all(TreeImport *put, Atlas__JobSpec *spec, bool single, uint64_t *id, GError **error)
 {
     Copy *copy = &put->copy;
     spec->bytes = copy->total_bytes;
@@ -100,9 +100,9 @@ static bool copy_all(Planting *put, Atlas__JobSpec *spec, bool single, uint64_t 
     __atomic_store_n(id, job ? job->id : 0, __ATOMIC_RELEASE);
     g_autoptr(Plan) plan = copy->context = job ? plan_new(copy->invocation, job, single) : NULL;
     if (!plan)
-        packing_run(put->packing);
+        pack_upload_run(put->upload);
     copy_files(copy);
-    planting_finish(put);
+    tree_import_finish(put);
     return names_sync(copy->client, 0, error) && copy_finish(copy, error) &&
            (!plan || plan_finish(plan, error));
 }
@@ -134,20 +134,21 @@ bool put_run(Invocation *invocation, const char *source, const char *target, Atl
     Client *client = path ? command_client(invocation, error) : NULL;
     if (!client)
         return false;
-    g_auto(Planting) put = {0};
-    planting_init(&put, invocation, client);
+    g_auto(TreeImport) put = {0};
+    tree_import_init(&put, invocation, client);
     put.copy.quiet = *spec->app;
     CopyItem item = {.copy = &put.copy, .local = source};
     bool ok = name_destination(&put, path, g_str_has_suffix(target, "/"), &item, error);
     spec->path = bytes_of(ok ? item.remote : "");
-    ok = ok && decide(&put, &info, spec, error) && planting_add_source(&put, &item, &info, error) &&
+    ok = ok && decide(&put, &info, spec, error) && tree_import_add_source(&put, &item, &info, error) &&
          copy_all(&put, spec, S_ISREG(info.st_mode), id, error) && spread_afterwards(invocation, spec, error);
     if (!ok && *id)
         give_up(invocation, *id, *error);
     return ok;
 }
 
-static bool pour_view(Planting *put, const Spool *spool, Atlas__JobSpec *spec, uint64_t *id, GError **error)
+static bool upload_view(TreeImport *put, const ViewResult *spool, Atlas__JobSpec *spec, uint64_t *id,
+                        GError **error)
 {
     g_autofree char *parent = g_path_get_dirname(bytes_text(spec->path));
     Attr dir = {0};
@@ -160,8 +161,9 @@ static bool pour_view(Planting *put, const Spool *spool, Atlas__JobSpec *spec, u
     __atomic_store_n(id, job->id, __ATOMIC_RELEASE);
     CopyItem item = {&put->copy, "the view", .dir = dir.ino, .attr = spool->attr};
     g_autoptr(Plan) plan = plan_new(put->copy.invocation, job, true);
-    g_auto(Fd) fd = spool_open_whole(spool, error);
-    File *file = fd < 0 ? NULL : pour_file(&item, fd, planting_inode(&item, ""), plan, &item.attr.ino, error);
+    g_auto(Fd) fd = view_result_open_whole(spool, error);
+    File *file =
+        fd < 0 ? NULL : upload_file(&item, fd, tree_import_inode(&item, ""), plan, &item.attr.ino, error);
     bool stored = file && file_sync(file, error);
     g_clear_pointer(&file, file_close);
     return stored && names_sync(put->copy.client, 0, error) && plan_finish(plan, error);
@@ -169,13 +171,13 @@ static bool pour_view(Planting *put, const Spool *spool, Atlas__JobSpec *spec, u
 
 bool put_view(Invocation *invocation, Atlas__JobSpec *spec, uint64_t *id, GError **error)
 {
-    g_autoptr(Spool) spool = query_open(invocation->client, bytes_text(spec->path), error);
+    g_autoptr(ViewResult) spool = query_open(invocation->client, bytes_text(spec->path), error);
     if (!spool)
         return false;
-    Planting put = {0};
+    TreeImport put = {0};
     copy_init(&put.copy, invocation, invocation->client, NULL);
     spec->of_view = true;
-    bool ok = pour_view(&put, spool, spec, id, error);
+    bool ok = upload_view(&put, spool, spec, id, error);
     copy_clear(&put.copy);
     if (!ok && *id)
         give_up(invocation, *id, *error);
@@ -190,10 +192,10 @@ static bool put_archive(Invocation *invocation, const char *path, const Policy *
     Client *client = archive ? command_client(invocation, error) : NULL;
     if (!client)
         return false;
-    g_auto(Planting) put = {0};
-    planting_init(&put, invocation, client);
+    g_auto(TreeImport) put = {0};
+    tree_import_init(&put, invocation, client);
     CopyItem top = {.copy = &put.copy, .remote = path, .name = strrchr(path, '/') + 1};
-    return planting_add_archive(&put, &top, archive, error) &&
+    return tree_import_add_archive(&put, &top, archive, error) &&
            copy_all(&put, spec, false, &(uint64_t){0}, error);
 }
 

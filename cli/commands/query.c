@@ -45,23 +45,23 @@ static bool find_target(Client *client, const char *path, Target *target, Arena 
            fail(error, EINVAL, "%s is a file or a directory, not a view", path);
 }
 
-Spool *query_open(Client *client, const char *path, GError **error)
+ViewResult *query_open(Client *client, const char *path, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     Target target;
     if (!find_target(client, path, &target, arena, error))
         return NULL;
-    Spool *spool = views_open(client, target.dir.ino, target.name, &target.caller, error);
+    ViewResult *spool = views_open(client, target.dir.ino, target.name, &target.caller, error);
     if (!spool)
         error_prefix(error, "%s", path);
     return spool;
 }
 
-bool query_write(const Spool *spool, int fd, GError **error)
+bool query_write(const ViewResult *spool, int fd, GError **error)
 {
     g_autofree char *buffer = g_malloc(MIB);
     for (uint64_t offset = 0; offset < spool->attr.size; offset += MIB) {
-        ssize_t count = spool_read(spool, buffer, MIB, offset, error);
+        ssize_t count = view_result_read(spool, buffer, MIB, offset, error);
         if (count < 0 || !io_write(fd, buffer, (size_t)count, error))
             return false;
     }
@@ -155,7 +155,7 @@ static bool run_query(Invocation *invocation, GError **error)
         return false;
     if (explain_option)
         return explain(invocation, client, path, error);
-    g_autoptr(Spool) spool = query_open(client, path, error);
+    g_autoptr(ViewResult) spool = query_open(client, path, error);
     g_autoptr(GError) cause = NULL;
     /* A reader such as head(1) has had enough, which is no failure. */
     return spool &&

@@ -4,10 +4,10 @@
 #include "client/views/views.h"
 
 /* As this process's user. */
-Spool *query_open(Client *client, const char *path, GError **error);
+ViewResult *query_open(Client *client, const char *path, GError **error);
 
 /* Copies it to the descriptor's position. */
-bool query_write(const Spool *spool, int fd, GError **error);
+bool query_write(const ViewResult *spool, int fd, GError **error);
 
 /* Whether a federation path names no file, and is spelt as a view could be. */
 bool query_could_be(Client *client, const char *path);

@@ -51,7 +51,7 @@ static void unpack_member(Copy *copy, const Pack *pack, const Atlas__PackMember 
                      .dir = ROOT_INO, .attr = pack_member_attr(member)};
     if (item.local && !bytes)
         error_set(&error, EBADMSG, "its bytes do not match their checksum");
-    if (error || !local_write(&item, local_pour_bytes, bytes, &error))
+    if (error || !local_write(&item, local_fill_bytes, bytes, &error))
         copy_fail(copy, item.local ? item.local : bytes_text(member->name), error);
     else
         copy_add_file(copy, &(CopyItem){.attr = item.attr});

@@ -57,7 +57,7 @@ bool plan_finish(Plan *plan, GError **error)
     return feed(plan, &request, error);
 }
 
-static bool pour_stream(Copy *copy, int fd, File *file, GError **error)
+static bool upload_stream(Copy *copy, int fd, File *file, GError **error)
 {
     g_autofree char *buffer = g_malloc(MIB);
     for (uint64_t offset = 0;;) {
@@ -72,7 +72,7 @@ static bool pour_stream(Copy *copy, int fd, File *file, GError **error)
 }
 
 /* Holes are left out. */
-static bool pour_range(const Portion *portion, GError **error)
+static bool upload_range(const Portion *portion, GError **error)
 {
     g_autofree char *buffer = g_malloc(MIB);
     for (uint64_t offset = portion->start, run_end = offset; offset < portion->end;) {
@@ -92,10 +92,10 @@ static bool pour_range(const Portion *portion, GError **error)
            fail(error, EIO, "%s has shrunk while it was read", portion->item->local);
 }
 
-static void pour_portion(void *item)
+static void upload_portion(void *item)
 {
     Portion *portion = item;
-    if (!pour_range(portion, &portion->error) || !portion->plan || !portion->plan->single ||
+    if (!upload_range(portion, &portion->error) || !portion->plan || !portion->plan->single ||
         !file_sync_range(portion->file, portion->start, portion->end, &portion->error))
         return;
     g_autofree uint8_t *head = g_malloc(APP_HEAD_BYTES);
@@ -172,7 +172,7 @@ static size_t divide(Plan *plan, Portion whole, Portion *portions)
     return count;
 }
 
-static bool pour_portions(File *file, uint64_t ino, Portion *portions, size_t count, GError **error)
+static bool upload_portions(File *file, uint64_t ino, Portion *portions, size_t count, GError **error)
 {
     for (size_t i = 0; i < count; i++) {
         portions[i].file = file;
@@ -182,7 +182,7 @@ static bool pour_portions(File *file, uint64_t ino, Portion *portions, size_t co
     }
     if (!file_truncate(file, portions[count - 1].end, error))
         return false;
-    parallel_each(pour_portion, portions, count, sizeof(Portion), count);
+    parallel_each(upload_portion, portions, count, sizeof(Portion), count);
     bool ok = true;
     for (size_t i = 0; i < count; i++) {
         ok = ok && (!portions[i].error || error_move(error, &portions[i].error));
@@ -191,7 +191,7 @@ static bool pour_portions(File *file, uint64_t ino, Portion *portions, size_t co
     return ok;
 }
 
-File *pour_file(const CopyItem *item, int fd, NewInode inode, Plan *plan, uint64_t *ino, GError **error)
+File *upload_file(const CopyItem *item, int fd, NewInode inode, Plan *plan, uint64_t *ino, GError **error)
 {
     uint64_t stored = MIN(item->attr.size, item->attr.blocks * BLOCK_BYTES);
     Portion portions[MAX_BETA] = {{.item = item, .plan = plan, .fd = fd, .end = item->attr.size}};
@@ -203,13 +203,13 @@ File *pour_file(const CopyItem *item, int fd, NewInode inode, Plan *plan, uint64
         return NULL;
     *ino = made.attr.ino;
     bool streams = !item->attr.size || (count == 1 && stored == item->attr.size && !(plan && plan->single));
-    return (streams ? pour_stream(item->copy, fd, file, error)
-                    : pour_portions(file, *ino, portions, count, error))
+    return (streams ? upload_stream(item->copy, fd, file, error)
+                    : upload_portions(file, *ino, portions, count, error))
                ? g_steal_pointer(&file)
                : NULL;
 }
 
-File *pour_entry(const CopyItem *item, NewInode inode, uint64_t *ino, GError **error)
+File *upload_entry(const CopyItem *item, NewInode inode, uint64_t *ino, GError **error)
 {
     const ArchiveEntry *entry = item->entry;
     Answer made;
@@ -223,5 +223,6 @@ File *pour_entry(const CopyItem *item, NewInode inode, uint64_t *ino, GError **e
                    .base = entry->offset,
                    .start = entry->offset,
                    .end = entry->offset + entry->size};
-    return pour_range(&all, error) && file_truncate(file, entry->size, error) ? g_steal_pointer(&file) : NULL;
+    return upload_range(&all, error) && file_truncate(file, entry->size, error) ? g_steal_pointer(&file)
+                                                                                : NULL;
 }

@@ -14,10 +14,10 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Plan, plan_free)
 
 /* Makes the file, with no name, and writes it. `plan` may be NULL, and must be if `fd` is not a regular file.
  */
-File *pour_file(const CopyItem *item, int fd, NewInode inode, Plan *plan, uint64_t *ino, GError **error);
+File *upload_file(const CopyItem *item, int fd, NewInode inode, Plan *plan, uint64_t *ino, GError **error);
 
 /* The same for an entry of an archive. */
-File *pour_entry(const CopyItem *item, NewInode inode, uint64_t *ino, GError **error);
+File *upload_entry(const CopyItem *item, NewInode inode, uint64_t *ino, GError **error);
 
 /* Tells the manager that every file is closed and has its name. */
 bool plan_finish(Plan *plan, GError **error);

@@ -17,7 +17,7 @@ bool local_set_attrs(const char *path, const Attr *attr, GError **error)
            fail_errno(error, "%s", path);
 }
 
-bool local_write(const CopyItem *item, Pourer pour, const void *source, GError **error)
+bool local_write(const CopyItem *item, Filler pour, const void *source, GError **error)
 {
     if (g_str_equal(item->local, STANDARD_OUTPUT))
         return pour(item, source, STDOUT_FILENO, false, error);
@@ -42,7 +42,7 @@ bool local_write(const CopyItem *item, Pourer pour, const void *source, GError *
     return written;
 }
 
-bool local_pour_bytes(const CopyItem *item, const void *bytes, int fd, bool seekable, GError **error)
+bool local_fill_bytes(const CopyItem *item, const void *bytes, int fd, bool seekable, GError **error)
 {
     (void)seekable;
     copy_count(item->copy, item->attr.size);

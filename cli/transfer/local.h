@@ -7,12 +7,12 @@
 #define STANDARD_OUTPUT "-"
 
 /* Writes one file's bytes. With `seekable`, it may leave holes. */
-typedef bool (*Pourer)(const CopyItem *item, const void *source, int fd, bool seekable, GError **error);
+typedef bool (*Filler)(const CopyItem *item, const void *source, int fd, bool seekable, GError **error);
 
-bool local_write(const CopyItem *item, Pourer pour, const void *source, GError **error);
+bool local_write(const CopyItem *item, Filler pour, const void *source, GError **error);
 
-/* A Pourer of the item's size from memory. */
-bool local_pour_bytes(const CopyItem *item, const void *bytes, int fd, bool seekable, GError **error);
+/* A Filler of the item's size from memory. */
+bool local_fill_bytes(const CopyItem *item, const void *bytes, int fd, bool seekable, GError **error);
 
 /* Makes one that only its owner can use, unless it is there. A symbolic link in the way is not followed: it
  * may be one that an earlier run copied. */

@@ -102,7 +102,7 @@ static bool add_metadata(Copy *copy, const CopyItem *top, MbtilesWriter *writer,
     return list && mbtiles_describe(writer, "name", name, error);
 }
 
-bool export_mbtiles(Copy *copy, const CopyItem *top, GError **error)
+bool mbtiles_export(Copy *copy, const CopyItem *top, GError **error)
 {
     Policy policy;
     if (!policy_fetch(copy->invocation, top->remote, &policy, error))

@@ -4,4 +4,4 @@
 #include "cli/transfer/copy.h"
 
 /* The file appears only if every tile could be read. */
-bool export_mbtiles(Copy *copy, const CopyItem *top, GError **error);
+bool mbtiles_export(Copy *copy, const CopyItem *top, GError **error);

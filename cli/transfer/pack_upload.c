@@ -13,7 +13,7 @@ enum {
     PACKS_AT_ONCE = 3
 };
 
-struct Packing {
+struct PackUpload {
     Copy *copy;
     GHashTable *folders;
     const Atlas__FederationStatus *status;
@@ -23,28 +23,28 @@ struct Packing {
 };
 
 typedef struct {
-    Packing *packing;
+    PackUpload *upload;
     GByteArray *contents, *pack;
 } Worker;
 
-Packing *packing_new(Copy *copy)
+PackUpload *pack_upload_new(Copy *copy)
 {
-    return g_memdup2(&(Packing){.copy = copy,
-                                .folders = g_hash_table_new(g_int64_hash, g_int64_equal),
-                                .files = g_array_new(FALSE, FALSE, sizeof(Packable))},
-                     sizeof(Packing));
+    return g_memdup2(&(PackUpload){.copy = copy,
+                                   .folders = g_hash_table_new(g_int64_hash, g_int64_equal),
+                                   .files = g_array_new(FALSE, FALSE, sizeof(Packable))},
+                     sizeof(PackUpload));
 }
 
-void packing_free(Packing *packing)
+void pack_upload_free(PackUpload *upload)
 {
-    g_hash_table_unref(packing->folders);
-    g_array_unref(packing->files);
-    g_free(packing);
+    g_hash_table_unref(upload->folders);
+    g_array_unref(upload->files);
+    g_free(upload);
 }
 
-static const Folder *folder_of(const Packing *packing, uint64_t dir)
+static const Folder *folder_of(const PackUpload *upload, uint64_t dir)
 {
-    return g_hash_table_lookup(packing->folders, &dir);
+    return g_hash_table_lookup(upload->folders, &dir);
 }
 
 static char *path_of(const Folder *folder)
@@ -55,38 +55,35 @@ static char *path_of(const Folder *folder)
     return g_string_free(g_string_append_c(path, '/'), FALSE);
 }
 
-bool packing_add_directory(Packing *packing, uint64_t parent, const char *name, const Attr *attr,
-                           GError **error)
+bool pack_upload_add_directory(PackUpload *upload, uint64_t parent, const char *name, const Attr *attr,
+                               GError **error)
 {
-    Invocation *invocation = packing->copy->invocation;
-    if (folder_of(packing, attr->ino))
+    Invocation *invocation = upload->copy->invocation;
+    if (folder_of(upload, attr->ino))
         return true;
     Folder *folder = arena_alloc(invocation->arena, sizeof(Folder));
-    *folder = (Folder){folder_of(packing, parent),
-                       arena_text(invocation->arena, name),
-                       attr->ino,
-                       attr->mode,
-                       attr->uid,
-                       .gid = attr->gid};
+    *folder = (Folder){
+        folder_of(upload, parent), arena_text(invocation->arena, name), attr->ino, attr->mode, attr->uid,
+        .gid = attr->gid};
     folder->policy = folder->parent ? folder->parent->policy : policy_defaults();
     g_autofree char *path = attr->xattrs ? path_of(folder) : NULL;
     if (path && !policy_fetch(invocation, path, &folder->policy, error))
         return false;
-    folder_settle(folder);
-    g_hash_table_insert(packing->folders, &folder->ino, folder);
-    if (!packing->status && policy_packs(&folder->policy))
-        packing->status = command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
-    return packing->status || !policy_packs(&folder->policy);
+    folder_derive(folder);
+    g_hash_table_insert(upload->folders, &folder->ino, folder);
+    if (!upload->status && policy_packs(&folder->policy))
+        upload->status = command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
+    return upload->status || !policy_packs(&folder->policy);
 }
 
-static GBytes *sites_of(const Packing *packing, const Folder *folder)
+static GBytes *sites_of(const PackUpload *upload, const Folder *folder)
 {
     g_auto(GStrv) names = policy_site_names(folder->policy.values[POLICY_SITES]);
     /* No site has the number 0, so a list whose sites have all gone does not stand for all. */
     g_autoptr(GArray) ids = g_array_set_size(g_array_new(FALSE, TRUE, sizeof(uint32_t)), names != NULL);
-    for (size_t i = 0; names && i < packing->status->n_sites; i++)
-        if (g_strv_contains((const char *const *)names, packing->status->sites[i]->name))
-            g_array_append_val(ids, packing->status->sites[i]->id);
+    for (size_t i = 0; names && i < upload->status->n_sites; i++)
+        if (g_strv_contains((const char *const *)names, upload->status->sites[i]->name))
+            g_array_append_val(ids, upload->status->sites[i]->id);
     return g_bytes_new(ids->data, ids->len * sizeof(uint32_t));
 }
 
@@ -118,8 +115,8 @@ static void report(Copy *copy, CopyItem **items, const Atlas__PackIndex *index, 
 /* A file that cannot be read as it was listed is left to be copied by itself, which says what is wrong. */
 static void store(const Worker *worker, const Packable *files, size_t count)
 {
-    Packing *packing = worker->packing;
-    Copy *copy = packing->copy;
+    PackUpload *upload = worker->upload;
+    Copy *copy = upload->copy;
     g_autoptr(Arena) arena = arena_new();
     g_auto(PackIndexer) indexer = pack_indexer_new(arena);
     g_autoptr(GPtrArray) contents = g_ptr_array_new();
@@ -131,7 +128,7 @@ static void store(const Worker *worker, const Packable *files, size_t count)
             continue;
         Attr attr = copy_owned(&item->attr);
         attr.ctime_ns = indexer.index->made_ns;
-        pack_indexer_add(&indexer, folder_of(packing, item->dir), item->name, &attr, file->group);
+        pack_indexer_add(&indexer, folder_of(upload, item->dir), item->name, &attr, file->group);
         g_ptr_array_add(contents, next);
         g_ptr_array_add(items, item);
         next += item->attr.size;
@@ -139,7 +136,7 @@ static void store(const Worker *worker, const Packable *files, size_t count)
     }
     if (!items->len)
         return;
-    g_autoptr(GBytes) sites = sites_of(packing, folder_of(packing, files->dir));
+    g_autoptr(GBytes) sites = sites_of(upload, folder_of(upload, files->dir));
     g_autoptr(GError) error = NULL;
     const Atlas__Result *result =
         packs_store(copy->client, indexer.index, (const uint8_t *const *)contents->pdata, sites, worker->pack,
@@ -157,38 +154,38 @@ static void store(const Worker *worker, const Packable *files, size_t count)
 static void work(void *item)
 {
     Worker *worker = item;
-    Packing *packing = worker->packing;
+    PackUpload *upload = worker->upload;
     g_autoptr(GByteArray) contents = worker->contents = g_byte_array_sized_new(PACK_MAX_BYTES);
     g_autoptr(GByteArray) pack = worker->pack = g_byte_array_sized_new(PACK_MAX_BYTES);
     for (;;) {
-        g_mutex_lock(&packing->lock);
-        size_t first = packing->next;
-        size_t count = first < packing->files->len ? packables_take(packing->files, first) : 0;
-        packing->next += count;
-        g_mutex_unlock(&packing->lock);
+        g_mutex_lock(&upload->lock);
+        size_t first = upload->next;
+        size_t count = first < upload->files->len ? packables_take(upload->files, first) : 0;
+        upload->next += count;
+        g_mutex_unlock(&upload->lock);
         if (!count)
             return;
-        store(worker, &g_array_index(packing->files, Packable, first), count);
+        store(worker, &g_array_index(upload->files, Packable, first), count);
     }
 }
 
-void packing_run(Packing *packing)
+void pack_upload_run(PackUpload *upload)
 {
-    GArray *items = packing->copy->files;
+    GArray *items = upload->copy->files;
     for (unsigned i = 0; i < items->len; i++) {
         const CopyItem *item = &g_array_index(items, CopyItem, i);
-        const Folder *folder = folder_of(packing, item->dir);
+        const Folder *folder = folder_of(upload, item->dir);
         if (item->streams || !folder || !policy_packs(&folder->policy) ||
             !packable_has_size(item->attr.size, item->attr.blocks * BLOCK_BYTES))
             continue;
         Packable file = packable_of(folder, item->name, item->attr.size, item->attr.nlink > 1);
         file.id = i;
-        g_array_append_val(packing->files, file);
+        g_array_append_val(upload->files, file);
     }
-    packables_sort(packing->files);
+    packables_sort(upload->files);
     Worker workers[PACKS_AT_ONCE];
     for (size_t i = 0; i < PACKS_AT_ONCE; i++)
-        workers[i].packing = packing;
-    if (packing->files->len)
+        workers[i].upload = upload;
+    if (upload->files->len)
         parallel_each(work, workers, PACKS_AT_ONCE, sizeof(Worker), PACKS_AT_ONCE);
 }

@@ -4,15 +4,15 @@
 
 #include "cli/transfer/copy.h"
 
-typedef struct Packing Packing;
+typedef struct PackUpload PackUpload;
 
-Packing *packing_new(Copy *copy);
-void packing_free(Packing *packing);
-G_DEFINE_AUTOPTR_CLEANUP_FUNC(Packing, packing_free)
+PackUpload *pack_upload_new(Copy *copy);
+void pack_upload_free(PackUpload *upload);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(PackUpload, pack_upload_free)
 
 /* Tells it of the root, whose parent is 0, and then of each directory below that files may go into. */
-bool packing_add_directory(Packing *packing, uint64_t parent, const char *name, const Attr *attr,
-                           GError **error);
+bool pack_upload_add_directory(PackUpload *upload, uint64_t parent, const char *name, const Attr *attr,
+                               GError **error);
 
 /* Stores those of the copy's files that can be packed, and marks them as done. */
-void packing_run(Packing *packing);
+void pack_upload_run(PackUpload *upload);

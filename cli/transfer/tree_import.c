@@ -20,7 +20,7 @@ typedef struct {
     unsigned first; /* its index among the files */
 } Alias;
 
-NewInode planting_inode(const CopyItem *item, const char *name)
+NewInode tree_import_inode(const CopyItem *item, const char *name)
 {
     Attr owned = copy_owned(&item->attr);
     return (NewInode){item->dir, name, owned.mode, owned.uid, owned.gid, .rdev = owned.rdev};
@@ -36,12 +36,13 @@ static bool set_times(Client *client, const CopyItem *item, GError **error)
     return names_set_attr(client, &set, &(Answer){0}, error);
 }
 
-static File *pour_local(CopyItem *item, GError **error)
+static File *upload_local(CopyItem *item, GError **error)
 {
     g_auto(Fd) fd = g_str_equal(item->local, STANDARD_INPUT) ? dup(STDIN_FILENO)
                                                              : open(item->local, O_RDONLY | O_CLOEXEC);
     if (fd >= 0)
-        return pour_file(item, fd, planting_inode(item, ""), item->copy->context, &item->attr.ino, error);
+        return upload_file(item, fd, tree_import_inode(item, ""), item->copy->context, &item->attr.ino,
+                           error);
     error_set_errno(error, "open %s", item->local);
     return NULL;
 }
@@ -50,35 +51,36 @@ static bool put_file(CopyItem *item, GError **error)
 {
     Copy *copy = item->copy;
     if (!item->entry && download_is_url(item->local))
-        return download_file(item, planting_inode(item, ""), error);
-    g_autoptr(File) file = item->entry ? pour_entry(item, planting_inode(item, ""), &item->attr.ino, error)
-                                       : pour_local(item, error);
+        return download_file(item, tree_import_inode(item, ""), error);
+    g_autoptr(File) file = item->entry
+                               ? upload_entry(item, tree_import_inode(item, ""), &item->attr.ino, error)
+                               : upload_local(item, error);
     bool named = file && set_times(copy->client, item, error) && file_sync(file, error) &&
                  names_link(copy->client, item->attr.ino, item->dir, item->name, true, &(Answer){0}, error);
     item->attr.ino = named ? item->attr.ino : 0;
     return named;
 }
 
-void planting_init(Planting *put, Invocation *invocation, Client *client)
+void tree_import_init(TreeImport *put, Invocation *invocation, Client *client)
 {
     copy_init(&put->copy, invocation, client, put_file);
-    put->packing = packing_new(&put->copy);
+    put->upload = pack_upload_new(&put->copy);
     put->linked = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
     put->aliases = g_array_new(FALSE, FALSE, sizeof(Alias));
 }
 
-void planting_clear(Planting *put)
+void tree_import_clear(TreeImport *put)
 {
     copy_clear(&put->copy);
-    g_clear_pointer(&put->packing, packing_free);
+    g_clear_pointer(&put->upload, pack_upload_free);
     g_clear_pointer(&put->linked, g_hash_table_unref);
     g_clear_pointer(&put->aliases, g_array_unref);
 }
 
-static bool make_directory(Planting *put, CopyItem *item, GError **error)
+static bool make_directory(TreeImport *put, CopyItem *item, GError **error)
 {
     Client *client = put->copy.client;
-    NewInode inode = planting_inode(item, item->name);
+    NewInode inode = tree_import_inode(item, item->name);
     Answer answer;
     g_autoptr(GError) cause = NULL;
     if (!names_make(client, &inode, &answer, &cause) &&
@@ -87,12 +89,12 @@ static bool make_directory(Planting *put, CopyItem *item, GError **error)
         return false;
     item->attr.ino = answer.attr.ino;
     return (S_ISDIR(answer.attr.mode) || fail_code(error, ENOTDIR)) &&
-           packing_add_directory(put->packing, item->dir, item->name, &answer.attr, error);
+           pack_upload_add_directory(put->upload, item->dir, item->name, &answer.attr, error);
 }
 
 static bool make_special(Client *client, CopyItem *item, GError **error)
 {
-    NewInode inode = planting_inode(item, item->name);
+    NewInode inode = tree_import_inode(item, item->name);
     g_autofree char *target = !S_ISLNK(inode.mode) ? NULL
                               : item->entry        ? g_strdup(item->entry->link)
                                                    : g_file_read_link(item->local, error);
@@ -121,7 +123,7 @@ static Attr attr_of(const struct stat *info)
 }
 
 /* `key` is the same for all the names of a file that has several, and otherwise NULL. */
-static void add_file(Planting *put, const CopyItem *item, const char *key)
+static void add_file(TreeImport *put, const CopyItem *item, const char *key)
 {
     unsigned seen = key ? GPOINTER_TO_UINT(g_hash_table_lookup(put->linked, key)) : 0;
     if (seen) {
@@ -133,7 +135,7 @@ static void add_file(Planting *put, const CopyItem *item, const char *key)
         g_hash_table_insert(put->linked, g_strdup(key), GUINT_TO_POINTER(put->copy.files->len));
 }
 
-static bool add_item(Planting *put, CopyItem *item, const char *key, GError **error)
+static bool add_item(TreeImport *put, CopyItem *item, const char *key, GError **error)
 {
     if (S_ISREG(item->attr.mode)) {
         add_file(put, item, key);
@@ -147,7 +149,7 @@ static bool add_item(Planting *put, CopyItem *item, const char *key, GError **er
     return true;
 }
 
-static bool add(Planting *put, CopyItem *item, const struct stat *info, GError **error)
+static bool add(TreeImport *put, CopyItem *item, const struct stat *info, GError **error)
 {
     g_autofree char *key = S_ISREG(info->st_mode) && info->st_nlink > 1
                                ? g_strdup_printf("%ju:%ju", (uintmax_t)info->st_dev, (uintmax_t)info->st_ino)
@@ -156,7 +158,7 @@ static bool add(Planting *put, CopyItem *item, const struct stat *info, GError *
     return add_item(put, item, key, error);
 }
 
-static void add_children(Planting *put, CopyItem parent)
+static void add_children(TreeImport *put, CopyItem parent)
 {
     Arena *arena = put->copy.invocation->arena;
     g_autoptr(GError) unreadable = NULL;
@@ -185,7 +187,7 @@ static void date_directory(void *data)
         copy_fail(item->copy, item->remote, error);
 }
 
-void planting_finish(Planting *put)
+void tree_import_finish(TreeImport *put)
 {
     Copy *copy = &put->copy;
     for (unsigned i = 0; i < put->aliases->len; i++) {
@@ -199,11 +201,11 @@ void planting_finish(Planting *put)
                   CALLS_AT_ONCE);
 }
 
-static bool make_parents(Planting *put, CopyItem *item, GError **error)
+static bool make_parents(TreeImport *put, CopyItem *item, GError **error)
 {
     Answer root;
     if (!names_get_attr(put->copy.client, ROOT_INO, &root, error) ||
-        !packing_add_directory(put->packing, 0, "", &root.attr, error))
+        !pack_upload_add_directory(put->upload, 0, "", &root.attr, error))
         return false;
     g_auto(GStrv) names = g_strsplit(item->remote + 1, "/", -1);
     item->dir = ROOT_INO;
@@ -216,7 +218,7 @@ static bool make_parents(Planting *put, CopyItem *item, GError **error)
     return true;
 }
 
-static bool add_source(Planting *put, CopyItem *item, const struct stat *info, GError **error)
+static bool add_source(TreeImport *put, CopyItem *item, const struct stat *info, GError **error)
 {
     if (!*item->name) {
         item->attr = attr_of(info);
@@ -232,7 +234,7 @@ static bool add_source(Planting *put, CopyItem *item, const struct stat *info, G
     return true;
 }
 
-bool planting_add_source(Planting *put, CopyItem *item, const struct stat *info, GError **error)
+bool tree_import_add_source(TreeImport *put, CopyItem *item, const struct stat *info, GError **error)
 {
     if (!make_parents(put, item, error) || !add_source(put, item, info, error))
         return false;
@@ -242,7 +244,7 @@ bool planting_add_source(Planting *put, CopyItem *item, const struct stat *info,
 }
 
 typedef struct {
-    Planting *put;
+    TreeImport *put;
     const Archive *archive;
     const char *top;
     GHashTable *dirs;   /* a path in the archive -> its inode number, or 0 if it could not be made */
@@ -293,7 +295,7 @@ static uint64_t directory_at(Unpacking *unpacking, const char *path, size_t leng
     return GPOINTER_TO_SIZE(ino);
 }
 
-bool planting_add_archive(Planting *put, CopyItem *item, const Archive *archive, GError **error)
+bool tree_import_add_archive(TreeImport *put, CopyItem *item, const Archive *archive, GError **error)
 {
     item->attr = copy_fresh_attr(S_IFDIR);
     item->attr.ino = ROOT_INO;

@@ -11,21 +11,21 @@
 
 typedef struct {
     Copy copy;
-    Packing *packing;
+    PackUpload *upload;
     GHashTable *linked; /* what a file with several names is known by -> 1 + its index among the files */
     GArray *aliases;
-} Planting;
+} TreeImport;
 
-void planting_init(Planting *put, Invocation *invocation, Client *client);
-void planting_clear(Planting *put);
-G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Planting, planting_clear)
+void tree_import_init(TreeImport *put, Invocation *invocation, Client *client);
+void tree_import_clear(TreeImport *put);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(TreeImport, tree_import_clear)
 
 /* These take an item with its local and remote paths and its name, and make the directories above it. */
-bool planting_add_source(Planting *put, CopyItem *item, const struct stat *info, GError **error);
+bool tree_import_add_source(TreeImport *put, CopyItem *item, const struct stat *info, GError **error);
 /* The archive must last until the files have been copied. */
-bool planting_add_archive(Planting *put, CopyItem *item, const Archive *archive, GError **error);
+bool tree_import_add_archive(TreeImport *put, CopyItem *item, const Archive *archive, GError **error);
 
 /* Once the files have been copied, gives them their further names and the directories their times. */
-void planting_finish(Planting *put);
+void tree_import_finish(TreeImport *put);
 
-NewInode planting_inode(const CopyItem *item, const char *name);
+NewInode tree_import_inode(const CopyItem *item, const char *name);

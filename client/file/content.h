@@ -35,7 +35,7 @@ typedef struct {
     uint64_t open_seq; /* of its Open, while that might be taken back */
     bool superseded;
     bool fresh; /* it is staged, and has not been committed since it was last opened for writing */
-    uint32_t reserved_site; /* for roster_settle() */
+    uint32_t reserved_site; /* for site_table_correct_bytes() */
     uint64_t cut_offset;
     GArray *full_sites; /* those that have had no room for the bytes at `cut_offset` */
     bool reclaimed;     /* since they were first tried */
@@ -136,7 +136,7 @@ void content_follow_extents(Content *content);
 bool content_create(Content *content, const NewInode *inode, uint64_t size_hint, Attr *attr, GError **error);
 
 /* Tells placement how large a file that it placed here turned out to be. */
-void content_settle_placement(Content *content, uint64_t size);
+void content_correct_placement(Content *content, uint64_t size);
 
 /* Brings the content up to date with the file, and makes sure that it is held. With `discard`, the caller is
  * about to truncate it to nothing. Fails with ESTALE if it has to be superseded, and with EBUSY if it is to
@@ -162,11 +162,11 @@ typedef struct {
     unsigned attempts;
     bool started_again;
     bool ends_early; /* and that is as it should be */
-} Rescue;
+} Failover;
 
 /* For a read that failed at `offset` with `*cause`, or if that is NULL ended there too early. Says whether to
  * try again, and if not sets `*error`. Clears `*cause`. */
-bool content_rescue(Content *content, Rescue *rescue, uint64_t offset, GError **cause, GError **error);
+bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GError **cause, GError **error);
 
 /* client/file/overflow.c. Call these with the content's control, except the two that say otherwise. */
 

@@ -90,7 +90,7 @@ static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t o
     if (!direct) {
         g_autoptr(GError) cause = NULL;
         g_autoptr(GBytes) body = !writing && attr.size <= BODY_MAX_FETCHED_BYTES && !attr.location.irregular
-                                     ? bodies_fetch(content->client->bodies, &attr, &cause)
+                                     ? small_file_cache_fetch(content->client->small_files, &attr, &cause)
                                      : NULL;
         if (body)
             return copy_range(g_bytes_get_data(body, NULL), g_bytes_get_size(body), buffer, size, offset);
@@ -123,16 +123,16 @@ static void catch_up(Content *content)
 
 static ssize_t read_extent(Content *content, void *buffer, size_t size, uint64_t offset, GError **error)
 {
-    for (Rescue rescue = {0};;) {
+    for (Failover failover = {0};;) {
         g_autoptr(GError) cause = NULL;
         bool short_of = false;
-        ssize_t count = read_once(content, buffer, size, offset, &rescue.shapes, &short_of, &cause);
-        if (count >= 0 && (!short_of || rescue.ends_early))
+        ssize_t count = read_once(content, buffer, size, offset, &failover.shapes, &short_of, &cause);
+        if (count >= 0 && (!short_of || failover.ends_early))
             return count;
         CONTENT_CONTROL(content);
         if (write_is_refused(cause)
-                ? !content_overflow(content, rescue.shapes, CONTENT_NO_OFFSET, &cause, error)
-                : !content_rescue(content, &rescue, offset, &cause, error))
+                ? !content_overflow(content, failover.shapes, CONTENT_NO_OFFSET, &cause, error)
+                : !content_fail_over(content, &failover, offset, &cause, error))
             return -1;
     }
 }
@@ -332,7 +332,7 @@ static bool prepare_update(Content *content, bool certainly, Atlas__Op *op, uint
 static void reported(Content *content, const Atlas__Update *update, const Attr *attr, uint64_t changes,
                      bool certainly)
 {
-    content_settle_placement(content, attr->blocks * BLOCK_BYTES);
+    content_correct_placement(content, attr->blocks * BLOCK_BYTES);
     CONTENT_STATE(content);
     if (content->staged)
         content->location = attr->location;
@@ -362,7 +362,7 @@ static bool commit_staged(Content *content, Atlas__Op *op)
     op->update->replaces = NULL;
     if (done) {
         content->fresh = false;
-        bodies_put(client->bodies, &attr.location, body);
+        small_file_cache_put(client->small_files, &attr.location, body);
         content->changed_from = content->changed_to = 0;
         reported(content, op->update, &attr, changes, false);
     }

@@ -93,7 +93,7 @@ static GByteArray *memory_of(Client *client, const Attr *attr)
 {
     if (!attr->size)
         return g_byte_array_new();
-    GBytes *body = bodies_get(client->bodies, &attr->location);
+    GBytes *body = small_file_cache_get(client->small_files, &attr->location);
     return body ? g_bytes_unref_to_array(body) : NULL;
 }
 
@@ -113,7 +113,7 @@ static bool reopen(Content *content, bool write, GError **error)
 
 static Extents *extents_of(const Content *content, const Opened *opened, GError **error)
 {
-    return extents_new(content->client->roster, &opened->attr,
+    return extents_new(content->client->site_table, &opened->attr,
                        opened->result ? result_subject(opened->result) : NULL, error);
 }
 
@@ -367,13 +367,13 @@ bool content_attach_replica(Content *content, GError **error)
 static bool check_length(Content *content, GError **error)
 {
     struct stat actual;
-    for (Rescue rescue = {0}; !rescue.ends_early;) {
+    for (Failover failover = {0}; !failover.ends_early;) {
         g_autoptr(GError) cause = NULL;
-        rescue.shapes = content->shapes;
+        failover.shapes = content->shapes;
         if (content->direct_fd < 0 ||
             (fstat(content->direct_fd, &actual) == 0 && (uint64_t)actual.st_size >= content->size))
             break;
-        if (!content_rescue(content, &rescue, 0, &cause, error))
+        if (!content_fail_over(content, &failover, 0, &cause, error))
             return false;
     }
     return true;
@@ -447,20 +447,20 @@ static Replica *place_directly(Content *content, GBytes *sites, Location *locati
     Client *client = content->client;
     g_autoptr(GError) cause = NULL;
     *location = (Location){.object = client_new_id(client, NULL), .generation = 1, .tag = replica_new_tag()};
-    location->site = location->object ? roster_choose(client->roster, sites, NULL, 0) : 0;
+    location->site = location->object ? site_table_choose(client->site_table, sites, NULL, 0) : 0;
     if (!location->site)
         return NULL;
-    Replica *replica = replica_open_direct(client->roster, location, NULL, REPLICA_CREATE, &cause);
+    Replica *replica = replica_open_direct(client->site_table, location, NULL, REPLICA_CREATE, &cause);
     if (!replica)
-        roster_settle(client->roster, location->site, 0);
+        site_table_correct_bytes(client->site_table, location->site, 0);
     *distant = error_is(cause, EREMOTE);
     return replica;
 }
 
-void content_settle_placement(Content *content, uint64_t size)
+void content_correct_placement(Content *content, uint64_t size)
 {
     if (content->reserved_site)
-        roster_settle(content->client->roster, content->reserved_site, size);
+        site_table_correct_bytes(content->client->site_table, content->reserved_site, size);
     content->reserved_site = 0;
 }
 
@@ -478,12 +478,12 @@ static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
     make->placed = NULL;
     content->reserved_site = replica ? location.site : 0;
     if (!made) {
-        content_settle_placement(content, 0);
+        content_correct_placement(content, 0);
         g_clear_pointer(&replica, replica_discard);
         return false;
     }
     set_shape(content, attr, replica ? NULL : g_byte_array_new(),
-              replica ? extents_wrap(content->client->roster, &location, replica) : NULL);
+              replica ? extents_wrap(content->client->site_table, &location, replica) : NULL);
     set_hold(content, make->handle, true);
     if (!replica)
         set_staged(content);
@@ -516,7 +516,7 @@ bool content_create(Content *content, const NewInode *inode, uint64_t size_hint,
     if (attach_or_move(content, &open, &opened, arena, error)) {
         *attr = opened.attr;
         content->reserved_site =
-            roster_count_new_file(client->roster, attr->location.site) ? attr->location.site : 0;
+            site_table_count_new_file(client->site_table, attr->location.site) ? attr->location.site : 0;
         return true;
     }
     if (make.name.len)
@@ -584,7 +584,7 @@ bool content_close_idle(Content *content)
     if (!content->writers && content->write_hold && !stop_writing(content))
         return false;
     if (!content->writers)
-        content_settle_placement(content, 0);
+        content_correct_placement(content, 0);
     if (content->opens)
         return true;
     set_shape(content, &(Attr){0}, NULL, NULL);

@@ -43,7 +43,8 @@ static bool try_another(Content *content, uint64_t offset)
 }
 
 /* Sets `*damage` unless the file has been cut short, or is being written. */
-static bool explain_short(Content *content, Rescue *rescue, uint64_t offset, GError **damage, GError **error)
+static bool explain_short(Content *content, Failover *failover, uint64_t offset, GError **damage,
+                          GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     Location before = content->location;
@@ -53,12 +54,12 @@ static bool explain_short(Content *content, Rescue *rescue, uint64_t offset, GEr
     const Location *now = &opened.attr.location;
     if (!location_same_bytes(now, &before))
         return content_attach(content, &opened, content->write_hold, error);
-    rescue->ends_early = opened.result->shared || content->write_hold;
-    if (!rescue->ends_early)
+    failover->ends_early = opened.result->shared || content->write_hold;
+    if (!failover->ends_early)
         error_set(damage, EIO,
                   "the object of inode %" PRIu64 " on site %s is damaged: it ends before %" PRIu64 " bytes",
                   content->ino,
-                  roster_name(content->client->roster, extents_site_at(content->extents, offset)),
+                  site_table_name(content->client->site_table, extents_site_at(content->extents, offset)),
                   opened.attr.size);
     return true;
 }
@@ -75,30 +76,30 @@ static bool start_again(Content *content, bool site_answers, GError **error)
     return content_attach(content, &opened, false, error);
 }
 
-bool content_rescue(Content *content, Rescue *rescue, uint64_t offset, GError **cause, GError **error)
+bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GError **cause, GError **error)
 {
-    if (++rescue->attempts > MAX_ATTEMPTS)
+    if (++failover->attempts > MAX_ATTEMPTS)
         return *cause ? error_move(error, cause) : fail(error, EIO, "the file keeps changing");
-    if (rescue->shapes != content->shapes || !content->extents) {
+    if (failover->shapes != content->shapes || !content->extents) {
         g_clear_error(cause);
         return true;
     }
-    if (!*cause && !explain_short(content, rescue, offset, cause, error))
+    if (!*cause && !explain_short(content, failover, offset, cause, error))
         return false;
     if (!*cause)
         return true;
     if (!error_is(*cause, EIO) || content->write_hold)
         return error_move(error, cause);
     bool site_answers =
-        roster_is_answering(content->client->roster, extents_site_at(content->extents, offset));
+        site_table_is_answering(content->client->site_table, extents_site_at(content->extents, offset));
     if (!content->pinned && try_another(content, offset)) {
         if (site_answers)
             parallel_start(report, g_memdup2(&(Suspicion){content->client, content->ino}, sizeof(Suspicion)));
-    } else if (rescue->started_again || !cache_lease_runs(content->client->cache) ||
+    } else if (failover->started_again || !cache_lease_runs(content->client->cache) ||
                !start_again(content, site_answers, NULL)) {
         return error_move(error, cause);
     } else {
-        rescue->started_again = true;
+        failover->started_again = true;
     }
     g_clear_error(cause);
     return true;

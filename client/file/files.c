@@ -225,15 +225,15 @@ bool file_flush(File *file, GError **error)
 /* An earlier open may have left bytes unsynced, which the site has lost since. */
 static bool sync_objects(Content *content, GError **error)
 {
-    for (Rescue rescue = {0}; content->extents && !rescue.ends_early;) {
+    for (Failover failover = {0}; content->extents && !failover.ends_early;) {
         g_autoptr(GError) cause = NULL;
         Atlas__ObjectState synced = ATLAS__OBJECT_STATE__INIT;
-        rescue.shapes = content->shapes;
+        failover.shapes = content->shapes;
         if (!content_call(content, OBJECT_CALL(SYNC), &synced, error))
             return false;
         if (content->write_hold || !extents_whole(content->extents) || synced.size >= content->size)
             break;
-        if (!content_rescue(content, &rescue, 0, &cause, error))
+        if (!content_fail_over(content, &failover, 0, &cause, error))
             return false;
     }
     return true;

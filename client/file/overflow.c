@@ -55,7 +55,7 @@ static Replica *carry_over(Content *content, uint64_t start, uint64_t end, Locat
                                .tag = replica_new_tag()};
         if (!location->object)
             return NULL;
-        Replica *replica = replica_open(client->roster, location, NULL, REPLICA_CREATE, NULL);
+        Replica *replica = replica_open(client->site_table, location, NULL, REPLICA_CREATE, NULL);
         if (replica && extents_copy(content->extents, start, end, replica, NULL))
             return replica;
         g_clear_pointer(&replica, replica_discard);
@@ -100,7 +100,7 @@ bool content_cut(Content *content, uint64_t start, uint32_t site, GError **error
     Location location = {
         .object = client_new_id(content->client, error), .site = site, .tag = replica_new_tag()};
     Replica *replica = location.object
-                           ? replica_open(content->client->roster, &location, NULL, REPLICA_CREATE, error)
+                           ? replica_open(content->client->site_table, &location, NULL, REPLICA_CREATE, error)
                            : NULL;
     return replica && record_cut(content, start, 0, location, replica, error);
 }

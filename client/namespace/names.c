@@ -98,7 +98,7 @@ bool names_look_up(Client *client, uint64_t dir, const char *name, Answer *answe
 {
     Atlas__TileRange nearby[TILES_MAX_NEARBY];
     Question question = {dir, name, .nearby = nearby,
-                         .nearby_count = tiles_foresee(client->tiles, dir, name, nearby)};
+                         .nearby_count = tiles_prefetch(client->tiles, dir, name, nearby)};
     return name_check(bytes_of(name), error) && answer_question(client, &question, false, answer, error);
 }
 

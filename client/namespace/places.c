@@ -31,7 +31,7 @@ GArray *places_of_file(Client *client, const Attr *attr, bool fresh, GError **er
     return stretches;
 }
 
-GArray *places_of_view(const Spool *view)
+GArray *places_of_view(const ViewResult *view)
 {
     GArray *stretches = g_array_new(FALSE, FALSE, sizeof(Stretch));
     for (unsigned i = 0; view->marks && i + 1 < view->marks->len; i++) {
@@ -43,7 +43,7 @@ GArray *places_of_view(const Spool *view)
 
 char *places_host(Client *client, uint32_t site)
 {
-    return roster_host(client->roster, site);
+    return site_table_host(client->site_table, site);
 }
 
 static void apply(Policy *policy, Atlas__Xattr *const *xattrs, size_t count)

@@ -15,7 +15,7 @@ typedef struct {
 GArray *places_of_file(Client *client, const Attr *attr, bool fresh, GError **error);
 
 /* Those of a view: where most of its rows were read. It has none if that is not known. */
-GArray *places_of_view(const Spool *view);
+GArray *places_of_view(const ViewResult *view);
 
 /* The host of a site's agent, or NULL. The caller frees it. */
 char *places_host(Client *client, uint32_t site);

@@ -19,10 +19,10 @@ void extents_free(Extents *extents)
     g_free(extents);
 }
 
-static Extents *new_extents(Roster *roster, const Location *location, uint64_t size)
+static Extents *new_extents(SiteTable *site_table, const Location *location, uint64_t size)
 {
     Extents *extents = g_new(Extents, 1);
-    *extents = (Extents){.roster = roster,
+    *extents = (Extents){.site_table = site_table,
                          .generation = location->generation,
                          .irregular = location->irregular,
                          .tile = location->tile,
@@ -62,23 +62,23 @@ static Part part_from_wire(const Atlas__Extent *extent)
     return part;
 }
 
-Extents *extents_wrap(Roster *roster, const Location *location, Replica *replica)
+Extents *extents_wrap(SiteTable *site_table, const Location *location, Replica *replica)
 {
-    Extents *extents = new_extents(roster, location, 0);
+    Extents *extents = new_extents(site_table, location, 0);
     Part part = part_at(location, 0, UINT64_MAX, replica);
     g_array_append_val(extents->parts, part);
     extents->write = replica != NULL;
     return extents;
 }
 
-Extents *extents_new(Roster *roster, const Attr *attr, const Atlas__Attr *wire, GError **error)
+Extents *extents_new(SiteTable *site_table, const Attr *attr, const Atlas__Attr *wire, GError **error)
 {
     if (!attr->location.irregular) {
-        Extents *extents = extents_wrap(roster, &attr->location, NULL);
+        Extents *extents = extents_wrap(site_table, &attr->location, NULL);
         extents->size = attr->size;
         return extents;
     }
-    g_autoptr(Extents) extents = new_extents(roster, &attr->location, attr->size);
+    g_autoptr(Extents) extents = new_extents(site_table, &attr->location, attr->size);
     uint64_t end = 0;
     for (size_t i = 0; wire && i < wire->n_extents && wire->extents[i]->start == end &&
                        wire->extents[i]->object_start == attr->location.pack_start;
@@ -121,14 +121,14 @@ static bool try_choice(Extents *extents, Part *part, size_t index, bool direct_o
         return fail(error, EROFS, "it is an adopted original, or lies in a pack");
     part->chosen = index;
     part->replica = (direct_only ? replica_open_direct : replica_open)(
-        extents->roster, &location, choice->path, mode_for(extents, part), error);
+        extents->site_table, &location, choice->path, mode_for(extents, part), error);
     return part->replica;
 }
 
-static int compare_choices(const void *a, const void *b, void *roster)
+static int compare_choices(const void *a, const void *b, void *site_table)
 {
-    double first = roster_merit(roster, ((const Choice *)a)->site);
-    double second = roster_merit(roster, ((const Choice *)b)->site);
+    double first = site_table_merit(site_table, ((const Choice *)a)->site);
+    double second = site_table_merit(site_table, ((const Choice *)b)->site);
     return (first < second) - (first > second);
 }
 
@@ -138,9 +138,9 @@ static bool open_part(Extents *extents, Part *part, bool direct_only, GError **e
         return fail(error, EIO, "no site has a good copy of it yet: see 'atlasctl status'");
     if (part->count == 1)
         return try_choice(extents, part, 0, direct_only, error);
-    g_qsort_with_data(part->choices, (int)part->count, sizeof(Choice), compare_choices, extents->roster);
+    g_qsort_with_data(part->choices, (int)part->count, sizeof(Choice), compare_choices, extents->site_table);
     for (size_t i = 0; i < part->count; i++)
-        if (!part->choices[i].failed && roster_is_answering(extents->roster, part->choices[i].site) &&
+        if (!part->choices[i].failed && site_table_is_answering(extents->site_table, part->choices[i].site) &&
             try_choice(extents, part, i, true, NULL))
             return true;
     for (size_t i = 0; !direct_only && i < part->count; i++)
@@ -262,7 +262,7 @@ Replica *extents_pinnable(const Extents *extents)
     Replica *replica = extents_whole(extents);
     const Part *part = replica ? part_holding(extents, 0) : NULL;
     return part && !part->choices[part->chosen].borrowed &&
-                   !roster_may_overflow(extents->roster, part->choices[part->chosen].site)
+                   !site_table_may_overflow(extents->site_table, part->choices[part->chosen].site)
                ? replica
                : NULL;
 }

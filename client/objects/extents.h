@@ -10,9 +10,9 @@
 typedef struct Extents Extents;
 
 /* `wire` is needed only if the location is irregular: without it, that fails with EAGAIN. */
-Extents *extents_new(Roster *roster, const Attr *attr, const Atlas__Attr *wire, GError **error);
+Extents *extents_new(SiteTable *site_table, const Attr *attr, const Atlas__Attr *wire, GError **error);
 /* Of a new file. Takes over the replica. */
-Extents *extents_wrap(Roster *roster, const Location *location, Replica *replica);
+Extents *extents_wrap(SiteTable *site_table, const Location *location, Replica *replica);
 void extents_free(Extents *extents);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Extents, extents_free)
 

@@ -18,7 +18,7 @@ typedef struct {
 } Part;
 
 struct Extents {
-    Roster *roster;
+    SiteTable *site_table;
     uint64_t generation;
     bool irregular, write, tile;
     uint32_t pack_start; /* a file in a pack has one part, which is only read */

@@ -10,7 +10,7 @@
 #include <fcntl.h>
 
 struct Replica {
-    Roster *roster;
+    SiteTable *site_table;
     uint32_t site;
     int locality; /* atomic: 1 on this machine's own disk, -1 elsewhere, 0 until it is written */
     Root root;
@@ -47,25 +47,25 @@ void replica_free(Replica *replica)
 }
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Replica, replica_free)
 
-static Replica *new_replica(Roster *roster, const Location *location, const char *path)
+static Replica *new_replica(SiteTable *site_table, const Location *location, const char *path)
 {
     ObjectPath usual = object_path(location->object, location->tag);
     size_t size = strlen(path ? path : usual.text) + 1;
     Replica *replica = g_malloc(sizeof(Replica) + size);
-    *replica = (Replica){.roster = roster, .site = location->site, .fd = -1, .pinned_fd = -1};
+    *replica = (Replica){.site_table = site_table, .site = location->site, .fd = -1, .pinned_fd = -1};
     memcpy(replica->path, path ? path : usual.text, size);
     return replica;
 }
 
-Replica *replica_open_direct(Roster *roster, const Location *location, const char *path, ReplicaMode mode,
-                             GError **error)
+Replica *replica_open_direct(SiteTable *site_table, const Location *location, const char *path,
+                             ReplicaMode mode, GError **error)
 {
     static const int flags[] = {
         [REPLICA_READ] = O_RDONLY, [REPLICA_WRITE] = O_RDWR, [REPLICA_CREATE] = O_RDWR | O_CREAT};
-    g_autoptr(Replica) replica = new_replica(roster, location, path);
+    g_autoptr(Replica) replica = new_replica(site_table, location, path);
     g_autoptr(GError) cause = NULL;
     replica->writable = mode != REPLICA_READ;
-    if (roster_root(roster, location->site, &replica->root))
+    if (site_table_root(site_table, location->site, &replica->root))
         replica->fd = root_open(&replica->root, replica->path, flags[mode], &cause);
     if (replica->fd >= 0)
         return g_steal_pointer(&replica);
@@ -81,18 +81,18 @@ Replica *replica_open_direct(Roster *roster, const Location *location, const cha
     return NULL;
 }
 
-Replica *replica_open(Roster *roster, const Location *location, const char *path, ReplicaMode mode,
+Replica *replica_open(SiteTable *site_table, const Location *location, const char *path, ReplicaMode mode,
                       GError **error)
 {
     g_autoptr(GError) cause = NULL;
-    g_autoptr(Replica) replica = replica_open_direct(roster, location, path, mode, &cause);
+    g_autoptr(Replica) replica = replica_open_direct(site_table, location, path, mode, &cause);
     if (!error_is(cause, EREMOTE)) {
         if (cause)
             error_move(error, &cause);
         return g_steal_pointer(&replica);
     }
-    replica = new_replica(roster, location, path);
-    replica->writer = write_behind_new(roster, location->site, replica->path);
+    replica = new_replica(site_table, location, path);
+    replica->writer = write_behind_new(site_table, location->site, replica->path);
     replica->reader = read_ahead_new(replica->writer);
     return replica_reopen(replica, mode, error) ? g_steal_pointer(&replica) : NULL;
 }
@@ -175,7 +175,7 @@ static bool check_lost(Replica *replica, GError **error)
 {
     return !g_atomic_int_get(&replica->lost) ||
            fail(error, EIO, "site %s has failed to store earlier writes to %s",
-                roster_name(replica->roster, replica->site), replica->path);
+                site_table_name(replica->site_table, replica->site), replica->path);
 }
 
 static bool lose(Replica *replica, GError **error)
@@ -194,8 +194,8 @@ static bool write_direct(Replica *replica, const void *data, size_t size, uint64
 {
     if (!g_atomic_int_get(&replica->locality))
         g_atomic_int_set(&replica->locality, object_is_local(replica->fd) ? 1 : -1);
-    bool waits =
-        g_atomic_int_get(&replica->locality) < 0 && roster_is_nearly_full(replica->roster, replica->site);
+    bool waits = g_atomic_int_get(&replica->locality) < 0 &&
+                 site_table_is_nearly_full(replica->site_table, replica->site);
     if (!object_write(replica->fd, data, size, offset, STRETCH_FROM_MEMORY, error))
         return false;
     if (!waits || sync_file_range(replica->fd, 0, 0,

@@ -15,12 +15,12 @@ typedef enum {
 } ReplicaMode;
 
 /* `path` is NULL for the usual one. */
-Replica *replica_open(Roster *roster, const Location *location, const char *path, ReplicaMode mode,
+Replica *replica_open(SiteTable *site_table, const Location *location, const char *path, ReplicaMode mode,
                       GError **error);
 
 /* The same, but fails with EREMOTE rather than go through the agent. */
-Replica *replica_open_direct(Roster *roster, const Location *location, const char *path, ReplicaMode mode,
-                             GError **error);
+Replica *replica_open_direct(SiteTable *site_table, const Location *location, const char *path,
+                             ReplicaMode mode, GError **error);
 
 bool replica_reopen(Replica *replica, ReplicaMode mode, GError **error);
 void replica_free(Replica *replica);

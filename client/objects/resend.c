@@ -23,7 +23,7 @@ static uint64_t start_of(const Block *block)
 static bool fail_lost(const Resending *resending, GError **error)
 {
     return fail(error, EIO, "site %s has restarted, and has lost writes that cannot be sent again",
-                roster_name(resending->writer->roster, resending->writer->site));
+                site_table_name(resending->writer->site_table, resending->writer->site));
 }
 
 static bool write_again(Resending *resending, Atlas__ObjectCall call, GError **error)

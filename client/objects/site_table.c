@@ -30,7 +30,7 @@ typedef struct {
     double measured_free_bytes;
 } Site;
 
-struct Roster {
+struct SiteTable {
     const Credentials *credentials;
     const ClientOptions *options;
     HttpClient *http;
@@ -38,30 +38,30 @@ struct Roster {
     GArray *sites;
 };
 
-#define LOCK(roster) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(roster)->lock)
+#define LOCK(site_table) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(site_table)->lock)
 
-Roster *roster_new(const Credentials *credentials, const ClientOptions *options)
+SiteTable *site_table_new(const Credentials *credentials, const ClientOptions *options)
 {
-    Roster *roster = g_new(Roster, 1);
-    *roster = (Roster){.credentials = credentials,
-                       .options = options,
-                       .http = http_client_new(credentials),
-                       .sites = g_array_new(FALSE, TRUE, sizeof(Site))};
-    return roster;
+    SiteTable *site_table = g_new(SiteTable, 1);
+    *site_table = (SiteTable){.credentials = credentials,
+                              .options = options,
+                              .http = http_client_new(credentials),
+                              .sites = g_array_new(FALSE, TRUE, sizeof(Site))};
+    return site_table;
 }
 
-static Site *find(Roster *roster, uint32_t id)
+static Site *find(SiteTable *site_table, uint32_t id)
 {
-    for (unsigned i = 0; i < roster->sites->len; i++)
-        if (g_array_index(roster->sites, Site, i).id == id)
-            return &g_array_index(roster->sites, Site, i);
+    for (unsigned i = 0; i < site_table->sites->len; i++)
+        if (g_array_index(site_table->sites, Site, i).id == id)
+            return &g_array_index(site_table->sites, Site, i);
     return NULL;
 }
 
-static void update_site(Roster *roster, Site *site, const Atlas__SiteStatus *status)
+static void update_site(SiteTable *site_table, Site *site, const Atlas__SiteStatus *status)
 {
     const Atlas__SiteReport *report = status->report;
-    GHashTable *paths = roster->options->site_paths;
+    GHashTable *paths = site_table->options->site_paths;
     const char *path = paths ? g_hash_table_lookup(paths, status->name) : NULL;
     if (status->state != ATLAS__SITE_STATE__SILENT &&
         (site->state == ATLAS__SITE_STATE__SILENT || site->boot != report->boot)) {
@@ -86,12 +86,12 @@ static void update_site(Roster *roster, Site *site, const Atlas__SiteStatus *sta
     site->measured_free_bytes = report->resources->free_bytes;
 }
 
-void roster_update(Roster *roster, Atlas__SiteStatus *const *sites, size_t count)
+void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, size_t count)
 {
-    LOCK(roster);
+    LOCK(site_table);
     /* One that is no longer listed has been removed. */
-    for (Site *site = (Site *)roster->sites->data;
-         site && site < (Site *)roster->sites->data + roster->sites->len; site++) {
+    for (Site *site = (Site *)site_table->sites->data;
+         site && site < (Site *)site_table->sites->data + site_table->sites->len; site++) {
         size_t at = 0;
         while (at < count && sites[at]->id != site->id)
             at++;
@@ -106,21 +106,21 @@ void roster_update(Roster *roster, Atlas__SiteStatus *const *sites, size_t count
     for (size_t i = 0; i < count; i++) {
         if (!sites[i]->resources || !sites[i]->report || !sites[i]->report->resources)
             continue;
-        if (!find(roster, sites[i]->id))
-            g_array_append_vals(roster->sites, &(Site){.id = sites[i]->id}, 1);
-        update_site(roster, find(roster, sites[i]->id), sites[i]);
+        if (!find(site_table, sites[i]->id))
+            g_array_append_vals(site_table->sites, &(Site){.id = sites[i]->id}, 1);
+        update_site(site_table, find(site_table, sites[i]->id), sites[i]);
     }
 }
 
-bool roster_check_paths(Roster *roster, GError **error)
+bool site_table_check_paths(SiteTable *site_table, GError **error)
 {
-    LOCK(roster);
+    LOCK(site_table);
     g_autoptr(GList) names =
-        roster->options->site_paths ? g_hash_table_get_keys(roster->options->site_paths) : NULL;
+        site_table->options->site_paths ? g_hash_table_get_keys(site_table->options->site_paths) : NULL;
     for (GList *name = names; name; name = name->next) {
         bool known = false;
-        for (unsigned i = 0; i < roster->sites->len; i++)
-            known |= g_str_equal(g_array_index(roster->sites, Site, i).name, name->data);
+        for (unsigned i = 0; i < site_table->sites->len; i++)
+            known |= g_str_equal(g_array_index(site_table->sites, Site, i).name, name->data);
         if (!known)
             return fail(error, EINVAL, "site.%s: there is no site named '%s'", (char *)name->data,
                         (char *)name->data);
@@ -129,85 +129,86 @@ bool roster_check_paths(Roster *roster, GError **error)
 }
 
 /* Its id is 0 if the site is unknown. */
-static Site copy_of(Roster *roster, uint32_t id)
+static Site copy_of(SiteTable *site_table, uint32_t id)
 {
-    LOCK(roster);
-    const Site *site = find(roster, id);
+    LOCK(site_table);
+    const Site *site = find(site_table, id);
     return site ? *site : (Site){.name = "(none)"};
 }
 
-const char *roster_name(Roster *roster, uint32_t site)
+const char *site_table_name(SiteTable *site_table, uint32_t site)
 {
-    return copy_of(roster, site).name;
+    return copy_of(site_table, site).name;
 }
 
-bool roster_is_answering(Roster *roster, uint32_t site)
+bool site_table_is_answering(SiteTable *site_table, uint32_t site)
 {
-    Site known = copy_of(roster, site);
+    Site known = copy_of(site_table, site);
     return known.state != ATLAS__SITE_STATE__SILENT && clock_now_us() >= known.shunned_until_us;
 }
 
-bool roster_is_on_loopback(Roster *roster, uint32_t site)
+bool site_table_is_on_loopback(SiteTable *site_table, uint32_t site)
 {
-    const char *address = copy_of(roster, site).address;
+    const char *address = copy_of(site_table, site).address;
     g_autofree char *host = NULL;
     return address && address_split(address, &host, &(uint16_t){0}, NULL) && address_is_loopback(host);
 }
 
-double roster_merit(Roster *roster, uint32_t site)
+double site_table_merit(SiteTable *site_table, uint32_t site)
 {
-    Site known = copy_of(roster, site);
+    Site known = copy_of(site_table, site);
     bool serves = site_state_serves(known.state) && clock_now_us() >= known.shunned_until_us;
     return serves ? MIN(known.candidate.link_bandwidth, known.candidate.storage_bandwidth) : -1;
 }
 
-static bool has_less_room(Roster *roster, uint32_t id, uint64_t bytes)
+static bool has_less_room(SiteTable *site_table, uint32_t id, uint64_t bytes)
 {
-    LOCK(roster);
-    const Site *site = find(roster, id);
-    for (unsigned i = 0; site && site->measured_free_bytes < (double)bytes && i < roster->sites->len; i++) {
-        const Site *other = &g_array_index(roster->sites, Site, i);
+    LOCK(site_table);
+    const Site *site = find(site_table, id);
+    for (unsigned i = 0; site && site->measured_free_bytes < (double)bytes && i < site_table->sites->len;
+         i++) {
+        const Site *other = &g_array_index(site_table->sites, Site, i);
         if (other->candidate.up && other->filesystem != site->filesystem)
             return true;
     }
     return false;
 }
 
-int64_t roster_timeout_us(const Roster *roster)
+int64_t site_table_timeout_us(const SiteTable *site_table)
 {
-    return roster->options->site_timeout_us;
+    return site_table->options->site_timeout_us;
 }
 
-double roster_free_bytes(Roster *roster, uint32_t site)
+double site_table_free_bytes(SiteTable *site_table, uint32_t site)
 {
-    return copy_of(roster, site).measured_free_bytes;
+    return copy_of(site_table, site).measured_free_bytes;
 }
 
-bool roster_is_nearly_full(Roster *roster, uint32_t site)
+bool site_table_is_nearly_full(SiteTable *site_table, uint32_t site)
 {
-    return has_less_room(roster, site, NEARLY_FULL_BYTES);
+    return has_less_room(site_table, site, NEARLY_FULL_BYTES);
 }
 
-bool roster_may_overflow(Roster *roster, uint32_t site)
+bool site_table_may_overflow(SiteTable *site_table, uint32_t site)
 {
-    return has_less_room(roster, site, roster->options->passthrough_floor_bytes);
+    return has_less_room(site_table, site, site_table->options->passthrough_floor_bytes);
 }
 
-char *roster_host(Roster *roster, uint32_t site)
+char *site_table_host(SiteTable *site_table, uint32_t site)
 {
-    Site known = copy_of(roster, site);
+    Site known = copy_of(site_table, site);
     char *host = NULL;
     return known.id && address_split(known.address, &host, &(uint16_t){0}, NULL) ? host : NULL;
 }
 
-bool roster_root(Roster *roster, uint32_t site, Root *root)
+bool site_table_root(SiteTable *site_table, uint32_t site, Root *root)
 {
-    Site known = copy_of(roster, site);
+    Site known = copy_of(site_table, site);
     *root = (Root){.path = known.path,
-                   .federation = roster->credentials->federation,
+                   .federation = site_table->credentials->federation,
                    .site = known.name,
                    .lends = root_lends_all};
-    return known.id && !roster->options->agent_only;
+    return known.id && !site_table->options->agent_only;
 }
 
 static void add_work(Site *site, uint64_t size)
@@ -216,24 +217,24 @@ static void add_work(Site *site, uint64_t size)
     site->candidate.free_bytes = MAX(site->candidate.free_bytes - (double)size, 0);
 }
 
-bool roster_count_new_file(Roster *roster, uint32_t site)
+bool site_table_count_new_file(SiteTable *site_table, uint32_t site)
 {
-    LOCK(roster);
-    Site *known = find(roster, site);
+    LOCK(site_table);
+    Site *known = find(site_table, site);
     if (known)
         known->new_files++;
     return known;
 }
 
-uint32_t roster_choose(Roster *roster, GBytes *allowed, const GArray *avoid, uint64_t size)
+uint32_t site_table_choose(SiteTable *site_table, GBytes *allowed, const GArray *avoid, uint64_t size)
 {
-    LOCK(roster);
+    LOCK(site_table);
     size_t allowed_bytes = 0;
     const uint32_t *allowed_ids = g_bytes_get_data(allowed, &allowed_bytes);
     int64_t now_us = clock_now_us();
-    g_autofree Candidate *candidates = g_new(Candidate, roster->sites->len + 1);
-    for (unsigned i = 0; i < roster->sites->len; i++) {
-        Site *site = &g_array_index(roster->sites, Site, i);
+    g_autofree Candidate *candidates = g_new(Candidate, site_table->sites->len + 1);
+    for (unsigned i = 0; i < site_table->sites->len; i++) {
+        Site *site = &g_array_index(site_table->sites, Site, i);
         candidates[i] = site->candidate;
         candidates[i].backlog_bytes = backlog_add(&site->backlog, 0, &site->candidate, now_us) +
                                       (double)(site->new_files * JRAP_ASSUMED_BYTES);
@@ -242,25 +243,25 @@ uint32_t roster_choose(Roster *roster, GBytes *allowed, const GArray *avoid, uin
         candidates[i].up &= now_us >= site->shunned_until_us &&
                             !(avoid && ids_contain((const uint32_t *)avoid->data, avoid->len, site->id));
     }
-    ptrdiff_t chosen = jrap_choose(candidates, roster->sites->len, size);
+    ptrdiff_t chosen = jrap_choose(candidates, site_table->sites->len, size);
     if (chosen < 0)
         return 0;
-    Site *site = &g_array_index(roster->sites, Site, chosen);
+    Site *site = &g_array_index(site_table->sites, Site, chosen);
     site->new_files += !size;
     add_work(site, size);
     return site->id;
 }
 
-void roster_settle(Roster *roster, uint32_t site, uint64_t size)
+void site_table_correct_bytes(SiteTable *site_table, uint32_t site, uint64_t size)
 {
-    LOCK(roster);
-    Site *known = find(roster, site);
+    LOCK(site_table);
+    Site *known = find(site_table, site);
     known->new_files--;
     add_work(known, size);
 }
 
 typedef struct {
-    Roster *roster;
+    SiteTable *site_table;
     uint32_t site;
     const HttpCall *call;
     bool received;
@@ -272,7 +273,7 @@ typedef struct {
 static bool is_heard(void *context)
 {
     const Post *post = context;
-    return copy_of(post->roster, post->site).state != ATLAS__SITE_STATE__SILENT;
+    return copy_of(post->site_table, post->site).state != ATLAS__SITE_STATE__SILENT;
 }
 
 static bool forward(const void *data, size_t size, void *context, GError **error)
@@ -284,8 +285,8 @@ static bool forward(const void *data, size_t size, void *context, GError **error
 
 static bool post_once(Post *post, bool patient, GError **error)
 {
-    Roster *roster = post->roster;
-    Site site = copy_of(roster, post->site);
+    SiteTable *site_table = post->site_table;
+    Site site = copy_of(site_table, post->site);
     if (!site.id)
         return fail(error, EIO, "its site has been removed, or its bytes have not reached one yet");
     if (clock_now_us() < site.shunned_until_us)
@@ -295,22 +296,22 @@ static bool post_once(Post *post, bool patient, GError **error)
     call.address = site.address;
     call.receive = forward;
     call.context = post;
-    call.stall_us = call.stall_us ? MIN(call.stall_us, roster->options->site_timeout_us)
-                                  : roster->options->site_timeout_us;
+    call.stall_us = call.stall_us ? MIN(call.stall_us, site_table->options->site_timeout_us)
+                                  : site_table->options->site_timeout_us;
     if (patient) {
         call.keep_waiting = is_heard;
         call.waiting_context = post;
     }
     if (!post->reply_type)
-        return http_post(roster->http, &call, error);
-    post->reply = http_post_message(roster->http, &call, post->reply_type, post->arena, error);
+        return http_post(site_table->http, &call, error);
+    post->reply = http_post_message(site_table->http, &call, post->reply_type, post->arena, error);
     return post->reply;
 }
 
-static void shun(Roster *roster, uint32_t id)
+static void shun(SiteTable *site_table, uint32_t id)
 {
-    LOCK(roster);
-    Site *site = find(roster, id);
+    LOCK(site_table);
+    Site *site = find(site_table, id);
     site->shunned_until_us = clock_now_us() + SHUNNED_US;
     /* The manager may still hear from it, so it is given work to do, which puts it last for new files. */
     double rate = MIN(site->candidate.link_bandwidth, site->candidate.storage_bandwidth);
@@ -328,20 +329,21 @@ static bool post_persistently(Post *post, bool patient, GError **error)
         if (refused && is_heard(post) && clock_now_us() < deadline_us)
             continue;
         if (error_is(cause, ETIMEDOUT) || (refused && is_heard(post)))
-            shun(post->roster, post->site);
+            shun(post->site_table, post->site);
         return error_move(error, &cause);
     }
 }
 
-bool roster_post(Roster *roster, uint32_t site, HttpCall call, bool patient, GError **error)
+bool site_table_post(SiteTable *site_table, uint32_t site, HttpCall call, bool patient, GError **error)
 {
-    return post_persistently(&(Post){.roster = roster, .site = site, .call = &call}, patient, error);
+    return post_persistently(&(Post){.site_table = site_table, .site = site, .call = &call}, patient, error);
 }
 
-void *roster_post_message(Roster *roster, uint32_t site, HttpCall call, bool patient,
-                          const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error)
+void *site_table_post_message(SiteTable *site_table, uint32_t site, HttpCall call, bool patient,
+                              const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error)
 {
-    Post post = {.roster = roster, .site = site, .call = &call, .reply_type = reply_type, .arena = arena};
+    Post post = {
+        .site_table = site_table, .site = site, .call = &call, .reply_type = reply_type, .arena = arena};
     return post_persistently(&post, patient, error) ? post.reply : NULL;
 }
 
@@ -372,12 +374,12 @@ static void add_filesystem(const GArray *sites, unsigned first, struct statvfs *
     space->f_ffree += free_files;
 }
 
-void roster_statfs(Roster *roster, struct statvfs *space)
+void site_table_statfs(SiteTable *site_table, struct statvfs *space)
 {
-    LOCK(roster);
+    LOCK(site_table);
     *space = (struct statvfs){
         .f_bsize = STATFS_BLOCK_BYTES, .f_frsize = STATFS_BLOCK_BYTES, .f_namemax = MAX_NAME_BYTES};
-    for (unsigned i = 0; i < roster->sites->len; i++)
-        add_filesystem(roster->sites, i, space);
+    for (unsigned i = 0; i < site_table->sites->len; i++)
+        add_filesystem(site_table->sites, i, space);
     space->f_favail = space->f_ffree;
 }

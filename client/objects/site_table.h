@@ -6,54 +6,54 @@
 #include "client/state.h"
 #include "dcm/http.h"
 
-Roster *roster_new(const Credentials *credentials, const ClientOptions *options);
+SiteTable *site_table_new(const Credentials *credentials, const ClientOptions *options);
 
-void roster_update(Roster *roster, Atlas__SiteStatus *const *sites, size_t count);
+void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, size_t count);
 
 /* Fails if the options give a path for a site that does not exist. */
-bool roster_check_paths(Roster *roster, GError **error);
+bool site_table_check_paths(SiteTable *site_table, GError **error);
 
 /* Lasts as long as the process. */
-const char *roster_name(Roster *roster, uint32_t site);
+const char *site_table_name(SiteTable *site_table, uint32_t site);
 
 /* The host of its agent, or NULL if that has never reported. The caller frees it. */
-char *roster_host(Roster *roster, uint32_t site);
+char *site_table_host(SiteTable *site_table, uint32_t site);
 
 /* Whether the manager hears from the site, and no call to it has just timed out. */
-bool roster_is_answering(Roster *roster, uint32_t site);
+bool site_table_is_answering(SiteTable *site_table, uint32_t site);
 
-bool roster_is_on_loopback(Roster *roster, uint32_t site);
+bool site_table_is_on_loopback(SiteTable *site_table, uint32_t site);
 
 /* Higher for a site that is better to read from. */
-double roster_merit(Roster *roster, uint32_t site);
+double site_table_merit(SiteTable *site_table, uint32_t site);
 
 /* How long a site may be silent before a call to it fails. */
-int64_t roster_timeout_us(const Roster *roster);
+int64_t site_table_timeout_us(const SiteTable *site_table);
 
-double roster_free_bytes(Roster *roster, uint32_t site);
+double site_table_free_bytes(SiteTable *site_table, uint32_t site);
 
 /* Whether a file there could outgrow the site while another has room: the first soon, the second before long.
  */
-bool roster_is_nearly_full(Roster *roster, uint32_t site);
-bool roster_may_overflow(Roster *roster, uint32_t site);
+bool site_table_is_nearly_full(SiteTable *site_table, uint32_t site);
+bool site_table_may_overflow(SiteTable *site_table, uint32_t site);
 
 /* Where the site's directory would be on this machine. Returns false if it is not to be looked for. */
-bool roster_root(Roster *roster, uint32_t site, Root *root);
+bool site_table_root(SiteTable *site_table, uint32_t site, Root *root);
 
 /* Runs JRAP over the sites in `allowed` (uint32_t; empty for all) and not in `avoid` (may be NULL), and
  * counts the bytes as sent. `size` is 0 for a file that has only been opened, which counts until
- * roster_settle(). Returns 0 if there is no site. */
-uint32_t roster_choose(Roster *roster, GBytes *allowed, const GArray *avoid, uint64_t size);
-void roster_settle(Roster *roster, uint32_t site, uint64_t size);
+ * site_table_correct_bytes(). Returns 0 if there is no site. */
+uint32_t site_table_choose(SiteTable *site_table, GBytes *allowed, const GArray *avoid, uint64_t size);
+void site_table_correct_bytes(SiteTable *site_table, uint32_t site, uint64_t size);
 /* The same count for a file that the manager placed. Returns false if the site is unknown. */
-bool roster_count_new_file(Roster *roster, uint32_t site);
+bool site_table_count_new_file(SiteTable *site_table, uint32_t site);
 
 /* Calls a site's agent, riding out a restart. `call` needs its route, its request and, unless there is a
  * `reply_type`, its receiver; a stall of 0 is the client's site timeout. With `patient`, the call waits for
  * as long as the manager hears from the site. After a call has timed out, those that follow fail at once for
  * a moment, so that callers queued behind it do not each wait in turn. */
-bool roster_post(Roster *roster, uint32_t site, HttpCall call, bool patient, GError **error);
-void *roster_post_message(Roster *roster, uint32_t site, HttpCall call, bool patient,
-                          const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error);
+bool site_table_post(SiteTable *site_table, uint32_t site, HttpCall call, bool patient, GError **error);
+void *site_table_post_message(SiteTable *site_table, uint32_t site, HttpCall call, bool patient,
+                              const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error);
 
-void roster_statfs(Roster *roster, struct statvfs *space);
+void site_table_statfs(SiteTable *site_table, struct statvfs *space);

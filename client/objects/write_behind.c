@@ -51,10 +51,10 @@ static void forget_synced(WriteBehind *writer, uint64_t last_number)
     }
 }
 
-WriteBehind *write_behind_new(Roster *roster, uint32_t site, const char *path)
+WriteBehind *write_behind_new(SiteTable *site_table, uint32_t site, const char *path)
 {
     WriteBehind *writer = g_atomic_rc_box_new(WriteBehind);
-    *writer = (WriteBehind){.roster = roster, .site = site, .path = g_strdup(path)};
+    *writer = (WriteBehind){.site_table = site_table, .site = site, .path = g_strdup(path)};
     return writer;
 }
 
@@ -98,8 +98,8 @@ static bool post(WriteBehind *writer, HttpCall http, Atlas__ObjectCall call, Atl
     call.path = bytes_of(writer->path);
     http.route = ROUTE_OBJECT;
     http.request = &call;
-    const Atlas__ObjectState *reply = roster_post_message(writer->roster, writer->site, http, syncs(&call),
-                                                          &atlas__object_state__descriptor, arena, error);
+    const Atlas__ObjectState *reply = site_table_post_message(
+        writer->site_table, writer->site, http, syncs(&call), &atlas__object_state__descriptor, arena, error);
     if (reply)
         *state = *reply;
     return reply;
@@ -132,7 +132,7 @@ ssize_t agent_read(WriteBehind *writer, uint64_t session, void *buffer, size_t s
     Atlas__ObjectCall call = OBJECT_CALL(STAT, .path = bytes_of(writer->path), .session = session,
                                          .offset = offset, .length = size);
     HttpCall http = {.route = ROUTE_READ, .request = &call, .receive = fill, .context = &filled};
-    return roster_post(writer->roster, writer->site, http, false, error) ? (ssize_t)filled.size : -1;
+    return site_table_post(writer->site_table, writer->site, http, false, error) ? (ssize_t)filled.size : -1;
 }
 
 /* From here on, call each static function with the lock, unless it runs on a thread of its own. */
@@ -209,8 +209,9 @@ static bool awaits_its_turn(void *context)
     WriteBehind *writer = block->writer;
     LOCK(writer);
     const Block *first = g_queue_peek_head(&writer->sending);
-    return !writer->lost && ((first != block && !first->answered) ||
-                             clock_now_us() < writer->answered_us + roster_timeout_us(writer->roster));
+    return !writer->lost &&
+           ((first != block && !first->answered) ||
+            clock_now_us() < writer->answered_us + site_table_timeout_us(writer->site_table));
 }
 
 static void send_block(void *item)
@@ -258,7 +259,7 @@ static void renew_session(WriteBehind *writer)
     g_cond_broadcast(&writer->changed);
     if (++writer->restarts > MAX_RESTARTS && !cause)
         error_set(&cause, EIO, "the agent of site %s keeps restarting",
-                  roster_name(writer->roster, writer->site));
+                  site_table_name(writer->site_table, writer->site));
     if (cause && (!error_is(cause, EREMCHG) || writer->restarts > MAX_RESTARTS))
         lose(writer, cause);
     if (!renewed || writer->lost)
@@ -375,7 +376,8 @@ static bool may_send(WriteBehind *writer)
         if (((const Block *)item->data)->error)
             return false;
     /* What a full site refuses has crossed the link in vain. */
-    bool cramped = roster_free_bytes(writer->roster, writer->site) < SESSION_WINDOW * STREAM_BLOCK_BYTES;
+    bool cramped =
+        site_table_free_bytes(writer->site_table, writer->site) < SESSION_WINDOW * STREAM_BLOCK_BYTES;
     return writer->sending.length < (cramped || is_over_budget() ? 1 : SESSION_WINDOW);
 }
 
@@ -454,7 +456,7 @@ bool write_behind_start(WriteBehind *writer, bool create, GError **error)
         return false;
     if (!state.session)
         return fail(error, EIO, "the agent of site %s is older than this program: upgrade the daemons first",
-                    roster_name(writer->roster, writer->site));
+                    site_table_name(writer->site_table, writer->site));
     LOCK(writer);
     if (!writer->session) {
         writer->session = state.session;

@@ -15,7 +15,7 @@
 
 typedef struct WriteBehind WriteBehind;
 
-WriteBehind *write_behind_new(Roster *roster, uint32_t site, const char *path);
+WriteBehind *write_behind_new(SiteTable *site_table, uint32_t site, const char *path);
 /* Writes that have not been flushed may be lost. */
 void write_behind_close(WriteBehind *writer);
 

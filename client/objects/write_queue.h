@@ -20,7 +20,7 @@ typedef struct {
 } Block;
 
 struct WriteBehind {
-    Roster *roster;
+    SiteTable *site_table;
     uint32_t site;
     char *path;
 

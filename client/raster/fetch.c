@@ -139,8 +139,8 @@ static void post(Call *call, const char *route, const void *request)
 {
     g_autoptr(PlaneCodec) codec = call->codec = plane_codec_new();
     g_auto(PlaneStream) stream = {take_next, .context = call};
-    roster_post(
-        call->fetch->client->roster, call->site,
+    site_table_post(
+        call->fetch->client->site_table, call->site,
         (HttpCall){.route = route, .request = request, .receive = plane_stream_take, .context = &stream},
         true, &call->error);
 }
@@ -225,7 +225,7 @@ static const Atlas__ChunkPlace *choose_place(const Fetch *fetch, const Need *nee
     double merits[POLICY_MAX_REPLICAS];
     size_t count = run ? MIN(run->n_chunks, POLICY_MAX_REPLICAS) : 0;
     for (size_t i = 0, at = 0; i < count; i++) {
-        double merit = count > 1 ? roster_merit(fetch->client->roster, run->chunks[i]->site) : 0;
+        double merit = count > 1 ? site_table_merit(fetch->client->site_table, run->chunks[i]->site) : 0;
         for (at = i; at && merits[at - 1] < merit; at--) {
             ranked[at] = ranked[at - 1];
             merits[at] = merits[at - 1];
@@ -240,7 +240,7 @@ static const Atlas__ChunkPlace *choose_place(const Fetch *fetch, const Need *nee
 static void add_calls(const Fetch *fetch, uint32_t site, const GPtrArray *needs, GArray *calls)
 {
     Call model = {fetch, .site = site};
-    if (!roster_root(fetch->client->roster, site, &model.root))
+    if (!site_table_root(fetch->client->site_table, site, &model.root))
         model.root.path = NULL;
     guint length = MAX((needs->len - 1) / CALLS_PER_SITE + 1, MIN_PLANES_PER_CALL);
     for (guint i = 0, runs = 0; i < needs->len; i++) {

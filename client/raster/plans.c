@@ -10,15 +10,15 @@
 static const void *post(void *client, uint32_t site, HttpCall call,
                         const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error)
 {
-    Roster *roster = ((Client *)client)->roster;
+    SiteTable *site_table = ((Client *)client)->site_table;
     if (reply_type)
-        return roster_post_message(roster, site, call, true, reply_type, arena, error);
-    return roster_post(roster, site, call, true, error) ? client : NULL;
+        return site_table_post_message(site_table, site, call, true, reply_type, arena, error);
+    return site_table_post(site_table, site, call, true, error) ? client : NULL;
 }
 
 static bool is_on_loopback(void *client, uint32_t site)
 {
-    return roster_is_on_loopback(((Client *)client)->roster, site);
+    return site_table_is_on_loopback(((Client *)client)->site_table, site);
 }
 
 static bool read_shape(void *client, uint64_t ino, size_t most, GString *bytes, GError **error)

@@ -17,7 +17,7 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Window, window_free)
 
 Attr window_attr(Window *window);
 
-/* These are as the calls on a Spool. */
+/* These are as the calls on a ViewResult. */
 ssize_t window_read(Window *window, void *buffer, size_t size, uint64_t offset, GError **error);
 bool window_lend(Window *window, uint64_t offset, size_t size, Borrower borrow, void *context,
                  GError **error);

@@ -18,16 +18,16 @@ typedef struct {
 } Held;
 
 /* A pack never changes, so any replica of it will do for as long as it is open. */
-struct Stock {
+struct OpenPackCache {
     GRWLock lock;
     GHashTable *packs;
 };
 
-Stock *stock_new(void)
+OpenPackCache *open_pack_cache_new(void)
 {
-    Stock *stock = g_new(Stock, 1);
-    *stock = (Stock){.packs = g_hash_table_new(g_int64_hash, g_int64_equal)};
-    return stock;
+    OpenPackCache *open_packs = g_new(OpenPackCache, 1);
+    *open_packs = (OpenPackCache){.packs = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    return open_packs;
 }
 
 static void free_held(void *data)
@@ -36,45 +36,46 @@ static void free_held(void *data)
     replica_free(held->replica);
 }
 
-static bool lacks(const Stock *stock, uint64_t pack)
+static bool lacks(const OpenPackCache *open_packs, uint64_t pack)
 {
-    return g_hash_table_size(stock->packs) < MAX_PACKS && !g_hash_table_contains(stock->packs, &pack);
+    return g_hash_table_size(open_packs->packs) < MAX_PACKS &&
+           !g_hash_table_contains(open_packs->packs, &pack);
 }
 
-void stock_add(Client *client, const Attr *attr)
+void open_pack_cache_add(Client *client, const Attr *attr)
 {
-    Stock *stock = client->stock;
+    OpenPackCache *open_packs = client->open_packs;
     Location location = attr->location;
-    g_rw_lock_reader_lock(&stock->lock);
-    bool wanted = lacks(stock, location.object);
-    g_rw_lock_reader_unlock(&stock->lock);
+    g_rw_lock_reader_lock(&open_packs->lock);
+    bool wanted = lacks(open_packs, location.object);
+    g_rw_lock_reader_unlock(&open_packs->lock);
     Replica *replica = NULL;
     for (size_t i = 0; wanted && location.site && !replica; i++) {
-        replica = replica_open_direct(client->roster, &location, NULL, REPLICA_READ, NULL);
+        replica = replica_open_direct(client->site_table, &location, NULL, REPLICA_READ, NULL);
         location.site = i < MAX_SPARES ? location.spares[i].site : 0;
         location.tag = i < MAX_SPARES ? location.spares[i].tag : 0;
     }
     if (!replica)
         return;
     Held *held = g_memdup2(&(Held){location.object, replica, clock_now_us()}, sizeof(Held));
-    g_rw_lock_writer_lock(&stock->lock);
-    wanted = lacks(stock, held->pack);
+    g_rw_lock_writer_lock(&open_packs->lock);
+    wanted = lacks(open_packs, held->pack);
     if (wanted)
-        g_hash_table_insert(stock->packs, &held->pack, held);
-    g_rw_lock_writer_unlock(&stock->lock);
+        g_hash_table_insert(open_packs->packs, &held->pack, held);
+    g_rw_lock_writer_unlock(&open_packs->lock);
     if (!wanted)
         free_held(held);
 }
 
-bool stock_read(Client *client, const Attr *attr, void *buffer)
+bool open_pack_cache_read(Client *client, const Attr *attr, void *buffer)
 {
-    g_autoptr(GRWLockReaderLocker) locker = g_rw_lock_reader_locker_new(&client->stock->lock);
-    const Held *held = g_hash_table_lookup(client->stock->packs, &attr->location.object);
+    g_autoptr(GRWLockReaderLocker) locker = g_rw_lock_reader_locker_new(&client->open_packs->lock);
+    const Held *held = g_hash_table_lookup(client->open_packs->packs, &attr->location.object);
     return held && preadv2(replica_fd(held->replica), &(struct iovec){buffer, attr->size}, 1,
                            attr->location.pack_start, RWF_NOWAIT) == (ssize_t)attr->size;
 }
 
-bool stock_peek_root(Client *client, Attr *attr)
+bool open_pack_cache_peek_root(Client *client, Attr *attr)
 {
     Answer answer = {0};
     bool known = cache_get(client->cache, ROOT_INO, &answer, NULL);
@@ -82,13 +83,13 @@ bool stock_peek_root(Client *client, Attr *attr)
     return known;
 }
 
-void stock_expire(Stock *stock)
+void open_pack_cache_expire(OpenPackCache *open_packs)
 {
     /* Closing may wait, so they are freed once the lock has gone. */
     g_autoptr(GPtrArray) old = g_ptr_array_new_with_free_func(free_held);
-    g_autoptr(GRWLockWriterLocker) locker = g_rw_lock_writer_locker_new(&stock->lock);
+    g_autoptr(GRWLockWriterLocker) locker = g_rw_lock_writer_locker_new(&open_packs->lock);
     GHashTableIter iterator;
-    g_hash_table_iter_init(&iterator, stock->packs);
+    g_hash_table_iter_init(&iterator, open_packs->packs);
     for (Held *held = NULL; g_hash_table_iter_next(&iterator, NULL, (void **)&held);) {
         if (clock_now_us() - held->opened_us > KEEP_US) {
             g_ptr_array_add(old, held);

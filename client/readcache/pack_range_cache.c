@@ -35,7 +35,7 @@ typedef struct {
 } Shelf;
 
 typedef struct {
-    Spans *spans;
+    PackRangeCache *pack_ranges;
     Shelf *shelf;
     PackSpan span;
     uint8_t *data; /* NULL once it is in the file */
@@ -45,8 +45,8 @@ typedef struct {
     GList link, age;
 } Piece;
 
-struct Spans {
-    Roster *roster;
+struct PackRangeCache {
+    SiteTable *site_table;
     const char *directory;
     GMutex lock;
     GCond arrived;
@@ -61,16 +61,17 @@ struct Spans {
     int64_t used_us;
 };
 
-#define LOCK(spans) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(spans)->lock)
+#define LOCK(pack_ranges) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(pack_ranges)->lock)
 
-Spans *spans_new(Roster *roster, const char *directory)
+PackRangeCache *pack_range_cache_new(SiteTable *site_table, const char *directory)
 {
-    Spans *spans = g_new(Spans, 1);
-    *spans = (Spans){.roster = roster,
-                     .directory = directory,
-                     .file = -1,
-                     .shelves = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL)};
-    return spans;
+    PackRangeCache *pack_ranges = g_new(PackRangeCache, 1);
+    *pack_ranges =
+        (PackRangeCache){.site_table = site_table,
+                         .directory = directory,
+                         .file = -1,
+                         .shelves = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL)};
+    return pack_ranges;
 }
 
 static uint32_t length_of(const PackSpan *span)
@@ -78,61 +79,63 @@ static uint32_t length_of(const PackSpan *span)
     return span->end - span->start;
 }
 
-static void free_data(Spans *spans, Piece *piece)
+static void free_data(PackRangeCache *pack_ranges, Piece *piece)
 {
     if (piece->here)
-        g_queue_unlink(&spans->ages, &piece->age);
-    spans->bytes -= OVERHEAD_BYTES + length_of(&piece->span);
+        g_queue_unlink(&pack_ranges->ages, &piece->age);
+    pack_ranges->bytes -= OVERHEAD_BYTES + length_of(&piece->span);
     g_clear_pointer(&piece->data, g_free);
 }
 
-static void drop(Spans *spans, Piece *piece)
+static void drop(PackRangeCache *pack_ranges, Piece *piece)
 {
     g_queue_unlink(&piece->shelf->pieces, &piece->link);
     if (!piece->shelf->pieces.length)
-        g_hash_table_remove(spans->shelves, piece->shelf);
+        g_hash_table_remove(pack_ranges->shelves, piece->shelf);
     if (piece->data)
-        free_data(spans, piece);
+        free_data(pack_ranges, piece);
     else
-        g_queue_unlink(&spans->filed, &piece->age);
+        g_queue_unlink(&pack_ranges->filed, &piece->age);
     g_free(piece);
 }
 
-static void drop_filed_within(Spans *spans, uint64_t start, uint64_t end)
+static void drop_filed_within(PackRangeCache *pack_ranges, uint64_t start, uint64_t end)
 {
-    for (Piece *oldest = NULL; (oldest = g_queue_peek_head(&spans->filed)) && oldest->file_offset >= start &&
-                               oldest->file_offset < end;)
-        drop(spans, oldest);
+    for (Piece *oldest = NULL; (oldest = g_queue_peek_head(&pack_ranges->filed)) &&
+                               oldest->file_offset >= start && oldest->file_offset < end;)
+        drop(pack_ranges, oldest);
 }
 
-static void move_to_file(Spans *spans, Piece *piece)
+static void move_to_file(PackRangeCache *pack_ranges, Piece *piece)
 {
     struct statvfs space;
-    if (spans->file < 0 && spans->directory && (spans->file = io_open_scratch(spans->directory, NULL)) >= 0)
-        spans->file_bytes = fstatvfs(spans->file, &space) == 0
-                                ? MIN(MAX_FILE_BYTES, space.f_bavail * space.f_frsize / FREE_SPACE_DIVISOR)
-                                : 0;
+    if (pack_ranges->file < 0 && pack_ranges->directory &&
+        (pack_ranges->file = io_open_scratch(pack_ranges->directory, NULL)) >= 0)
+        pack_ranges->file_bytes =
+            fstatvfs(pack_ranges->file, &space) == 0
+                ? MIN(MAX_FILE_BYTES, space.f_bavail * space.f_frsize / FREE_SPACE_DIVISOR)
+                : 0;
     /* The overhead bounds how many there can be. */
     uint64_t room = MAX(piece->size, OVERHEAD_BYTES);
-    if (spans->file_offset + room > spans->file_bytes) {
-        drop_filed_within(spans, spans->file_offset, UINT64_MAX);
-        spans->file_offset = 0;
+    if (pack_ranges->file_offset + room > pack_ranges->file_bytes) {
+        drop_filed_within(pack_ranges, pack_ranges->file_offset, UINT64_MAX);
+        pack_ranges->file_offset = 0;
     }
-    drop_filed_within(spans, spans->file_offset, spans->file_offset + room);
-    if (spans->file < 0 || room > spans->file_bytes ||
-        !io_write_at(spans->file, piece->data, piece->size, spans->file_offset, NULL)) {
-        drop(spans, piece);
+    drop_filed_within(pack_ranges, pack_ranges->file_offset, pack_ranges->file_offset + room);
+    if (pack_ranges->file < 0 || room > pack_ranges->file_bytes ||
+        !io_write_at(pack_ranges->file, piece->data, piece->size, pack_ranges->file_offset, NULL)) {
+        drop(pack_ranges, piece);
         return;
     }
-    free_data(spans, piece);
-    piece->file_offset = spans->file_offset;
-    spans->file_offset += room;
-    g_queue_push_tail_link(&spans->filed, &piece->age);
+    free_data(pack_ranges, piece);
+    piece->file_offset = pack_ranges->file_offset;
+    pack_ranges->file_offset += room;
+    g_queue_push_tail_link(&pack_ranges->filed, &piece->age);
 }
 
-static Piece *find(Spans *spans, const PackSpan *wanted)
+static Piece *find(PackRangeCache *pack_ranges, const PackSpan *wanted)
 {
-    const Shelf *shelf = g_hash_table_lookup(spans->shelves, &wanted->pack);
+    const Shelf *shelf = g_hash_table_lookup(pack_ranges->shelves, &wanted->pack);
     for (const GList *item = shelf ? shelf->pieces.head : NULL; item; item = item->next) {
         Piece *piece = item->data;
         if (piece->span.start <= wanted->start &&
@@ -142,54 +145,56 @@ static Piece *find(Spans *spans, const PackSpan *wanted)
     return NULL;
 }
 
-static Piece *add(Spans *spans, const PackSpan *span)
+static Piece *add(PackRangeCache *pack_ranges, const PackSpan *span)
 {
-    spans->bytes += OVERHEAD_BYTES + length_of(span);
-    while (spans->bytes > MAX_BYTES && spans->ages.head)
-        move_to_file(spans, spans->ages.head->data);
-    Shelf *shelf = g_hash_table_lookup(spans->shelves, &span->pack);
+    pack_ranges->bytes += OVERHEAD_BYTES + length_of(span);
+    while (pack_ranges->bytes > MAX_BYTES && pack_ranges->ages.head)
+        move_to_file(pack_ranges, pack_ranges->ages.head->data);
+    Shelf *shelf = g_hash_table_lookup(pack_ranges->shelves, &span->pack);
     if (!shelf)
-        g_hash_table_add(spans->shelves, shelf = g_memdup2(&(Shelf){.pack = span->pack}, sizeof(Shelf)));
+        g_hash_table_add(pack_ranges->shelves,
+                         shelf = g_memdup2(&(Shelf){.pack = span->pack}, sizeof(Shelf)));
     Piece *piece = g_new(Piece, 1);
-    *piece = (Piece){spans, shelf, *span, g_malloc(length_of(span)), .link.data = piece, .age.data = piece};
+    *piece =
+        (Piece){pack_ranges, shelf, *span, g_malloc(length_of(span)), .link.data = piece, .age.data = piece};
     g_queue_push_head_link(&shelf->pieces, &piece->link);
     return piece;
 }
 
-static void note_use(Spans *spans)
+static void note_use(PackRangeCache *pack_ranges)
 {
-    spans->uses++;
-    spans->used_us = clock_now_us();
+    pack_ranges->uses++;
+    pack_ranges->used_us = clock_now_us();
 }
 
-static bool copy(Spans *spans, const PackSpan *wanted, void *buffer)
+static bool copy(PackRangeCache *pack_ranges, const PackSpan *wanted, void *buffer)
 {
     Piece *piece = NULL;
-    while ((piece = find(spans, wanted)) && piece->span.start + piece->size < wanted->end)
-        g_cond_wait(&spans->arrived, &spans->lock);
+    while ((piece = find(pack_ranges, wanted)) && piece->span.start + piece->size < wanted->end)
+        g_cond_wait(&pack_ranges->arrived, &pack_ranges->lock);
     if (!piece)
         return false;
     uint32_t offset = wanted->start - piece->span.start;
     if (piece->data) {
         memcpy(buffer, piece->data + offset, length_of(wanted));
-    } else if (io_read_at(spans->file, buffer, length_of(wanted), piece->file_offset + offset, NULL) !=
+    } else if (io_read_at(pack_ranges->file, buffer, length_of(wanted), piece->file_offset + offset, NULL) !=
                length_of(wanted)) {
-        drop(spans, piece);
+        drop(pack_ranges, piece);
         return false;
     }
     if (piece->here && piece->data) {
-        g_queue_unlink(&spans->ages, &piece->age);
-        g_queue_push_tail_link(&spans->ages, &piece->age);
+        g_queue_unlink(&pack_ranges->ages, &piece->age);
+        g_queue_push_tail_link(&pack_ranges->ages, &piece->age);
     }
     piece->shelf->hits++;
-    note_use(spans);
+    note_use(pack_ranges);
     return true;
 }
 
-bool spans_copy(Spans *spans, const PackSpan *wanted, void *buffer)
+bool pack_range_cache_copy(PackRangeCache *pack_ranges, const PackSpan *wanted, void *buffer)
 {
-    LOCK(spans);
-    return copy(spans, wanted, buffer);
+    LOCK(pack_ranges);
+    return copy(pack_ranges, wanted, buffer);
 }
 
 static bool receive(const void *data, size_t size, void *context, GError **error)
@@ -198,9 +203,9 @@ static bool receive(const void *data, size_t size, void *context, GError **error
     if (size > length_of(&piece->span) - piece->size)
         return fail(error, EPROTO, "the site sent more than was asked for");
     memcpy(piece->data + piece->size, data, size);
-    LOCK(piece->spans);
+    LOCK(piece->pack_ranges);
     piece->size += (uint32_t)size;
-    g_cond_broadcast(&piece->spans->arrived);
+    g_cond_broadcast(&piece->pack_ranges->arrived);
     return true;
 }
 
@@ -211,25 +216,26 @@ static bool fetch(Piece *piece, GError **error)
     Atlas__ObjectCall request =
         OBJECT_CALL(STAT, .path = bytes_of(path.text), .offset = span->start, .length = length_of(span));
     HttpCall call = {.route = ROUTE_READ, .request = &request, .receive = receive, .context = piece};
-    return roster_post(piece->spans->roster, span->site, call, false, error);
+    return site_table_post(piece->pack_ranges->site_table, span->site, call, false, error);
 }
 
-static void arrive(Spans *spans, Piece *piece, bool whole)
+static void arrive(PackRangeCache *pack_ranges, Piece *piece, bool whole)
 {
     piece->here = whole;
     if (whole)
-        g_queue_push_tail_link(&spans->ages, &piece->age);
+        g_queue_push_tail_link(&pack_ranges->ages, &piece->age);
     else
-        drop(spans, piece);
-    note_use(spans);
-    g_cond_broadcast(&spans->arrived);
+        drop(pack_ranges, piece);
+    note_use(pack_ranges);
+    g_cond_broadcast(&pack_ranges->arrived);
 }
 
-bool spans_read(Spans *spans, const PackSpan *wanted, const PackSpan *around, void *buffer, GError **error)
+bool pack_range_cache_read(PackRangeCache *pack_ranges, const PackSpan *wanted, const PackSpan *around,
+                           void *buffer, GError **error)
 {
-    g_mutex_lock(&spans->lock);
-    Piece *piece = copy(spans, wanted, buffer) ? NULL : add(spans, around);
-    g_mutex_unlock(&spans->lock);
+    g_mutex_lock(&pack_ranges->lock);
+    Piece *piece = copy(pack_ranges, wanted, buffer) ? NULL : add(pack_ranges, around);
+    g_mutex_unlock(&pack_ranges->lock);
     if (!piece)
         return true;
     g_autoptr(GError) cause = NULL;
@@ -238,39 +244,40 @@ bool spans_read(Spans *spans, const PackSpan *wanted, const PackSpan *around, vo
         memcpy(buffer, piece->data + (wanted->start - around->start), length_of(wanted));
     else
         error_set(error, EIO, "%s on site %s: %s", object_path(wanted->pack, wanted->tag).text,
-                  roster_name(spans->roster, wanted->site), cause ? cause->message : "it ends early");
-    LOCK(spans);
-    arrive(spans, piece, whole);
+                  site_table_name(pack_ranges->site_table, wanted->site),
+                  cause ? cause->message : "it ends early");
+    LOCK(pack_ranges);
+    arrive(pack_ranges, piece, whole);
     return whole;
 }
 
 static void fetch_foreseen(void *item)
 {
     Piece *piece = item;
-    Spans *spans = piece->spans;
+    PackRangeCache *pack_ranges = piece->pack_ranges;
     g_autoptr(GError) ignored = NULL;
     bool whole = fetch(piece, &ignored);
-    LOCK(spans);
-    spans->foreseen--;
-    spans->foreseen_bytes -= length_of(&piece->span);
-    arrive(spans, piece, whole);
+    LOCK(pack_ranges);
+    pack_ranges->foreseen--;
+    pack_ranges->foreseen_bytes -= length_of(&piece->span);
+    arrive(pack_ranges, piece, whole);
 }
 
-void spans_foresee(Spans *spans, const PackSpan *span)
+void pack_range_cache_prefetch(PackRangeCache *pack_ranges, const PackSpan *span)
 {
-    LOCK(spans);
-    if (!length_of(span) || length_of(span) > SPAN_MAX_BYTES || spans->foreseen == MAX_FORESEEN ||
-        spans->foreseen_bytes + length_of(span) > MAX_FORESEEN_BYTES || find(spans, span))
+    LOCK(pack_ranges);
+    if (!length_of(span) || length_of(span) > SPAN_MAX_BYTES || pack_ranges->foreseen == MAX_FORESEEN ||
+        pack_ranges->foreseen_bytes + length_of(span) > MAX_FORESEEN_BYTES || find(pack_ranges, span))
         return;
-    spans->foreseen++;
-    spans->foreseen_bytes += length_of(span);
-    parallel_start(fetch_foreseen, add(spans, span));
+    pack_ranges->foreseen++;
+    pack_ranges->foreseen_bytes += length_of(span);
+    parallel_start(fetch_foreseen, add(pack_ranges, span));
 }
 
-PackSpan spans_window(Spans *spans, const PackSpan *file)
+PackSpan pack_range_cache_window(PackRangeCache *pack_ranges, const PackSpan *file)
 {
-    LOCK(spans);
-    Shelf *shelf = g_hash_table_lookup(spans->shelves, &file->pack);
+    LOCK(pack_ranges);
+    Shelf *shelf = g_hash_table_lookup(pack_ranges->shelves, &file->pack);
     uint32_t bytes = FIRST_WINDOW_BYTES;
     if (shelf) {
         if (shelf->hits >= HITS_TO_GROW)
@@ -280,21 +287,21 @@ PackSpan spans_window(Spans *spans, const PackSpan *file)
     }
     /* A reader that is going forward has what lies just before. */
     PackSpan window = *file;
-    bool forward = find(spans, &(PackSpan){file->pack, .start = file->start - 1, .end = file->start});
+    bool forward = find(pack_ranges, &(PackSpan){file->pack, .start = file->start - 1, .end = file->start});
     window.start -= forward ? 0 : MIN(window.start, bytes / 4);
     window.end = MAX(window.end, window.start + bytes);
     return window;
 }
 
-uint64_t spans_expire(Spans *spans)
+uint64_t pack_range_cache_expire(PackRangeCache *pack_ranges)
 {
-    LOCK(spans);
-    for (; spans->ages.head && clock_now_us() - spans->used_us > IDLE_US; spans->uses++)
-        move_to_file(spans, spans->ages.head->data);
-    if (clock_now_us() - spans->used_us > FILE_IDLE_US) {
-        drop_filed_within(spans, 0, UINT64_MAX);
-        fd_clear(&spans->file);
-        spans->file_offset = 0;
+    LOCK(pack_ranges);
+    for (; pack_ranges->ages.head && clock_now_us() - pack_ranges->used_us > IDLE_US; pack_ranges->uses++)
+        move_to_file(pack_ranges, pack_ranges->ages.head->data);
+    if (clock_now_us() - pack_ranges->used_us > FILE_IDLE_US) {
+        drop_filed_within(pack_ranges, 0, UINT64_MAX);
+        fd_clear(&pack_ranges->file);
+        pack_ranges->file_offset = 0;
     }
-    return spans->uses;
+    return pack_ranges->uses;
 }

@@ -15,19 +15,20 @@ typedef struct {
 } PackSpan;
 
 /* What does not fit in memory goes to a nameless file in `directory`, unless that is NULL. */
-Spans *spans_new(Roster *roster, const char *directory);
+PackRangeCache *pack_range_cache_new(SiteTable *site_table, const char *directory);
 
 /* Copies the bytes if they are here or on their way. */
-bool spans_copy(Spans *spans, const PackSpan *wanted, void *buffer);
+bool pack_range_cache_copy(PackRangeCache *pack_ranges, const PackSpan *wanted, void *buffer);
 
 /* The same, fetching `around` for them if need be. It may reach past the end of the pack. Fails with EIO. */
-bool spans_read(Spans *spans, const PackSpan *wanted, const PackSpan *around, void *buffer, GError **error);
+bool pack_range_cache_read(PackRangeCache *pack_ranges, const PackSpan *wanted, const PackSpan *around,
+                           void *buffer, GError **error);
 
 /* Starts fetching one that is not here. */
-void spans_foresee(Spans *spans, const PackSpan *span);
+void pack_range_cache_prefetch(PackRangeCache *pack_ranges, const PackSpan *span);
 
 /* What to fetch for a file that has no group: the more, the better that has paid in its pack. */
-PackSpan spans_window(Spans *spans, const PackSpan *file);
+PackSpan pack_range_cache_window(PackRangeCache *pack_ranges, const PackSpan *file);
 
-/* As bodies_expire(). */
-uint64_t spans_expire(Spans *spans);
+/* As small_file_cache_expire(). */
+uint64_t pack_range_cache_expire(PackRangeCache *pack_ranges);

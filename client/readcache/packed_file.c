@@ -23,10 +23,10 @@ ssize_t packed_read(Client *client, Extents *extents, const Attr *attr, void *bu
     bool by_group = replica.tile && client->options.cache_directory;
     if (by_group)
         tiles_note_read(client->tiles, replica.site);
-    if (spans_copy(client->spans, &wanted, buffer))
+    if (pack_range_cache_copy(client->pack_ranges, &wanted, buffer))
         return (ssize_t)size;
     PackSpan around = by_group && tiles_find_group(client->tiles, attr->ino, &file)
                           ? file
-                          : spans_window(client->spans, &file);
-    return spans_read(client->spans, &wanted, &around, buffer, error) ? (ssize_t)size : -1;
+                          : pack_range_cache_window(client->pack_ranges, &file);
+    return pack_range_cache_read(client->pack_ranges, &wanted, &around, buffer, error) ? (ssize_t)size : -1;
 }

@@ -29,7 +29,7 @@ typedef struct {
     GList age;
 } Body;
 
-struct Bodies {
+struct SmallFileCache {
     Client *client;
     GMutex lock;
     GHashTable *table;
@@ -43,76 +43,76 @@ struct Bodies {
 };
 
 typedef struct {
-    Bodies *bodies;
+    SmallFileCache *small_files;
     uint32_t site;
     bool wanted;
     GArray *attrs;
     GError *error;
 } Fetch;
 
-#define LOCK(bodies) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(bodies)->lock)
+#define LOCK(small_files) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(small_files)->lock)
 
-Bodies *bodies_new(Client *client)
+SmallFileCache *small_file_cache_new(Client *client)
 {
-    Bodies *bodies = g_new(Bodies, 1);
-    *bodies = (Bodies){.client = client, .table = g_hash_table_new(g_int64_hash, g_int64_equal)};
-    return bodies;
+    SmallFileCache *small_files = g_new(SmallFileCache, 1);
+    *small_files = (SmallFileCache){.client = client, .table = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    return small_files;
 }
 
-static void drop(Bodies *bodies, Body *body)
+static void drop(SmallFileCache *small_files, Body *body)
 {
-    g_hash_table_remove(bodies->table, &body->object);
-    g_queue_unlink(&bodies->ages, &body->age);
-    bodies->bytes -= OVERHEAD_BYTES + g_bytes_get_size(body->bytes);
+    g_hash_table_remove(small_files->table, &body->object);
+    g_queue_unlink(&small_files->ages, &body->age);
+    small_files->bytes -= OVERHEAD_BYTES + g_bytes_get_size(body->bytes);
     g_bytes_unref(body->bytes);
     g_free(body);
 }
 
-static void note_use(Bodies *bodies)
+static void note_use(SmallFileCache *small_files)
 {
-    bodies->uses++;
-    bodies->used_us = clock_now_us();
+    small_files->uses++;
+    small_files->used_us = clock_now_us();
 }
 
-void bodies_put(Bodies *bodies, const Location *location, GBytes *bytes)
+void small_file_cache_put(SmallFileCache *small_files, const Location *location, GBytes *bytes)
 {
-    LOCK(bodies);
-    Body *body = g_hash_table_lookup(bodies->table, &location->object);
+    LOCK(small_files);
+    Body *body = g_hash_table_lookup(small_files->table, &location->object);
     if (body)
-        drop(bodies, body);
+        drop(small_files, body);
     body = g_new(Body, 1);
     *body = (Body){location->object, location->generation, g_bytes_ref(bytes), {.data = body}};
-    g_hash_table_insert(bodies->table, &body->object, body);
-    g_queue_push_tail_link(&bodies->ages, &body->age);
-    bodies->bytes += OVERHEAD_BYTES + g_bytes_get_size(bytes);
-    while (bodies->bytes > MAX_BYTES)
-        drop(bodies, bodies->ages.head->data);
-    note_use(bodies);
+    g_hash_table_insert(small_files->table, &body->object, body);
+    g_queue_push_tail_link(&small_files->ages, &body->age);
+    small_files->bytes += OVERHEAD_BYTES + g_bytes_get_size(bytes);
+    while (small_files->bytes > MAX_BYTES)
+        drop(small_files, small_files->ages.head->data);
+    note_use(small_files);
 }
 
-static const Body *find(Bodies *bodies, const Location *location)
+static const Body *find(SmallFileCache *small_files, const Location *location)
 {
-    const Body *body = g_hash_table_lookup(bodies->table, &location->object);
+    const Body *body = g_hash_table_lookup(small_files->table, &location->object);
     return body && body->generation == location->generation ? body : NULL;
 }
 
-GBytes *bodies_get(Bodies *bodies, const Location *location)
+GBytes *small_file_cache_get(SmallFileCache *small_files, const Location *location)
 {
-    LOCK(bodies);
-    const Body *body = find(bodies, location);
+    LOCK(small_files);
+    const Body *body = find(small_files, location);
     if (!body)
         return NULL;
-    bodies->hits++;
-    note_use(bodies);
+    small_files->hits++;
+    note_use(small_files);
     return g_bytes_ref(body->bytes);
 }
 
-uint64_t bodies_expire(Bodies *bodies)
+uint64_t small_file_cache_expire(SmallFileCache *small_files)
 {
-    LOCK(bodies);
-    for (; bodies->ages.head && clock_now_us() - bodies->used_us > IDLE_US; bodies->uses++)
-        drop(bodies, bodies->ages.head->data);
-    return bodies->uses;
+    LOCK(small_files);
+    for (; small_files->ages.head && clock_now_us() - small_files->used_us > IDLE_US; small_files->uses++)
+        drop(small_files, small_files->ages.head->data);
+    return small_files->uses;
 }
 
 static void fetch_from_site(void *item)
@@ -130,13 +130,14 @@ static void fetch_from_site(void *item)
     }
     HttpCall call = {
         .route = ROUTE_FETCH, .request = request, .stall_us = fetch->wanted ? 0 : NEIGHBOUR_STALL_US};
-    const Atlas__Bundle *reply = roster_post_message(fetch->bodies->client->roster, fetch->site, call, false,
-                                                     &atlas__bundle__descriptor, arena, &fetch->error);
+    const Atlas__Bundle *reply =
+        site_table_post_message(fetch->small_files->client->site_table, fetch->site, call, false,
+                                &atlas__bundle__descriptor, arena, &fetch->error);
     for (unsigned i = 0; reply && i < MIN(reply->n_parcels, fetch->attrs->len); i++) {
         const Atlas__Parcel *parcel = reply->parcels[i];
         g_autoptr(GBytes) bytes = g_bytes_new(parcel->data.data, parcel->data.len);
         if (parcel->found)
-            bodies_put(fetch->bodies, &g_array_index(fetch->attrs, Attr, i).location, bytes);
+            small_file_cache_put(fetch->small_files, &g_array_index(fetch->attrs, Attr, i).location, bytes);
     }
 }
 
@@ -147,7 +148,7 @@ static void clear_fetch(void *data)
     g_clear_error(&fetch->error);
 }
 
-static void add_to_fetches(Bodies *bodies, GArray *fetches, const Attr *attr)
+static void add_to_fetches(SmallFileCache *small_files, GArray *fetches, const Attr *attr)
 {
     unsigned i = 0;
     while (i < fetches->len && g_array_index(fetches, Fetch, i).site != attr->location.site)
@@ -155,65 +156,68 @@ static void add_to_fetches(Bodies *bodies, GArray *fetches, const Attr *attr)
     if (i == fetches->len)
         g_array_append_vals(
             fetches,
-            &(Fetch){bodies, attr->location.site, i == 0, g_array_new(FALSE, FALSE, sizeof(Attr)), NULL}, 1);
+            &(Fetch){small_files, attr->location.site, i == 0, g_array_new(FALSE, FALSE, sizeof(Attr)), NULL},
+            1);
     g_array_append_vals(g_array_index(fetches, Fetch, i).attrs, attr, 1);
 }
 
-static unsigned next_window(Bodies *bodies, uint64_t dir, unsigned total)
+static unsigned next_window(SmallFileCache *small_files, uint64_t dir, unsigned total)
 {
-    LOCK(bodies);
-    bool paying = dir == bodies->dir && (total <= SMALL_DIRECTORY || bodies->hits >= bodies->window / 2);
-    bodies->window = paying ? MIN(bodies->window * WINDOW_GROWTH, MAX_WINDOW) : FIRST_WINDOW;
-    bodies->dir = dir;
-    bodies->hits = 0;
-    return bodies->window;
+    LOCK(small_files);
+    bool paying =
+        dir == small_files->dir && (total <= SMALL_DIRECTORY || small_files->hits >= small_files->window / 2);
+    small_files->window = paying ? MIN(small_files->window * WINDOW_GROWTH, MAX_WINDOW) : FIRST_WINDOW;
+    small_files->dir = dir;
+    small_files->hits = 0;
+    return small_files->window;
 }
 
-static void prefer_best(Roster *roster, Location *location)
+static void prefer_best(SiteTable *site_table, Location *location)
 {
     for (size_t i = 0; i < MAX_SPARES && location->spares[i].site; i++) {
-        if (roster_merit(roster, location->spares[i].site) > roster_merit(roster, location->site)) {
+        if (site_table_merit(site_table, location->spares[i].site) >
+            site_table_merit(site_table, location->site)) {
             location->site = location->spares[i].site;
             location->tag = location->spares[i].tag;
         }
     }
 }
 
-static void add_neighbours(Bodies *bodies, GArray *fetches, uint64_t ino)
+static void add_neighbours(SmallFileCache *small_files, GArray *fetches, uint64_t ino)
 {
-    Client *client = bodies->client;
+    Client *client = small_files->client;
     g_autoptr(GArray) attrs = g_array_new(FALSE, FALSE, sizeof(Attr));
     unsigned total = 0;
     uint64_t dir = cache_neighbours(client->cache, ino, 0, attrs, &total);
     if (!dir)
         return;
-    cache_neighbours(client->cache, ino, next_window(bodies, dir, total), attrs, &total);
-    LOCK(bodies);
+    cache_neighbours(client->cache, ino, next_window(small_files, dir, total), attrs, &total);
+    LOCK(small_files);
     uint64_t bytes = 0;
     for (unsigned i = 0; i < attrs->len && bytes < MAX_FETCH_BYTES; i++) {
         Attr *attr = &g_array_index(attrs, Attr, i);
-        prefer_best(client->roster, &attr->location);
+        prefer_best(client->site_table, &attr->location);
         if (attr->size && attr->size <= BODY_MAX_FETCHED_BYTES && !attr->location.irregular &&
-            !attr->location.pack_start && !find(bodies, &attr->location) &&
-            roster_is_answering(client->roster, attr->location.site)) {
-            add_to_fetches(bodies, fetches, attr);
+            !attr->location.pack_start && !find(small_files, &attr->location) &&
+            site_table_is_answering(client->site_table, attr->location.site)) {
+            add_to_fetches(small_files, fetches, attr);
             bytes += attr->size;
         }
     }
 }
 
-GBytes *bodies_fetch(Bodies *bodies, const Attr *attr, GError **error)
+GBytes *small_file_cache_fetch(SmallFileCache *small_files, const Attr *attr, GError **error)
 {
-    GBytes *body = bodies_get(bodies, &attr->location);
+    GBytes *body = small_file_cache_get(small_files, &attr->location);
     if (body)
         return body;
     g_autoptr(GArray) fetches = g_array_new(FALSE, FALSE, sizeof(Fetch));
     g_array_set_clear_func(fetches, clear_fetch);
-    add_to_fetches(bodies, fetches, attr);
-    add_neighbours(bodies, fetches, attr->ino);
+    add_to_fetches(small_files, fetches, attr);
+    add_neighbours(small_files, fetches, attr->ino);
     parallel_each(fetch_from_site, fetches->data, fetches->len, sizeof(Fetch), fetches->len);
     Fetch *own = &g_array_index(fetches, Fetch, 0);
     if (own->error)
         error_set(error, EIO, "%s", own->error->message);
-    return own->error ? NULL : bodies_get(bodies, &attr->location);
+    return own->error ? NULL : small_file_cache_get(small_files, &attr->location);
 }

@@ -9,17 +9,17 @@
 
 #define BODY_MAX_FETCHED_BYTES (256 * KIB)
 
-Bodies *bodies_new(Client *client);
+SmallFileCache *small_file_cache_new(Client *client);
 
-void bodies_put(Bodies *bodies, const Location *location, GBytes *bytes);
+void small_file_cache_put(SmallFileCache *small_files, const Location *location, GBytes *bytes);
 
 /* A new reference, or NULL. */
-GBytes *bodies_get(Bodies *bodies, const Location *location);
+GBytes *small_file_cache_get(SmallFileCache *small_files, const Location *location);
 
 /* The same, fetching it with its neighbours if need be. NULL with no error if the object is not as `attr`
  * says. */
-GBytes *bodies_fetch(Bodies *bodies, const Attr *attr, GError **error);
+GBytes *small_file_cache_fetch(SmallFileCache *small_files, const Attr *attr, GError **error);
 
 /* Drops them all if none has been used for some seconds. Returns a number that differs after any use or drop.
  */
-uint64_t bodies_expire(Bodies *bodies);
+uint64_t small_file_cache_expire(SmallFileCache *small_files);

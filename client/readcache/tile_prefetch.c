@@ -178,19 +178,19 @@ static bool covers(const Atlas__TileMap *map, int64_t x, int64_t y)
 /* The replica on the best site that tiles are read from. Its site is 0 if there is none. */
 static PackSpan best_replica(const Tiles *tiles, const Atlas__Extent *pack)
 {
-    Roster *roster = tiles->client->roster;
+    SiteTable *site_table = tiles->client->site_table;
     PackSpan best = {.pack = pack->object};
     for (size_t i = 0; i < pack->n_replicas; i++) {
         uint32_t site = pack->replicas[i]->site;
         if (ids_contain((const uint32_t *)tiles->sites->data, tiles->sites->len, site) &&
-            roster_is_answering(roster, site) &&
-            (!best.site || roster_merit(roster, site) > roster_merit(roster, best.site)))
+            site_table_is_answering(site_table, site) &&
+            (!best.site || site_table_merit(site_table, site) > site_table_merit(site_table, best.site)))
             best = (PackSpan){pack->object, site, .tag = pack->replicas[i]->tag};
     }
     return best;
 }
 
-static void foresee_group(const Tiles *tiles, int64_t x, int64_t y)
+static void prefetch_group(const Tiles *tiles, int64_t x, int64_t y)
 {
     for (const GList *item = tiles->maps.head; item; item = item->next) {
         const Map *map = item->data;
@@ -204,10 +204,10 @@ static void foresee_group(const Tiles *tiles, int64_t x, int64_t y)
             continue;
         span.start = wire->start[place];
         span.end = span.start + wire->length[place];
-        spans_foresee(tiles->client->spans, &span);
+        pack_range_cache_prefetch(tiles->client->pack_ranges, &span);
         span.start = 0;
         span.end = pack->length <= MAX_SHARED_BYTES ? (uint32_t)pack->length : 0;
-        spans_foresee(tiles->client->spans, &span);
+        pack_range_cache_prefetch(tiles->client->pack_ranges, &span);
     }
 }
 
@@ -241,7 +241,7 @@ static Atlas__TileRange range_of(int64_t x, int64_t y, int64_t other_x, int64_t 
     return range;
 }
 
-size_t tiles_foresee(Tiles *tiles, uint64_t dir, const char *name, Atlas__TileRange nearby[TILES_MAX_NEARBY])
+size_t tiles_prefetch(Tiles *tiles, uint64_t dir, const char *name, Atlas__TileRange nearby[TILES_MAX_NEARBY])
 {
     uint32_t y = 0;
     if (g_atomic_int_get(&tiles->credit) <= 0 || !tile_parse_row(name, &y))
@@ -261,7 +261,7 @@ size_t tiles_foresee(Tiles *tiles, uint64_t dir, const char *name, Atlas__TileRa
     int64_t side = MAX(map->side, 1);
     int64_t ahead = step_to(run, map->level, map->range->x + (int64_t)column - 1, y);
     for (int64_t step = 0; step < ahead + side; step += side)
-        foresee_group(tiles, run->x + run->dx * MIN(step, ahead), run->y + run->dy * MIN(step, ahead));
+        prefetch_group(tiles, run->x + run->dx * MIN(step, ahead), run->y + run->dy * MIN(step, ahead));
     int64_t west = run->x - run->x % side;
     int64_t north = run->y - run->y % side;
     nearby[0] = range_of(west, north, west + side - 1, north + side - 1);

@@ -24,7 +24,8 @@ bool tiles_find_group(Tiles *tiles, uint64_t ino, PackSpan *span);
 
 /* Call for each name that is looked up. Fills in what to ask for with it, and returns how many ranges that
  * is. */
-size_t tiles_foresee(Tiles *tiles, uint64_t dir, const char *name, Atlas__TileRange nearby[TILES_MAX_NEARBY]);
+size_t tiles_prefetch(Tiles *tiles, uint64_t dir, const char *name,
+                      Atlas__TileRange nearby[TILES_MAX_NEARBY]);
 
 /* Whether tiles are being read below this directory of a zoom. */
 bool tiles_is_level(Tiles *tiles, uint64_t dir);

@@ -39,7 +39,7 @@ bool batcher_is_full(const Batcher *batcher)
 static void wake_sender(Batcher *batcher)
 {
     g_cond_signal(&batcher->to_commit);
-    if (batcher->bodies.length)
+    if (batcher->small_files.length)
         g_cond_signal(&batcher->to_ship);
 }
 
@@ -54,10 +54,10 @@ static Queued *enqueue(Batcher *batcher, Record record, bool counts)
     bool was_full = batcher_is_full(batcher);
     g_queue_push_tail_link(&batcher->queue, &queued->link);
     if (record.body)
-        g_queue_push_tail(&batcher->bodies, queued);
+        g_queue_push_tail(&batcher->small_files, queued);
     batcher->count += counts;
     batcher->bytes += queued_size(queued);
-    if (batcher->queue.length == 1 || (record.body && batcher->bodies.length == 1) ||
+    if (batcher->queue.length == 1 || (record.body && batcher->small_files.length == 1) ||
         was_full != batcher_is_full(batcher))
         wake_sender(batcher);
     return queued;

@@ -34,7 +34,7 @@ struct Batcher {
     uint64_t urgent_seq;
     unsigned count;
     uint64_t bytes;
-    GQueue bodies; /* those of the queue whose bodies are not on their way yet */
+    GQueue small_files; /* those of the queue whose bodies are not on their way yet */
 
     unsigned shipments; /* under way */
     int64_t progress_us;

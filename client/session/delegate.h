@@ -17,7 +17,7 @@ bool delegate_or_call(Client *client, Atlas__Op *op, Attr *attr, GError **error)
 /* The attributes of the inode that a result is about, or NULL. */
 const Atlas__Attr *result_subject(const Atlas__Result *result);
 
-/* Where a new file in `dir` may go (see roster_choose()), or NULL unless its lease is exclusive. */
+/* Where a new file in `dir` may go (see site_table_choose()), or NULL unless its lease is exclusive. */
 GBytes *delegate_sites(Client *client, uint64_t dir);
 
 /* Whether the file was made here as a small file, and no other client can have seen it since. */

@@ -111,7 +111,7 @@ static bool exchange(Attendant *attendant, RpcStream *stream, Atlas__Renewal **r
         return false;
     __atomic_store_n(&client->heard_us, clock_now_us(), __ATOMIC_RELAXED);
     g_atomic_int_set(&client->cut_off, false);
-    roster_update(client->roster, notice->sites, notice->n_sites);
+    site_table_update(client->site_table, notice->sites, notice->n_sites);
     if (!notice->epoch || g_atomic_int_get(&client->stopping))
         return true;
     if (notice->epoch != attendant->epoch) {
@@ -161,7 +161,7 @@ static void *run(void *context)
     return NULL;
 }
 
-bool attend_start(Client *client, GError **error)
+bool lease_stream_start(Client *client, GError **error)
 {
     Attendant *attendant = g_new(Attendant, 1);
     *attendant = (Attendant){.client = client, .debts = g_array_new(FALSE, FALSE, sizeof(Debt))};

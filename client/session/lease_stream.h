@@ -4,4 +4,4 @@
 #include "client/state.h"
 
 /* Returns once the manager has taken the session. */
-bool attend_start(Client *client, GError **error);
+bool lease_stream_start(Client *client, GError **error);

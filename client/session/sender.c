@@ -44,7 +44,8 @@ static bool is_shipment_due(Batcher *batcher, int64_t *due_us)
 {
     /* A full queue stays full until it is answered, and must not send each new file by itself meanwhile. */
     int64_t age_us = batcher->client->options.batch_us;
-    return is_due(batcher, batcher->shipments < MAX_SHIPMENTS ? g_queue_peek_head(&batcher->bodies) : NULL,
+    return is_due(batcher,
+                  batcher->shipments < MAX_SHIPMENTS ? g_queue_peek_head(&batcher->small_files) : NULL,
                   batcher_is_full(batcher) ? MIN(age_us, GATHERING_US) : age_us, due_us);
 }
 
@@ -53,17 +54,17 @@ static void ship(void *item)
     g_autofree Shipment *shipment = item;
     g_autoptr(GPtrArray) taken = shipment->queued;
     g_autoptr(Arena) arena = arena_new();
-    g_autoptr(GArray) parcels = g_array_new(FALSE, FALSE, sizeof(Parcel));
+    g_autoptr(GArray) parcels = g_array_new(FALSE, FALSE, sizeof(SmallFile));
     Batcher *batcher = shipment->batcher;
     for (unsigned i = 0; i < taken->len; i++) {
         const Record *record = &((Queued *)taken->pdata[i])->record;
-        g_array_append_vals(parcels, &(Parcel){record, record_unpack(record, arena, NULL)->update}, 1);
+        g_array_append_vals(parcels, &(SmallFile){record, record_unpack(record, arena, NULL)->update}, 1);
     }
-    parcels_send(batcher->client, parcels);
+    small_file_upload_send(batcher->client, parcels);
     LOCK(batcher);
     for (unsigned i = 0; i < taken->len; i++) {
         Queued *queued = taken->pdata[i];
-        const Atlas__Placed *placed = g_array_index(parcels, Parcel, i).update->placed;
+        const Atlas__Placed *placed = g_array_index(parcels, SmallFile, i).update->placed;
         queued->site = placed->site;
         queued->tag = placed->tag;
         queued->unshipped = false;
@@ -80,8 +81,8 @@ static void *run_shipments(void *context)
         for (int64_t due_us = 0; !is_shipment_due(batcher, &due_us);)
             g_cond_wait_until(&batcher->to_ship, &batcher->lock, due_us);
         GPtrArray *taken = g_ptr_array_new();
-        for (uint64_t bytes = 0; batcher->bodies.length && bytes < SHIPMENT_BYTES;) {
-            Queued *queued = g_queue_pop_head(&batcher->bodies);
+        for (uint64_t bytes = 0; batcher->small_files.length && bytes < SHIPMENT_BYTES;) {
+            Queued *queued = g_queue_pop_head(&batcher->small_files);
             bytes += queued_size(queued);
             g_ptr_array_add(taken, queued);
         }

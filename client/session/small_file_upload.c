@@ -25,7 +25,7 @@ typedef struct {
     uint32_t site;
     Atlas__Bundle *bundle;
     GError *error;
-    Parcel **parcels;
+    SmallFile **parcels;
 } Load;
 
 static Load *load_for(Client *client, GArray *loads, uint32_t site, Arena *arena)
@@ -40,7 +40,7 @@ static Load *load_for(Client *client, GArray *loads, uint32_t site, Arena *arena
     return &g_array_index(loads, Load, loads->len - 1);
 }
 
-static void add_parcel(Load *load, Parcel *parcel, Arena *arena)
+static void add_parcel(Load *load, SmallFile *parcel, Arena *arena)
 {
     /* A new tag each time: an attempt that timed out may yet be carried out, and must hit nothing in use. */
     Atlas__Placed *placed = parcel->update->placed;
@@ -58,8 +58,8 @@ static void store(void *item)
     Load *load = item;
     g_autoptr(Arena) arena = arena_new();
     HttpCall call = {.route = ROUTE_STORE, .request = load->bundle, .stall_us = STALL_US};
-    if (!roster_post_message(load->client->roster, load->site, call, false, &atlas__empty__descriptor, arena,
-                             &load->error))
+    if (!site_table_post_message(load->client->site_table, load->site, call, false, &atlas__empty__descriptor,
+                                 arena, &load->error))
         return;
     for (size_t i = 0; i < load->bundle->n_parcels; i++) {
         Atlas__Update *update = load->parcels[i]->update;
@@ -78,11 +78,11 @@ static bool deliver(Client *client, GArray *parcels, GError **error)
         g_autoptr(GArray) loads = g_array_new(FALSE, FALSE, sizeof(Load));
         bool stranded = false;
         for (unsigned i = 0; i < parcels->len; i++) {
-            Parcel *parcel = &g_array_index(parcels, Parcel, i);
+            SmallFile *parcel = &g_array_index(parcels, SmallFile, i);
             if (parcel->update->placed->site)
                 continue;
-            uint32_t site =
-                roster_choose(client->roster, parcel->record->sites, avoid, MAX(parcel->update->size, 1));
+            uint32_t site = site_table_choose(client->site_table, parcel->record->sites, avoid,
+                                              MAX(parcel->update->size, 1));
             if (site)
                 add_parcel(load_for(client, loads, site, arena), parcel, arena);
             stranded |= !site;
@@ -115,7 +115,7 @@ static bool set_aside(Client *client, GArray *parcels, const GError *cause)
         return false;
     unsigned count = 0;
     for (unsigned i = 0; i < parcels->len; i++) {
-        const Parcel *parcel = &g_array_index(parcels, Parcel, i);
+        const SmallFile *parcel = &g_array_index(parcels, SmallFile, i);
         if (parcel->update->placed->site)
             continue;
         g_autofree char *path = g_strdup_printf("%s/%" PRIx64, directory, parcel->update->placed->object);
@@ -129,7 +129,7 @@ static bool set_aside(Client *client, GArray *parcels, const GError *cause)
     return true;
 }
 
-void parcels_send(Client *client, GArray *parcels)
+void small_file_upload_send(Client *client, GArray *parcels)
 {
     for (;; g_usleep(RETRY_US)) {
         g_autoptr(GError) cause = NULL;
@@ -146,8 +146,8 @@ static void retry(Client *client, const char *path)
         record_load(&record, path, NULL) && record.body ? record_unpack(&record, arena, NULL) : NULL;
     if (!op)
         return;
-    g_autoptr(GArray) parcels = g_array_new(FALSE, FALSE, sizeof(Parcel));
-    g_array_append_vals(parcels, &(Parcel){&record, op->update}, 1);
+    g_autoptr(GArray) parcels = g_array_new(FALSE, FALSE, sizeof(SmallFile));
+    g_array_append_vals(parcels, &(SmallFile){&record, op->update}, 1);
     /* The supply is queued behind the update that it completes. */
     Atlas__Supply supply = ATLAS__SUPPLY__INIT;
     supply.placed = op->update->placed;
@@ -169,12 +169,12 @@ static void *run_retries(void *context)
     return NULL;
 }
 
-void parcels_start_retrying(Client *client)
+void small_file_upload_start_retrying(Client *client)
 {
     process_start_thread("unsent", run_retries, client);
 }
 
-bool parcels_are_waiting(const Client *client)
+bool small_file_upload_is_waiting(const Client *client)
 {
     g_autofree char *directory = unsent_directory(client);
     g_autoptr(GDir) listing = g_dir_open(directory, 0, NULL);

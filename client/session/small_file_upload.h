@@ -11,13 +11,13 @@
 typedef struct {
     const Record *record;
     Atlas__Update *update; /* unpacked from it */
-} Parcel;
+} SmallFile;
 
-/* Stores each of an array of Parcel, and fills in its update's site and tag. Waits while this machine can
+/* Stores each of an array of SmallFile, and fills in its update's site and tag. Waits while this machine can
  * reach neither the sites nor the manager. */
-void parcels_send(Client *client, GArray *parcels);
+void small_file_upload_send(Client *client, GArray *parcels);
 
 /* Starts the thread that offers waiting files to the sites again. */
-void parcels_start_retrying(Client *client);
+void small_file_upload_start_retrying(Client *client);
 
-bool parcels_are_waiting(const Client *client);
+bool small_file_upload_is_waiting(const Client *client);

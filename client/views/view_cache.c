@@ -15,43 +15,43 @@ enum {
 };
 
 typedef struct {
-    Spool spool; /* first, as callers have only this */
-    Spools *spools;
+    ViewResult spool; /* first, as callers have only this */
+    ViewCache *view_cache;
     unsigned users;
     int64_t used_us;
     GList link;
 } Kept;
 
-struct Spools {
+struct ViewCache {
     GMutex lock;
     GHashTable *table;
     GQueue unused; /* the oldest first */
 };
 
-#define LOCK(spools) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(spools)->lock)
+#define LOCK(view_cache) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(view_cache)->lock)
 
-Spools *spools_new(void)
+ViewCache *view_cache_new(void)
 {
-    Spools *spools = g_new(Spools, 1);
-    *spools = (Spools){.table = g_hash_table_new(g_int64_hash, g_int64_equal)};
-    return spools;
+    ViewCache *view_cache = g_new(ViewCache, 1);
+    *view_cache = (ViewCache){.table = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    return view_cache;
 }
 
-static Spool *use(Spools *spools, uint64_t id)
+static ViewResult *use(ViewCache *view_cache, uint64_t id)
 {
-    Kept *kept = g_hash_table_lookup(spools->table, &id);
+    Kept *kept = g_hash_table_lookup(view_cache->table, &id);
     if (kept && !kept->users++)
-        g_queue_unlink(&spools->unused, &kept->link);
+        g_queue_unlink(&view_cache->unused, &kept->link);
     return kept ? &kept->spool : NULL;
 }
 
-Spool *views_find(Client *client, uint64_t id)
+ViewResult *views_find(Client *client, uint64_t id)
 {
-    LOCK(client->spools);
-    return use(client->spools, id);
+    LOCK(client->view_cache);
+    return use(client->view_cache, id);
 }
 
-static void clear(const Spool *spool)
+static void clear(const ViewResult *spool)
 {
     fd_clear(&(Fd){spool->file});
     if (spool->marks)
@@ -60,50 +60,51 @@ static void clear(const Spool *spool)
         window_free(spool->window);
 }
 
-Spool *spools_add(Spools *spools, const Spool *spool)
+ViewResult *view_cache_add(ViewCache *view_cache, const ViewResult *spool)
 {
-    LOCK(spools);
-    Spool *earlier = use(spools, spool->id);
+    LOCK(view_cache);
+    ViewResult *earlier = use(view_cache, spool->id);
     if (earlier) {
         clear(spool);
         return earlier;
     }
     Kept *kept = g_new(Kept, 1);
-    *kept = (Kept){.spool = *spool, .spools = spools, .users = 1, .link.data = kept};
-    g_hash_table_insert(spools->table, &kept->spool.id, kept);
+    *kept = (Kept){.spool = *spool, .view_cache = view_cache, .users = 1, .link.data = kept};
+    g_hash_table_insert(view_cache->table, &kept->spool.id, kept);
     return &kept->spool;
 }
 
-void spools_expire(Spools *spools)
+void view_cache_expire(ViewCache *view_cache)
 {
-    LOCK(spools);
-    for (Kept *oldest = NULL; (oldest = g_queue_peek_head(&spools->unused));) {
-        if (clock_now_us() - oldest->used_us < (spools->unused.length > MAX_UNUSED ? MIN_KEEP_US : KEEP_US))
+    LOCK(view_cache);
+    for (Kept *oldest = NULL; (oldest = g_queue_peek_head(&view_cache->unused));) {
+        if (clock_now_us() - oldest->used_us <
+            (view_cache->unused.length > MAX_UNUSED ? MIN_KEEP_US : KEEP_US))
             break;
-        g_queue_unlink(&spools->unused, &oldest->link);
-        g_hash_table_remove(spools->table, &oldest->spool.id);
+        g_queue_unlink(&view_cache->unused, &oldest->link);
+        g_hash_table_remove(view_cache->table, &oldest->spool.id);
         clear(&oldest->spool);
         g_free(oldest);
     }
 }
 
-void spool_unref(Spool *spool)
+void view_result_unref(ViewResult *spool)
 {
     Kept *kept = (Kept *)spool;
-    LOCK(kept->spools);
+    LOCK(kept->view_cache);
     kept->used_us = clock_now_us();
     if (!--kept->users)
-        g_queue_push_tail_link(&kept->spools->unused, &kept->link);
+        g_queue_push_tail_link(&kept->view_cache->unused, &kept->link);
 }
 
-ssize_t spool_read(const Spool *spool, void *buffer, size_t size, uint64_t offset, GError **error)
+ssize_t view_result_read(const ViewResult *spool, void *buffer, size_t size, uint64_t offset, GError **error)
 {
     return spool->window ? window_read(spool->window, buffer, size, offset, error)
                          : io_read_at(spool->file, buffer, size, offset, error);
 }
 
-bool spool_lend(const Spool *spool, uint64_t offset, size_t size, Borrower borrow, void *context,
-                GError **error)
+bool view_result_lend(const ViewResult *spool, uint64_t offset, size_t size, Borrower borrow, void *context,
+                      GError **error)
 {
     if (spool->window)
         return window_lend(spool->window, offset, size, borrow, context, error);
@@ -111,7 +112,7 @@ bool spool_lend(const Spool *spool, uint64_t offset, size_t size, Borrower borro
     return true;
 }
 
-int spool_open_whole(const Spool *spool, GError **error)
+int view_result_open_whole(const ViewResult *spool, GError **error)
 {
     if (spool->window)
         return window_open_whole(spool->window, error);
@@ -121,7 +122,7 @@ int spool_open_whole(const Spool *spool, GError **error)
     return fd;
 }
 
-Attr spool_attr(const Spool *spool)
+Attr view_result_attr(const ViewResult *spool)
 {
     return spool->window ? window_attr(spool->window) : spool->attr;
 }

@@ -4,12 +4,12 @@
 #include "client/state.h"
 #include "client/views/views.h"
 
-Spools *spools_new(void);
+ViewCache *view_cache_new(void);
 
 /* Takes over the descriptor or the window. Returns a reference to the spool with that id, which may be an
  * earlier one.
  */
-Spool *spools_add(Spools *spools, const Spool *spool);
+ViewResult *view_cache_add(ViewCache *view_cache, const ViewResult *spool);
 
 /* Drops those that nobody has used for a while. */
-void spools_expire(Spools *spools);
+void view_cache_expire(ViewCache *view_cache);

@@ -29,7 +29,7 @@ uint64_t view_parts_digest(const ViewSteps *steps)
     return digest;
 }
 
-bool view_parts_find(const Spool *view, uint64_t offset, uint64_t size, ViewPart *part)
+bool view_parts_find(const ViewResult *view, uint64_t offset, uint64_t size, ViewPart *part)
 {
     const GArray *marks = view->marks;
     if (!marks || marks->len < 2 || offset + size > offset_of(marks, marks->len - 1))
@@ -50,8 +50,8 @@ bool view_parts_find(const Spool *view, uint64_t offset, uint64_t size, ViewPart
     return true;
 }
 
-static Spool *gather(Client *client, Atlas__ViewPlan *plan, const ViewPart *part, uint64_t version,
-                     Arena *arena)
+static ViewResult *gather(Client *client, Atlas__ViewPlan *plan, const ViewPart *part, uint64_t version,
+                          Arena *arena)
 {
     g_autoptr(GError) error = NULL;
     ViewHost host = plans_host(client);
@@ -70,13 +70,13 @@ static Spool *gather(Client *client, Atlas__ViewPlan *plan, const ViewPart *part
     ViewText text = {fd, .marks = marks};
     if (fd < 0 || !view_write(&steps, &text, avoid, &error) || marks->len < 2)
         return NULL;
-    Spool spool = {.version = version, .id = version, .attr.size = text.size, .file = g_steal_fd(&fd)};
+    ViewResult spool = {.version = version, .id = version, .attr.size = text.size, .file = g_steal_fd(&fd)};
     spool.marks = g_steal_pointer(&marks);
-    return spools_add(client->spools, &spool);
+    return view_cache_add(client->view_cache, &spool);
 }
 
-Spool *view_parts_open(Client *client, uint64_t dir, const char *name, const Caller *caller,
-                       const ViewPart *part, uint64_t *start)
+ViewResult *view_parts_open(Client *client, uint64_t dir, const char *name, const Caller *caller,
+                            const ViewPart *part, uint64_t *start)
 {
     g_autoptr(Arena) arena = arena_new();
     Atlas__ViewRequest request = plans_request(client, dir, name, caller);
@@ -85,7 +85,7 @@ Spool *view_parts_open(Client *client, uint64_t dir, const char *name, const Cal
         return NULL;
     const uint64_t facts[] = {part->version, part->steps, part->first, part->end};
     uint64_t version = XXH3_64bits(facts, sizeof(facts)) | TOP_BIT;
-    g_autoptr(Spool) spool = views_find(client, version);
+    g_autoptr(ViewResult) spool = views_find(client, version);
     if (!spool && !(spool = gather(client, plan, part, version, arena)))
         return NULL;
     *start = part->offset ? offset_of(spool->marks, 0) : 0;

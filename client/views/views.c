@@ -25,7 +25,7 @@ bool views_could_be(const char *name)
 
 const char *views_site_name(Client *client, uint32_t site)
 {
-    return roster_name(client->roster, site);
+    return site_table_name(client->site_table, site);
 }
 
 bool views_exists(Client *client, uint64_t dir, const char *name)
@@ -114,7 +114,7 @@ Atlas__ViewPlan *views_explain(Client *client, uint64_t dir, const char *name, c
 }
 
 /* Its top bit is set, so that it is never an inode's number. */
-static uint64_t spool_version(uint64_t version)
+static uint64_t view_result_version(uint64_t version)
 {
     return version | (uint64_t)1 << 63;
 }
@@ -142,7 +142,7 @@ static bool write_rows(const ViewHost *host, Atlas__ViewPlan *plan, ViewText *te
     return view_write(&steps, text, avoid, error);
 }
 
-static Spool *build(Client *client, Atlas__ViewPlan *plan, GArray *avoid, Arena *arena, GError **error)
+static ViewResult *build(Client *client, Atlas__ViewPlan *plan, GArray *avoid, Arena *arena, GError **error)
 {
     ViewHost host = plans_host(client);
     g_auto(Fd) fd = view_open_scratch(&host, error);
@@ -152,28 +152,28 @@ static Spool *build(Client *client, Atlas__ViewPlan *plan, GArray *avoid, Arena 
     if (fd < 0 || !(plan->copy_of ? write_version(client, plan->copy_of, &text, error)
                                   : write_rows(&host, plan, &text, &digest, avoid, arena, error)))
         return NULL;
-    Spool spool = {spool_version(text.version),      spool_version(text.version),
-                   attr_from_wire(plan->attr),       g_steal_fd(&fd),
-                   .marks = g_steal_pointer(&marks), .steps = digest};
+    ViewResult spool = {view_result_version(text.version), view_result_version(text.version),
+                        attr_from_wire(plan->attr),        g_steal_fd(&fd),
+                        .marks = g_steal_pointer(&marks),  .steps = digest};
     spool.attr.size = text.size;
     spool.attr.blocks = (text.size + BLOCK_BYTES - 1) / BLOCK_BYTES;
-    return spools_add(client->spools, &spool);
+    return view_cache_add(client->view_cache, &spool);
 }
 
-static Spool *open_window(Client *client, Stack *stack, const char *name, GError **error)
+static ViewResult *open_window(Client *client, Stack *stack, const char *name, GError **error)
 {
     static unsigned opened; /* atomic */
-    uint64_t version = spool_version(stack_version(stack, name));
-    Spool *known = views_find(client, version);
+    uint64_t version = view_result_version(stack_version(stack, name));
+    ViewResult *known = views_find(client, version);
     Window *window = known ? NULL : window_new(client, stack, name, error);
     if (!window)
         return known;
-    Spool spool = {version, version, window_attr(window), -1, .window = window};
+    ViewResult spool = {version, version, window_attr(window), -1, .window = window};
     /* A writer's size and pages must not be those of another open. */
     if (window_is_writable(window))
-        spool.id = spool_version(
+        spool.id = view_result_version(
             XXH3_64bits_withSeed(&version, sizeof(version), (unsigned)g_atomic_int_add(&opened, 1)));
-    return spools_add(client->spools, &spool);
+    return view_cache_add(client->view_cache, &spool);
 }
 
 /* What a plan says of where the bytes are. */
@@ -183,7 +183,7 @@ static uint64_t whereabouts(const Atlas__ViewPlan *plan)
     return XXH3_64bits(g_bytes_get_data(packed, NULL), g_bytes_get_size(packed));
 }
 
-Spool *views_open(Client *client, uint64_t dir, const char *name, const Caller *caller, GError **error)
+ViewResult *views_open(Client *client, uint64_t dir, const char *name, const Caller *caller, GError **error)
 {
     g_autoptr(GError) cause = NULL;
     g_autoptr(GArray) avoid = g_array_new(FALSE, FALSE, sizeof(uint32_t));
@@ -207,7 +207,7 @@ Spool *views_open(Client *client, uint64_t dir, const char *name, const Caller *
         if (cause && planned == failed)
             break;
         g_clear_error(&cause);
-        Spool *spool = views_find(client, spool_version(plan->version));
+        ViewResult *spool = views_find(client, view_result_version(plan->version));
         if (spool || (spool = build(client, plan, avoid, arena, &cause)))
             return spool;
         failed = planned;

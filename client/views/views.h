@@ -18,7 +18,7 @@ typedef struct {
     struct Window *window;
     GArray *marks;  /* for client/views/view_parts.h; may be NULL */
     uint64_t steps; /* the same for the same steps */
-} Spool;
+} ViewResult;
 
 typedef struct {
     uint32_t uid;
@@ -31,7 +31,7 @@ bool views_could_be(const char *name);
 
 /* Fails with ENOENT if the name is no view, EINVAL if it is malformed or covers a table that cannot be read,
  * EACCES if the caller may not read a file that it covers, and EIO if one cannot be reached. */
-Spool *views_open(Client *client, uint64_t dir, const char *name, const Caller *caller, GError **error);
+ViewResult *views_open(Client *client, uint64_t dir, const char *name, const Caller *caller, GError **error);
 
 /* Whether the name is that of a view. */
 bool views_exists(Client *client, uint64_t dir, const char *name);
@@ -63,27 +63,27 @@ Atlas__ViewPlan *views_describe(Client *client, uint64_t dir, const char *name, 
                                 Description how, const bool **unorganized, Arena *arena, GError **error);
 
 /* One that was opened lately or is still in use, or NULL. */
-Spool *views_find(Client *client, uint64_t id);
+ViewResult *views_find(Client *client, uint64_t id);
 
 /* Returns fewer than `size` bytes only at the end. A window fails with ESTALE if its scene has changed. */
-ssize_t spool_read(const Spool *spool, void *buffer, size_t size, uint64_t offset, GError **error);
+ssize_t view_result_read(const ViewResult *spool, void *buffer, size_t size, uint64_t offset, GError **error);
 
 /* Is given a descriptor that has the range at the same offset, or else -1 and the bytes, which end early only
  * with the view. */
 typedef void (*Borrower)(int fd, const void *data, size_t size, void *context);
 
 /* For reading without a copy. */
-bool spool_lend(const Spool *spool, uint64_t offset, size_t size, Borrower borrow, void *context,
-                GError **error);
+bool view_result_lend(const ViewResult *spool, uint64_t offset, size_t size, Borrower borrow, void *context,
+                      GError **error);
 
 /* A new descriptor of a nameless file with all of its bytes, or -1. */
-int spool_open_whole(const Spool *spool, GError **error);
+int view_result_open_whole(const ViewResult *spool, GError **error);
 
 /* Its attributes, with the size of what has been written to it. */
-Attr spool_attr(const Spool *spool);
+Attr view_result_attr(const ViewResult *spool);
 
-void spool_unref(Spool *spool);
-G_DEFINE_AUTOPTR_CLEANUP_FUNC(Spool, spool_unref)
+void view_result_unref(ViewResult *spool);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(ViewResult, view_result_unref)
 
 /* Lasts as long as the process. */
 const char *views_site_name(Client *client, uint32_t site);

@@ -66,7 +66,7 @@ static bool add_first_rows(const Sheet *sheet, const char *text, size_t size, GE
     return true;
 }
 
-static json_t *read_rows(const Spool *view, Arena *arena, GError **error)
+static json_t *read_rows(const ViewResult *view, Arena *arena, GError **error)
 {
     json_auto_t *places = json_object();
     Sheet sheet = {json_array(), json_array(), json_array(), places};
@@ -76,7 +76,7 @@ static json_t *read_rows(const Spool *view, Arena *arena, GError **error)
     json_int_t count = 0;
     char last = '\0';
     for (uint64_t offset = 0; offset < view->attr.size; offset += MAX_SHOWN_BYTES) {
-        ssize_t size = spool_read(view, piece, MAX_SHOWN_BYTES, offset, error);
+        ssize_t size = view_result_read(view, piece, MAX_SHOWN_BYTES, offset, error);
         if (size < 0 || (!offset && !add_first_rows(&sheet, piece, (size_t)size, error)))
             return NULL;
         for (ssize_t i = 0; i < size; last = piece[i++])
@@ -119,7 +119,7 @@ json_t *console_rows(Exchange *exchange, const Item *item, Arena *arena, GError 
     if (cost > (uint64_t)budget)
         return json_pack("{sI}", "costly_bytes", (json_int_t)cost);
     g_autoptr(GError) cause = NULL;
-    g_autoptr(Spool) view = views_open(client, dir, name, &caller, &cause);
+    g_autoptr(ViewResult) view = views_open(client, dir, name, &caller, &cause);
     if (view)
         return read_rows(view, arena, error);
     /* The cause names the file, which may be in a directory that the visitor cannot list. */

@@ -138,7 +138,7 @@ static Download *open_sealed(const Visitor *visitor, const Hadoop__Ticket *ticke
     Item item = {.path = (char *)bytes_text(ticket->path)};
     Answer answer;
     if (ticket->identity >= MAX_ID) {
-        Spool *view = views_find(visitor->client, ticket->identity);
+        ViewResult *view = views_find(visitor->client, ticket->identity);
         return view ? download_of_view(view) : NULL;
     }
     if (!names_get_attr(visitor->client, ticket->identity, &answer, NULL))
@@ -157,7 +157,8 @@ static Download *open_part(const Visitor *visitor, const Hadoop__Ticket *ticket,
     if (ticket->offset < part.offset || ticket->offset - part.offset + ticket->size > part.size ||
         !tree_find(visitor, bytes_text(ticket->path), TREE_FOLLOW, &item, NULL) || item.attr.ino)
         return NULL;
-    Spool *spool = view_parts_open(visitor->client, item.dir.ino, item.name, &caller, &part, &part_start);
+    ViewResult *spool =
+        view_parts_open(visitor->client, item.dir.ino, item.name, &caller, &part, &part_start);
     if (spool)
         *start = part_start + ticket->offset - part.offset;
     return spool ? download_of_view(spool) : NULL;

@@ -46,7 +46,7 @@ const Folder *folders_get(Folders *folders, uint64_t dir)
         folder->parent = above;
         folder->policy = above ? above->policy : policy_defaults();
         policies_descend(folders->store, folder->ino, &folder->policy, folders->arena);
-        folder_settle(folder);
+        folder_derive(folder);
         g_hash_table_insert(folders->known, &folder->ino, folder);
         above = folder;
     }

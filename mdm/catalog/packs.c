@@ -83,7 +83,7 @@ void packs_share_with_versions(Store *store, uint64_t ino)
                                   INT(ino)));
     for (unsigned i = 0; i < same->len; i++) {
         Value version = INT(g_array_index(same, uint64_t, i));
-        packs_stir(store, store_number(store, "SELECT pack FROM packed WHERE ino = ?1", version));
+        packs_mark_for_review(store, store_number(store, "SELECT pack FROM packed WHERE ino = ?1", version));
         store_run(store,
                   "UPDATE packed SET (pack, start) = (SELECT pack, start FROM packed WHERE ino = ?2) WHERE "
                   "ino = ?1",
@@ -97,7 +97,7 @@ void packs_finish(Store *store, uint64_t pack, uint64_t kind)
               INT(kind));
 }
 
-void packs_stir(Store *store, uint64_t pack)
+void packs_mark_for_review(Store *store, uint64_t pack)
 {
     store_run(store, "UPDATE pack SET stirred = stirred + 1 WHERE id = ?1 AND stirred >= 0", INT(pack));
 }
@@ -107,7 +107,7 @@ bool packs_release(Store *store, uint64_t ino)
     uint64_t pack = store_number(store, "SELECT pack FROM packed WHERE ino = ?1", INT(ino));
     if (pack) {
         store_run(store, "DELETE FROM packed WHERE ino = ?1", INT(ino));
-        packs_stir(store, pack);
+        packs_mark_for_review(store, pack);
     }
     return pack;
 }

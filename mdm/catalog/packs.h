@@ -36,7 +36,7 @@ void packs_finish(Store *store, uint64_t pack, uint64_t kind);
 /* Takes a file out of its pack. Returns false if it is in none. */
 bool packs_release(Store *store, uint64_t ino);
 
-void packs_stir(Store *store, uint64_t pack);
+void packs_mark_for_review(Store *store, uint64_t pack);
 
 /* The file's object, or the one that it was packed from. */
 uint64_t packs_origin(Store *store, const Attr *attr);

@@ -343,7 +343,7 @@ static bool clear_directories(Leases *leases, uint64_t session, const GArray *di
     return clear;
 }
 
-bool leases_settle(Leases *leases, uint64_t session, const GArray *dirs, uint64_t ticket)
+bool leases_await_writers(Leases *leases, uint64_t session, const GArray *dirs, uint64_t ticket)
 {
     LOCK(leases);
     while (others_are_restoring(leases, session))

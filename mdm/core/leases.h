@@ -46,7 +46,7 @@ unsigned leases_count_mounts(Leases *leases);
  * new ticket and read once more. */
 
 uint64_t leases_ticket(Leases *leases);
-bool leases_settle(Leases *leases, uint64_t session, const GArray *dirs, uint64_t ticket);
+bool leases_await_writers(Leases *leases, uint64_t session, const GArray *dirs, uint64_t ticket);
 bool leases_grant_shared(Leases *leases, uint64_t session, uint64_t dir, uint64_t ticket);
 
 /* Returns when clients have sent what they had pending: all of them, or those with an exclusive lease. */

@@ -63,7 +63,7 @@ void transfer_carry(Transfer *transfer, uint32_t from, uint32_t to, uint64_t byt
     transfer->leg_count = MAX(transfer->leg_count, i + 1);
 }
 
-void transfer_settle(Transfer *transfer, uint64_t done, uint64_t failed, int64_t bytes)
+void transfer_correct_bytes(Transfer *transfer, uint64_t done, uint64_t failed, int64_t bytes)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&lock);
     transfer->done_objects += done;

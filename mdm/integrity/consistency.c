@@ -32,7 +32,7 @@ static void shelter(Change *change, uint64_t ino)
     Attr attr = {0};
     inode_load(change->store, ino, &attr, NULL);
     attr.nlink = S_ISDIR(attr.mode) ? attr.nlink : 0;
-    rescue_shelter(change, &attr, bytes_of("nameless"));
+    lost_found_directory(change, &attr, bytes_of("nameless"));
 }
 
 static void recount_links(Change *change, uint64_t ino)

@@ -20,7 +20,7 @@ enum {
 typedef struct {
     Manager *manager;
     uint64_t after; /* 0 once there are no more */
-    GArray *exams;
+    GArray *checks;
     Arena *arena;
 } Page;
 
@@ -38,7 +38,7 @@ static bool find_unsealed(Store *store, void *context, GError **error)
         page->after = rows_u64(rows, 0);
         if (objects_load(store, page->after, &object, page->arena) && !object.being_written &&
             object.live_count)
-            exams_add(page->exams, &object, object.live, EXAM_SEAL);
+            replica_checks_add(page->checks, &object, object.live, CHECK_SEAL);
     }
     return true;
 }
@@ -55,12 +55,12 @@ static bool find_sealed(Store *store, void *context, GError **error)
         page->after = rows_u64(rows, 0);
         if (objects_load(store, page->after, &object, page->arena) && !object.being_written &&
             (object.checksum.len || !object.live_count))
-            exams_add_all(page->exams, &object, EXAM_STAT);
+            replica_checks_add_all(page->checks, &object, CHECK_STAT);
     }
-    for (unsigned i = 0; every_ns && i < page->exams->len; i++) {
-        Exam *exam = &g_array_index(page->exams, Exam, i);
-        if (exam->object.checksum.len && clock_wall_ns() - exam->replica.verified_ns > every_ns)
-            exam->mode = EXAM_VERIFY;
+    for (unsigned i = 0; every_ns && i < page->checks->len; i++) {
+        ReplicaCheck *check = &g_array_index(page->checks, ReplicaCheck, i);
+        if (check->object.checksum.len && clock_wall_ns() - check->replica.verified_ns > every_ns)
+            check->mode = CHECK_VERIFY;
     }
     return true;
 }
@@ -70,11 +70,11 @@ static bool find_sealed(Store *store, void *context, GError **error)
 static uint64_t examine_page(Manager *manager, CatalogWork find, uint64_t after, double rate)
 {
     g_autoptr(Arena) arena = arena_new();
-    g_autoptr(GArray) exams = exams_new();
-    Page page = {manager, after, exams, arena};
+    g_autoptr(GArray) checks = replica_checks_new();
+    Page page = {manager, after, checks, arena};
     if (!catalog_read(manager->catalog, find, &page, NULL))
         return 0;
-    exams_run(manager, exams, rate);
+    replica_checks_run(manager, checks, rate);
     return page.after;
 }
 
@@ -136,7 +136,7 @@ static void *run_collecting(void *context)
     return NULL;
 }
 
-void patrol_start(Manager *manager)
+void maintenance_start(Manager *manager)
 {
     process_start_thread("sealer", run_sealing, manager);
     process_start_thread("scrubber", run_rounds, manager);

@@ -8,4 +8,4 @@
 
 #include "mdm/core/manager.h"
 
-void patrol_start(Manager *manager);
+void maintenance_start(Manager *manager);

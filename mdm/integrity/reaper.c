@@ -206,7 +206,7 @@ bool handle_reclaim(RpcCall *call, GError **error)
     Manager *manager = call->context;
     Atlas__Reclaimed *reply = call->reply;
     leases_flush(manager->leases, true);
-    sessions_settle(manager);
+    sessions_end_abandoned_holds(manager);
     reaper_await(manager->reaper);
     size_t count = 0;
     Atlas__SiteStatus **sites = sites_list(manager->sites, &count, call->arena);

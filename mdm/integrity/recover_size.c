@@ -15,7 +15,7 @@
 
 typedef struct {
     uint64_t ino;
-    SettleReason reason;
+    RecoverReason reason;
     Arena *arena;
     ObjectInfo *objects;
     size_t count;
@@ -33,12 +33,12 @@ static bool load(Store *store, void *context, GError **error)
 }
 
 /* A sealed object has not been written, and a difference in it is damage. */
-static const ReplicaInfo *choose_replica(Manager *manager, const ObjectInfo *object, SettleReason reason)
+static const ReplicaInfo *choose_replica(Manager *manager, const ObjectInfo *object, RecoverReason reason)
 {
     if (object->live_count)
         return object->checksum.len ? NULL : object->live;
     const ReplicaInfo *best = NULL;
-    for (size_t i = 0; reason == SETTLE_ACCEPT && i < object->damaged_count; i++)
+    for (size_t i = 0; reason == RECOVER_ACCEPT && i < object->damaged_count; i++)
         if (sites_serves(manager->sites, object->damaged[i].site) &&
             (!best || object->damaged[i].mtime_ns > best->mtime_ns))
             best = &object->damaged[i];
@@ -52,9 +52,9 @@ static const Atlas__Sealed *look_at(Manager *manager, const Settling *settling, 
     Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
     stored.path = replica->path;
     /* One that is missing is then made, and one that another follows gets its length. */
-    stored.pad = settling->reason != SETTLE_ABANDONED && !replica->adopted;
-    stored.size = object->bounded && settling->reason == SETTLE_ACCEPT ? object->size : 0;
-    stored.accept = settling->reason == SETTLE_ACCEPT;
+    stored.pad = settling->reason != RECOVER_ABANDONED && !replica->adopted;
+    stored.size = object->bounded && settling->reason == RECOVER_ACCEPT ? object->size : 0;
+    stored.accept = settling->reason == RECOVER_ACCEPT;
     Atlas__SealRequest request = ATLAS__SEAL_REQUEST__INIT;
     MESSAGE_APPEND(settling->arena, &request, objects, &stored);
     request.mode = ATLAS__SEAL_REQUEST__MODE__STAT;
@@ -62,7 +62,7 @@ static const Atlas__Sealed *look_at(Manager *manager, const Settling *settling, 
         sites_call(manager->sites, replica->site, "Seal", &request,
                    stored.accept ? RPC_NO_TIMEOUT : STAT_TIMEOUT_US, settling->arena, error);
     const Atlas__Sealed *sealed = reply && reply->n_objects == 1 ? reply->objects[0] : NULL;
-    if (sealed && (!sealed->code || (sealed->code == ENOENT && settling->reason == SETTLE_ABANDONED)))
+    if (sealed && (!sealed->code || (sealed->code == ENOENT && settling->reason == RECOVER_ABANDONED)))
         return sealed;
     if (reply)
         error_set(error, sealed ? sealed->code : EIO, "%s",
@@ -100,7 +100,7 @@ static bool record(Change *change, void *context, GError **error)
     Store *store = change->store;
     Atlas__Update actual = settling->actual;
     Attr attr = {0};
-    bool abandoned = settling->reason == SETTLE_ABANDONED;
+    bool abandoned = settling->reason == RECOVER_ABANDONED;
     store_use_reserve(store);
     if (abandoned)
         store_run(store, "DELETE FROM hold WHERE session = " ABANDONED_SESSION " AND handle = ?1",
@@ -111,14 +111,14 @@ static bool record(Change *change, void *context, GError **error)
                   : !objects_unchanged(store, settling->objects))
         return fail(error, ETXTBSY, "it is being written");
     bool later = abandoned && actual.mtime_ns > MAX(attr.mtime_ns, settling->objects->changed_ns);
-    if (actual.size == attr.size && !later && settling->reason != SETTLE_ACCEPT)
+    if (actual.size == attr.size && !later && settling->reason != RECOVER_ACCEPT)
         return true;
     if (!abandoned) {
         g_autofree char *path = inode_path(store, attr.ino);
-        rescue_report(change,
-                      "%s %s, and is taken as its site has it: %" PRIu64 " bytes in place of %" PRIu64, path,
-                      settling->reason == SETTLE_ACCEPT ? "is damaged" : "was not synced before a crash",
-                      actual.size, attr.size);
+        lost_found_report(
+            change, "%s %s, and is taken as its site has it: %" PRIu64 " bytes in place of %" PRIu64, path,
+            settling->reason == RECOVER_ACCEPT ? "is damaged" : "was not synced before a crash", actual.size,
+            attr.size);
     }
     for (size_t i = 0; i < settling->count; i++)
         if (settling->replicas[i])
@@ -136,7 +136,7 @@ static bool record(Change *change, void *context, GError **error)
     return true;
 }
 
-bool settle_file(Manager *manager, uint64_t ino, SettleReason reason, GError **error)
+bool recover_size(Manager *manager, uint64_t ino, RecoverReason reason, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     Settling settling = {.ino = ino, .reason = reason, .arena = arena};

@@ -4,10 +4,10 @@
 #include "mdm/core/manager.h"
 
 typedef enum {
-    SETTLE_ABANDONED,   /* its writer has gone; this also ends the hold that was kept for it */
-    SETTLE_AFTER_CRASH, /* it was never synced, and a machine may have lost part of it or all */
-    SETTLE_ACCEPT       /* an admin takes its damaged last copies as they are */
-} SettleReason;
+    RECOVER_ABANDONED,   /* its writer has gone; this also ends the hold that was kept for it */
+    RECOVER_AFTER_CRASH, /* it was never synced, and a machine may have lost part of it or all */
+    RECOVER_ACCEPT       /* an admin takes its damaged last copies as they are */
+} RecoverReason;
 
 /* Fails, changing nothing, if a site cannot tell, or says that something can still write to it. */
-bool settle_file(Manager *manager, uint64_t ino, SettleReason reason, GError **error);
+bool recover_size(Manager *manager, uint64_t ino, RecoverReason reason, GError **error);

@@ -17,7 +17,7 @@
 #define MAX_BYTES_PER_CALL GIB
 
 enum {
-    MAX_EXAMS_PER_CALL = 1024,
+    MAX_CHECKS_PER_CALL = 1024,
     MAX_SITES_AT_ONCE = 16
 };
 
@@ -29,8 +29,8 @@ typedef enum {
 
 /* One call to a site. */
 typedef struct {
-    Exam *exams[MAX_EXAMS_PER_CALL];
-    Next next[MAX_EXAMS_PER_CALL];
+    ReplicaCheck *checks[MAX_CHECKS_PER_CALL];
+    Next next[MAX_CHECKS_PER_CALL];
     size_t count;
     Atlas__SealRequest *request;
     const Atlas__SealReply *reply;
@@ -42,39 +42,40 @@ typedef struct {
     Manager *manager;
     uint32_t site;
     double rate;
-    GQueue waiting; /* of Exam */
-} SiteExams;
+    GQueue waiting; /* of ReplicaCheck */
+} SiteChecks;
 
-static void clear_exam(void *exam)
+static void clear_check(void *check)
 {
-    g_clear_error(&((Exam *)exam)->error);
+    g_clear_error(&((ReplicaCheck *)check)->error);
 }
 
-GArray *exams_new(void)
+GArray *replica_checks_new(void)
 {
-    GArray *exams = g_array_new(FALSE, FALSE, sizeof(Exam));
-    g_array_set_clear_func(exams, clear_exam);
-    return exams;
+    GArray *checks = g_array_new(FALSE, FALSE, sizeof(ReplicaCheck));
+    g_array_set_clear_func(checks, clear_check);
+    return checks;
 }
 
-void exams_add(GArray *exams, const ObjectInfo *object, const ReplicaInfo *replica,
-               Atlas__SealRequest__Mode mode)
+void replica_checks_add(GArray *checks, const ObjectInfo *object, const ReplicaInfo *replica,
+                        Atlas__SealRequest__Mode mode)
 {
-    g_array_append_vals(exams,
-                        &(Exam){*object, *replica,
-                                mode == EXAM_VERIFY && !object->checksum.len ? EXAM_SEAL : mode, NULL, false},
+    g_array_append_vals(checks,
+                        &(ReplicaCheck){*object, *replica,
+                                        mode == CHECK_VERIFY && !object->checksum.len ? CHECK_SEAL : mode,
+                                        NULL, false},
                         1);
 }
 
-void exams_add_all(GArray *exams, const ObjectInfo *object, Atlas__SealRequest__Mode mode)
+void replica_checks_add_all(GArray *checks, const ObjectInfo *object, Atlas__SealRequest__Mode mode)
 {
     for (size_t i = 0; i < object->live_count; i++)
-        exams_add(exams, object, &object->live[i], mode);
+        replica_checks_add(checks, object, &object->live[i], mode);
     for (size_t i = 0; i < object->damaged_count; i++)
-        exams_add(exams, object, &object->damaged[i], mode);
+        replica_checks_add(checks, object, &object->damaged[i], mode);
 }
 
-Atlas__Label *exams_label(Store *store, const ObjectInfo *object, uint32_t tag, Arena *arena)
+Atlas__Label *replica_checks_label(Store *store, const ObjectInfo *object, uint32_t tag, Arena *arena)
 {
     Atlas__Label *label = MESSAGE_NEW(arena, label);
     label->object = object->id;
@@ -93,30 +94,30 @@ Atlas__Label *exams_label(Store *store, const ObjectInfo *object, uint32_t tag, 
 }
 
 #define THIS_REPLICA " WHERE object = ?1 AND tag = ?2"
-#define THIS_REPLICA_VALUES(exam) INT((exam)->object.id), INT((exam)->replica.tag)
+#define THIS_REPLICA_VALUES(check) INT((check)->object.id), INT((check)->replica.tag)
 
-static bool is_live(Store *store, const Exam *exam)
+static bool is_live(Store *store, const ReplicaCheck *check)
 {
     return store_number(store, "SELECT state = " REPLICA_LIVE " FROM replica" THIS_REPLICA,
-                        THIS_REPLICA_VALUES(exam));
+                        THIS_REPLICA_VALUES(check));
 }
 
-static bool has_other_live(Store *store, const Exam *exam)
+static bool has_other_live(Store *store, const ReplicaCheck *check)
 {
     return store_number(store,
                         "SELECT 1 FROM replica WHERE object = ?1 AND tag <> ?2 AND state = " REPLICA_LIVE,
-                        THIS_REPLICA_VALUES(exam));
+                        THIS_REPLICA_VALUES(check));
 }
 
 /* A failing disk may lose its own record of that, so the catalog has one too: the replica is damaged and is
  * of no generation. For an object that has a checksum, the checksum decides. */
-static bool has_lost_writes(Store *store, const Exam *exam, const Atlas__Sealed *sealed)
+static bool has_lost_writes(Store *store, const ReplicaCheck *check, const Atlas__Sealed *sealed)
 {
-    return !exam->object.checksum.len &&
+    return !check->object.checksum.len &&
            (sealed->lost_writes || store_number(store,
                                                 "SELECT state = " REPLICA_DAMAGED
                                                 " AND generation IS NULL FROM replica" THIS_REPLICA,
-                                                THIS_REPLICA_VALUES(exam)));
+                                                THIS_REPLICA_VALUES(check)));
 }
 
 /* NULL if the site has what the catalog says. */
@@ -136,124 +137,126 @@ static const char *find_fault(const ObjectInfo *object, const Atlas__Sealed *sea
                                                                           : NULL;
 }
 
-static const char *site_name(Change *change, const Exam *exam)
+static const char *site_name(Change *change, const ReplicaCheck *check)
 {
-    return sites_get(change->manager->sites, exam->replica.site, change->arena)->name;
+    return sites_get(change->manager->sites, check->replica.site, change->arena)->name;
 }
 
-static void report(Change *change, const Exam *exam)
+static void report(Change *change, const ReplicaCheck *check)
 {
-    g_autofree char *path = inode_path(change->store, exam->object.ino);
-    rescue_report(change, "%s: %s", path, exam->error->message);
-    g_array_append_vals(change->touched, &exam->object.ino, 1);
-    if (!exam->object.chunk)
-        change_touch_file(change, exam->object.ino);
+    g_autofree char *path = inode_path(change->store, check->object.ino);
+    lost_found_report(change, "%s: %s", path, check->error->message);
+    g_array_append_vals(change->touched, &check->object.ino, 1);
+    if (!check->object.chunk)
+        change_touch_file(change, check->object.ino);
 }
 
-static void record_fault(Change *change, Exam *exam, const Atlas__Sealed *sealed, const char *fault)
+static void record_fault(Change *change, ReplicaCheck *check, const Atlas__Sealed *sealed, const char *fault)
 {
     Store *store = change->store;
-    const char *site = site_name(change, exam);
-    const char *path = bytes_text(exam->replica.path);
-    if (exam->replica.adopted && !sealed->unreadable &&
-        (sealed->code || sealed->size != exam->object.size || sealed->mtime_ns != exam->replica.mtime_ns)) {
-        error_set(&exam->error, ESTALE,
+    const char *site = site_name(change, check);
+    const char *path = bytes_text(check->replica.path);
+    if (check->replica.adopted && !sealed->unreadable &&
+        (sealed->code || sealed->size != check->object.size || sealed->mtime_ns != check->replica.mtime_ns)) {
+        error_set(&check->error, ESTALE,
                   "the adopted file %s on site %s has been %s from outside: run 'atlasctl adopt' again", path,
                   site, sealed->code ? "removed" : "changed");
-        if (has_other_live(store, exam) &&
+        if (has_other_live(store, check) &&
             store_change(store, "UPDATE replica SET state = " REPLICA_RETIRED ", borrowed = 1" THIS_REPLICA,
-                         THIS_REPLICA_VALUES(exam)))
-            report(change, exam);
+                         THIS_REPLICA_VALUES(check)))
+            report(change, check);
         return;
     }
-    error_set(&exam->error, EBADMSG, "%s on site %s %s", path, site, fault);
+    error_set(&check->error, EBADMSG, "%s on site %s %s", path, site, fault);
     /* The rest of a last copy with a bad sector is better than nothing. */
-    bool last = !has_other_live(store, exam);
-    if (sealed->unreadable && last && !exam->object.chunk)
+    bool last = !has_other_live(store, check);
+    if (sealed->unreadable && last && !check->object.chunk)
         return;
     bool newly = store_change(store,
                               "UPDATE replica SET state = " REPLICA_DAMAGED ", generation = ?3" THIS_REPLICA
                               " AND state = " REPLICA_LIVE,
-                              THIS_REPLICA_VALUES(exam), INT(exam->object.generation));
+                              THIS_REPLICA_VALUES(check), INT(check->object.generation));
     /* It is read again only once it has another time, or its turn comes round. */
     if (newly || sealed->checksum.len)
         store_run(
-            store, "UPDATE replica SET mtime = ?3, verified = ?4" THIS_REPLICA, THIS_REPLICA_VALUES(exam),
+            store, "UPDATE replica SET mtime = ?3, verified = ?4" THIS_REPLICA, THIS_REPLICA_VALUES(check),
             INT(sealed->checksum.len || sealed->unreadable ? sealed->mtime_ns : 0), INT(clock_wall_ns()));
     if (newly) {
-        report(change, exam);
-        packs_stir(store, exam->object.id);
+        report(change, check);
+        packs_mark_for_review(store, check->object.id);
     }
-    if (last && exam->object.chunk) {
-        objects_drop_derived(store, exam->object.ino);
+    if (last && check->object.chunk) {
+        objects_drop_derived(store, check->object.ino);
         organizer_notice_change(change->manager->organizer);
     }
 }
 
-static void record_loss(Change *change, Exam *exam)
+static void record_loss(Change *change, ReplicaCheck *check)
 {
     Store *store = change->store;
-    exam->lost_writes = true;
-    error_set(&exam->error, EBADMSG, "%s on site %s has lost writes: the disk failed to store them",
-              bytes_text(exam->replica.path), site_name(change, exam));
+    check->lost_writes = true;
+    error_set(&check->error, EBADMSG, "%s on site %s has lost writes: the disk failed to store them",
+              bytes_text(check->replica.path), site_name(change, check));
     bool newly = store_change(store,
                               "UPDATE replica SET state = " REPLICA_DAMAGED ", generation = ?3" THIS_REPLICA
                               " AND state = " REPLICA_LIVE,
-                              THIS_REPLICA_VALUES(exam), INT(exam->object.generation));
+                              THIS_REPLICA_VALUES(check), INT(check->object.generation));
     /* Another exam may have sealed it meanwhile. */
     if (store_change(store,
                      "UPDATE replica SET generation = NULL" THIS_REPLICA " AND generation IS NOT NULL"
                      " AND EXISTS(SELECT 1 FROM object WHERE id = ?1 AND checksum IS NULL)",
-                     THIS_REPLICA_VALUES(exam)))
+                     THIS_REPLICA_VALUES(check)))
         change->durable = true;
     if (newly)
-        report(change, exam);
+        report(change, check);
 }
 
 /* The commit of a write can reach the manager after the crash that lost its bytes. The file's ctime, which is
  * the client's, is then the earlier of the two times. */
-static bool restarted_since_written(Change *change, const Exam *exam)
+static bool restarted_since_written(Change *change, const ReplicaCheck *check)
 {
-    int64_t ctime_ns =
-        (int64_t)store_number(change->store, "SELECT ctime FROM inode WHERE ino = ?1", INT(exam->object.ino));
-    return sites_restarted_since(change->manager->sites, exam->replica.site,
-                                 ctime_ns ? MIN(ctime_ns, exam->object.changed_ns) : exam->object.changed_ns);
+    int64_t ctime_ns = (int64_t)store_number(change->store, "SELECT ctime FROM inode WHERE ino = ?1",
+                                             INT(check->object.ino));
+    return sites_restarted_since(change->manager->sites, check->replica.site,
+                                 ctime_ns ? MIN(ctime_ns, check->object.changed_ns)
+                                          : check->object.changed_ns);
 }
 
 /* A power cut can leave a file that was not synced with its full size, but without some of its data. Space
  * that was allocated and never written looks the same, so this is only reported. */
-static void report_new_holes(Change *change, const Exam *exam, const Atlas__Sealed *sealed)
+static void report_new_holes(Change *change, const ReplicaCheck *check, const Atlas__Sealed *sealed)
 {
-    const ObjectInfo *object = &exam->object;
-    if (!sealed->has_holes || exam->replica.adopted || !restarted_since_written(change, exam) ||
+    const ObjectInfo *object = &check->object;
+    if (!sealed->has_holes || check->replica.adopted || !restarted_since_written(change, check) ||
         !store_number(change->store, "SELECT i.blocks * ?2 >= i.size FROM inode i WHERE ino = ?1",
                       INT(object->ino), INT(BLOCK_BYTES)))
         return;
     g_autofree char *path = inode_path(change->store, object->ino);
-    rescue_report(change,
-                  "%s may not have been synced before a crash, and is taken as its site has it: with ranges "
-                  "that hold no data and read as zeros",
-                  path);
+    lost_found_report(
+        change,
+        "%s may not have been synced before a crash, and is taken as its site has it: with ranges "
+        "that hold no data and read as zeros",
+        path);
 }
 
-static void record_health(Change *change, const Exam *exam, const Atlas__Sealed *sealed)
+static void record_health(Change *change, const ReplicaCheck *check, const Atlas__Sealed *sealed)
 {
     Store *store = change->store;
-    const ObjectInfo *object = &exam->object;
+    const ObjectInfo *object = &check->object;
     if (!sealed->checksum.len && object->checksum.len)
         return;
     if (store_change(store,
                      "UPDATE replica SET state = " REPLICA_LIVE THIS_REPLICA " AND state = " REPLICA_DAMAGED
                      " AND generation = ?3",
-                     THIS_REPLICA_VALUES(exam), INT(object->generation)))
+                     THIS_REPLICA_VALUES(check), INT(object->generation)))
         change_touch_file(change, object->ino);
     if (!sealed->checksum.len)
         return;
-    store_run(store, "UPDATE replica SET mtime = ?3, verified = ?4" THIS_REPLICA, THIS_REPLICA_VALUES(exam),
+    store_run(store, "UPDATE replica SET mtime = ?3, verified = ?4" THIS_REPLICA, THIS_REPLICA_VALUES(check),
               INT(sealed->mtime_ns), INT(clock_wall_ns()));
     if (store_change(store, "UPDATE object SET checksum = ?2, size = ?3 WHERE id = ?1 AND checksum IS NULL",
                      INT(object->id), BLOB(sealed->checksum), INT(sealed->size)))
-        report_new_holes(change, exam, sealed);
+        report_new_holes(change, check, sealed);
     /* It was opened for writing, and has the same bytes as before. */
     if (object->stale_count && !object->checksum.len)
         store_run(store,
@@ -264,48 +267,48 @@ static void record_health(Change *change, const Exam *exam, const Atlas__Sealed 
                   INT(object->id), BLOB(sealed->checksum));
 }
 
-static Next judge(Change *change, Exam *exam, const Atlas__Sealed *sealed, bool may_settle)
+static Next judge(Change *change, ReplicaCheck *check, const Atlas__Sealed *sealed, bool may_settle)
 {
     Store *store = change->store;
-    const ObjectInfo *object = &exam->object;
+    const ObjectInfo *object = &check->object;
     if (!store_number(store,
                       "SELECT state IN (" REPLICA_LIVE ", " REPLICA_DAMAGED ") FROM replica" THIS_REPLICA,
-                      THIS_REPLICA_VALUES(exam)))
+                      THIS_REPLICA_VALUES(check)))
         return NEXT_NOTHING;
     if (!objects_unchanged(store, object)) {
-        error_set(&exam->error, ETXTBSY, "it is being written");
+        error_set(&check->error, ETXTBSY, "it is being written");
         return NEXT_NOTHING;
     }
-    if (originals_follow(change, object, &exam->replica, sealed)) {
-        error_set(&exam->error, ESTALE,
+    if (originals_follow(change, object, &check->replica, sealed)) {
+        error_set(&check->error, ESTALE,
                   "the adopted file %s on site %s has been changed from outside, and is taken as it now is",
-                  bytes_text(exam->replica.path), site_name(change, exam));
+                  bytes_text(check->replica.path), site_name(change, check));
         return NEXT_NOTHING;
     }
-    if (has_lost_writes(store, exam, sealed)) {
-        record_loss(change, exam);
+    if (has_lost_writes(store, check, sealed)) {
+        record_loss(change, check);
         return NEXT_NOTHING;
     }
-    if (sealed->lost_writes && exam->mode == EXAM_SEAL)
+    if (sealed->lost_writes && check->mode == CHECK_SEAL)
         return NEXT_VERIFY;
     if (sealed->code && sealed->code != ENOENT && !sealed->unreadable) {
-        error_set(&exam->error, sealed->code, "%s", sealed->message);
+        error_set(&check->error, sealed->code, "%s", sealed->message);
         return NEXT_NOTHING;
     }
     const char *fault = find_fault(object, sealed, change->arena);
-    if (!fault && exam->mode == EXAM_STAT && object->checksum.len &&
-        (sealed->mtime_ns != exam->replica.mtime_ns || (sealed->lost_writes && is_live(store, exam))))
+    if (!fault && check->mode == CHECK_STAT && object->checksum.len &&
+        (sealed->mtime_ns != check->replica.mtime_ns || (sealed->lost_writes && is_live(store, check))))
         return NEXT_VERIFY;
-    if (fault && may_settle && !object->checksum.len && object->live_count && !exam->replica.adopted &&
-        restarted_since_written(change, exam))
+    if (fault && may_settle && !object->checksum.len && object->live_count && !check->replica.adopted &&
+        restarted_since_written(change, check))
         return NEXT_SETTLE;
     if (fault)
-        record_fault(change, exam, sealed, fault);
+        record_fault(change, check, sealed, fault);
     else
-        record_health(change, exam, sealed);
-    if (!fault && !is_live(store, exam))
-        error_set(&exam->error, EBADMSG, "%s on site %s is damaged", bytes_text(exam->replica.path),
-                  site_name(change, exam));
+        record_health(change, check, sealed);
+    if (!fault && !is_live(store, check))
+        error_set(&check->error, EBADMSG, "%s on site %s is damaged", bytes_text(check->replica.path),
+                  site_name(change, check));
     return NEXT_NOTHING;
 }
 
@@ -315,8 +318,8 @@ static bool record(Change *change, void *context, GError **error)
     if (sitting->reply->n_objects != sitting->count)
         return fail(error, EIO, "the site's answer is malformed");
     for (size_t i = 0; i < sitting->count; i++) {
-        g_clear_error(&sitting->exams[i]->error);
-        sitting->next[i] = judge(change, sitting->exams[i], sitting->reply->objects[i], sitting->may_settle);
+        g_clear_error(&sitting->checks[i]->error);
+        sitting->next[i] = judge(change, sitting->checks[i], sitting->reply->objects[i], sitting->may_settle);
     }
     return true;
 }
@@ -326,26 +329,27 @@ static bool add_labels(Store *store, void *context, GError **error)
     (void)error;
     Sitting *sitting = context;
     for (size_t i = 0; i < sitting->count; i++)
-        if (!sitting->exams[i]->replica.adopted)
-            sitting->request->objects[i]->label = exams_label(store, &sitting->exams[i]->object,
-                                                              sitting->exams[i]->replica.tag, sitting->arena);
+        if (!sitting->checks[i]->replica.adopted)
+            sitting->request->objects[i]->label = replica_checks_label(
+                store, &sitting->checks[i]->object, sitting->checks[i]->replica.tag, sitting->arena);
     return true;
 }
 
 /* Takes the first exams that are of one kind. */
 static void fill(Sitting *sitting, GQueue *waiting)
 {
-    Atlas__SealRequest__Mode mode = sitting->request->mode = ((Exam *)g_queue_peek_head(waiting))->mode;
-    for (uint64_t bytes = 0; waiting->length && ((Exam *)g_queue_peek_head(waiting))->mode == mode &&
-                             sitting->count < MAX_EXAMS_PER_CALL && bytes < MAX_BYTES_PER_CALL;) {
-        Exam *exam = sitting->exams[sitting->count++] = g_queue_pop_head(waiting);
+    Atlas__SealRequest__Mode mode = sitting->request->mode =
+        ((ReplicaCheck *)g_queue_peek_head(waiting))->mode;
+    for (uint64_t bytes = 0; waiting->length && ((ReplicaCheck *)g_queue_peek_head(waiting))->mode == mode &&
+                             sitting->count < MAX_CHECKS_PER_CALL && bytes < MAX_BYTES_PER_CALL;) {
+        ReplicaCheck *check = sitting->checks[sitting->count++] = g_queue_pop_head(waiting);
         Atlas__StoredObject *stored = MESSAGE_NEW(sitting->arena, stored_object);
-        stored->path = exam->replica.path;
-        stored->size = exam->object.size;
-        if (mode == EXAM_VERIFY)
-            stored->checksum = exam->object.checksum;
+        stored->path = check->replica.path;
+        stored->size = check->object.size;
+        if (mode == CHECK_VERIFY)
+            stored->checksum = check->object.checksum;
         MESSAGE_APPEND(sitting->arena, sitting->request, objects, stored);
-        bytes += mode == EXAM_STAT ? 0 : exam->object.stored_bytes;
+        bytes += mode == CHECK_STAT ? 0 : check->object.stored_bytes;
     }
 }
 
@@ -364,7 +368,7 @@ static bool reload(Store *store, void *context, GError **error)
 }
 
 /* Those that need a second look go in `again`. */
-static void sit(SiteExams *site, bool first, GQueue *again)
+static void sit(SiteChecks *site, bool first, GQueue *again)
 {
     Manager *manager = site->manager;
     g_autoptr(Arena) arena = arena_new();
@@ -375,22 +379,22 @@ static void sit(SiteExams *site, bool first, GQueue *again)
     sitting->may_settle = first;
     sitting->arena = arena;
     fill(sitting, &site->waiting);
-    if (sitting->request->mode != EXAM_SEAL || catalog_read(manager->catalog, add_labels, sitting, &error))
+    if (sitting->request->mode != CHECK_SEAL || catalog_read(manager->catalog, add_labels, sitting, &error))
         sitting->reply =
             sites_call(manager->sites, site->site, "Seal", sitting->request, RPC_NO_TIMEOUT, arena, &error);
     bool recorded = sitting->reply && change_perform(manager, record, sitting, arena, &error);
     for (size_t i = 0; i < sitting->count; i++) {
-        Exam *exam = sitting->exams[i];
+        ReplicaCheck *check = sitting->checks[i];
         if (!recorded) {
-            g_clear_error(&exam->error);
-            exam->error = g_error_copy(error);
+            g_clear_error(&check->error);
+            check->error = g_error_copy(error);
         } else if (sitting->next[i] == NEXT_VERIFY) {
-            exam->mode = EXAM_VERIFY;
-            g_queue_push_tail(again, exam);
+            check->mode = CHECK_VERIFY;
+            g_queue_push_tail(again, check);
         } else if (sitting->next[i] == NEXT_SETTLE &&
-                   settle_file(manager, exam->object.ino, SETTLE_AFTER_CRASH, &exam->error) &&
-                   catalog_read(manager->catalog, reload, &exam->object, &exam->error)) {
-            g_queue_push_tail(again, exam);
+                   recover_size(manager, check->object.ino, RECOVER_AFTER_CRASH, &check->error) &&
+                   catalog_read(manager->catalog, reload, &check->object, &check->error)) {
+            g_queue_push_tail(again, check);
         }
     }
 }
@@ -398,12 +402,12 @@ static void sit(SiteExams *site, bool first, GQueue *again)
 static int compare_modes(const void *a, const void *b, void *unused)
 {
     (void)unused;
-    return (int)((const Exam *)a)->mode - (int)((const Exam *)b)->mode;
+    return (int)((const ReplicaCheck *)a)->mode - (int)((const ReplicaCheck *)b)->mode;
 }
 
 static void examine_site(void *item)
 {
-    SiteExams *site = item;
+    SiteChecks *site = item;
     for (bool first = true; site->waiting.length; first = false) {
         GQueue again = G_QUEUE_INIT;
         g_queue_sort(&site->waiting, compare_modes, NULL);
@@ -413,19 +417,19 @@ static void examine_site(void *item)
     }
 }
 
-void exams_run(Manager *manager, GArray *exams, double rate)
+void replica_checks_run(Manager *manager, GArray *checks, double rate)
 {
-    g_autoptr(GArray) sites = g_array_new(FALSE, FALSE, sizeof(SiteExams));
-    for (unsigned i = 0; i < exams->len; i++) {
-        Exam *exam = &g_array_index(exams, Exam, i);
-        if (!sites_check_serving(manager->sites, exam->replica.site, &exam->error))
+    g_autoptr(GArray) sites = g_array_new(FALSE, FALSE, sizeof(SiteChecks));
+    for (unsigned i = 0; i < checks->len; i++) {
+        ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);
+        if (!sites_check_serving(manager->sites, check->replica.site, &check->error))
             continue;
         unsigned at = 0;
-        while (at < sites->len && g_array_index(sites, SiteExams, at).site != exam->replica.site)
+        while (at < sites->len && g_array_index(sites, SiteChecks, at).site != check->replica.site)
             at++;
         if (at == sites->len)
-            g_array_append_vals(sites, &(SiteExams){manager, exam->replica.site, rate, G_QUEUE_INIT}, 1);
-        g_queue_push_tail(&g_array_index(sites, SiteExams, at).waiting, exam);
+            g_array_append_vals(sites, &(SiteChecks){manager, check->replica.site, rate, G_QUEUE_INIT}, 1);
+        g_queue_push_tail(&g_array_index(sites, SiteChecks, at).waiting, check);
     }
-    parallel_each(examine_site, sites->data, sites->len, sizeof(SiteExams), MAX_SITES_AT_ONCE);
+    parallel_each(examine_site, sites->data, sites->len, sizeof(SiteChecks), MAX_SITES_AT_ONCE);
 }

@@ -10,10 +10,10 @@
 #include "mdm/core/manager.h"
 #include "proto/site.pb-c.h"
 
-#define EXAM_SEAL ATLAS__SEAL_REQUEST__MODE__SEAL
+#define CHECK_SEAL ATLAS__SEAL_REQUEST__MODE__SEAL
 /* Only a replica whose time has changed is read. */
-#define EXAM_STAT ATLAS__SEAL_REQUEST__MODE__STAT
-#define EXAM_VERIFY ATLAS__SEAL_REQUEST__MODE__VERIFY
+#define CHECK_STAT ATLAS__SEAL_REQUEST__MODE__STAT
+#define CHECK_VERIFY ATLAS__SEAL_REQUEST__MODE__VERIFY
 
 typedef struct {
     ObjectInfo object;
@@ -23,17 +23,17 @@ typedef struct {
      * if it is being written, or why it could not be looked at. */
     GError *error;
     bool lost_writes; /* the damage is that a sync of it has failed */
-} Exam;
+} ReplicaCheck;
 
-/* An array of Exam. */
-GArray *exams_new(void);
-void exams_add(GArray *exams, const ObjectInfo *object, const ReplicaInfo *replica,
-               Atlas__SealRequest__Mode mode);
+/* An array of ReplicaCheck. */
+GArray *replica_checks_new(void);
+void replica_checks_add(GArray *checks, const ObjectInfo *object, const ReplicaInfo *replica,
+                        Atlas__SealRequest__Mode mode);
 /* Its live replicas and its damaged ones. */
-void exams_add_all(GArray *exams, const ObjectInfo *object, Atlas__SealRequest__Mode mode);
+void replica_checks_add_all(GArray *checks, const ObjectInfo *object, Atlas__SealRequest__Mode mode);
 
 /* Each site reads at most `rate` bytes a second, unless that is 0. */
-void exams_run(Manager *manager, GArray *exams, double rate);
+void replica_checks_run(Manager *manager, GArray *checks, double rate);
 
 /* What a site is to note of a replica of `object`. */
-Atlas__Label *exams_label(Store *store, const ObjectInfo *object, uint32_t tag, Arena *arena);
+Atlas__Label *replica_checks_label(Store *store, const ObjectInfo *object, uint32_t tag, Arena *arena);

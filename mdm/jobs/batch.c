@@ -174,7 +174,7 @@ static void take_outcome(Batch *batch, Lane *lane)
     lane->share->seconds = job_seconds(job->record);
     job->record->done_bytes += bytes;
     job->stuck_since_us = 0;
-    records_save_slice(job, slice);
+    persistence_save_slice(job, slice);
 }
 
 static bool reserve_result(Batch *batch, uint64_t size, GError **error)

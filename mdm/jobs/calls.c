@@ -123,7 +123,7 @@ bool handle_start_job(RpcCall *call, GError **error)
     JOBS_LOCK(jobs);
     if (jobs->active->len == MAX_ACTIVE)
         return fail(error, EAGAIN, "%d jobs are under way already", MAX_ACTIVE);
-    if (!plan(job, error) || (!request->dry && !records_add(job, error)))
+    if (!plan(job, error) || (!request->dry && !persistence_add(job, error)))
         return false;
     call->reply = show(job, call->arena);
     if (request->dry)
@@ -189,7 +189,7 @@ static bool feed(Job *job, const Atlas__FeedRequest *request, GError **error)
         assign_arrived(job, request->arrived);
     }
     if ((request->done && !finish_storing(job, error)) ||
-        !records_save(job, job->slices, job->slice_count, false, error))
+        !persistence_save(job, job->slices, job->slice_count, false, error))
         return false;
     job_advance(job);
     g_cond_broadcast(&job->jobs->stirred);
@@ -214,7 +214,7 @@ bool handle_feed_job(RpcCall *call, GError **error)
     bool uncut = false;
     g_autoptr(Job) job = find_storing(manager->jobs, request->id, &uncut);
     if (!job) {
-        const Atlas__Job *record = records_load(manager, request->id, call->arena, error);
+        const Atlas__Job *record = persistence_load(manager, request->id, call->arena, error);
         return record && (record->state != JOB_STATE(CANCELLED) ||
                           fail(error, ECANCELED, "job %" PRIu64 " has been cancelled", record->id));
     }
@@ -246,7 +246,7 @@ bool handle_show_job(RpcCall *call, GError **error)
         continue;
     const Job *job = find_active(manager->jobs, request->id);
     Atlas__Job *record = call->reply =
-        job ? show(job, call->arena) : records_load(manager, request->id, call->arena, error);
+        job ? show(job, call->arena) : persistence_load(manager, request->id, call->arena, error);
     /* Its result cannot be read until that is in the catalog. */
     if (job && record->state == JOB_STATE(DONE))
         record->state = JOB_STATE(RUNNING);
@@ -260,10 +260,10 @@ bool handle_cancel_job(RpcCall *call, GError **error)
     JOBS_LOCK(manager->jobs);
     Job *job = find_active(manager->jobs, request->id);
     if (!job || job_has_ended(job->record))
-        return records_load(manager, request->id, call->arena, error) &&
+        return persistence_load(manager, request->id, call->arena, error) &&
                fail(error, EALREADY, "job %" PRIu64 " has ended already", request->id);
     if (call->peer.role != ROLE_ADMIN && !g_str_equal(call->peer.name, job->record->owner))
         return fail(error, EACCES, "job %" PRIu64 " was started by %s", request->id, job->record->owner);
     job_end(job, *request->problem ? JOB_STATE(FAILED) : JOB_STATE(CANCELLED), request->problem);
-    return records_close(job, error);
+    return persistence_close(job, error);
 }

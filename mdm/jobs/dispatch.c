@@ -83,7 +83,7 @@ static void retire_ended(Jobs *jobs)
 {
     for (unsigned i = jobs->active->len; i > 0; i--) {
         Job *job = jobs->active->pdata[i - 1];
-        if (!job_has_ended(job->record) || !records_close(job, NULL))
+        if (!job_has_ended(job->record) || !persistence_close(job, NULL))
             continue;
         g_ptr_array_remove_index(jobs->active, i - 1);
         g_cond_broadcast(&jobs->ended);
@@ -113,7 +113,7 @@ static void *run(void *context)
     sites_await_start(jobs->manager->sites);
     for (int64_t prune_at_us = 0;;) {
         if (clock_now_us() >= prune_at_us) {
-            records_prune(jobs->manager);
+            persistence_prune(jobs->manager);
             prune_at_us = clock_now_us() + IDLE_US;
         }
         JOBS_LOCK(jobs);

@@ -185,7 +185,7 @@ static bool confirm(Job *job, Slice *slice)
         *slice =
             (Slice){slice->ino,   slice->size, slice->version,      slice->path,         slice->sites,
                     slice->start, slice->end,  .state = SLICE_DONE, .begin = slice->end, .finish = expected};
-        records_save_slice(job, slice);
+        persistence_save_slice(job, slice);
         return true;
     }
     job->record->done_bytes -=

@@ -167,14 +167,14 @@ void batches_abandon(Job *job, Lane *lane);
 /* mdm/jobs/persistence.c */
 
 /* Gives a new job its number. */
-bool records_add(Job *job, GError **error);
+bool persistence_add(Job *job, GError **error);
 /* Saves the job, and `count` slices from `first`. */
-bool records_save(Job *job, const Slice *first, size_t count, bool durable, GError **error);
-void records_save_slice(Job *job, const Slice *slice);
+bool persistence_save(Job *job, const Slice *first, size_t count, bool durable, GError **error);
+void persistence_save_slice(Job *job, const Slice *slice);
 /* Saves a job that has ended, and what it has taught. */
-bool records_close(Job *job, GError **error);
+bool persistence_close(Job *job, GError **error);
 
 /* These need no lock. */
-Atlas__Job *records_load(Manager *manager, uint64_t id, Arena *arena, GError **error);
+Atlas__Job *persistence_load(Manager *manager, uint64_t id, Arena *arena, GError **error);
 /* Removes the jobs and results that are too old or too many. */
-void records_prune(Manager *manager);
+void persistence_prune(Manager *manager);

@@ -106,15 +106,15 @@ static bool save(Store *store, void *context, GError **error)
     return true;
 }
 
-bool records_save(Job *job, const Slice *first, size_t count, bool durable, GError **error)
+bool persistence_save(Job *job, const Slice *first, size_t count, bool durable, GError **error)
 {
     return catalog_write(job->jobs->manager->catalog, save, &(Saving){job, first, count}, &durable, error);
 }
 
-bool records_add(Job *job, GError **error)
+bool persistence_add(Job *job, GError **error)
 {
     g_autoptr(GError) cause = NULL;
-    if (!records_save(job, job->slices, job->slice_count, true, error))
+    if (!persistence_save(job, job->slices, job->slice_count, true, error))
         return false;
     if (!open_results(job, O_TRUNC, &cause))
         job_end(job, JOB_STATE(FAILED), cause->message);
@@ -148,7 +148,7 @@ static bool close_results(const Job *job, bool done, GError **error)
     return !done || io_sync_directory(AT_FDCWD, directory, error);
 }
 
-bool records_close(Job *job, GError **error)
+bool persistence_close(Job *job, GError **error)
 {
     Atlas__Job *record = job->record;
     bool done = record->state == JOB_STATE(DONE);
@@ -165,9 +165,9 @@ bool records_close(Job *job, GError **error)
                          &(Saving){job, job->slices, job->unsaved ? job->slice_count : 0}, DURABLY, error);
 }
 
-void records_save_slice(Job *job, const Slice *slice)
+void persistence_save_slice(Job *job, const Slice *slice)
 {
-    job->unsaved |= !records_save(job, slice, 1, false, NULL);
+    job->unsaved |= !persistence_save(job, slice, 1, false, NULL);
 }
 
 /* Hands a slice's result to `call` in pieces, unless that is NULL, and verifies it. */
@@ -280,7 +280,7 @@ static bool look_up(Store *store, void *context, GError **error)
     return !lookup->id || lookup->list->n_jobs || fail(error, ENOENT, "there is no job %" PRIu64, lookup->id);
 }
 
-Atlas__Job *records_load(Manager *manager, uint64_t id, Arena *arena, GError **error)
+Atlas__Job *persistence_load(Manager *manager, uint64_t id, Arena *arena, GError **error)
 {
     Lookup lookup = {.id = id ? id : INT64_MAX, .list = MESSAGE_NEW(arena, job_list), .arena = arena};
     return catalog_read(manager->catalog, look_up, &lookup, error) ? lookup.list->jobs[0] : NULL;
@@ -325,7 +325,7 @@ static bool drop_result(Store *store, void *id, GError **error)
     return true;
 }
 
-void records_prune(Manager *manager)
+void persistence_prune(Manager *manager)
 {
     int64_t now_ns = clock_wall_ns();
     g_autoptr(GArray) ids = catalog_collect(

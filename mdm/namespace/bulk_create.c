@@ -11,7 +11,7 @@ enum {
 };
 
 /* Also stands for a directory that was there before, with no `make`. */
-struct Birth {
+struct Creation {
     Attr attr;      /* as it is at the end of the run */
     Attr made, dir; /* as they were when it was made */
     const Atlas__Make *make;
@@ -27,33 +27,33 @@ typedef struct {
     GPtrArray *all;
 } Run;
 
-static Birth *add(Run *run, const Attr *attr)
+static Creation *add(Run *run, const Attr *attr)
 {
-    Birth *birth = arena_alloc(run->change->arena, sizeof(Birth));
-    birth->attr = *attr;
-    g_hash_table_insert(run->by_ino, &birth->attr.ino, birth);
-    g_ptr_array_add(run->all, birth);
-    return birth;
+    Creation *creation = arena_alloc(run->change->arena, sizeof(Creation));
+    creation->attr = *attr;
+    g_hash_table_insert(run->by_ino, &creation->attr.ino, creation);
+    g_ptr_array_add(run->all, creation);
+    return creation;
 }
 
-static Birth *find_directory(Run *run, uint64_t ino)
+static Creation *find_directory(Run *run, uint64_t ino)
 {
-    Birth *dir = g_hash_table_lookup(run->by_ino, &ino);
+    Creation *dir = g_hash_table_lookup(run->by_ino, &ino);
     Attr attr = {0};
     if (dir)
         return S_ISDIR(dir->attr.mode) ? dir : NULL;
     return inode_load_directory(run->change->store, ino, &attr, NULL) ? add(run, &attr) : NULL;
 }
 
-static Birth *find_newborn(const Run *run, uint64_t ino)
+static Creation *find_newborn(const Run *run, uint64_t ino)
 {
-    Birth *birth = g_hash_table_lookup(run->by_ino, &ino);
-    return birth && birth->make ? birth : NULL;
+    Creation *creation = g_hash_table_lookup(run->by_ino, &ino);
+    return creation && creation->make ? creation : NULL;
 }
 
 /* Each of these takes an operation into the run, or changes nothing and ends the run before it. */
 
-static Birth *take_make(Run *run, const Atlas__Op *op, int64_t time_ns)
+static Creation *take_make(Run *run, const Atlas__Op *op, int64_t time_ns)
 {
     const Atlas__Make *make = op->make;
     bool simple =
@@ -61,30 +61,30 @@ static Birth *take_make(Run *run, const Atlas__Op *op, int64_t time_ns)
     if (!simple || !make->name.len || !make->ino || make->ino >= run->next_id || !op_check_make(make, NULL) ||
         (make->placed && !make->placed->object) || g_hash_table_contains(run->by_handle, &make->handle))
         return NULL;
-    Birth *dir = find_directory(run, make->dir);
+    Creation *dir = find_directory(run, make->dir);
     if (!dir)
         return NULL;
     Attr attr = attr_make(make, &dir->attr, time_ns);
     attr_link(&attr, &dir->attr, time_ns);
     if (make->placed)
         attr.location = location_from_placed(make->placed);
-    Birth *birth = add(run, &attr);
-    birth->made = attr;
-    birth->dir = dir->attr;
-    birth->make = make;
-    birth->handle = make->handle;
+    Creation *creation = add(run, &attr);
+    creation->made = attr;
+    creation->dir = dir->attr;
+    creation->make = make;
+    creation->handle = make->handle;
     if (make->handle)
-        g_hash_table_insert(run->by_handle, (void *)&make->handle, birth);
-    return birth;
+        g_hash_table_insert(run->by_handle, (void *)&make->handle, creation);
+    return creation;
 }
 
 static bool take_update(const Run *run, const Atlas__Update *update, int64_t time_ns)
 {
-    Birth *birth = find_newborn(run, update->ino);
-    if (!birth || !S_ISREG(birth->attr.mode) || !update->placed || !update->placed->object ||
-        update->size > INT64_MAX || update->n_tags || birth->attr.size || birth->attr.blocks)
+    Creation *creation = find_newborn(run, update->ino);
+    if (!creation || !S_ISREG(creation->attr.mode) || !update->placed || !update->placed->object ||
+        update->size > INT64_MAX || update->n_tags || creation->attr.size || creation->attr.blocks)
         return false;
-    const Location *location = &birth->attr.location;
+    const Location *location = &creation->attr.location;
     const Atlas__Extent *old = update->replaces;
     /* An object that is replaced must have left nothing on a site. */
     if (old ? location->site || old->object != location->object || old->generation != location->generation ||
@@ -92,28 +92,28 @@ static bool take_update(const Run *run, const Atlas__Update *update, int64_t tim
             : !location->site || location->object != update->placed->object ||
                   location->site != update->placed->site || location->tag != update->placed->tag)
         return false;
-    attr_update(&birth->attr, update, time_ns);
-    birth->written_in_place = !old;
-    birth->backlog_bytes = old ? birth->attr.size : birth->attr.blocks * BLOCK_BYTES;
+    attr_update(&creation->attr, update, time_ns);
+    creation->written_in_place = !old;
+    creation->backlog_bytes = old ? creation->attr.size : creation->attr.blocks * BLOCK_BYTES;
     return true;
 }
 
 static bool take_follower(const Run *run, const Atlas__Op *op, int64_t time_ns)
 {
-    Birth *birth = NULL;
+    Creation *creation = NULL;
     switch (op->delegated ? op->kind_case : ATLAS__OP__KIND__NOT_SET) {
     case ATLAS__OP__KIND_UPDATE:
         return take_update(run, op->update, time_ns);
     case ATLAS__OP__KIND_SET_ATTR:
-        birth = find_newborn(run, op->set_attr->ino);
-        if (birth)
-            attr_set(&birth->attr, op->set_attr, time_ns);
-        return birth;
+        creation = find_newborn(run, op->set_attr->ino);
+        if (creation)
+            attr_set(&creation->attr, op->set_attr, time_ns);
+        return creation;
     case ATLAS__OP__KIND_CLOSE:
-        birth = op->close->abandon ? NULL : g_hash_table_lookup(run->by_handle, &op->close->handle);
-        if (birth)
-            birth->handle = 0;
-        return birth;
+        creation = op->close->abandon ? NULL : g_hash_table_lookup(run->by_handle, &op->close->handle);
+        if (creation)
+            creation->handle = 0;
+        return creation;
     default:
         return false;
     }
@@ -125,16 +125,16 @@ static bool write_rows(const Run *run)
     g_autoptr(GArray) files = g_array_sized_new(FALSE, FALSE, sizeof(NewFile), run->all->len);
     g_autoptr(GPtrArray) placed = g_ptr_array_new();
     for (unsigned i = 0; i < run->all->len; i++) {
-        Birth *birth = run->all->pdata[i];
-        const Atlas__Make *make = birth->make;
+        Creation *creation = run->all->pdata[i];
+        const Atlas__Make *make = creation->make;
         if (!make)
-            inode_save(store, &birth->attr);
+            inode_save(store, &creation->attr);
         else
-            g_array_append_vals(files, &(NewFile){&birth->attr, make->dir, make->name, make->target}, 1);
-        if (birth->attr.location.object)
-            g_ptr_array_add(placed, &birth->attr);
-        if (birth->handle)
-            op_hold(run->change, birth->handle, &birth->made, true, false);
+            g_array_append_vals(files, &(NewFile){&creation->attr, make->dir, make->name, make->target}, 1);
+        if (creation->attr.location.object)
+            g_ptr_array_add(placed, &creation->attr);
+        if (creation->handle)
+            op_hold(run->change, creation->handle, &creation->made, true, false);
     }
     return inode_insert_all(store, files) && objects_attach_all(store, placed);
 }
@@ -149,12 +149,12 @@ static bool is_worth_trying(Atlas__Op *const *ops, size_t count)
     return true;
 }
 
-Births births_write(Change *change, const Atlas__Batch *batch, size_t first, uint64_t committed)
+BulkCreate bulk_create_write(Change *change, const Atlas__Batch *batch, size_t first, uint64_t committed)
 {
     Atlas__Op *const *ops = batch->ops + first;
     size_t count = batch->n_ops - first;
     if (!is_worth_trying(ops, count) || quotas_are_in_use(change))
-        return (Births){1, NULL};
+        return (BulkCreate){1, NULL};
     g_autoptr(GHashTable) by_ino = g_hash_table_new(g_int64_hash, g_int64_equal);
     g_autoptr(GHashTable) by_handle = g_hash_table_new(g_int64_hash, g_int64_equal);
     g_autoptr(GPtrArray) all = g_ptr_array_new();
@@ -166,37 +166,37 @@ Births births_write(Change *change, const Atlas__Batch *batch, size_t first, uin
         if (batch->no_wait && !op->delegated)
             break;
         int64_t time_ns = op->time_ns ? op->time_ns : clock_wall_ns();
-        Birth *birth = op->kind_case == ATLAS__OP__KIND_MAKE ? take_make(&run, op, time_ns) : NULL;
-        if (!birth && !take_follower(&run, op, time_ns))
+        Creation *creation = op->kind_case == ATLAS__OP__KIND_MAKE ? take_make(&run, op, time_ns) : NULL;
+        if (!creation && !take_follower(&run, op, time_ns))
             break;
-        g_ptr_array_add(taken, birth);
+        g_ptr_array_add(taken, creation);
         committed = MAX(committed, op->seq);
     }
     if (!taken->len)
-        return (Births){1, NULL};
+        return (BulkCreate){1, NULL};
     store_mark(change->store);
     bool written = write_rows(&run);
     store_unmark(change->store, written);
-    return (Births){taken->len, written ? (Birth **)arena_copy(change->arena, (void *)taken->pdata,
-                                                               taken->len * sizeof(Birth *))
-                                        : NULL};
+    return (BulkCreate){taken->len, written ? (Creation **)arena_copy(change->arena, (void *)taken->pdata,
+                                                                      taken->len * sizeof(Creation *))
+                                            : NULL};
 }
 
-void births_announce(Change *change, const Birth *birth)
+void bulk_create_announce(Change *change, const Creation *creation)
 {
-    const Attr *attr = &birth->attr;
+    const Attr *attr = &creation->attr;
     change->result->ino = attr->ino;
     if (!change->claim.delegated)
-        g_array_append_vals(change->claim.reads, &birth->dir.ino, 1);
+        g_array_append_vals(change->claim.reads, &creation->dir.ino, 1);
     if (S_ISDIR(attr->mode)) {
         g_array_append_vals(change->claim.writes, &attr->ino, 1);
         g_array_append_vals(change->offers, &attr->ino, 1);
     }
-    change_note_link(change, birth->dir.ino, birth->make->name, attr);
-    change_touch(change, &birth->dir);
-    change_show(change, &birth->made);
-    if (birth->backlog_bytes && birth->written_in_place)
-        sites_add_late_backlog(change->manager->sites, attr->location.site, birth->backlog_bytes, 0);
-    else if (birth->backlog_bytes)
-        sites_add_backlog(change->manager->sites, attr->location.site, birth->backlog_bytes);
+    change_note_link(change, creation->dir.ino, creation->make->name, attr);
+    change_touch(change, &creation->dir);
+    change_show(change, &creation->made);
+    if (creation->backlog_bytes && creation->written_in_place)
+        sites_add_late_backlog(change->manager->sites, attr->location.site, creation->backlog_bytes, 0);
+    else if (creation->backlog_bytes)
+        sites_add_backlog(change->manager->sites, attr->location.site, creation->backlog_bytes);
 }

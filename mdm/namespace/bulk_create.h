@@ -5,17 +5,18 @@
 
 #include "mdm/namespace/change.h"
 
-typedef struct Birth Birth;
+typedef struct Creation Creation;
 
 typedef struct {
-    size_t count;   /* of the operations in the run; at least 1 */
-    Birth **births; /* for each of them its own, if it is a Make; or NULL, if none of them has been written */
-} Births;
+    size_t count; /* of the operations in the run; at least 1 */
+    Creation *
+        *bulk; /* for each of them its own, if it is a Make; or NULL, if none of them has been written */
+} BulkCreate;
 
 /* Writes the run that starts at operation `first`, if there is one. None of it has a sequence number up to
  * `committed`. */
-Births births_write(Change *change, const Atlas__Batch *batch, size_t first, uint64_t committed);
+BulkCreate bulk_create_write(Change *change, const Atlas__Batch *batch, size_t first, uint64_t committed);
 
 /* In place of op_make(), for one that has been written: notes what it and the operations on its file touch.
  */
-void births_announce(Change *change, const Birth *birth);
+void bulk_create_announce(Change *change, const Creation *creation);

@@ -126,7 +126,7 @@ static void note_replicas(Change *change, const Attr *attr)
     if (S_ISREG(attr->mode) &&
         (attr->location.spares[0].site || policies_in_use(change->manager, POLICY_REPLICAS) ||
          (policies_in_use(change->manager, POLICY_SPREAD) &&
-          spreader_may_want(attr->size, attr->location.irregular, 2))))
+          file_split_is_wanted(attr->size, attr->location.irregular, 2))))
         g_array_append_vals(change->touched, attr->location.pack_start ? &attr->location.object : &attr->ino,
                             1);
 }

@@ -102,7 +102,7 @@ static bool apply(Change *change, const Atlas__Op *op, GError **error)
         leases_yield(change->manager->leases, change->claim.session);
         return true;
     case ATLAS__OP__KIND_REPORT:
-        rescue_report(change, "%s", op->report->text);
+        lost_found_report(change, "%s", op->report->text);
         return true;
     default:
         return fail(error, ENOSYS, "the operation is unknown to atlasfs " ATLAS_VERSION);
@@ -137,7 +137,7 @@ static void report_dropped(Change *change, const Atlas__Op *op, const GError *er
     }
     g_autofree char *path = inode_path(change->store, ino);
     g_autofree char *full = g_build_filename(path, name, NULL);
-    rescue_report(change, "%s %s came too late and was dropped: %s", what, full, error->message);
+    lost_found_report(change, "%s %s came too late and was dropped: %s", what, full, error->message);
 }
 
 static void grant_offers(Change *change)
@@ -158,21 +158,22 @@ static void grant_offers(Change *change)
 }
 
 /* Fails only if the whole batch has to wait. With a `birth`, its rows have been written. */
-static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, const Birth *birth, GError **error)
+static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, const Creation *creation,
+                   GError **error)
 {
     Change *change = &commit->change;
     g_autoptr(GError) failure = NULL;
     change_start(change, store, op->time_ns, op->delegated);
     bool changes = commit->changed || may_change(change, op);
-    bool marked = !op->delegated && !birth;
+    bool marked = !op->delegated && !creation;
     if (marked)
         store_mark(store);
-    if (birth)
-        births_announce(change, birth);
+    if (creation)
+        bulk_create_announce(change, creation);
     /* What has been written or acknowledged is never refused. */
     bool done_already = op->delegated || op->kind_case == ATLAS__OP__KIND_UPDATE;
     bool succeeded =
-        birth || (apply(change, op, &failure) && (done_already || quotas_check(change, &failure)));
+        creation || (apply(change, op, &failure) && (done_already || quotas_check(change, &failure)));
     if (!change_claim(change, succeeded)) {
         g_clear_error(&failure);
         succeeded = fail(&failure, EINPROGRESS, "another client's lease is being recalled");
@@ -230,10 +231,11 @@ static void check_session(Commit *commit, Store *store, uint64_t committed)
     commit->reply->lost_holds = committed < batch->answered_seq;
     if (committed >= batch->changed_seq || store_failed(store))
         return;
-    rescue_report(&commit->change,
-                  "the catalog lacks changes that this client had been told were made, as after a restore "
-                  "(its operations %" PRIu64 " to %" PRIu64 "): check what it changed last, and /lost+found",
-                  committed + 1, batch->changed_seq);
+    lost_found_report(
+        &commit->change,
+        "the catalog lacks changes that this client had been told were made, as after a restore "
+        "(its operations %" PRIu64 " to %" PRIu64 "): check what it changed last, and /lost+found",
+        committed + 1, batch->changed_seq);
     commit->changed = true;
     commit->reply->lost_changes = true;
 }
@@ -258,12 +260,12 @@ static bool run_batch(Store *store, void *context, GError **error)
     commit->changed = false;
     store_use_reserve(store);
     for (size_t first = 0; first < batch->n_ops;) {
-        Births run =
-            store_is_full(store) ? (Births){1, NULL} : births_write(&commit->change, batch, first, committed);
+        BulkCreate run = store_is_full(store) ? (BulkCreate){1, NULL}
+                                              : bulk_create_write(&commit->change, batch, first, committed);
         for (size_t i = 0; i < run.count; i++) {
             const Atlas__Op *op = batch->ops[first + i];
-            bool done = (op->seq && op->seq <= committed) || (run.births && !run.births[i]);
-            if (!done && !run_op(commit, store, op, run.births ? run.births[i] : NULL, error))
+            bool done = (op->seq && op->seq <= committed) || (run.bulk && !run.bulk[i]);
+            if (!done && !run_op(commit, store, op, run.bulk ? run.bulk[i] : NULL, error))
                 return false;
             committed = MAX(committed, op->seq);
         }

@@ -15,7 +15,7 @@ enum {
     MAX_INCIDENT_CHARACTERS = 2000
 };
 
-void rescue_report(Change *change, const char *format, ...)
+void lost_found_report(Change *change, const char *format, ...)
 {
     va_list args;
     va_start(args, format);
@@ -49,7 +49,7 @@ static Attr open_lost_and_found(Change *change)
                                  &(Attr){.mode = 0700, .uid = root.uid, .gid = root.gid});
 }
 
-const char *rescue_shelter(Change *change, Attr *attr, ProtobufCBinaryData name)
+const char *lost_found_directory(Change *change, Attr *attr, ProtobufCBinaryData name)
 {
     Attr refuge = open_lost_and_found(change);
     char kept[MAX_NAME_BYTES + 1];
@@ -63,17 +63,17 @@ const char *rescue_shelter(Change *change, Attr *attr, ProtobufCBinaryData name)
     return arena_take(change->arena, g_build_filename(path, kept, NULL));
 }
 
-void rescue_keep(Change *change, Attr *attr, uint64_t dir, ProtobufCBinaryData name, const char *why)
+void lost_found_keep(Change *change, Attr *attr, uint64_t dir, ProtobufCBinaryData name, const char *why)
 {
-    const char *kept = rescue_shelter(change, attr, name);
+    const char *kept = lost_found_directory(change, attr, name);
     g_autofree char *from = inode_path(change->store, dir);
-    rescue_report(change, "%s%s%s: %s while this client was away; its version is kept as %s", from,
-                  dir == ROOT_INO ? "" : "/", bytes_text(name), why, kept);
+    lost_found_report(change, "%s%s%s: %s while this client was away; its version is kept as %s", from,
+                      dir == ROOT_INO ? "" : "/", bytes_text(name), why, kept);
     change->result->code = ESTALE;
 }
 
-const char *rescue_replica(Change *change, const Attr *like, uint32_t site, ProtobufCBinaryData path,
-                           ProtobufCBinaryData name)
+const char *lost_found_keep_replica(Change *change, const Attr *like, uint32_t site, ProtobufCBinaryData path,
+                                    ProtobufCBinaryData name)
 {
     Atlas__Make make = {.ino = schema_take_ids(change->store, 2),
                         .mode = S_IFREG | (like->mode & ACCESSPERMS),
@@ -89,5 +89,5 @@ const char *rescue_replica(Change *change, const Attr *like, uint32_t site, Prot
     objects_attach(change->store, &attr);
     store_run(change->store, "UPDATE replica SET path = ?2 WHERE object = ?1", INT(attr.location.object),
               BLOB(path));
-    return rescue_shelter(change, &attr, name);
+    return lost_found_directory(change, &attr, name);
 }

@@ -125,7 +125,7 @@ void op_restore_xattrs(Change *change, Attr *dir, const Atlas__SetXattrs *set)
         if (set_xattr(change, dir, set, set->xattrs[i], &error))
             continue;
         g_autofree char *path = inode_path(change->store, dir->ino);
-        rescue_report(change, "%s is back without part of its policy: %s", path, error->message);
+        lost_found_report(change, "%s is back without part of its policy: %s", path, error->message);
     }
     if (set->n_xattrs && count_xattrs(change->store, dir, NULL))
         change_save(change, dir);

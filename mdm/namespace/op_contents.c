@@ -35,7 +35,8 @@ static bool keep_aside(Change *change, const Attr *original, const Atlas__Update
         name = rows_copy(rows, 1, change->arena);
     }
     g_clear_pointer(&rows, rows_free);
-    rescue_keep(change, &attr, dir, name, original->ino ? "the file was written" : "the file was removed");
+    lost_found_keep(change, &attr, dir, name,
+                    original->ino ? "the file was written" : "the file was removed");
     return true;
 }
 
@@ -144,10 +145,10 @@ bool op_supply(Change *change, const Atlas__Supply *supply, GError **error)
 
 static bool choose_next_site(Change *change, const Atlas__Split *split, GError **error)
 {
-    Placing placing = {
+    SiteChoice choice = {
         .ino = split->ino, .size = split->size_hint, .avoid = split->avoid, .avoid_count = split->n_avoid};
     g_autoptr(GError) cause = NULL;
-    change->result->site = placing_choose(change->manager, change->store, &placing, change->arena, &cause);
+    change->result->site = site_choice_best(change->manager, change->store, &choice, change->arena, &cause);
     return change->result->site || fail(error, ENOSPC, "its site is full, and %s", cause->message);
 }
 

@@ -65,14 +65,14 @@ static bool attach(Change *change, const Attr *attr, GError **error)
 /* Gives the file a new, empty object on the site that is wanted if that is up, or else where JRAP chooses. */
 static bool place(Change *change, Attr *attr, const Atlas__Open *open, uint32_t wanted, GError **error)
 {
-    Placing placing = {.dir = open->dir,
-                       .ino = attr->ino,
-                       .size = open->size_hint,
-                       .avoid = open->avoid,
-                       .avoid_count = open->n_avoid};
+    SiteChoice choice = {.dir = open->dir,
+                         .ino = attr->ino,
+                         .size = open->size_hint,
+                         .avoid = open->avoid,
+                         .avoid_count = open->n_avoid};
     uint32_t site = sites_is_up(change->manager->sites, wanted)
                         ? wanted
-                        : placing_choose(change->manager, change->store, &placing, change->arena, error);
+                        : site_choice_best(change->manager, change->store, &choice, change->arena, error);
     if (!site)
         return false;
     if (attr->location.object)

@@ -106,8 +106,8 @@ bool op_make(Change *change, const Atlas__Make *make, GError **error)
         g_array_append_val(change->offers, attr.ino);
     }
     if (conflict) {
-        rescue_keep(change, &attr, make->dir, make->name,
-                    dir.ino ? "the name was taken" : "its directory was removed");
+        lost_found_keep(change, &attr, make->dir, make->name,
+                        dir.ino ? "the name was taken" : "its directory was removed");
         return true;
     }
     if (named) {
@@ -135,7 +135,7 @@ bool op_link(Change *change, const Atlas__Link *link, GError **error)
         (!link->replace || slot.attr.ino == attr.ino))
         error_set(&conflict, EEXIST, "%s", g_strerror(EEXIST));
     if (conflict && change->claim.delegated && name_check(link->name, NULL)) {
-        rescue_keep(change, &attr, link->dir, link->name, "the name was taken or its directory removed");
+        lost_found_keep(change, &attr, link->dir, link->name, "the name was taken or its directory removed");
         return true;
     }
     if (conflict)
@@ -266,6 +266,6 @@ bool op_rename(Change *change, const Atlas__Rename *rename, GError **error)
         return error_move(error, &conflict);
     change_unlink(change, from.dir, from.name, &from.attr);
     change_save(change, from.dir);
-    rescue_keep(change, &from.attr, rename->new_dir, rename->new_name, "the name was taken or changed");
+    lost_found_keep(change, &from.attr, rename->new_dir, rename->new_name, "the name was taken or changed");
     return true;
 }

@@ -23,7 +23,7 @@ bool reads_run(Read *read, uint64_t session, CatalogWork work, GError **error)
         g_autoptr(GError) cause = NULL;
         read->ticket = leases_ticket(manager->leases);
         bool ok = catalog_read(manager->catalog, work, read, &cause);
-        if (!first || !leases_settle(manager->leases, session, read->dirs, read->ticket))
+        if (!first || !leases_await_writers(manager->leases, session, read->dirs, read->ticket))
             return ok || error_move(error, &cause);
         g_array_set_size(read->dirs, 0);
         if (reply)

@@ -55,12 +55,12 @@ static bool drop_holds(Store *store, void *context, GError **error)
 }
 
 /* A hold whose site cannot tell is left, to be tried again. */
-void sessions_settle(Manager *manager)
+void sessions_end_abandoned_holds(Manager *manager)
 {
     g_autoptr(GArray) inos =
         catalog_collect(manager->catalog, "SELECT ino FROM hold WHERE session = " ABANDONED_SESSION);
     for (unsigned i = 0; i < inos->len; i++)
-        settle_file(manager, g_array_index(inos, uint64_t, i), SETTLE_ABANDONED, NULL);
+        recover_size(manager, g_array_index(inos, uint64_t, i), RECOVER_ABANDONED, NULL);
 }
 
 static bool detach(Store *store, void *context, GError **error)
@@ -79,7 +79,7 @@ bool handle_detach(RpcCall *call, GError **error)
     leases_end_session(ending.manager->leases, ending.session);
     if (!catalog_write(ending.manager->catalog, detach, &ending, LAZILY, error))
         return false;
-    sessions_settle(ending.manager);
+    sessions_end_abandoned_holds(ending.manager);
     organizer_notice_change(ending.manager->organizer);
     return true;
 }
@@ -123,7 +123,7 @@ static bool answer_renewal(RpcCall *call, const Atlas__Renewal *renewal, bool fi
         session->locks_lost = !catalog_write(manager->catalog, forget_lost_locks, session, DURABLY, NULL);
     Atlas__Notice *notice = MESSAGE_NEW(arena, notice);
     leases_notice(manager->leases, renewal->session, current && !first, notice, arena);
-    tenure_check();
+    leadership_check();
     notice->locks_lost = session->locks_lost;
     notice->sites = sites_list(manager->sites, &notice->n_sites, arena);
     return revocations_admit(&call->peer, error) && rpc_send(call, notice, error);
@@ -173,7 +173,7 @@ static void *run_clearing(void *context)
         if (catalog_space(manager->catalog).full)
             leases_recall_exclusive(manager->leases);
         silent = age_sessions(manager, before);
-        sessions_settle(manager);
+        sessions_end_abandoned_holds(manager);
     }
     return NULL;
 }
@@ -194,7 +194,7 @@ static bool restore(Store *store, void *context, GError **error)
     Manager *manager = context;
     g_autoptr(Rows) rows = store_select(store, "SELECT id FROM session WHERE caches <> 0");
     while (rows_next(rows))
-        leases_restore_session(manager->leases, rows_u64(rows, 0), manager->shared ? TENURE_US : 0);
+        leases_restore_session(manager->leases, rows_u64(rows, 0), manager->shared ? TERM_US : 0);
     return true;
 }
 

@@ -12,4 +12,4 @@ bool handle_attend(RpcCall *call, GError **error);
 bool handle_detach(RpcCall *call, GError **error);
 
 /* Ends the holds that were kept for writers who have gone, as far as their sites answer. */
-void sessions_settle(Manager *manager);
+void sessions_end_abandoned_holds(Manager *manager);

@@ -198,7 +198,7 @@ static bool cut(Manager *manager, Run *run, GError **error)
 
 static bool deal(const Run *run, GError **error)
 {
-    bool ok = dealer_run(run->manager, run->task->ino, run->task->rate, error);
+    bool ok = distribute_chunks(run->manager, run->task->ino, run->task->rate, error);
     g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     replicator_notice(run->manager->replicator, g_array_append_vals(inos, &run->task->ino, 1), false);
     return ok;
@@ -227,11 +227,11 @@ static bool organize(Run *run, GError **error)
     for (size_t i = 1; i < run->source.live_count; i++)
         if (sites_is_up(manager->sites, run->source.live[i].site))
             run->replica = &run->source.live[i];
-    g_autoptr(GArray) exams = exams_new();
+    g_autoptr(GArray) checks = replica_checks_new();
     if (!run->source.checksum.len) {
-        exams_add(exams, &run->source, run->replica, EXAM_SEAL);
-        exams_run(manager, exams, 0);
-        Exam *sealed = (Exam *)exams->data;
+        replica_checks_add(checks, &run->source, run->replica, CHECK_SEAL);
+        replica_checks_run(manager, checks, 0);
+        ReplicaCheck *sealed = (ReplicaCheck *)checks->data;
         run->source = sealed->object;
         run->table->size = run->table->n_parts ? run->table->size : run->source.size;
         if (sealed->error)

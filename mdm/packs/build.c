@@ -39,8 +39,8 @@ typedef struct {
 static void want_commonest_site(Store *store, Build *build)
 {
     size_t count = 0;
-    Placing placing = {.ino = build->drafts.like, .size = MAX(build->sources.bytes, 1)};
-    const uint32_t *sites = placing_list(build->work->manager, store, &placing, &count, build->arena);
+    SiteChoice choice = {.ino = build->drafts.like, .size = MAX(build->sources.bytes, 1)};
+    const uint32_t *sites = site_choice_list(build->work->manager, store, &choice, &count, build->arena);
     for (uint64_t i = 0, most = 0; i < count; i++) {
         uint64_t bytes = 0;
         for (size_t at = 0; at < build->sources.count; at++)

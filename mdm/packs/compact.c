@@ -54,7 +54,7 @@ static void find_small(Store *store, Look *look, uint64_t whereabouts)
     unsigned worthwhile = 0;
     for (uint64_t bytes = 0, files = 0; rows_next(rows);) {
         uint64_t size = rows_u64(rows, 1);
-        if (!rows_int(rows, 2) || survey_whereabouts(store, rows_u64(rows, 0)) != whereabouts)
+        if (!rows_int(rows, 2) || survey_site_set(store, rows_u64(rows, 0)) != whereabouts)
             continue;
         files += rows_u64(rows, 2);
         if (bytes + size > 2 * SMALL_BYTES || files > PACK_MAX_FILES / 2)
@@ -74,7 +74,7 @@ static void find_small(Store *store, Look *look, uint64_t whereabouts)
 static bool examine(Store *store, void *context, GError **error)
 {
     Look *look = context;
-    uint64_t whereabouts = survey_whereabouts(store, look->pack);
+    uint64_t whereabouts = survey_site_set(store, look->pack);
     look->damaged = !whereabouts;
     if (look->damaged || is_mostly_dead(store, look->pack))
         return list_files(store, look, error);
@@ -99,7 +99,7 @@ static bool rewrite(Repacking *work, CatalogWork find, uint64_t pack)
     return found && (look.damaged || setbacks == work->failures + work->put_off);
 }
 
-void compact_stirred(Repacking *work, GHashTable *seen)
+void compact_marked(Repacking *work, GHashTable *seen)
 {
     Catalog *catalog = work->manager->catalog;
     g_autoptr(GArray) packs = catalog_collect(catalog, "SELECT id FROM pack WHERE stirred > 0");

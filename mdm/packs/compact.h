@@ -6,7 +6,7 @@
 
 /* Looks at the packs that have been stirred. `seen`, unless it is NULL, is where it remembers them: one is
  * then dealt with only if it has not been stirred again since the last call. */
-void compact_stirred(Repacking *work, GHashTable *seen);
+void compact_marked(Repacking *work, GHashTable *seen);
 
 /* Moves what is good out of a pack with no good replica. */
 void compact_salvage(Repacking *work, uint64_t pack);

@@ -35,7 +35,7 @@ static Atlas__Label *label_for(Store *store, const Source *source, Arena *arena)
                          .generation = source->attr.location.generation,
                          .changed_ns = clock_wall_ns(),
                          .chunk = !source->object->pack};
-    return exams_label(store, &object, 0, arena);
+    return replica_checks_label(store, &object, 0, arena);
 }
 
 static bool describe(Store *store, void *context, GError **error)

@@ -190,7 +190,7 @@ void packer_sync(Packer *packer, Tasks *tasks, uint64_t dir)
     g_auto(Repacking) compaction = {.manager = manager};
     for (int pass = 0;
          pass < COMPACT_PASSES && !g_atomic_int_get(&packer->migrations) && !compaction.failures; pass++)
-        compact_stirred(&compaction, NULL);
+        compact_marked(&compaction, NULL);
     count_progress(packer, &compaction);
     if (compaction.trouble)
         tasks_note(tasks, "a pack could not be compacted, and stays as it is: %s",
@@ -277,7 +277,7 @@ static int64_t work_unasked(Packer *packer, GHashTable *stirs, int64_t *compact_
         add_all_quiet(packer, dirs);
     tidy(packer, &work, dirs, QUIET_NS);
     if (clock_now_us() >= *compact_at_us) {
-        compact_stirred(&compaction, stirs);
+        compact_marked(&compaction, stirs);
         count_progress(packer, &compaction);
         *compact_at_us = clock_now_us() + (compaction.failures ? RETRY_US : COMPACT_INTERVAL_US);
     }

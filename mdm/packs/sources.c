@@ -116,14 +116,14 @@ bool source_is_current(Store *store, const Source *source, Attr *attr)
 
 void sources_doubt(Manager *manager, GPtrArray *doubted)
 {
-    g_autoptr(GArray) exams = exams_new();
+    g_autoptr(GArray) checks = replica_checks_new();
     g_autoptr(GHashTable) seen = g_hash_table_new(NULL, NULL);
     for (unsigned i = 0; i < doubted->len; i++) {
         const Source *source = doubted->pdata[i];
         if (source->object->live_count && g_hash_table_add(seen, (void *)source->replica))
-            exams_add(exams, source->object, source->replica, EXAM_VERIFY);
+            replica_checks_add(checks, source->object, source->replica, CHECK_VERIFY);
     }
-    exams_run(manager, exams, 0);
+    replica_checks_run(manager, checks, 0);
 }
 
 void sources_seal_after_crash(const Sources *sources)

@@ -45,7 +45,7 @@ void survey_clear(Survey *survey)
     g_array_unref(survey->later);
 }
 
-uint64_t survey_whereabouts(Store *store, uint64_t pack)
+uint64_t survey_site_set(Store *store, uint64_t pack)
 {
     g_autoptr(GArray) sites = rows_collect(store_select(
         store, "SELECT site FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE " ORDER BY site",
@@ -116,7 +116,7 @@ static uint64_t former_pack(const Look *look, uint64_t ino)
 static void add_to_pack(const Look *look, Packable file, uint64_t like)
 {
     file.note = like;
-    file.kind ^= file.note ? survey_whereabouts(look->store, file.note) : 0;
+    file.kind ^= file.note ? survey_site_set(look->store, file.note) : 0;
     g_array_append_val(look->survey->to_pack, file);
 }
 
@@ -246,7 +246,7 @@ void survey_pack(Survey *survey, Store *store, uint64_t pack)
 {
     g_autoptr(Arena) arena = arena_new();
     g_auto(Folders) folders = folders_new(store, arena);
-    uint64_t whereabouts = survey_whereabouts(store, pack);
+    uint64_t whereabouts = survey_site_set(store, pack);
     Folder nowhere = {.kind = store_number(store, "SELECT kind FROM pack WHERE id = ?1", INT(pack))};
     g_autoptr(Rows) rows = store_select(
         store, "SELECT i.ino, i.size FROM packed p CROSS JOIN inode i ON i.ino = p.ino WHERE p.pack = ?1",

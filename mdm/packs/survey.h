@@ -29,4 +29,4 @@ void survey_pack(Survey *survey, Store *store, uint64_t pack);
 void survey_list_tree(Store *store, uint64_t top, GArray *dirs);
 
 /* The same for packs that lie on the same sites. 0 if it has no live replica. */
-uint64_t survey_whereabouts(Store *store, uint64_t pack);
+uint64_t survey_site_set(Store *store, uint64_t pack);

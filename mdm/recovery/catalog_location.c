@@ -17,7 +17,7 @@ static GKeyFile *load_settings(const char *directory, char **path, GError **erro
     return keyfile_load(*path, "federation", INT_MAX, error);
 }
 
-char *whereabouts_find(const char *directory)
+char *catalog_location_find(const char *directory)
 {
     g_autofree char *path = NULL;
     g_autoptr(GKeyFile) settings = load_settings(directory, &path, NULL);
@@ -25,7 +25,7 @@ char *whereabouts_find(const char *directory)
     return url ? url : g_build_filename(directory, CATALOG_FILE, NULL);
 }
 
-char *whereabouts_staging(const char *directory, const char *location, const char *suffix)
+char *catalog_location_staging(const char *directory, const char *location, const char *suffix)
 {
     return store_is_shared(location) ? g_strconcat(directory, "/" CATALOG_FILE, suffix, NULL)
                                      : g_strconcat(location, suffix, NULL);
@@ -41,7 +41,7 @@ static bool check_not_another(const Manager *manager, const char *location, GErr
     return !another || fail(error, EEXIST, "%s holds the catalog of another federation", name);
 }
 
-bool whereabouts_install(const Manager *manager, const char *path, const char *location, GError **error)
+bool catalog_location_install(const Manager *manager, const char *path, const char *location, GError **error)
 {
     return check_not_another(manager, location, error) && store_install(path, location, error);
 }
@@ -63,7 +63,7 @@ static bool sync_file(const char *path, GError **error)
     return (fd >= 0 && fsync(fd) == 0) || fail_errno(error, "sync %s", path);
 }
 
-bool whereabouts_move(Manager *manager, const char *location, const char *target, GError **error)
+bool catalog_location_move(Manager *manager, const char *location, const char *target, GError **error)
 {
     if (!catalog_url_check(target, error))
         return false;
@@ -71,12 +71,12 @@ bool whereabouts_move(Manager *manager, const char *location, const char *target
         store_is_shared(target) ? g_strdup(target) : g_build_filename(manager->directory, CATALOG_FILE, NULL);
     if (g_str_equal(next, location))
         return fail(error, EEXIST, "the catalog is there already");
-    g_autofree char *path = whereabouts_staging(manager->directory, next, ".moving");
+    g_autofree char *path = catalog_location_staging(manager->directory, next, ".moving");
     unlink(path);
     bool copied = catalog_copy(manager->catalog, path, error) && sync_file(path, error);
     catalog_stop(manager->catalog);
     bool installed =
-        copied && fault_pass("catalog.copied", error) && whereabouts_install(manager, path, next, error);
+        copied && fault_pass("catalog.copied", error) && catalog_location_install(manager, path, next, error);
     unlink(path);
     return installed && fault_pass("catalog.installed", error) &&
            name_in_settings(manager->directory, next, error) && fault_pass("catalog.named", error) &&

@@ -119,7 +119,7 @@ static void keep_aside(Pass *pass, const Found *found)
     Attr like = likeness(found);
     ProtobufCBinaryData path = objects_path(bytes_of(""), found->object, found->tag, change->arena);
     store_run(change->store, "DELETE FROM replica" THIS_REPLICA, INT(found->object), INT(found->tag));
-    count(pass, FINDING_UNNAMED, rescue_replica(change, &like, found->site, path, last_name(found)),
+    count(pass, FINDING_UNNAMED, lost_found_keep_replica(change, &like, found->site, path, last_name(found)),
           " was written both before and after the restore; this is the earlier");
 }
 
@@ -230,7 +230,8 @@ static bool take_new(Pass *pass, const Found *found)
     if (label && lineage_link(change, label->lineage, &attr, NULL))
         count(pass, FINDING_NAMED, NULL, NULL);
     else
-        count(pass, FINDING_UNNAMED, rescue_shelter(change, &attr, last_name(found)), FINDING_UNNAMED_NOTE);
+        count(pass, FINDING_UNNAMED, lost_found_directory(change, &attr, last_name(found)),
+              FINDING_UNNAMED_NOTE);
     return true;
 }
 
@@ -346,15 +347,15 @@ static bool mark_missing(Change *change, void *context, GError **error)
 }
 
 /* Files that have gone give up their names before newer ones ask for them. */
-bool found_reconcile(Manager *manager, GArray *sites, bool last, Findings *findings, GError **error)
+bool reconcile_objects(Manager *manager, GArray *sites, bool last, Findings *findings, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     return change_perform(manager, mark_missing, sites, arena, error) &&
            run_pass(manager, take_page, (Pass){.take = take_part, .labelled = true}, findings, error) &&
            run_pass(manager, take_page, (Pass){.take = take_known}, findings, error) &&
-           regain_packs(manager, findings, error) &&
+           reconcile_packs(manager, findings, error) &&
            (!last || run_pass(manager, remove_vanished, (Pass){0}, findings, error)) &&
-           regain_files(manager, findings, error) &&
+           reconcile_packed_files(manager, findings, error) &&
            run_pass(manager, take_page, (Pass){.take = take_new, .labelled = true}, findings, error) &&
            run_pass(manager, take_page, (Pass){.take = take_new}, findings, error);
 }

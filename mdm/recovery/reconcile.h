@@ -10,4 +10,4 @@
 
 /* `sites` is an array of uint32_t. If no other is left to compare, files whose bytes are on none are removed.
  * It can be run again after a crash. */
-bool found_reconcile(Manager *manager, GArray *sites, bool last, Findings *findings, GError **error);
+bool reconcile_objects(Manager *manager, GArray *sites, bool last, Findings *findings, GError **error);

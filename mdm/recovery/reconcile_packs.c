@@ -84,7 +84,7 @@ static void make_file(Regain *regain, const Atlas__PackMember *member)
     if (lineage_link(change, lineage, &attr, NULL))
         tally_add(&regain->tally, FINDING_NAMED, NULL, NULL, change->arena);
     else
-        tally_add(&regain->tally, FINDING_UNNAMED, rescue_shelter(change, &attr, member->name),
+        tally_add(&regain->tally, FINDING_UNNAMED, lost_found_directory(change, &attr, member->name),
                   FINDING_UNNAMED_NOTE, change->arena);
 }
 
@@ -218,7 +218,7 @@ static bool list_unknown(Store *store, void *replicas, GError **error)
     return true;
 }
 
-bool regain_packs(Manager *manager, Findings *findings, GError **error)
+bool reconcile_packs(Manager *manager, Findings *findings, GError **error)
 {
     g_autoptr(GArray) replicas = g_array_new(FALSE, FALSE, sizeof(Location));
     if (!catalog_read(manager->catalog, list_unknown, replicas, error))
@@ -255,7 +255,7 @@ static bool release_orphans(Store *store, void *context, GError **error)
     return true;
 }
 
-bool regain_files(Manager *manager, Findings *findings, GError **error)
+bool reconcile_packed_files(Manager *manager, Findings *findings, GError **error)
 {
     return take_all_members(manager, true, findings, error) &&
            catalog_write(manager->catalog, release_orphans, NULL, LAZILY, error);

@@ -8,7 +8,7 @@
 #include "mdm/recovery/findings.h"
 
 /* Takes in the packs, and gives them those of their files that the catalog has. */
-bool regain_packs(Manager *manager, Findings *findings, GError **error);
+bool reconcile_packs(Manager *manager, Findings *findings, GError **error);
 
 /* Makes the rest of their files. */
-bool regain_files(Manager *manager, Findings *findings, GError **error);
+bool reconcile_packed_files(Manager *manager, Findings *findings, GError **error);

@@ -139,7 +139,7 @@ static bool compare(Recovery *recovery, GArray *ids, GError **error)
     LOCK(recovery);
     uint64_t count = 0;
     if (!count_recovering(manager, &count, error) ||
-        !found_reconcile(manager, ids, count == ids->len, &recovery->findings, error) ||
+        !reconcile_objects(manager, ids, count == ids->len, &recovery->findings, error) ||
         !catalog_run(manager->catalog, LAZILY, error, "DELETE FROM found"))
         return false;
     for (unsigned i = 0; i < ids->len; i++)

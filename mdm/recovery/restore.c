@@ -135,8 +135,8 @@ static bool unpack(const char *backup, int fd, const char *path, const char *dir
 
 bool restore_unpack(const char *backup, const char *directory, const char *catalog, GError **error)
 {
-    g_autofree char *path = whereabouts_staging(directory, catalog, UNPACKING);
-    g_autofree char *ready = whereabouts_staging(directory, catalog, READY);
+    g_autofree char *path = catalog_location_staging(directory, catalog, UNPACKING);
+    g_autofree char *ready = catalog_location_staging(directory, catalog, READY);
     g_auto(Fd) fd = open(path, O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     if (fd < 0)
         return fail_errno(error, "open %s", path);
@@ -149,18 +149,18 @@ bool restore_unpack(const char *backup, const char *directory, const char *catal
 
 bool restore_is_waiting(const char *directory, const char *catalog)
 {
-    g_autofree char *ready = whereabouts_staging(directory, catalog, READY);
+    g_autofree char *ready = catalog_location_staging(directory, catalog, READY);
     return access(ready, F_OK) == 0;
 }
 
 void restore_cancel(const char *directory, const char *catalog)
 {
-    g_autofree char *ready = whereabouts_staging(directory, catalog, READY);
+    g_autofree char *ready = catalog_location_staging(directory, catalog, READY);
     unlink(ready);
 }
 
 bool restore_install(const Manager *manager, const char *catalog, GError **error)
 {
-    g_autofree char *ready = whereabouts_staging(manager->directory, catalog, READY);
-    return whereabouts_install(manager, ready, catalog, error);
+    g_autofree char *ready = catalog_location_staging(manager->directory, catalog, READY);
+    return catalog_location_install(manager, ready, catalog, error);
 }

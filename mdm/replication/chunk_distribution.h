@@ -8,4 +8,4 @@
 
 /* `rate` is bytes a second, or 0. One attempt is made: a chunk that cannot be moved is as good where it is.
  */
-bool dealer_run(Manager *manager, uint64_t ino, double rate, GError **error);
+bool distribute_chunks(Manager *manager, uint64_t ino, double rate, GError **error);

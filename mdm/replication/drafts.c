@@ -38,11 +38,11 @@ static bool choose_site(Store *store, void *context, GError **error)
     }
     if (drafts->only_wanted)
         return fail(error, EIO, "a site that it lies on takes no new data");
-    Placing placing = {.ino = drafts->like,
-                       .size = MAX(drafts->bytes, 1),
-                       .avoid = attempt->tried,
-                       .avoid_count = attempt->tried_count};
-    attempt->draft.site = placing_choose(drafts->manager, store, &placing, drafts->arena, error);
+    SiteChoice choice = {.ino = drafts->like,
+                         .size = MAX(drafts->bytes, 1),
+                         .avoid = attempt->tried,
+                         .avoid_count = attempt->tried_count};
+    attempt->draft.site = site_choice_best(drafts->manager, store, &choice, drafts->arena, error);
     return attempt->draft.site;
 }
 

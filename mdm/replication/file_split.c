@@ -49,7 +49,7 @@ struct Spreading {
 #define FOR_EACH_PIECE(spreading) \
     for (Piece *piece = (spreading)->pieces; piece != (spreading)->pieces + (spreading)->piece_count; piece++)
 
-bool spreader_may_want(uint64_t size, bool in_parts, double spread)
+bool file_split_is_wanted(uint64_t size, bool in_parts, double spread)
 {
     return !in_parts && spread > 1 && (double)size >= spread * LEAST_SHARE_BYTES;
 }
@@ -64,8 +64,8 @@ static bool add_share(Store *store, Spreading *spreading, const Atlas__Share *pl
     share.changed_ns++;
     uint32_t sites[POLICY_MAX_REPLICAS + 1] = {planned->site};
     for (size_t i = 0; i < MIN(share.live_count, POLICY_MAX_REPLICAS); i++) {
-        Placing placing = {.ino = share.ino, .size = share.size, .avoid = sites, .avoid_count = i};
-        if (i && !(sites[i] = placing_choose(spreading->manager, store, &placing, spreading->arena, error)))
+        SiteChoice choice = {.ino = share.ino, .size = share.size, .avoid = sites, .avoid_count = i};
+        if (i && !(sites[i] = site_choice_best(spreading->manager, store, &choice, spreading->arena, error)))
             return false;
         Piece piece = {.spreading = spreading,
                        .share = spreading->share_count,
@@ -88,7 +88,7 @@ static bool plan(Store *store, void *context, GError **error)
     spec.beta = spreading->beta ? spreading->beta : (uint32_t)policy_number(&policy, POLICY_SPREAD);
     if (!objects_load(store, location.object, whole, arena) || location.irregular || whole->pack ||
         spec.beta < 2 ||
-        (spreading->beta ? whole->size < spec.beta : !spreader_may_want(whole->size, false, spec.beta)))
+        (spreading->beta ? whole->size < spec.beta : !file_split_is_wanted(whole->size, false, spec.beta)))
         return true;
     if (whole->being_written)
         return fail(error, ETXTBSY, "it is open for writing");
@@ -143,11 +143,11 @@ static bool find_checksums(Spreading *spreading, GError **error)
         return false;
     for (size_t i = 0; i < spreading->share_count; i++)
         spreading->shares[i].checksum = reply->objects[i]->checksum;
-    g_autoptr(GArray) exams = exams_new();
-    exams_add(exams, &spreading->whole, spreading->source, EXAM_VERIFY);
-    exams_run(spreading->manager, exams, 0);
-    Exam *exam = (Exam *)exams->data;
-    return !exam->error || error_move(error, &exam->error);
+    g_autoptr(GArray) checks = replica_checks_new();
+    replica_checks_add(checks, &spreading->whole, spreading->source, CHECK_VERIFY);
+    replica_checks_run(spreading->manager, checks, 0);
+    ReplicaCheck *check = (ReplicaCheck *)checks->data;
+    return !check->error || error_move(error, &check->error);
 }
 
 static bool record_copying(Store *store, void *context, GError **error)
@@ -203,7 +203,7 @@ static bool make_labels(Store *store, void *context, GError **error)
     const Spreading *spreading = context;
     FOR_EACH_PIECE(spreading)
     piece->request->items[0]->to->label =
-        exams_label(store, &spreading->shares[piece->share], piece->tag, spreading->arena);
+        replica_checks_label(store, &spreading->shares[piece->share], piece->tag, spreading->arena);
     return objects_unchanged(store, &spreading->whole) || fail(error, ETXTBSY, "it is being written");
 }
 
@@ -280,7 +280,7 @@ static bool spread(Spreading *spreading, GError **error)
     return done;
 }
 
-bool spreader_run(Manager *manager, uint64_t ino, uint32_t beta, double rate, GError **error)
+bool file_split_run(Manager *manager, uint64_t ino, uint32_t beta, double rate, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     organizer_claim(manager->organizer, &ino);
@@ -309,5 +309,5 @@ bool handle_spread(RpcCall *call, GError **error)
     leases_flush(manager->leases, true);
     return (request->beta <= MAX_BETA || fail(error, EINVAL, "beta may be at most %d", MAX_BETA)) &&
            catalog_read(manager->catalog, find_file, &target, error) &&
-           spreader_run(manager, target.attr.ino, request->beta, 0, error);
+           file_split_run(manager, target.attr.ino, request->beta, 0, error);
 }

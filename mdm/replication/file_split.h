@@ -11,9 +11,9 @@
 /* A `beta` of 0 is the file's `spread` policy, which leaves small files whole. Does nothing to a file that is
  * adopted or in parts. Fails with ETXTBSY if it is being written. `rate` is bytes a second, or 0 for no
  * limit. */
-bool spreader_run(Manager *manager, uint64_t ino, uint32_t beta, double rate, GError **error);
+bool file_split_run(Manager *manager, uint64_t ino, uint32_t beta, double rate, GError **error);
 
 /* Whether that might do anything for a file with this size and first object, under a policy of `spread`. */
-bool spreader_may_want(uint64_t size, bool in_parts, double spread);
+bool file_split_is_wanted(uint64_t size, bool in_parts, double spread);
 
 bool handle_spread(RpcCall *call, GError **error);

@@ -41,13 +41,13 @@ static uint32_t *rank(const Situation *situation, size_t *count)
     return ids;
 }
 
-uint32_t dispersing_choose(const Situation *situation, const Placing *placing)
+uint32_t geo_placement_choose(const Situation *situation, const SiteChoice *choice)
 {
     size_t count = 0, usable_count = 0;
     const uint32_t *ranked = rank(situation, &count);
-    const uint32_t *usable =
-        count ? placing_list(situation->manager, situation->store, placing, &usable_count, situation->arena)
-              : NULL;
+    const uint32_t *usable = count ? site_choice_list(situation->manager, situation->store, choice,
+                                                      &usable_count, situation->arena)
+                                   : NULL;
     for (size_t i = 0; i < count; i++)
         if (ids_contain(usable, usable_count, ranked[i]))
             return ranked[i];
@@ -58,14 +58,14 @@ bool goal_disperse(const Situation *situation, Step *step, GError **error)
 {
     (void)error;
     const ObjectInfo *object = situation->object;
-    Placing placing = {.ino = object->ino,
-                       .size = object->size,
-                       .avoid = situation->errand->avoid,
-                       .avoid_count = situation->errand->avoid_count};
+    SiteChoice choice = {.ino = object->ino,
+                         .size = object->size,
+                         .avoid = situation->move->avoid,
+                         .avoid_count = situation->move->avoid_count};
     size_t count = 0, usable_count = 0, home_count = 0;
     uint32_t *homes = rank(situation, &count);
     const uint32_t *usable =
-        placing_list(situation->manager, situation->store, &placing, &usable_count, situation->arena);
+        site_choice_list(situation->manager, situation->store, &choice, &usable_count, situation->arena);
     for (size_t i = 0; i < count && home_count < object->live_count; i++)
         if (ids_contain(usable, usable_count, homes[i]) ||
             (objects_replica_on(object, homes[i]) &&
@@ -78,14 +78,14 @@ bool goal_disperse(const Situation *situation, Step *step, GError **error)
     return true;
 }
 
-void dispersing_list(Store *store, GArray *list)
+void geo_placement_list(Store *store, GArray *list)
 {
     g_autoptr(Rows) files = store_select(store, "SELECT ino FROM organized WHERE chunk_count > 0");
     while (rows_next(files)) {
         g_autoptr(Arena) arena = arena_new();
         Policy policy = policies_of_file(store, rows_u64(files, 0), arena);
         if (policy_is_geo(&policy))
-            errands_list_rows(list, store_select(store, "SELECT object, size FROM chunk WHERE ino = ?1",
-                                                 INT(rows_u64(files, 0))));
+            move_batch_list_rows(list, store_select(store, "SELECT object, size FROM chunk WHERE ino = ?1",
+                                                    INT(rows_u64(files, 0))));
     }
 }

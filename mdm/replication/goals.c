@@ -13,11 +13,11 @@ enum {
 };
 
 /* 0 if there is no site for it. */
-static uint32_t gather_chunk(const Situation *situation, const Placing *placing)
+static uint32_t gather_chunk(const Situation *situation, const SiteChoice *choice)
 {
     Store *store = situation->store;
     size_t count = 0;
-    const uint32_t *usable = placing_list(situation->manager, store, placing, &count, situation->arena);
+    const uint32_t *usable = site_choice_list(situation->manager, store, choice, &count, situation->arena);
     g_autoptr(Rows) own =
         store_select(store, "SELECT geohash FROM chunk WHERE object = ?1", INT(situation->object->id));
     if (!count || !rows_next(own))
@@ -42,16 +42,16 @@ static uint32_t choose_site(const Situation *situation, bool another, GError **e
     const ObjectInfo *object = situation->object;
     uint32_t *avoid = NULL;
     size_t count = 0;
-    for (size_t i = 0; i < situation->errand->avoid_count; i++)
-        ARENA_APPEND(situation->arena, avoid, count, situation->errand->avoid[i]);
+    for (size_t i = 0; i < situation->move->avoid_count; i++)
+        ARENA_APPEND(situation->arena, avoid, count, situation->move->avoid[i]);
     for (size_t i = 0; another && i < object->live_count; i++)
         ARENA_APPEND(situation->arena, avoid, count, object->live[i].site);
-    Placing placing = {
+    SiteChoice choice = {
         .ino = object->ino, .size = MAX(object->stored_bytes, 1), .avoid = avoid, .avoid_count = count};
-    uint32_t site = object->chunk ? dispersing_choose(situation, &placing) : 0;
-    site = object->chunk && !site ? gather_chunk(situation, &placing) : site;
+    uint32_t site = object->chunk ? geo_placement_choose(situation, &choice) : 0;
+    site = object->chunk && !site ? gather_chunk(situation, &choice) : site;
     return site ? site
-                : placing_choose(situation->manager, situation->store, &placing, situation->arena, error);
+                : site_choice_best(situation->manager, situation->store, &choice, situation->arena, error);
 }
 
 /* A stand-in is a replica that was made because the one on another site was lost or damaged. Returns that
@@ -192,7 +192,7 @@ static bool move_to(const Situation *situation, uint32_t site, Step *step, GErro
         return false;
     if (to->resources->free_bytes <= 0 && to->n_overridden)
         return fail(error, ENOSPC, "site %s has no free space", to->name);
-    if (ids_contain(situation->errand->avoid, situation->errand->avoid_count, site))
+    if (ids_contain(situation->move->avoid, situation->move->avoid_count, site))
         return fail(error, EIO, "site %s could not take it", to->name);
     Policy policy = policies_of_file(situation->store, object->ino, situation->arena);
     bool lacking = (double)object->live_count < policy_number(&policy, POLICY_REPLICAS);

@@ -13,34 +13,34 @@ typedef struct {
     int64_t seen_bytes; /* atomic */
 } Batch;
 
-GArray *errands_new_list(void)
+GArray *move_batch_new_list(void)
 {
     return g_array_new(FALSE, FALSE, sizeof(Listed));
 }
 
-void errands_list(GArray *list, uint64_t object, uint64_t size)
+void move_batch_list(GArray *list, uint64_t object, uint64_t size)
 {
     g_array_append_vals(list, &(Listed){object, size}, 1);
 }
 
-void errands_list_rows(GArray *list, Rows *rows)
+void move_batch_list_rows(GArray *list, Rows *rows)
 {
     while (rows_next(rows))
-        errands_list(list, rows_u64(rows, 0), rows_u64(rows, 1));
+        move_batch_list(list, rows_u64(rows, 0), rows_u64(rows, 1));
     rows_free(rows);
 }
 
-size_t errands_batch_length(GArray *list, size_t first)
+size_t move_batch_length(GArray *list, size_t first)
 {
     const Listed *listed = &g_array_index(list, Listed, first);
-    size_t limit = MIN(list->len - first, MAX_ERRANDS);
+    size_t limit = MIN(list->len - first, MAX_MOVES);
     size_t count = 1;
     for (uint64_t bytes = listed->size; count < limit && (bytes += listed[count].size) <= BATCH_BYTES;)
         count++;
     return count;
 }
 
-Orders errands_announce(GArray *list, Orders orders)
+Orders move_batch_announce(GArray *list, Orders orders)
 {
     uint64_t bytes = 0;
     for (unsigned i = 0; i < list->len; i++)
@@ -49,19 +49,19 @@ Orders errands_announce(GArray *list, Orders orders)
     return orders;
 }
 
-static void clear_errand(void *errand)
+static void clear_move(void *move)
 {
-    g_clear_error(&((Errand *)errand)->error);
+    g_clear_error(&((Move *)move)->error);
 }
 
-GArray *errands_run_batch(Manager *manager, const Listed *listed, size_t count, const Orders *orders)
+GArray *move_batch_run(Manager *manager, const Listed *listed, size_t count, const Orders *orders)
 {
-    GArray *errands = g_array_new(FALSE, FALSE, sizeof(Errand));
-    g_array_set_clear_func(errands, clear_errand);
+    GArray *moves = g_array_new(FALSE, FALSE, sizeof(Move));
+    g_array_set_clear_func(moves, clear_move);
     for (size_t i = 0; i < count; i++)
-        g_array_append_vals(errands, &(Errand){.object = listed[i].object, .size = listed[i].size}, 1);
-    mover_run(manager->mover, (Errand *)errands->data, count, orders);
-    return errands;
+        g_array_append_vals(moves, &(Move){.object = listed[i].object, .size = listed[i].size}, 1);
+    mover_run(manager->mover, (Move *)moves->data, count, orders);
+    return moves;
 }
 
 static bool count_bytes(void *watcher, uint64_t bytes)
@@ -76,31 +76,30 @@ static void run_batch(Tasks *tasks, void *task, void *manager)
     Batch *batch = task;
     batch->orders.progress = count_bytes;
     batch->orders.watcher = batch;
-    g_autoptr(GArray) errands = errands_run_batch(manager, batch->listed, batch->count, &batch->orders);
+    g_autoptr(GArray) moves = move_batch_run(manager, batch->listed, batch->count, &batch->orders);
     /* Holes, and attempts that failed, make what crossed the link differ from what was moved. */
     int64_t bytes = -batch->seen_bytes;
     uint64_t copies = 0;
-    for (const Errand *errand = (Errand *)errands->data; errand < (Errand *)errands->data + errands->len;
-         errand++) {
-        copies += errand->copies;
-        bytes += (int64_t)(errand->copies * errand->size);
-        g_autofree char *path = errand->error ? tasks_path(tasks, errand->ino) : NULL;
-        if (error_is(errand->error, ETXTBSY) && !batch->orders.fences)
+    for (const Move *move = (Move *)moves->data; move < (Move *)moves->data + moves->len; move++) {
+        copies += move->copies;
+        bytes += (int64_t)(move->copies * move->size);
+        g_autofree char *path = move->error ? tasks_path(tasks, move->ino) : NULL;
+        if (error_is(move->error, ETXTBSY) && !batch->orders.fences)
             tasks_note(tasks, "%s is open for writing, and was left out", path);
-        else if (errand->error)
-            tasks_fail(tasks, path, errand->error);
+        else if (move->error)
+            tasks_fail(tasks, path, move->error);
     }
     tasks_count(tasks, copies, bytes);
 }
 
-bool errands_run(Tasks *tasks, GArray *list, const Orders *orders, GError **error)
+bool move_batch_run_all(Tasks *tasks, GArray *list, const Orders *orders, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    Orders announced = errands_announce(list, *orders);
+    Orders announced = move_batch_announce(list, *orders);
     for (size_t first = 0; first < list->len;) {
         Batch *batch = arena_alloc(arena, sizeof(Batch));
-        *batch = (Batch){tasks, &g_array_index(list, Listed, first), errands_batch_length(list, first),
-                         announced, 0};
+        *batch =
+            (Batch){tasks, &g_array_index(list, Listed, first), move_batch_length(list, first), announced, 0};
         for (size_t end = first + batch->count; first < end; first++)
             tasks_expect(tasks, 1, g_array_index(list, Listed, first).size);
         tasks_add(tasks, run_batch, batch, 0, 0);

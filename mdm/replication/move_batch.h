@@ -9,20 +9,20 @@ typedef struct {
 } Listed;
 
 /* An array of Listed. */
-GArray *errands_new_list(void);
-void errands_list(GArray *list, uint64_t object, uint64_t size);
+GArray *move_batch_new_list(void);
+void move_batch_list(GArray *list, uint64_t object, uint64_t size);
 /* Appends rows of an object and its size. Frees `rows`. */
-void errands_list_rows(GArray *list, Rows *rows);
+void move_batch_list_rows(GArray *list, Rows *rows);
 
 /* How many from `first` on make one batch. */
-size_t errands_batch_length(GArray *list, size_t first);
+size_t move_batch_length(GArray *list, size_t first);
 
 /* The orders, with a transfer for the whole list, which the caller ends. */
-Orders errands_announce(GArray *list, Orders orders);
+Orders move_batch_announce(GArray *list, Orders orders);
 
-/* Runs one batch. The caller frees the array of Errand that it returns. */
-GArray *errands_run_batch(Manager *manager, const Listed *listed, size_t count, const Orders *orders);
+/* Runs one batch. The caller frees the array of Move that it returns. */
+GArray *move_batch_run(Manager *manager, const Listed *listed, size_t count, const Orders *orders);
 
 /* Runs them all for a call, which is told of the copies made and of each failure. That a file is being
  * written is a failure only if the orders fence it. */
-bool errands_run(Tasks *tasks, GArray *list, const Orders *orders, GError **error);
+bool move_batch_run_all(Tasks *tasks, GArray *list, const Orders *orders, GError **error);

@@ -27,7 +27,7 @@ struct Mover {
 
 /* One errand, under way. */
 typedef struct {
-    Errand *errand;
+    Move *move;
     bool finished, fenced;
     unsigned steps;
     int64_t deadline_us;
@@ -42,12 +42,12 @@ typedef struct {
     GError *error;
     bool ready;     /* to be recorded */
     bool blameless; /* the error is the manager's own, not a site's */
-} Move;
+} MoveState;
 
 typedef struct {
     Manager *manager;
     const Orders *orders;
-    Move *moves;
+    MoveState *states;
     size_t count;
     Arena *arena;
     uint64_t carried_bytes;
@@ -58,12 +58,13 @@ typedef struct {
     const Run *run;
     uint32_t from, to;
     Atlas__CopyRequest *request;
-    Move **moves;
+    MoveState **states;
     uint64_t carried_bytes;
 } Route;
 
 #define LOCK(mover) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(mover)->lock)
-#define FOR_EACH_MOVE(run) for (Move *move = (run)->moves; move < (run)->moves + (run)->count; move++)
+#define FOR_EACH_MOVE(run) \
+    for (MoveState *state = (run)->states; state < (run)->states + (run)->count; state++)
 
 Mover *mover_new(Manager *manager)
 {
@@ -88,89 +89,92 @@ bool mover_is_fenced(Mover *mover, uint64_t ino)
     return find_fence(mover, ino) < mover->fenced->len;
 }
 
-static void claim(Mover *mover, Errand *errands, size_t count)
+static void claim(Mover *mover, Move *moves, size_t count)
 {
     LOCK(mover);
     for (size_t free = 0; free < count;) {
-        if (g_hash_table_contains(mover->claimed, &errands[free++].object)) {
+        if (g_hash_table_contains(mover->claimed, &moves[free++].object)) {
             g_cond_wait(&mover->released, &mover->lock);
             free = 0;
         }
     }
     for (size_t i = 0; i < count; i++)
-        g_hash_table_add(mover->claimed, &errands[i].object);
+        g_hash_table_add(mover->claimed, &moves[i].object);
 }
 
 /* Takes over the error. */
-static void finish(Mover *mover, Move *move, GError *error)
+static void finish(Mover *mover, MoveState *state, GError *error)
 {
-    move->finished = true;
-    move->errand->error = error;
-    g_clear_error(&move->setback);
+    state->finished = true;
+    state->move->error = error;
+    g_clear_error(&state->setback);
     LOCK(mover);
-    if (move->fenced)
-        g_array_remove_index_fast(mover->fenced, find_fence(mover, move->errand->ino));
-    g_hash_table_remove(mover->claimed, &move->errand->object);
+    if (state->fenced)
+        g_array_remove_index_fast(mover->fenced, find_fence(mover, state->move->ino));
+    g_hash_table_remove(mover->claimed, &state->move->object);
     g_cond_broadcast(&mover->released);
 }
 
-static bool is_going(const Move *move)
+static bool is_going(const MoveState *state)
 {
-    return !move->finished && !move->error;
+    return !state->finished && !state->error;
 }
 
-static bool choose_source(const Run *run, Move *move)
+static bool choose_source(const Run *run, MoveState *state)
 {
-    const Errand *errand = move->errand;
+    const Move *move = state->move;
     g_autoptr(GError) cause = NULL;
     double fastest = -1;
-    for (const ReplicaInfo *replica = move->object.live;
-         replica < move->object.live + move->object.live_count; replica++) {
-        if (ids_contain(errand->avoid, errand->avoid_count, replica->site) ||
+    for (const ReplicaInfo *replica = state->object.live;
+         replica < state->object.live + state->object.live_count; replica++) {
+        if (ids_contain(move->avoid, move->avoid_count, replica->site) ||
             !sites_check_serving(run->manager->sites, replica->site, cause ? NULL : &cause))
             continue;
         double bandwidth =
             sites_get(run->manager->sites, replica->site, run->arena)->resources->link_bandwidth;
-        move->source = bandwidth > fastest ? replica : move->source;
+        state->source = bandwidth > fastest ? replica : state->source;
         fastest = MAX(fastest, bandwidth);
     }
-    if (move->source || (cause && !error_move(&move->error, &cause)))
-        return move->source;
-    return objects_check_live(&move->object, &move->error) && fail(&move->error, EIO, "no site can give it");
+    if (state->source || (cause && !error_move(&state->error, &cause)))
+        return state->source;
+    return objects_check_live(&state->object, &state->error) &&
+           fail(&state->error, EIO, "no site can give it");
 }
 
 /* After a failure of the store nothing is concluded, since an object that cannot be read looks removed. */
-static void plan(const Run *run, Store *store, Move *move)
+static void plan(const Run *run, Store *store, MoveState *state)
 {
     Mover *mover = run->manager->mover;
-    if (!objects_load(store, move->errand->object, &move->object, run->arena)) {
+    if (!objects_load(store, state->move->object, &state->object, run->arena)) {
         if (!store_failed(store))
-            finish(mover, move, NULL);
+            finish(mover, state, NULL);
         return;
     }
-    move->errand->ino = move->object.ino;
-    Situation situation = {run->manager, store, run->orders, move->errand, &move->object, run->arena};
-    bool possible = run->orders->goal(&situation, &move->step, &move->error) &&
-                    (!move->step.to || choose_source(run, move));
+    state->move->ino = state->object.ino;
+    Situation situation = {run->manager, store, run->orders, state->move, &state->object, run->arena};
+    bool possible = run->orders->goal(&situation, &state->step, &state->error) &&
+                    (!state->step.to || choose_source(run, state));
     if (store_failed(store)) {
-        g_clear_error(&move->error);
+        g_clear_error(&state->error);
     } else if (!possible) {
-        finish(mover, move, move->setback ? g_steal_pointer(&move->setback) : g_steal_pointer(&move->error));
-        g_clear_error(&move->error);
-    } else if (!move->step.to && !move->step.drop && !move->step.tidy) {
-        finish(mover, move, NULL);
-    } else if (move->object.being_written) {
-        error_set(&move->error, ETXTBSY, "it is open for writing");
-    } else if (move->step.to && move->object.checksum.len) {
-        Atlas__CopyItem *item = move->item = MESSAGE_NEW(run->arena, copy_item);
-        item->from_path = move->source->path;
-        item->checksum = move->object.checksum;
+        finish(mover, state,
+               state->setback ? g_steal_pointer(&state->setback) : g_steal_pointer(&state->error));
+        g_clear_error(&state->error);
+    } else if (!state->step.to && !state->step.drop && !state->step.tidy) {
+        finish(mover, state, NULL);
+    } else if (state->object.being_written) {
+        error_set(&state->error, ETXTBSY, "it is open for writing");
+    } else if (state->step.to && state->object.checksum.len) {
+        Atlas__CopyItem *item = state->item = MESSAGE_NEW(run->arena, copy_item);
+        item->from_path = state->source->path;
+        item->checksum = state->object.checksum;
         item->to = MESSAGE_NEW(run->arena, stored_object);
-        item->to->label = exams_label(
-            store, &move->object, move->object.pack ? replica_new_pack_tag() : replica_new_tag(), run->arena);
-        item->to->path = objects_path(bytes_of(""), move->object.id, item->to->label->tag, run->arena);
-        item->to->size = move->object.size;
-        sites_add_backlog(run->manager->sites, move->step.to, move->object.stored_bytes);
+        item->to->label =
+            replica_checks_label(store, &state->object,
+                                 state->object.pack ? replica_new_pack_tag() : replica_new_tag(), run->arena);
+        item->to->path = objects_path(bytes_of(""), state->object.id, item->to->label->tag, run->arena);
+        item->to->size = state->object.size;
+        sites_add_backlog(run->manager->sites, state->step.to, state->object.stored_bytes);
     }
 }
 
@@ -179,64 +183,64 @@ static bool plan_all(Store *store, void *context, GError **error)
     (void)error;
     const Run *run = context;
     FOR_EACH_MOVE (run) {
-        if (!move->finished)
-            plan(run, store, move);
-        if (is_going(move) && move->step.to && run->orders->transfer)
+        if (!state->finished)
+            plan(run, store, state);
+        if (is_going(state) && state->step.to && run->orders->transfer)
             transfer_reveal(run->orders->transfer);
     }
     return true;
 }
 
 /* Runs exams, each for the move beside it in `owners`. Damage only changes what is to be done next. */
-static void examine(const Run *run, GArray *exams, GPtrArray *owners)
+static void examine(const Run *run, GArray *checks, GPtrArray *owners)
 {
-    exams_run(run->manager, exams, run->orders->rate);
-    for (unsigned i = 0; i < exams->len; i++) {
-        Move *move = owners->pdata[i];
-        Exam *exam = &g_array_index(exams, Exam, i);
-        move->ready &= !exam->error;
-        bool changed_plans =
-            error_is(exam->error, EBADMSG) || (error_is(exam->error, ESTALE) && exam->object.live_count > 1);
+    replica_checks_run(run->manager, checks, run->orders->rate);
+    for (unsigned i = 0; i < checks->len; i++) {
+        MoveState *state = owners->pdata[i];
+        ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);
+        state->ready &= !check->error;
+        bool changed_plans = error_is(check->error, EBADMSG) ||
+                             (error_is(check->error, ESTALE) && check->object.live_count > 1);
         if (changed_plans)
-            g_clear_error(&move->setback);
-        if (exam->error && (changed_plans || !move->error))
-            error_move(changed_plans ? &move->setback : &move->error, &exam->error);
+            g_clear_error(&state->setback);
+        if (check->error && (changed_plans || !state->error))
+            error_move(changed_plans ? &state->setback : &state->error, &check->error);
     }
 }
 
 static void seal_and_verify(const Run *run)
 {
-    g_autoptr(GArray) exams = exams_new();
+    g_autoptr(GArray) checks = replica_checks_new();
     g_autoptr(GPtrArray) owners = g_ptr_array_new();
     FOR_EACH_MOVE (run) {
-        if (!is_going(move) || move->item)
+        if (!is_going(state) || state->item)
             continue;
-        move->ready = move->step.tidy || (!move->step.to && move->object.checksum.len);
-        for (const ReplicaInfo *replica = move->object.live;
-             !move->step.tidy && replica < move->object.live + move->object.live_count; replica++) {
-            if (move->object.checksum.len &&
-                (replica->tag == move->step.drop ||
+        state->ready = state->step.tidy || (!state->step.to && state->object.checksum.len);
+        for (const ReplicaInfo *replica = state->object.live;
+             !state->step.tidy && replica < state->object.live + state->object.live_count; replica++) {
+            if (state->object.checksum.len &&
+                (replica->tag == state->step.drop ||
                  sites_standing(run->manager->sites, replica->site) != STANDING_GOOD))
                 continue;
-            exams_add(exams, &move->object, replica, EXAM_VERIFY);
-            g_ptr_array_add(owners, move);
-            move->source = replica;
+            replica_checks_add(checks, &state->object, replica, CHECK_VERIFY);
+            g_ptr_array_add(owners, state);
+            state->source = replica;
         }
-        move->ready &= move->step.tidy || move->source;
+        state->ready &= state->step.tidy || state->source;
     }
-    examine(run, exams, owners);
+    examine(run, checks, owners);
 }
 
 static bool record_copying(Store *store, void *context, GError **error)
 {
     const Run *run = context;
     FOR_EACH_MOVE (run)
-        if (!move->finished && move->item)
+        if (!state->finished && state->item)
             store_run(store,
                       "INSERT INTO replica(object, tag, site, state, stands_for) VALUES(?1, ?2, "
                       "?3, " REPLICA_COPYING ", NULLIF(?4, 0))",
-                      INT(move->object.id), INT(move->item->to->label->tag), INT(move->step.to),
-                      INT(move->step.stands_for));
+                      INT(state->object.id), INT(state->item->to->label->tag), INT(state->step.to),
+                      INT(state->step.stands_for));
     return fault_pass("move.recording", error);
 }
 
@@ -250,11 +254,11 @@ static bool take_progress(const void *message, void *context, GError **error)
         transfer_carry(orders->transfer, route->from, route->to, progress->bytes);
     for (size_t i = 0; i < MIN(progress->n_outcomes, route->request->n_items); i++) {
         const Atlas__Sealed *outcome = progress->outcomes[i];
-        Move *move = route->moves[i];
-        move->ready = !outcome->code;
-        move->copy_mtime_ns = outcome->mtime_ns;
-        if (outcome->code && !move->error)
-            error_set(&move->error, outcome->code, "%s", outcome->message);
+        MoveState *state = route->states[i];
+        state->ready = !outcome->code;
+        state->copy_mtime_ns = outcome->mtime_ns;
+        if (outcome->code && !state->error)
+            error_set(&state->error, outcome->code, "%s", outcome->message);
     }
     return !orders->progress || orders->progress(orders->watcher, progress->bytes) ||
            fail_code(error, ECANCELED);
@@ -269,21 +273,21 @@ static void follow_route(void *item)
         error_set(&error, EIO, "the site's answer is malformed");
     /* ENOTCONN is kept for a source that the target cannot reach. */
     for (size_t i = 0; i < route->request->n_items; i++)
-        if (!route->moves[i]->ready && !route->moves[i]->error)
-            error_set(&route->moves[i]->error, rpc_unanswered(error) ? EIO : error_code(error), "%s",
+        if (!route->states[i]->ready && !route->states[i]->error)
+            error_set(&route->states[i]->error, rpc_unanswered(error) ? EIO : error_code(error), "%s",
                       error->message);
 }
 
-static void add_to_route(const Run *run, GArray *routes, Move *move)
+static void add_to_route(const Run *run, GArray *routes, MoveState *state)
 {
     Route *route = (Route *)routes->data;
     Route *end = route + routes->len;
-    while (route < end && (route->from != move->source->site || route->to != move->step.to))
+    while (route < end && (route->from != state->source->site || route->to != state->step.to))
         route++;
     if (route == end) {
-        const Atlas__SiteStatus *from = sites_get(run->manager->sites, move->source->site, run->arena);
+        const Atlas__SiteStatus *from = sites_get(run->manager->sites, state->source->site, run->arena);
         g_array_append_vals(
-            routes, &(Route){run, from->id, move->step.to, MESSAGE_NEW(run->arena, copy_request), NULL, 0},
+            routes, &(Route){run, from->id, state->step.to, MESSAGE_NEW(run->arena, copy_request), NULL, 0},
             1);
         route = &g_array_index(routes, Route, routes->len - 1);
         route->request->from_site = from->name;
@@ -291,16 +295,16 @@ static void add_to_route(const Run *run, GArray *routes, Move *move)
         route->request->rate = run->orders->rate;
     }
     size_t count = route->request->n_items;
-    ARENA_APPEND(run->arena, route->moves, count, move);
-    MESSAGE_APPEND(run->arena, route->request, items, move->item);
+    ARENA_APPEND(run->arena, route->states, count, state);
+    MESSAGE_APPEND(run->arena, route->request, items, state->item);
 }
 
 static bool copy(Run *run, GError **error)
 {
     g_autoptr(GArray) routes = g_array_sized_new(FALSE, FALSE, sizeof(Route), 1);
     FOR_EACH_MOVE (run)
-        if (!move->finished && move->item)
-            add_to_route(run, routes, move);
+        if (!state->finished && state->item)
+            add_to_route(run, routes, state);
     if (!routes->len)
         return true;
     if (!catalog_write(run->manager->catalog, record_copying, run, DURABLY, error))
@@ -312,20 +316,20 @@ static bool copy(Run *run, GError **error)
     return fault_pass("move.copied", error);
 }
 
-static bool has_state(Store *store, const Move *move, uint32_t tag, const char *state)
+static bool has_state(Store *store, const MoveState *state, uint32_t tag, const char *to)
 {
     return store_number(store, "SELECT state = ?3 FROM replica WHERE object = ?1 AND tag = ?2",
-                        INT(move->object.id), INT(tag), CODE(state));
+                        INT(state->object.id), INT(tag), CODE(to));
 }
 
-static bool record_step(Change *change, const Move *move)
+static bool record_step(Change *change, const MoveState *state)
 {
     Store *store = change->store;
-    Value object = INT(move->object.id);
-    uint32_t kept = move->item ? move->item->to->label->tag : 0;
-    if (!objects_unchanged(store, &move->object) && !fault_omits("move.generation"))
+    Value object = INT(state->object.id);
+    uint32_t kept = state->item ? state->item->to->label->tag : 0;
+    if (!objects_unchanged(store, &state->object) && !fault_omits("move.generation"))
         return false;
-    if (move->step.tidy) {
+    if (state->step.tidy) {
         store_run(store,
                   "UPDATE replica SET state = " REPLICA_RETIRED
                   ", generation = NULL WHERE object = ?1 AND state IN (" REPLICA_SPENT_STATES
@@ -333,28 +337,28 @@ static bool record_step(Change *change, const Move *move)
                   object);
         return true;
     }
-    if (kept ? !has_state(store, move, kept, REPLICA_COPYING)
-             : !has_state(store, move, move->source->tag, REPLICA_LIVE))
+    if (kept ? !has_state(store, state, kept, REPLICA_COPYING)
+             : !has_state(store, state, state->source->tag, REPLICA_LIVE))
         return false;
     store_run(store,
               "UPDATE replica SET state = " REPLICA_LIVE
               ", mtime = ?3, verified = ?4 WHERE object = ?1 AND tag = ?2",
-              object, INT(kept), INT(move->copy_mtime_ns), INT(clock_wall_ns()));
-    if (!move->step.drop)
+              object, INT(kept), INT(state->copy_mtime_ns), INT(clock_wall_ns()));
+    if (!state->step.drop)
         return true;
     store_run(store,
               "UPDATE replica SET state = " REPLICA_RETIRED
               ", generation = ?3 WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_LIVE,
-              object, INT(move->step.drop), INT(move->object.generation));
+              object, INT(state->step.drop), INT(state->object.generation));
     store_run(store, "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND wanted_site IS NOT NULL",
               object);
     /* Clients cache where a file is. That it has one more replica they need not know, and recalling a busy
      * writer's lease for that would slow it to a crawl. */
-    if (!move->object.chunk)
-        change_touch_file(change, move->object.ino);
+    if (!state->object.chunk)
+        change_touch_file(change, state->object.ino);
     /* It may now lie beside packs that it can be merged with. */
-    if (move->object.pack)
-        packs_stir(store, move->object.id);
+    if (state->object.pack)
+        packs_mark_for_review(store, state->object.id);
     return true;
 }
 
@@ -362,11 +366,11 @@ static bool record_steps(Change *change, void *context, GError **error)
 {
     const Run *run = context;
     FOR_EACH_MOVE (run) {
-        if (move->finished || !move->ready)
+        if (state->finished || !state->ready)
             continue;
-        g_clear_error(&move->error);
-        if (!record_step(change, move) && !store_failed(change->store))
-            error_set(&move->error, ETXTBSY, "it is being written");
+        g_clear_error(&state->error);
+        if (!record_step(change, state) && !store_failed(change->store))
+            error_set(&state->error, ETXTBSY, "it is being written");
     }
     change->durable = true;
     return fault_pass("move.switching", error);
@@ -378,15 +382,15 @@ static bool abandon_copies(Store *store, void *context, GError **error)
     (void)error;
     const Run *run = context;
     FOR_EACH_MOVE (run) {
-        if (move->finished || !move->item || !move->error)
+        if (state->finished || !state->item || !state->error)
             continue;
         store_run(store,
                   "UPDATE replica SET state = " REPLICA_RETIRED
                   " WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_COPYING,
-                  INT(move->object.id), INT(move->item->to->label->tag));
-        if (!objects_unchanged(store, &move->object) && !store_failed(store)) {
-            g_clear_error(&move->error);
-            error_set(&move->error, ETXTBSY, "it is being written");
+                  INT(state->object.id), INT(state->item->to->label->tag));
+        if (!objects_unchanged(store, &state->object) && !store_failed(store)) {
+            g_clear_error(&state->error);
+            error_set(&state->error, ETXTBSY, "it is being written");
         }
     }
     return true;
@@ -395,27 +399,27 @@ static bool abandon_copies(Store *store, void *context, GError **error)
 /* Turns each failed copy into a site to avoid, and has a source that gave wrong bytes looked at. */
 static void learn_from_failures(const Run *run)
 {
-    g_autoptr(GArray) exams = exams_new();
+    g_autoptr(GArray) checks = replica_checks_new();
     g_autoptr(GPtrArray) owners = g_ptr_array_new();
     FOR_EACH_MOVE (run) {
-        Errand *errand = move->errand;
-        if (move->finished || !move->item || !move->error || move->blameless ||
-            error_is(move->error, ETXTBSY) || error_is(move->error, ECANCELED) ||
-            errand->avoid_count == MAX_AVOIDED)
+        Move *move = state->move;
+        if (state->finished || !state->item || !state->error || state->blameless ||
+            error_is(state->error, ETXTBSY) || error_is(state->error, ECANCELED) ||
+            move->avoid_count == MAX_AVOIDED)
             continue;
-        if (error_is(move->error, EBADMSG)) {
-            exams_add(exams, &move->object, move->source, EXAM_VERIFY);
-            g_ptr_array_add(owners, move);
+        if (error_is(state->error, EBADMSG)) {
+            replica_checks_add(checks, &state->object, state->source, CHECK_VERIFY);
+            g_ptr_array_add(owners, state);
         }
-        bool blames_source = error_is(move->error, EBADMSG) || rpc_unanswered(move->error);
-        errand->avoid[errand->avoid_count++] = blames_source ? move->source->site : move->step.to;
-        error_prefix(&move->error, "copy from %s to %s",
-                     sites_get(run->manager->sites, move->source->site, run->arena)->name,
-                     sites_get(run->manager->sites, move->step.to, run->arena)->name);
-        g_clear_error(&move->setback);
-        move->setback = g_steal_pointer(&move->error);
+        bool blames_source = error_is(state->error, EBADMSG) || rpc_unanswered(state->error);
+        move->avoid[move->avoid_count++] = blames_source ? state->source->site : state->step.to;
+        error_prefix(&state->error, "copy from %s to %s",
+                     sites_get(run->manager->sites, state->source->site, run->arena)->name,
+                     sites_get(run->manager->sites, state->step.to, run->arena)->name);
+        g_clear_error(&state->setback);
+        state->setback = g_steal_pointer(&state->error);
     }
-    examine(run, exams, owners);
+    examine(run, checks, owners);
 }
 
 static void take_steps(Run *run)
@@ -423,10 +427,10 @@ static void take_steps(Run *run)
     Manager *manager = run->manager;
     g_autoptr(GError) error = NULL;
     FOR_EACH_MOVE (run) {
-        move->step = (Step){0};
-        move->source = NULL;
-        move->item = NULL;
-        move->ready = false;
+        state->step = (Step){0};
+        state->source = NULL;
+        state->item = NULL;
+        state->ready = false;
     }
     bool ok = catalog_read(manager->catalog, plan_all, run, &error);
     if (ok)
@@ -434,17 +438,17 @@ static void take_steps(Run *run)
     ok = ok && copy(run, &error);
     bool any_ready = false;
     FOR_EACH_MOVE (run)
-        any_ready |= !move->finished && move->ready;
+        any_ready |= !state->finished && state->ready;
     ok = ok && (!any_ready || (change_perform(manager, record_steps, run, run->arena, &error) &&
                                fault_pass("move.switched", &error)));
     bool any_failed = false;
     FOR_EACH_MOVE (run) {
-        if (!ok && is_going(move)) {
-            move->error = g_error_copy(error);
-            move->blameless = true;
+        if (!ok && is_going(state)) {
+            state->error = g_error_copy(error);
+            state->blameless = true;
         }
-        any_failed |= !move->finished && move->item && move->error;
-        move->errand->copies += is_going(move) && move->item;
+        any_failed |= !state->finished && state->item && state->error;
+        state->move->copies += is_going(state) && state->item;
     }
     if (!any_failed)
         return;
@@ -454,21 +458,21 @@ static void take_steps(Run *run)
 }
 
 /* Returns whether it is waiting for a writer. */
-static bool conclude_step(const Run *run, Move *move)
+static bool conclude_step(const Run *run, MoveState *state)
 {
     Mover *mover = run->manager->mover;
-    bool waits = error_is(move->error, ETXTBSY) && run->orders->fences &&
-                 (!move->fenced || clock_now_us() <= move->deadline_us);
-    if (!move->error && ++move->steps > MAX_STEPS)
-        error_set(&move->error, EAGAIN, "its replicas keep changing");
-    if (move->error && !waits)
-        finish(mover, move, g_steal_pointer(&move->error));
-    g_clear_error(&move->error);
-    if (waits && !move->fenced) {
-        move->fenced = true;
-        move->deadline_us = clock_now_us() + run->orders->wait_us;
+    bool waits = error_is(state->error, ETXTBSY) && run->orders->fences &&
+                 (!state->fenced || clock_now_us() <= state->deadline_us);
+    if (!state->error && ++state->steps > MAX_STEPS)
+        error_set(&state->error, EAGAIN, "its replicas keep changing");
+    if (state->error && !waits)
+        finish(mover, state, g_steal_pointer(&state->error));
+    g_clear_error(&state->error);
+    if (waits && !state->fenced) {
+        state->fenced = true;
+        state->deadline_us = clock_now_us() + run->orders->wait_us;
         LOCK(mover);
-        g_array_append_val(mover->fenced, move->errand->ino);
+        g_array_append_val(mover->fenced, state->move->ino);
     }
     return waits;
 }
@@ -478,29 +482,29 @@ static void settle_transfer(const Run *run)
 {
     uint64_t done = 0, failed = 0, bytes = 0;
     FOR_EACH_MOVE (run) {
-        const GError *error = move->errand->error;
+        const GError *error = state->move->error;
         bool left_out = error_is(error, ECANCELED) || (error_is(error, ETXTBSY) && !run->orders->fences);
         done += !error;
         failed += error && !left_out;
-        bytes += error ? 0 : move->errand->size;
+        bytes += error ? 0 : state->move->size;
     }
-    transfer_settle(run->orders->transfer, done, failed, (int64_t)(bytes - run->carried_bytes));
+    transfer_correct_bytes(run->orders->transfer, done, failed, (int64_t)(bytes - run->carried_bytes));
 }
 
-void mover_run(Mover *mover, Errand *errands, size_t count, const Orders *orders)
+void mover_run(Mover *mover, Move *moves, size_t count, const Orders *orders)
 {
-    g_autofree Move *moves = g_new0(Move, count + 1);
-    Run run = {.manager = mover->manager, .orders = orders, .moves = moves, .count = count};
+    g_autofree MoveState *states = g_new0(MoveState, count + 1);
+    Run run = {.manager = mover->manager, .orders = orders, .states = states, .count = count};
     for (size_t i = 0; i < count; i++)
-        moves[i].errand = &errands[i];
-    claim(mover, errands, count);
+        states[i].move = &moves[i];
+    claim(mover, moves, count);
     for (bool unfinished = count; unfinished;) {
         g_autoptr(Arena) arena = run.arena = arena_new();
         take_steps(&run);
         bool waiting = unfinished = false;
         FOR_EACH_MOVE (&run) {
-            waiting |= !move->finished && conclude_step(&run, move);
-            unfinished |= !move->finished;
+            waiting |= !state->finished && conclude_step(&run, state);
+            unfinished |= !state->finished;
         }
         if (waiting) {
             leases_flush(mover->manager->leases, false);

@@ -19,7 +19,7 @@
 #include "mdm/core/transfers.h"
 
 enum {
-    MAX_ERRANDS = 256,
+    MAX_MOVES = 256,
     MAX_AVOIDED = 16
 };
 
@@ -32,7 +32,7 @@ typedef struct {
     size_t avoid_count;
     uint64_t copies;
     GError *error;
-} Errand;
+} Move;
 
 /* All zeros for nothing. */
 typedef struct {
@@ -49,7 +49,7 @@ typedef struct {
     Manager *manager;
     Store *store;
     const Orders *orders;
-    const Errand *errand;
+    const Move *move;
     const ObjectInfo *object;
     Arena *arena;
 } Situation;
@@ -66,16 +66,16 @@ struct Orders {
     /* If not NULL, is told of bytes as they arrive, and returns false to call the work off. */
     bool (*progress)(void *watcher, uint64_t bytes);
     void *watcher;
-    /* As for transfer_begin(), and what errands_announce() makes of them. All may be NULL. */
+    /* As for transfer_begin(), and what move_batch_announce() makes of them. All may be NULL. */
     const char *purpose, *path;
     Transfer *transfer;
 };
 
 Mover *mover_new(Manager *manager);
 
-/* Runs at most MAX_ERRANDS, for different objects, having waited for others that are for the same. One for an
+/* Runs at most MAX_MOVES, for different objects, having waited for others that are for the same. One for an
  * object that has gone succeeds. The caller frees their errors. */
-void mover_run(Mover *mover, Errand *errands, size_t count, const Orders *orders);
+void mover_run(Mover *mover, Move *moves, size_t count, const Orders *orders);
 
 /* Does not wait. */
 bool mover_is_fenced(Mover *mover, uint64_t ino);

@@ -110,19 +110,18 @@ static void run_list(Replicator *replicator, GArray *list, Orders orders)
     Manager *manager = replicator->manager;
     orders.context = replicator;
     orders.patient = true;
-    orders = errands_announce(list, orders);
+    orders = move_batch_announce(list, orders);
     for (size_t first = 0, count = 0; first < list->len; first += count) {
-        count = errands_batch_length(list, first);
+        count = move_batch_length(list, first);
         orders.rate = settings_amount(manager->settings, SETTING_REPAIR_RATE);
-        g_autoptr(GArray) errands =
-            errands_run_batch(manager, &g_array_index(list, Listed, first), count, &orders);
-        for (const Errand *errand = (Errand *)errands->data; errand < (Errand *)errands->data + count;
-             errand++) {
-            if (error_is(errand->error, ETXTBSY) && !orders.fences)
-                notice(replicator, errand->ino);
-            else if (errand->error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
-                g_warning("replicate object %" PRIx64 " of inode %" PRIu64 ": %s", errand->object,
-                          errand->ino, errand->error->message);
+        g_autoptr(GArray) moves =
+            move_batch_run(manager, &g_array_index(list, Listed, first), count, &orders);
+        for (const Move *move = (Move *)moves->data; move < (Move *)moves->data + count; move++) {
+            if (error_is(move->error, ETXTBSY) && !orders.fences)
+                notice(replicator, move->ino);
+            else if (move->error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
+                g_warning("replicate object %" PRIx64 " of inode %" PRIu64 ": %s", move->object, move->ino,
+                          move->error->message);
         }
     }
     transfer_end(orders.transfer);
@@ -141,16 +140,17 @@ static bool find_noticed(Store *store, void *context, GError **error)
     GHashTableIter iterator;
     g_hash_table_iter_init(&iterator, search->noticed);
     for (const uint64_t *ino = NULL; g_hash_table_iter_next(&iterator, (void **)&ino, NULL);)
-        errands_list_rows(
+        move_batch_list_rows(
             search->list,
             store_select(store,
                          "SELECT id, size FROM object WHERE id IN (SELECT object FROM extent WHERE ino = ?1"
                          " UNION ALL SELECT object FROM chunk WHERE ino = ?1 UNION ALL SELECT id FROM pack "
                          "WHERE id = ?1)",
                          INT(*ino)));
-    errands_list_rows(search->returning,
-                      store_select(store, "SELECT id, size FROM object o WHERE wanted_site IS NOT NULL AND "
-                                          "NOT EXISTS(SELECT 1 FROM hold h WHERE h.ino = o.ino)"));
+    move_batch_list_rows(search->returning,
+                         store_select(store,
+                                      "SELECT id, size FROM object o WHERE wanted_site IS NOT NULL AND "
+                                      "NOT EXISTS(SELECT 1 FROM hold h WHERE h.ino = o.ino)"));
     return true;
 }
 
@@ -171,8 +171,8 @@ static bool find_page(Store *store, void *context, GError **error)
                      INT(replicator->swept_to), INT(SWEEP_PAGE), INT(SITE_DRAINING));
     for (replicator->swept_to = 0; rows_next(rows); replicator->swept_to = rows_u64(rows, 0))
         if (any_policy || rows_int(rows, 2) > 1 || rows_int(rows, 3))
-            errands_list(rows_int(rows, 3) ? search->leaving : search->list, rows_u64(rows, 0),
-                         rows_u64(rows, 1));
+            move_batch_list(rows_int(rows, 3) ? search->leaving : search->list, rows_u64(rows, 0),
+                            rows_u64(rows, 1));
     return true;
 }
 
@@ -188,7 +188,7 @@ static void spread_list(Replicator *replicator, const GArray *list)
     Manager *manager = replicator->manager;
     for (unsigned i = 0; policies_in_use(manager, POLICY_SPREAD) && i < list->len; i++) {
         const Listed *listed = &g_array_index(list, Listed, i);
-        uint64_t ino = !spreader_may_want(listed->size, false, 2)
+        uint64_t ino = !file_split_is_wanted(listed->size, false, 2)
                            ? 0
                            : catalog_number(manager->catalog,
                                             "SELECT ino FROM object WHERE id = ?1 AND kind = " OBJECT_FILE,
@@ -201,7 +201,7 @@ static void spread_list(Replicator *replicator, const GArray *list)
                            INT(listed->object), INT(clock_wall_ns()), INT(QUIET_NS)))
             error_set(&error, ETXTBSY, "it has just been written");
         else
-            spreader_run(manager, ino, 0, settings_amount(manager->settings, SETTING_REPAIR_RATE), &error);
+            file_split_run(manager, ino, 0, settings_amount(manager->settings, SETTING_REPAIR_RATE), &error);
         if (error_is(error, ETXTBSY))
             notice(replicator, ino);
         else if (error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
@@ -211,9 +211,9 @@ static void spread_list(Replicator *replicator, const GArray *list)
 
 static void search_and_run(Replicator *replicator, CatalogWork find, GHashTable *noticed)
 {
-    g_autoptr(GArray) list = errands_new_list();
-    g_autoptr(GArray) leaving = errands_new_list();
-    g_autoptr(GArray) returning = errands_new_list();
+    g_autoptr(GArray) list = move_batch_new_list();
+    g_autoptr(GArray) leaving = move_batch_new_list();
+    g_autoptr(GArray) returning = move_batch_new_list();
     Catalog *catalog = replicator->manager->catalog;
     replicator->failures +=
         !catalog_read(catalog, find, &(Search){replicator, noticed, list, leaving, returning}, NULL);

@@ -25,18 +25,18 @@ typedef struct {
     const Audit *audit;
     const Listed *listed;
     size_t count;
-    GArray *exams;
+    GArray *checks;
     Arena *arena;
 } Batch;
 
-static bool load_exams(Store *store, void *context, GError **error)
+static bool load_checks(Store *store, void *context, GError **error)
 {
     (void)error;
     Batch *batch = context;
     for (size_t i = 0; i < batch->count; i++) {
         ObjectInfo object;
         if (objects_load(store, batch->listed[i].object, &object, batch->arena) && !object.being_written)
-            exams_add_all(batch->exams, &object, batch->audit->mode);
+            replica_checks_add_all(batch->checks, &object, batch->audit->mode);
     }
     return true;
 }
@@ -44,17 +44,18 @@ static bool load_exams(Store *store, void *context, GError **error)
 static bool replicate(Manager *manager, const Audit *audit, const ObjectInfo *object, GError **error)
 {
     Orders orders = {.goal = goal_replicate, .patient = true, .rate = audit->rate};
-    Errand errand = {.object = object->id};
-    mover_run(manager->mover, &errand, 1, &orders);
-    return !errand.error || error_move(error, &errand.error);
+    Move move = {.object = object->id};
+    mover_run(manager->mover, &move, 1, &orders);
+    return !move.error || error_move(error, &move.error);
 }
 
-static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const Exam *exam, const char *path)
+static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const ReplicaCheck *check,
+                 const char *path)
 {
-    const ObjectInfo *object = &exam->object;
+    const ObjectInfo *object = &check->object;
     g_autoptr(GError) error = NULL;
     if (replicate(manager, audit, object, &error)) {
-        tasks_note(tasks, "%s: %s, and has been replaced", path, exam->error->message);
+        tasks_note(tasks, "%s: %s, and has been replaced", path, check->error->message);
         tasks_tally(tasks, "repaired", 1);
         return;
     }
@@ -62,28 +63,28 @@ static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const Exam 
     g_autoptr(GError) unknown = NULL;
     if (!catalog_get(manager->catalog, &live, &unknown,
                      "SELECT 1 FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE, INT(object->id))) {
-        tasks_complain(tasks, "%s: %s: %s", path, exam->error->message, unknown->message);
+        tasks_complain(tasks, "%s: %s: %s", path, check->error->message, unknown->message);
         return;
     }
     bool last = !live;
     if (last && object->pack) {
-        tasks_note(tasks, "%s: %s", path, exam->error->message);
+        tasks_note(tasks, "%s: %s", path, check->error->message);
         packer_salvage(manager->packer, tasks, object->id, audit->accept);
         return;
     }
     if (last &&
-        (audit->accept || (audit->mode == EXAM_STAT && !object->checksum.len && !exam->lost_writes))) {
+        (audit->accept || (audit->mode == CHECK_STAT && !object->checksum.len && !check->lost_writes))) {
         g_clear_error(&error);
-        if (settle_file(manager, object->ino, SETTLE_ACCEPT, &error)) {
-            tasks_note(tasks, "%s: %s, and is taken as it is", path, exam->error->message);
+        if (recover_size(manager, object->ino, RECOVER_ACCEPT, &error)) {
+            tasks_note(tasks, "%s: %s, and is taken as it is", path, check->error->message);
             tasks_tally(tasks, "accepted", 1);
             return;
         }
     } else if (last) {
-        tasks_complain(tasks, "%s: %s, and there is no good copy", path, exam->error->message);
+        tasks_complain(tasks, "%s: %s, and there is no good copy", path, check->error->message);
         return;
     }
-    tasks_complain(tasks, "%s: %s: %s", path, exam->error->message, error->message);
+    tasks_complain(tasks, "%s: %s: %s", path, check->error->message, error->message);
 }
 
 static void run_batch(Tasks *tasks, void *task, void *context)
@@ -91,42 +92,42 @@ static void run_batch(Tasks *tasks, void *task, void *context)
     Manager *manager = context;
     Batch *batch = task;
     g_autoptr(Arena) arena = batch->arena = arena_new();
-    g_autoptr(GArray) exams = batch->exams = exams_new();
+    g_autoptr(GArray) checks = batch->checks = replica_checks_new();
     g_autoptr(GError) error = NULL;
-    if (!catalog_read(manager->catalog, load_exams, batch, &error)) {
+    if (!catalog_read(manager->catalog, load_checks, batch, &error)) {
         tasks_complain(tasks, "%s", error->message);
         return;
     }
-    exams_run(manager, exams, batch->audit->rate);
-    for (unsigned i = 0; i < exams->len; i++) {
-        const Exam *exam = &g_array_index(exams, Exam, i);
-        if (!exam->error || error_is(exam->error, ETXTBSY))
+    replica_checks_run(manager, checks, batch->audit->rate);
+    for (unsigned i = 0; i < checks->len; i++) {
+        const ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);
+        if (!check->error || error_is(check->error, ETXTBSY))
             continue;
-        bool damaged = error_is(exam->error, EBADMSG);
-        bool about_site = !damaged && !sites_serves(manager->sites, exam->replica.site) &&
-                          sites_mode(manager->sites, exam->replica.site) != SITE_REMOVED;
-        g_autofree char *path = about_site ? NULL : tasks_path(tasks, exam->object.ino);
+        bool damaged = error_is(check->error, EBADMSG);
+        bool about_site = !damaged && !sites_serves(manager->sites, check->replica.site) &&
+                          sites_mode(manager->sites, check->replica.site) != SITE_REMOVED;
+        g_autofree char *path = about_site ? NULL : tasks_path(tasks, check->object.ino);
         tasks_tally(tasks, "damaged", damaged);
         if (about_site)
-            tasks_complain(tasks, "%s", exam->error->message);
+            tasks_complain(tasks, "%s", check->error->message);
         else if (damaged && batch->audit->repair)
-            mend(manager, tasks, batch->audit, exam, path);
+            mend(manager, tasks, batch->audit, check, path);
         else
-            tasks_fail(tasks, path, exam->error);
+            tasks_fail(tasks, path, check->error);
     }
 }
 
 static bool audit_objects(RpcCall *call, Tasks *tasks, const Audit *audit, ProtobufCBinaryData path,
                           GError **error)
 {
-    g_autoptr(GArray) list = tour_list_objects(call->context, path, error);
+    g_autoptr(GArray) list = object_walk_list_objects(call->context, path, error);
     if (!list)
         return false;
     for (size_t first = 0; first < list->len;) {
         Batch *batch = arena_alloc(call->arena, sizeof(Batch));
         *batch = (Batch){.audit = audit,
                          .listed = &g_array_index(list, Listed, first),
-                         .count = errands_batch_length(list, first)};
+                         .count = move_batch_length(list, first)};
         uint64_t bytes = 0;
         for (size_t end = first + batch->count; first < end; first++)
             bytes += g_array_index(list, Listed, first).size;
@@ -143,7 +144,7 @@ bool handle_scrub(RpcCall *call, GError **error)
     Manager *manager = call->context;
     const Atlas__ScrubRequest *request = call->request;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    Audit audit = {.mode = EXAM_VERIFY, .rate = request->rate, .repair = true, .accept = request->accept};
+    Audit audit = {.mode = CHECK_VERIFY, .rate = request->rate, .repair = true, .accept = request->accept};
     if (!audit_objects(call, tasks, &audit, request->path, error))
         return false;
     reaper_await(manager->reaper);
@@ -170,7 +171,7 @@ bool handle_fsck(RpcCall *call, GError **error)
     g_autoptr(Tasks) tasks = tasks_new(call);
     leases_flush(manager->leases, true);
     if (!consistency_check(manager, tasks, repair, error) ||
-        !audit_objects(call, tasks, &(Audit){.mode = EXAM_STAT, .repair = repair}, bytes_of("/"), error))
+        !audit_objects(call, tasks, &(Audit){.mode = CHECK_STAT, .repair = repair}, bytes_of("/"), error))
         return false;
     size_t count = 0;
     Atlas__SiteStatus **sites = sites_list(manager->sites, &count, call->arena);
@@ -187,7 +188,7 @@ bool handle_fsck(RpcCall *call, GError **error)
 
 typedef struct {
     const Atlas__PrepareRequest *request;
-    GArray *exams;
+    GArray *checks;
     Arena *arena;
 } Preparation;
 
@@ -201,10 +202,10 @@ static bool load_file(Store *store, void *context, GError **error)
         if (object->being_written)
             continue;
         if (!preparation->request->originals)
-            exams_add_all(preparation->exams, object, EXAM_STAT);
+            replica_checks_add_all(preparation->checks, object, CHECK_STAT);
         for (size_t i = 0; preparation->request->originals && i < object->live_count; i++)
             if (object->live[i].adopted)
-                exams_add(preparation->exams, object, &object->live[i], EXAM_STAT);
+                replica_checks_add(preparation->checks, object, &object->live[i], CHECK_STAT);
     }
     return true;
 }
@@ -213,22 +214,22 @@ bool handle_prepare(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
     const Atlas__PrepareRequest *request = call->request;
-    g_autoptr(GArray) exams = exams_new();
-    Preparation preparation = {request, exams, call->arena};
+    g_autoptr(GArray) checks = replica_checks_new();
+    Preparation preparation = {request, checks, call->arena};
     if (!catalog_read(manager->catalog, load_file, &preparation, error))
         return false;
-    exams_run(manager, exams, 0);
+    replica_checks_run(manager, checks, 0);
     /* An original that was written from outside is another object now. */
-    g_array_set_size(exams, 0);
+    g_array_set_size(checks, 0);
     if (request->write && !catalog_read(manager->catalog, load_file, &preparation, error))
         return false;
-    for (unsigned i = 0; i < exams->len; i++) {
-        const Exam *exam = &g_array_index(exams, Exam, i);
-        Errand errand = {.object = exam->object.id};
-        if (exam->replica.borrowed)
-            mover_run(manager->mover, &errand, 1, &(Orders){.goal = goal_copy_up});
-        if (errand.error)
-            return error_move(error, &errand.error);
+    for (unsigned i = 0; i < checks->len; i++) {
+        const ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);
+        Move move = {.object = check->object.id};
+        if (check->replica.borrowed)
+            mover_run(manager->mover, &move, 1, &(Orders){.goal = goal_copy_up});
+        if (move.error)
+            return error_move(error, &move.error);
     }
     return !request->write || extract_for_writing(manager, request->ino, request->fresh, error);
 }

@@ -36,7 +36,7 @@ static bool take_inventory(Store *store, void *context, GError **error)
     (void)error;
     const Inventory *inventory = context;
     g_array_set_size(inventory->list, 0);
-    errands_list_rows(inventory->list, store_select(store, ON_SITE, INT(inventory->site)));
+    move_batch_list_rows(inventory->list, store_select(store, ON_SITE, INT(inventory->site)));
     return true;
 }
 
@@ -72,7 +72,7 @@ static bool move_all(Inventory *inventory, Tasks *tasks, const Atlas__DrainReque
     for (int pass = 0; list_site(inventory, error); pass++) {
         if (!inventory->list->len || pass == MAX_PASSES || tasks_have_failed(tasks))
             return true;
-        if (!errands_run(tasks, inventory->list, &orders, error) || !fault_pass("drain.passed", error))
+        if (!move_batch_run_all(tasks, inventory->list, &orders, error) || !fault_pass("drain.passed", error))
             return false;
     }
     return false;
@@ -124,7 +124,7 @@ bool handle_drain(RpcCall *call, GError **error)
     if (!site)
         return false;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = errands_new_list();
+    g_autoptr(GArray) list = move_batch_new_list();
     Inventory inventory = {manager, site->id, list};
     replicator_count_drain(manager->replicator, 1);
     bool moved = sites_set_mode(manager->sites, site->id, SITE_DRAINING, error) &&
@@ -228,14 +228,15 @@ static bool keep_older(Change *change, void *context, GError **error)
     like.mtime_ns = older->found->mtime_ns;
     g_autofree char *path = inode_path(change->store, older->ino);
     g_autofree char *name = g_path_get_basename(path);
-    older->kept = rescue_replica(change, &like, older->site, older->path, bytes_of(name));
+    older->kept = lost_found_keep_replica(change, &like, older->site, older->path, bytes_of(name));
     change->durable = true;
     return true;
 }
 
 /* A stale replica is never served as the file, but is better than nothing. Returns its new path, or NULL,
  * with an error only if the catalog has failed. */
-static const char *rescue_older(Manager *manager, uint64_t object, uint64_t ino, Arena *arena, GError **error)
+static const char *keep_older_in_lost_found(Manager *manager, uint64_t object, uint64_t ino, Arena *arena,
+                                            GError **error)
 {
     Older older = {.object = object, .ino = ino, .arena = arena};
     if (!catalog_read(manager->catalog, find_older, &older, error) || !older.site)
@@ -243,7 +244,7 @@ static const char *rescue_older(Manager *manager, uint64_t object, uint64_t ino,
     Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
     stored.path = older.path;
     Atlas__SealRequest request = ATLAS__SEAL_REQUEST__INIT;
-    request.mode = EXAM_STAT;
+    request.mode = CHECK_STAT;
     MESSAGE_APPEND(arena, &request, objects, &stored);
     const Atlas__SealReply *reply =
         sites_call(manager->sites, older.site, "Seal", &request, STAT_TIMEOUT_US, arena, NULL);
@@ -259,7 +260,8 @@ static void report_lost(const Removal *removal, bool removed)
         g_autofree char *path = tasks_path(removal->tasks, lost->ino);
         g_autoptr(GError) error = NULL;
         const char *older =
-            removed ? rescue_older(removal->inventory.manager, lost->id, lost->ino, arena, &error) : NULL;
+            removed ? keep_older_in_lost_found(removal->inventory.manager, lost->id, lost->ino, arena, &error)
+                    : NULL;
         if (error)
             tasks_note(removal->tasks, "an older version of %s could not be kept: %s", path, error->message);
         if (removed)
@@ -279,7 +281,7 @@ bool handle_remove_site(RpcCall *call, GError **error)
     if (!site)
         return false;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = errands_new_list();
+    g_autoptr(GArray) list = move_batch_new_list();
     g_autoptr(GArray) lost = g_array_new(FALSE, FALSE, sizeof(ObjectInfo));
     g_autoptr(GError) cause = NULL;
     Removal removal = {

@@ -60,7 +60,7 @@ static void add_move(const Visit *file, const ObjectInfo *object, const char *ge
     if (there)
         g_array_append_vals(migration->staying, &object->id, 1);
     else
-        errands_list(migration->list, object->id, object->size);
+        move_batch_list(migration->list, object->id, object->size);
     if (!there && object->pack)
         g_hash_table_add(migration->packs, GSIZE_TO_POINTER(object->id));
 }
@@ -81,8 +81,9 @@ static bool list_moves(Manager *manager, Migration *migration, GError **error)
     g_array_set_size(migration->staying, 0);
     g_hash_table_remove_all(migration->packs);
     g_hash_table_remove_all(migration->packed);
-    return tour_run(
-        manager, &(Tour){migration->request->path, add_move, migration, is_in_cell, add_packed, NULL}, error);
+    return object_walk_run(
+        manager, &(ObjectWalk){migration->request->path, add_move, migration, is_in_cell, add_packed, NULL},
+        error);
 }
 
 static void split_packs(Tasks *tasks, void *task, void *manager)
@@ -111,7 +112,7 @@ static bool move(Manager *manager, Migration *migration, GError **error)
                      .purpose = "migrate",
                      .path = bytes_text(request->path)};
     return catalog_write(manager->catalog, call_off_returns, migration->staying, LAZILY, error) &&
-           errands_run(migration->tasks, migration->list, &orders, error);
+           move_batch_run_all(migration->tasks, migration->list, &orders, error);
 }
 
 static bool move_all(Manager *manager, Migration *migration, GError **error)
@@ -138,7 +139,7 @@ bool handle_migrate(RpcCall *call, GError **error)
         return false;
 
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = errands_new_list();
+    g_autoptr(GArray) list = move_batch_new_list();
     g_autoptr(GArray) staying = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     g_autoptr(GHashTable) packs = g_hash_table_new(NULL, NULL);
     g_autoptr(GHashTable) packed = g_hash_table_new(NULL, NULL);

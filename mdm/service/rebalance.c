@@ -78,7 +78,7 @@ static void consider(Store *store, Plan *plan, uint64_t id)
             g_hash_table_add(plan->shifts,
                              arena_copy(plan->arena, &(Shift){id, object.live[i].site, plan->sites[to]->id},
                                         sizeof(Shift)));
-            errands_list(plan->list, id, object.size);
+            move_batch_list(plan->list, id, object.size);
             return;
         }
     }
@@ -94,7 +94,7 @@ static bool make_plan(Store *store, void *context, GError **error)
                                                " AND size > 0 ORDER BY size DESC");
     while (rows_next(rows))
         consider(store, plan, rows_u64(rows, 0));
-    dispersing_list(store, plan->list);
+    geo_placement_list(store, plan->list);
     return true;
 }
 
@@ -108,14 +108,14 @@ static bool goal_shift(const Situation *situation, Step *step, GError **error)
     if (!from || objects_replica_on(situation->object, shift->to))
         return true;
     *step = (Step){.to = shift->to, .drop = from->tag};
-    return !situation->errand->avoid_count || fail(error, EIO, "it could not be copied");
+    return !situation->move->avoid_count || fail(error, EIO, "it could not be copied");
 }
 
 bool handle_rebalance(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = errands_new_list();
+    g_autoptr(GArray) list = move_batch_new_list();
     g_autoptr(GHashTable) shifts = g_hash_table_new(g_int64_hash, g_int64_equal);
     Plan plan = {.list = list, .shifts = shifts, .arena = call->arena};
     leases_flush(manager->leases, true);
@@ -134,7 +134,8 @@ bool handle_rebalance(RpcCall *call, GError **error)
                      .context = &plan,
                      .rate = ((const Atlas__RebalanceRequest *)call->request)->rate,
                      .purpose = "rebalance"};
-    if (!catalog_read(manager->catalog, make_plan, &plan, error) || !errands_run(tasks, list, &orders, error))
+    if (!catalog_read(manager->catalog, make_plan, &plan, error) ||
+        !move_batch_run_all(tasks, list, &orders, error))
         return false;
     reaper_await(manager->reaper);
     return tasks_finish(tasks, "object", "could not be moved", error);

@@ -182,7 +182,7 @@ static bool guard(void *context, const Peer *peer, const char *call, GError **er
         sites_await_start(manager->sites);
     if (peer->role != ROLE_SITE && !g_str_equal(call, "Status"))
         recovery_await(manager->recovery);
-    tenure_check();
+    leadership_check();
     return revocations_admit(peer, error);
 }
 

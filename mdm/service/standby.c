@@ -69,21 +69,21 @@ static char *choose_address(const StandbyOptions *options, GError **error)
     return NULL;
 }
 
-bool standby_await_office(const Manager *manager, const StandbyOptions *options, bool may_wait,
-                          GError **error)
+bool standby_await_leadership(const Manager *manager, const StandbyOptions *options, bool may_wait,
+                              GError **error)
 {
     const char *address = choose_address(options, error);
     if (!address)
         return false;
     arguments = options->argv;
     managers_file = manager->credentials->managers_file;
-    tenure_stand(&(Candidacy){address, announce, start_again, may_wait});
+    leadership_stand(&(Candidacy){address, announce, start_again, may_wait});
 
     bool waiting = g_getenv(STANDBY_AGAIN);
     g_autofree char *last = NULL;
     for (int64_t started_us = clock_now_us();;) {
         g_autoptr(GError) cause = NULL;
-        if (tenure_take(options->catalog, &cause))
+        if (leadership_take(options->catalog, &cause))
             return true;
         bool busy = error_is(cause, EBUSY);
         bool settled = waiting || clock_now_us() - started_us > SETTLING_US;

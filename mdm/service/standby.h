@@ -13,8 +13,8 @@ typedef struct {
 
 /* Returns once this process is the manager, or exits if it is told to stop. From then on, if it loses the
  * catalog, it drops all that it holds and starts again. Without `may_wait`, fails if another has it. */
-bool standby_await_office(const Manager *manager, const StandbyOptions *options, bool may_wait,
-                          GError **error);
+bool standby_await_leadership(const Manager *manager, const StandbyOptions *options, bool may_wait,
+                              GError **error);
 
 /* Whether it stands by, and can reach the catalog. Thread-safe. */
 bool standby_is_ready(void);

@@ -45,7 +45,7 @@ typedef struct {
     Tasks *tasks;
     const Listed *listed;
     size_t count;
-    GArray *exams;
+    GArray *checks;
     Arena *arena;
 } SealTask;
 
@@ -78,8 +78,8 @@ static bool survey_file(Store *store, const Visit *file, void *context, GError *
             g_ptr_array_add(survey->open_files, arena_text(survey->arena, file->path));
         return true;
     }
-    if (!objects->pack && spreader_may_want(objects->size, file->attr.location.irregular,
-                                            policy_number(file->policy, POLICY_SPREAD)))
+    if (!objects->pack && file_split_is_wanted(objects->size, file->attr.location.irregular,
+                                               policy_number(file->policy, POLICY_SPREAD)))
         g_array_append_vals(
             survey->to_spread,
             &(FileTask){arena_text(survey->arena, file->path), {.ino = file->attr.ino}, objects->size}, 1);
@@ -95,7 +95,7 @@ static bool survey_file(Store *store, const Visit *file, void *context, GError *
     for (size_t i = 0; i < count; i++)
         if ((!objects[i].checksum.len || !objects[i].live_count) && (!organizes || count > 1) &&
             (!objects[i].pack || g_hash_table_add(survey->packs, GSIZE_TO_POINTER(objects[i].id))))
-            errands_list(survey->unsealed, objects[i].id, objects[i].size);
+            move_batch_list(survey->unsealed, objects[i].id, objects[i].size);
     return true;
 }
 
@@ -104,7 +104,7 @@ static bool survey_tree(Store *store, void *context, GError **error)
     Survey *survey = context;
     clear_survey(survey);
     survey->arena = arena_new();
-    survey->unsealed = errands_new_list();
+    survey->unsealed = move_batch_new_list();
     survey->packs = g_hash_table_new(NULL, NULL);
     survey->to_organize = g_array_new(FALSE, FALSE, sizeof(FileTask));
     survey->to_spread = g_array_new(FALSE, FALSE, sizeof(FileTask));
@@ -164,7 +164,7 @@ static bool load_unsealed(Store *store, void *context, GError **error)
         if (!objects_load(store, task->listed[i].object, &object, task->arena))
             continue;
         if (objects_check_live(&object, &lacking)) {
-            exams_add(task->exams, &object, object.live, EXAM_SEAL);
+            replica_checks_add(task->checks, &object, object.live, CHECK_SEAL);
         } else {
             g_autofree char *path = inode_path(store, object.ino);
             tasks_fail(task->tasks, path, lacking);
@@ -178,15 +178,15 @@ static void run_seal(Tasks *tasks, void *data, void *context)
     Manager *manager = context;
     SealTask *task = data;
     g_autoptr(Arena) arena = task->arena = arena_new();
-    g_autoptr(GArray) exams = task->exams = exams_new();
+    g_autoptr(GArray) checks = task->checks = replica_checks_new();
     g_autoptr(GError) error = NULL;
     if (!catalog_read(manager->catalog, load_unsealed, task, &error))
         tasks_complain(tasks, "%s", error->message);
-    exams_run(manager, exams, 0);
-    for (unsigned i = 0; i < exams->len; i++) {
-        const Exam *exam = &g_array_index(exams, Exam, i);
-        g_autofree char *path = exam->error ? tasks_path(tasks, exam->object.ino) : NULL;
-        report(tasks, path, exam->error);
+    replica_checks_run(manager, checks, 0);
+    for (unsigned i = 0; i < checks->len; i++) {
+        const ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);
+        g_autofree char *path = check->error ? tasks_path(tasks, check->object.ino) : NULL;
+        report(tasks, path, check->error);
     }
 }
 
@@ -202,7 +202,7 @@ static void run_spread(Tasks *tasks, void *data, void *manager)
 {
     const FileTask *task = data;
     g_autoptr(GError) error = NULL;
-    spreader_run(manager, task->organize.ino, 0, 0, &error);
+    file_split_run(manager, task->organize.ino, 0, 0, &error);
     report(tasks, task->path, error);
 }
 
@@ -232,15 +232,16 @@ static void list_if_replicated(const Visit *file, const ObjectInfo *object, cons
     bool may_differ = policy_number(file->policy, POLICY_REPLICAS) > 1 || file->attr.nlink > 1 ||
                       object->pack || object->live_count + object->stale_count > 1;
     if (may_differ && object->checksum.len && object->live_count)
-        errands_list(list, object->id, object->size);
+        move_batch_list(list, object->id, object->size);
 }
 
 static bool replicate(Manager *manager, const Survey *survey, GError **error)
 {
-    g_autoptr(GArray) list = errands_new_list();
+    g_autoptr(GArray) list = move_batch_new_list();
     return !policies_in_use(manager, POLICY_REPLICAS) ||
-           (tour_run(manager, &(Tour){survey->path, list_if_replicated, .context = list}, error) &&
-            errands_run(
+           (object_walk_run(manager, &(ObjectWalk){survey->path, list_if_replicated, .context = list},
+                            error) &&
+            move_batch_run_all(
                 survey->tasks, list,
                 &(Orders){.goal = goal_replicate, .purpose = "replicate", .path = bytes_text(survey->path)},
                 error));

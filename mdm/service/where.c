@@ -66,9 +66,9 @@ bool handle_where(RpcCall *call, GError **error)
     Where where = {.call = call};
     start_message(&where);
     leases_flush(manager->leases, false);
-    Tour tour = {((const Atlas__PathRequest *)call->request)->path, add_locations, &where,
-                 .after = send_if_full};
-    bool ok = tour_run(manager, &tour, error) && rpc_send(call, where.message, error);
+    ObjectWalk walk = {((const Atlas__PathRequest *)call->request)->path, add_locations, &where,
+                       .after = send_if_full};
+    bool ok = object_walk_run(manager, &walk, error) && rpc_send(call, where.message, error);
     arena_free(where.arena);
     return ok;
 }

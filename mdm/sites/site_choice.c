@@ -27,10 +27,10 @@ static void count_new_files(Store *store, const Table *table)
                 table->sites[i]->backlog_bytes += rows_u64(rows, 1) * JRAP_ASSUMED_BYTES;
 }
 
-static Table make_table(Manager *manager, Store *store, const Placing *placing, Arena *arena)
+static Table make_table(Manager *manager, Store *store, const SiteChoice *choice, Arena *arena)
 {
-    Policy policy = placing->dir ? policies_load(store, placing->dir, arena)
-                                 : policies_of_file(store, placing->ino, arena);
+    Policy policy =
+        choice->dir ? policies_load(store, choice->dir, arena) : policies_of_file(store, choice->ino, arena);
     size_t allowed_count = 0;
     const uint32_t *allowed = policies_sites(store, &policy, &allowed_count, arena);
     Table table = {0};
@@ -41,7 +41,7 @@ static Table make_table(Manager *manager, Store *store, const Placing *placing, 
         uint32_t id = table.sites[i]->id;
         table.candidates[i] = (Candidate)CANDIDATE_OF(table.sites[i]);
         table.candidates[i].allowed = !allowed_count || ids_contain(allowed, allowed_count, id);
-        table.candidates[i].up &= !ids_contain(placing->avoid, placing->avoid_count, id);
+        table.candidates[i].up &= !ids_contain(choice->avoid, choice->avoid_count, id);
     }
     return table;
 }
@@ -79,23 +79,25 @@ static void explain_refusal(const Table *table, uint64_t size, GError **error)
               table->count ? reasons->str : "there are none");
 }
 
-uint32_t *placing_list(Manager *manager, Store *store, const Placing *placing, size_t *count, Arena *arena)
+uint32_t *site_choice_list(Manager *manager, Store *store, const SiteChoice *choice, size_t *count,
+                           Arena *arena)
 {
-    Table table = make_table(manager, store, placing, arena);
+    Table table = make_table(manager, store, choice, arena);
     uint32_t *usable = NULL;
     *count = 0;
     for (size_t i = 0; i < table.count; i++)
-        if (!*exclusion(table.sites[i], jrap_estimate(&table.candidates[i], placing->size).verdict))
+        if (!*exclusion(table.sites[i], jrap_estimate(&table.candidates[i], choice->size).verdict))
             ARENA_APPEND(arena, usable, *count, table.sites[i]->id);
     return usable;
 }
 
-uint32_t placing_choose(Manager *manager, Store *store, const Placing *placing, Arena *arena, GError **error)
+uint32_t site_choice_best(Manager *manager, Store *store, const SiteChoice *choice, Arena *arena,
+                          GError **error)
 {
-    Table table = make_table(manager, store, placing, arena);
-    ptrdiff_t chosen = jrap_choose(table.candidates, table.count, placing->size);
+    Table table = make_table(manager, store, choice, arena);
+    ptrdiff_t chosen = jrap_choose(table.candidates, table.count, choice->size);
     if (chosen < 0)
-        explain_refusal(&table, placing->size, error);
+        explain_refusal(&table, choice->size, error);
     return chosen < 0 ? 0 : table.sites[chosen]->id;
 }
 
@@ -112,12 +114,12 @@ static bool explain(Store *store, void *context, GError **error)
             return false;
         attr.size = 0;
     }
-    Placing placing = {.dir = dir.ino,
-                       .size = request->size || !S_ISREG(attr.mode) ? request->size : attr.size};
-    Table table = make_table(call->context, store, &placing, call->arena);
-    explanation->size = placing.size ? placing.size : JRAP_ASSUMED_BYTES;
+    SiteChoice choice = {.dir = dir.ino,
+                         .size = request->size || !S_ISREG(attr.mode) ? request->size : attr.size};
+    Table table = make_table(call->context, store, &choice, call->arena);
+    explanation->size = choice.size ? choice.size : JRAP_ASSUMED_BYTES;
     for (size_t i = 0; i < table.count; i++) {
-        Estimate times = jrap_estimate(&table.candidates[i], placing.size);
+        Estimate times = jrap_estimate(&table.candidates[i], choice.size);
         Atlas__Estimate *estimate = MESSAGE_NEW(call->arena, estimate);
         estimate->site = table.sites[i];
         estimate->excluded = (char *)exclusion(table.sites[i], times.verdict);
@@ -126,7 +128,7 @@ static bool explain(Store *store, void *context, GError **error)
         estimate->completion_seconds = times.completion_seconds;
         MESSAGE_APPEND(call->arena, explanation, estimates, estimate);
     }
-    ptrdiff_t chosen = jrap_choose(table.candidates, table.count, placing.size);
+    ptrdiff_t chosen = jrap_choose(table.candidates, table.count, choice.size);
     if (chosen >= 0)
         explanation->chosen = table.sites[chosen]->name;
     return true;

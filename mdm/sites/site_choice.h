@@ -10,13 +10,15 @@ typedef struct {
     uint64_t size; /* 0 if not known */
     const uint32_t *avoid;
     size_t avoid_count;
-} Placing;
+} SiteChoice;
 
 /* Returns the site, or 0: with ENOSPC if the sites that could be used are full, EROFS if they are
  * read-only, and otherwise EIO. Does not wait. */
-uint32_t placing_choose(Manager *manager, Store *store, const Placing *placing, Arena *arena, GError **error);
+uint32_t site_choice_best(Manager *manager, Store *store, const SiteChoice *choice, Arena *arena,
+                          GError **error);
 
 /* All the sites that it could choose, in order of name. */
-uint32_t *placing_list(Manager *manager, Store *store, const Placing *placing, size_t *count, Arena *arena);
+uint32_t *site_choice_list(Manager *manager, Store *store, const SiteChoice *choice, size_t *count,
+                           Arena *arena);
 
 bool handle_explain(RpcCall *call, GError **error);

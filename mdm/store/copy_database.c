@@ -2,7 +2,7 @@
 #include "mdm/store/engine.h"
 
 enum {
-    POURED_ROWS = 1024
+    COPIED_ROWS = 1024
 };
 
 /* `kind` is the first letter of the column's type. */
@@ -15,7 +15,7 @@ static Value value_in(Rows *rows, int column, char kind, Arena *arena)
     return null ? NO_BYTES : kind == 'T' ? TEXT(bytes_text(bytes)) : BLOB(bytes);
 }
 
-static void pour_table(Store *from, Store *to, Store *file, const char *name)
+static void copy_table(Store *from, Store *to, Store *file, const char *name)
 {
     g_autoptr(GString) kinds = g_string_new(NULL);
     g_autoptr(GString) sql = g_string_new(NULL);
@@ -28,11 +28,11 @@ static void pour_table(Store *from, Store *to, Store *file, const char *name)
     /* Statements are known by their addresses. */
     const char *insert = g_intern_string(g_string_append_c(sql, ')')->str);
     g_autoptr(Rows) rows = from->error ? NULL : from->engine->scan(from, name);
-    for (unsigned count = POURED_ROWS; count == POURED_ROWS && !to->error;) {
+    for (unsigned count = COPIED_ROWS; count == COPIED_ROWS && !to->error;) {
         g_autoptr(Arena) arena = arena_new();
         g_autofree Value *values = g_new0(Value, kinds->len + 1);
         g_auto(NewRows) table = {0};
-        for (count = 0; count < POURED_ROWS && rows_next(rows); count++) {
+        for (count = 0; count < COPIED_ROWS && rows_next(rows); count++) {
             for (size_t i = 0; i < kinds->len; i++)
                 values[i] = value_in(rows, (int)i, kinds->str[i], arena);
             new_rows_add_values(&table, values);
@@ -41,12 +41,12 @@ static void pour_table(Store *from, Store *to, Store *file, const char *name)
     }
 }
 
-void engine_pour(Store *from, Store *to, Store *file)
+void engine_copy_database(Store *from, Store *to, Store *file)
 {
     g_autoptr(Rows) tables =
         store_select(file, "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE 'sqlite%'");
     while (!to->error && rows_next(tables))
-        pour_table(from, to, file, rows_text(tables, 0));
+        copy_table(from, to, file, rows_text(tables, 0));
     if (from->error && !to->error)
         to->error = g_error_copy(from->error);
 }

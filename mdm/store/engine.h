@@ -62,4 +62,4 @@ Store *sqlite_open_copy(const char *path, bool create, int *format, GError **err
 Store *engine_checked(Store *store, const char *location, GError **error);
 
 /* Copies every row between two stores with the same tables. `file` is the one of them that is SQLite's. */
-void engine_pour(Store *from, Store *to, Store *file);
+void engine_copy_database(Store *from, Store *to, Store *file);

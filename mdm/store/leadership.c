@@ -8,13 +8,13 @@
 
 /* Advisory locks are "ATLS" and a number. */
 #define LOCK_CLASS "1096043603"
-#define OFFICE_LOCK LOCK_CLASS ", 1"
+#define LEADER_LOCK LOCK_CLASS ", 1"
 #define SESSIONS_KEY "2"
 #define SESSIONS_LOCK LOCK_CLASS ", " SESSIONS_KEY
 #define STANDBYS_LOCK LOCK_CLASS ", 3"
 
 #define PING_US (500 * MILLISECOND_US)
-#define CERTAIN_US (TENURE_US - 250 * MILLISECOND_US)
+#define CERTAIN_US (TERM_US - 250 * MILLISECOND_US)
 #define ENDING_POLL_US (5 * MILLISECOND_US)
 
 /* Apart from the catalog's schema, which a restore replaces. */
@@ -29,19 +29,19 @@
 
 typedef struct {
     char *location;
-    Session *session;
+    PgConnection *connection;
     GError *failure;
     bool enrolled;
     uint64_t epoch;     /* 0 until it is taken */
     int64_t certain_us; /* atomic: until when, or 0 */
     char *addresses;
-} Tenure;
+} Leadership;
 
 /* A move of the catalog has two. */
-static Tenure tenures[2];
+static Leadership tenures[2];
 static Candidacy candidate;
 
-void tenure_stand(const Candidacy *candidacy)
+void leadership_stand(const Candidacy *candidacy)
 {
     candidate = *candidacy;
 }
@@ -53,18 +53,18 @@ static void give_up(const GError *cause)
     process_die(EXIT_FAILURE, "%s", cause->message);
 }
 
-void tenure_check(void)
+void leadership_check(void)
 {
     for (size_t i = 0; i < G_N_ELEMENTS(tenures); i++) {
         int64_t certain_us = __atomic_load_n(&tenures[i].certain_us, __ATOMIC_RELAXED);
         if (certain_us && clock_boot_us() > certain_us)
             give_up(g_error_new(ATLAS_ERROR, ETIMEDOUT,
                                 "catalog: nothing was heard from PostgreSQL for %d seconds",
-                                (int)(TENURE_US / SECOND_US)));
+                                (int)(TERM_US / SECOND_US)));
     }
 }
 
-static Tenure *find(const char *location)
+static Leadership *find(const char *location)
 {
     for (size_t i = 0; i < G_N_ELEMENTS(tenures); i++)
         if (g_strcmp0(tenures[i].location, location) == 0)
@@ -72,30 +72,30 @@ static Tenure *find(const char *location)
     return NULL;
 }
 
-static bool ping(Tenure *tenure)
+static bool ping(Leadership *leadership)
 {
     int64_t sent_us = clock_boot_us();
-    session_send(tenure->session, ADDRESSES, STORE_VALUES(), RUN_PLAINLY);
-    g_autoptr(PGresult) result = session_await(tenure->session);
+    pg_send(leadership->connection, ADDRESSES, STORE_VALUES(), RUN_PLAINLY);
+    g_autoptr(PGresult) result = pg_await(leadership->connection);
     if (!result)
         return false;
-    __atomic_store_n(&tenure->certain_us, sent_us + CERTAIN_US, __ATOMIC_RELAXED);
+    __atomic_store_n(&leadership->certain_us, sent_us + CERTAIN_US, __ATOMIC_RELAXED);
     const char *addresses = PQgetvalue(result, 0, 0);
-    if (candidate.announce && g_strcmp0(addresses, tenure->addresses) != 0) {
-        g_free(tenure->addresses);
-        tenure->addresses = g_strdup(addresses);
-        candidate.announce(tenure->epoch, addresses);
+    if (candidate.announce && g_strcmp0(addresses, leadership->addresses) != 0) {
+        g_free(leadership->addresses);
+        leadership->addresses = g_strdup(addresses);
+        candidate.announce(leadership->epoch, addresses);
     }
     return true;
 }
 
 static void *run_pings(void *context)
 {
-    Tenure *tenure = context;
+    Leadership *leadership = context;
     do
         g_usleep(PING_US);
-    while (ping(tenure));
-    give_up(tenure->failure);
+    while (ping(leadership));
+    give_up(leadership->failure);
     return NULL;
 }
 
@@ -103,96 +103,95 @@ static void *run_pings(void *context)
 static void *run_checks(void *unused)
 {
     for (;; g_usleep(PING_US))
-        tenure_check();
+        leadership_check();
     return unused;
 }
 
 /* The tables are missing until a first manager has made them. */
-static void enrol(Tenure *tenure)
+static void enrol(Leadership *leadership)
 {
-    if (!candidate.address || tenure->enrolled)
+    if (!candidate.address || leadership->enrolled)
         return;
-    session_send_script(tenure->session, "SELECT to_regclass('atlasfs_managers.manager') IS NOT NULL");
-    tenure->enrolled = session_await_number(tenure->session);
-    if (tenure->enrolled)
-        session_send(
-            tenure->session,
-            "INSERT INTO atlasfs_managers.manager VALUES(?1, now()) ON CONFLICT(address) DO UPDATE SET "
-            "joined = now()",
-            STORE_VALUES(TEXT(candidate.address)), RUN_PLAINLY);
-    session_await_number(tenure->session);
+    pg_send_script(leadership->connection, "SELECT to_regclass('atlasfs_managers.manager') IS NOT NULL");
+    leadership->enrolled = pg_await_number(leadership->connection);
+    if (leadership->enrolled)
+        pg_send(leadership->connection,
+                "INSERT INTO atlasfs_managers.manager VALUES(?1, now()) ON CONFLICT(address) DO UPDATE SET "
+                "joined = now()",
+                STORE_VALUES(TEXT(candidate.address)), RUN_PLAINLY);
+    pg_await_number(leadership->connection);
 }
 
-static void shut_out_others(Tenure *tenure)
+static void shut_out_others(Leadership *leadership)
 {
-    Session *session = tenure->session;
-    session_send_script(session,
-                        TABLES "; UPDATE atlasfs_managers.epoch SET number = number + 1 RETURNING number");
-    tenure->epoch = (uint64_t)session_await_number(session);
-    for (bool left = true; left && !tenure->failure; g_usleep(ENDING_POLL_US)) {
-        session_send_script(
-            session, "SELECT COUNT(pg_terminate_backend(pid)) FROM pg_locks WHERE locktype = 'advisory'"
-                     " AND classid = " LOCK_CLASS " AND objid = " SESSIONS_KEY " AND objsubid = 2"
-                     " AND database = (SELECT oid FROM pg_database WHERE datname = current_database())");
-        left = session_await_number(session);
+    PgConnection *connection = leadership->connection;
+    pg_send_script(connection,
+                   TABLES "; UPDATE atlasfs_managers.epoch SET number = number + 1 RETURNING number");
+    leadership->epoch = (uint64_t)pg_await_number(connection);
+    for (bool left = true; left && !leadership->failure; g_usleep(ENDING_POLL_US)) {
+        pg_send_script(connection,
+                       "SELECT COUNT(pg_terminate_backend(pid)) FROM pg_locks WHERE locktype = 'advisory'"
+                       " AND classid = " LOCK_CLASS " AND objid = " SESSIONS_KEY " AND objsubid = 2"
+                       " AND database = (SELECT oid FROM pg_database WHERE datname = current_database())");
+        left = pg_await_number(connection);
     }
 }
 
-static bool try_lock(Tenure *tenure)
+static bool try_lock(Leadership *leadership)
 {
-    enrol(tenure);
-    session_send_script(tenure->session,
-                        "SELECT CASE WHEN %s THEN pg_try_advisory_lock(" OFFICE_LOCK ") ELSE false END",
-                        candidate.stands_by ? "true" : "pg_try_advisory_xact_lock(" STANDBYS_LOCK ")");
-    if (!session_await_number(tenure->session))
+    enrol(leadership);
+    pg_send_script(leadership->connection,
+                   "SELECT CASE WHEN %s THEN pg_try_advisory_lock(" LEADER_LOCK ") ELSE false END",
+                   candidate.stands_by ? "true" : "pg_try_advisory_xact_lock(" STANDBYS_LOCK ")");
+    if (!pg_await_number(leadership->connection))
         return false;
-    shut_out_others(tenure);
-    enrol(tenure);
-    return ping(tenure);
+    shut_out_others(leadership);
+    enrol(leadership);
+    return ping(leadership);
 }
 
-bool tenure_take(const char *location, GError **error)
+bool leadership_take(const char *location, GError **error)
 {
-    Tenure *tenure = find(location);
-    if (!tenure) {
-        tenure = find(NULL);
-        tenure->location = g_strdup(location);
+    Leadership *leadership = find(location);
+    if (!leadership) {
+        leadership = find(NULL);
+        leadership->location = g_strdup(location);
     }
-    if (tenure->epoch)
+    if (leadership->epoch)
         return true;
-    if (!tenure->session) {
-        tenure->session = session_open(location, &tenure->failure, NULL, error);
-        if (!tenure->session)
+    if (!leadership->connection) {
+        leadership->connection = pg_open(location, &leadership->failure, NULL, error);
+        if (!leadership->connection)
             return false;
-        session_send_script(
-            tenure->session, "SET idle_session_timeout = %" PRId64 ";%s", TENURE_US / MILLISECOND_US,
-            candidate.stands_by ? "SELECT 1 FROM pg_advisory_lock_shared(" STANDBYS_LOCK ")" : "");
-        session_await_number(tenure->session);
+        pg_send_script(leadership->connection, "SET idle_session_timeout = %" PRId64 ";%s",
+                       TERM_US / MILLISECOND_US,
+                       candidate.stands_by ? "SELECT 1 FROM pg_advisory_lock_shared(" STANDBYS_LOCK ")" : "");
+        pg_await_number(leadership->connection);
     }
-    if (try_lock(tenure)) {
-        process_start_thread("tenure", run_pings, tenure);
+    if (try_lock(leadership)) {
+        process_start_thread("tenure", run_pings, leadership);
         process_start_thread("tenure check", run_checks, NULL);
         return true;
     }
-    g_autofree char *name = session_name(location);
-    if (!tenure->failure)
+    g_autofree char *name = pg_name(location);
+    if (!leadership->failure)
         return fail(error, EBUSY, "another manager is running on the catalog %s", name);
-    g_clear_pointer(&tenure->session, session_close);
-    tenure->epoch = 0;
-    error_move(error, &tenure->failure);
+    g_clear_pointer(&leadership->connection, pg_close);
+    leadership->epoch = 0;
+    error_move(error, &leadership->failure);
     return fail_prefix(error, "%s", name);
 }
 
-Session *tenure_open_session(const char *location, GError **failure, GError **error)
+PgConnection *leadership_connect(const char *location, GError **failure, GError **error)
 {
-    const Tenure *tenure = find(location);
-    uint64_t epoch = tenure ? tenure->epoch : 0;
-    Session *session = session_open(location, failure, epoch ? give_up : NULL, error);
-    if (!session || !epoch)
-        return session;
-    session_send_script(session, "SELECT pg_advisory_lock_shared(" SESSIONS_LOCK ");"
-                                 "SELECT number FROM atlasfs_managers.epoch");
-    if ((uint64_t)session_await_number(session) != epoch && !*failure)
+    const Leadership *leadership = find(location);
+    uint64_t epoch = leadership ? leadership->epoch : 0;
+    PgConnection *connection = pg_open(location, failure, epoch ? give_up : NULL, error);
+    if (!connection || !epoch)
+        return connection;
+    pg_send_script(connection, "SELECT pg_advisory_lock_shared(" SESSIONS_LOCK ");"
+                               "SELECT number FROM atlasfs_managers.epoch");
+    if ((uint64_t)pg_await_number(connection) != epoch && !*failure)
         give_up(g_error_new(ATLAS_ERROR, ESTALE, "catalog: another manager has taken over"));
-    return session;
+    return connection;
 }

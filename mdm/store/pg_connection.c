@@ -38,8 +38,8 @@ enum {
     OID_NUMERIC = 1700,
 };
 
-struct Session {
-    PGconn *connection;
+struct PgConnection {
+    PGconn *pg;
     GHashTable *prepared[RUN_KINDS]; /* the address of its SQL -> its name */
     unsigned names, queued, syncs;
     uint64_t changes;
@@ -54,7 +54,7 @@ typedef struct {
     int lengths[MAX_PARAMETERS], formats[MAX_PARAMETERS];
 } Parameters;
 
-char *session_name(const char *location)
+char *pg_name(const char *location)
 {
     const char *start = strstr(location, "://") + strlen("://");
     const char *at = strrchr(start, '@');
@@ -68,50 +68,50 @@ static char *first_line(const char *message)
     return g_strndup(message, strcspn(message, "\n"));
 }
 
-Session *session_open(const char *location, GError **failure, void (*lost)(const GError *cause),
+PgConnection *pg_open(const char *location, GError **failure, void (*lost)(const GError *cause),
                       GError **error)
 {
     /* The URL comes last, and so overrides the rest. */
-    PGconn *connection = PQconnectdbParams(
+    PGconn *pg = PQconnectdbParams(
         (const char *[]){"fallback_application_name", "connect_timeout", "keepalives_idle", "dbname", NULL},
         (const char *[]){"atlas-mdm", "5", "60", location, NULL}, true);
-    g_autofree char *name = session_name(location);
-    g_autofree char *cause = first_line(PQerrorMessage(connection));
-    bool connected = PQstatus(connection) == CONNECTION_OK;
-    if (!connected || PQserverVersion(connection) < OLDEST_SERVER * 10000) {
+    g_autofree char *name = pg_name(location);
+    g_autofree char *cause = first_line(PQerrorMessage(pg));
+    bool connected = PQstatus(pg) == CONNECTION_OK;
+    if (!connected || PQserverVersion(pg) < OLDEST_SERVER * 10000) {
         if (connected)
             error_set(error, ENOTSUP, "%s: PostgreSQL %d or later is needed", name, OLDEST_SERVER);
         else /* What libpq cannot parse, it quotes whole. */
             error_set(error, ENOTCONN, "%s: %s", name,
                       strstr(cause, location) ? "the URL is malformed" : cause);
-        PQfinish(connection);
+        PQfinish(pg);
         return NULL;
     }
-    Session *session = g_new0(Session, 1);
-    *session = (Session){.connection = connection, .failure = failure, .lost = lost};
+    PgConnection *connection = g_new0(PgConnection, 1);
+    *connection = (PgConnection){.pg = pg, .failure = failure, .lost = lost};
     for (size_t i = 0; i < RUN_KINDS; i++)
-        session->prepared[i] = g_hash_table_new_full(NULL, NULL, NULL, g_free);
-    PQenterPipelineMode(connection);
-    session_send_script(session, SETTINGS);
-    session_await_number(session);
-    return session;
+        connection->prepared[i] = g_hash_table_new_full(NULL, NULL, NULL, g_free);
+    PQenterPipelineMode(pg);
+    pg_send_script(connection, SETTINGS);
+    pg_await_number(connection);
+    return connection;
 }
 
-void session_close(Session *session)
+void pg_close(PgConnection *connection)
 {
-    PQfinish(session->connection);
+    PQfinish(connection->pg);
     for (size_t i = 0; i < RUN_KINDS; i++)
-        g_hash_table_unref(session->prepared[i]);
-    g_free(session);
+        g_hash_table_unref(connection->prepared[i]);
+    g_free(connection);
 }
 
 /* `result` is NULL if libpq itself failed. */
-static void note_failure(Session *session, const PGresult *result)
+static void note_failure(PgConnection *connection, const PGresult *result)
 {
     const char *state = PQresultErrorField(result, PG_DIAG_SQLSTATE);
     const char *severity = PQresultErrorField(result, PG_DIAG_SEVERITY_NONLOCALIZED);
     const char *message = PQresultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
-    g_autofree char *cause = first_line(message ? message : PQerrorMessage(session->connection));
+    g_autofree char *cause = first_line(message ? message : PQerrorMessage(connection->pg));
     bool gone = g_strcmp0(severity, "ERROR") != 0;
     g_autoptr(GError) error = NULL;
     error_set(&error,
@@ -119,71 +119,71 @@ static void note_failure(Session *session, const PGresult *result)
               : g_strcmp0(state, DISK_FULL) == 0 ? ENOSPC
                                                  : EIO,
               "catalog: %s", cause);
-    if (gone && session->lost)
-        session->lost(error);
-    if (!*session->failure)
-        *session->failure = g_steal_pointer(&error);
+    if (gone && connection->lost)
+        connection->lost(error);
+    if (!*connection->failure)
+        *connection->failure = g_steal_pointer(&error);
 }
 
-void session_flush(Session *session)
+void pg_flush(PgConnection *connection)
 {
-    if (PQpipelineSync(session->connection))
-        session->syncs++;
+    if (PQpipelineSync(connection->pg))
+        connection->syncs++;
     else
-        note_failure(session, NULL);
+        note_failure(connection, NULL);
 }
 
-static void count_changes(Session *session, PGresult *result)
+static void count_changes(PgConnection *connection, PGresult *result)
 {
     const char *command = PQcmdStatus(result);
     if (!g_str_has_prefix(command, "SELECT") && !g_str_has_prefix(command, "FETCH"))
-        session->changes += g_ascii_strtoull(PQcmdTuples(result), NULL, 10);
+        connection->changes += g_ascii_strtoull(PQcmdTuples(result), NULL, 10);
 }
 
-PGresult *session_await(Session *session)
+PGresult *pg_await(PgConnection *connection)
 {
     g_autoptr(PGresult) last = NULL;
-    session_flush(session);
-    for (session->queued = 0; session->syncs;) {
-        g_autoptr(PGresult) result = PQgetResult(session->connection);
+    pg_flush(connection);
+    for (connection->queued = 0; connection->syncs;) {
+        g_autoptr(PGresult) result = PQgetResult(connection->pg);
         ExecStatusType status = PQresultStatus(result);
-        if (!result && PQstatus(session->connection) == CONNECTION_OK)
+        if (!result && PQstatus(connection->pg) == CONNECTION_OK)
             continue;
         if (status == PGRES_PIPELINE_SYNC) {
-            session->syncs--;
+            connection->syncs--;
         } else if (status == PGRES_COMMAND_OK || status == PGRES_TUPLES_OK) {
-            count_changes(session, result);
+            count_changes(connection, result);
             PQclear(last);
             last = g_steal_pointer(&result);
         } else if (status != PGRES_PIPELINE_ABORTED) {
-            note_failure(session, result);
+            note_failure(connection, result);
         }
-        if (PQstatus(session->connection) != CONNECTION_OK) {
-            note_failure(session, NULL);
-            session->syncs = 0;
+        if (PQstatus(connection->pg) != CONNECTION_OK) {
+            note_failure(connection, NULL);
+            connection->syncs = 0;
         }
     }
-    return *session->failure ? NULL : g_steal_pointer(&last);
+    return *connection->failure ? NULL : g_steal_pointer(&last);
 }
 
-int64_t session_await_number(Session *session)
+int64_t pg_await_number(PgConnection *connection)
 {
-    g_autoptr(PGresult) result = session_await(session);
-    return PQntuples(result) ? session_integer(result, 0, 0) : 0;
+    g_autoptr(PGresult) result = pg_await(connection);
+    return PQntuples(result) ? pg_integer(result, 0, 0) : 0;
 }
 
-uint64_t session_changes(const Session *session)
+uint64_t pg_changes(const PgConnection *connection)
 {
-    return session->changes;
+    return connection->changes;
 }
 
-static void check_sent(Session *session, int sent)
+static void check_sent(PgConnection *connection, int sent)
 {
     if (!sent)
-        note_failure(session, NULL);
+        note_failure(connection, NULL);
 }
 
-void session_send_script(Session *session, const char *format, ...)
+void pg_send_script(PgConnection *connection, const char *format, ...)
 {
     va_list args;
     va_start(args, format);
@@ -192,8 +192,8 @@ void session_send_script(Session *session, const char *format, ...)
     g_auto(GStrv) statements = g_strsplit(script, ";", -1);
     for (char **statement = statements; *statement; statement++)
         if (**statement)
-            check_sent(session,
-                       PQsendQueryParams(session->connection, *statement, 0, NULL, NULL, NULL, NULL, 1));
+            check_sent(connection,
+                       PQsendQueryParams(connection->pg, *statement, 0, NULL, NULL, NULL, NULL, 1));
 }
 
 static void add_parameter(Parameters *parameters, Oid type, const void *data, size_t length)
@@ -207,28 +207,27 @@ static void add_parameter(Parameters *parameters, Oid type, const void *data, si
 }
 
 /* Frees `text`. Returns the name that it was given, or NULL. */
-static const char *prepare(Session *session, GHashTable *known, const char *sql, char *text,
+static const char *prepare(PgConnection *connection, GHashTable *known, const char *sql, char *text,
                            const Parameters *parameters)
 {
     g_autofree char *translated = text;
-    g_autofree char *name = g_strdup_printf("s%u", session->names++);
-    check_sent(session,
-               PQsendPrepare(session->connection, name, translated, parameters->count, parameters->types));
-    g_autoptr(PGresult) result = session_await(session);
+    g_autofree char *name = g_strdup_printf("s%u", connection->names++);
+    check_sent(connection,
+               PQsendPrepare(connection->pg, name, translated, parameters->count, parameters->types));
+    g_autoptr(PGresult) result = pg_await(connection);
     if (!result)
         return NULL;
     g_hash_table_insert(known, (void *)sql, name);
     return g_steal_pointer(&name);
 }
 
-static void execute(Session *session, const char *name, const Parameters *parameters)
+static void execute(PgConnection *connection, const char *name, const Parameters *parameters)
 {
-    if (++session->queued > MAX_QUEUED)
-        session_await_number(session);
-    if (name && !*session->failure)
-        check_sent(session,
-                   PQsendQueryPrepared(session->connection, name, parameters->count, parameters->data,
-                                       parameters->lengths, parameters->formats, 1));
+    if (++connection->queued > MAX_QUEUED)
+        pg_await_number(connection);
+    if (name && !*connection->failure)
+        check_sent(connection, PQsendQueryPrepared(connection->pg, name, parameters->count, parameters->data,
+                                                   parameters->lengths, parameters->formats, 1));
 }
 
 static bool is_integer(const Value *value)
@@ -259,7 +258,7 @@ static char *translate(const char *sql, RunKind kind)
                                     : g_steal_pointer(&text);
 }
 
-void session_send(Session *session, const char *sql, const Value *values, RunKind kind)
+void pg_send(PgConnection *connection, const char *sql, const Value *values, RunKind kind)
 {
     Parameters parameters = {0};
     int64_t integers[MAX_PARAMETERS + 1];
@@ -267,9 +266,9 @@ void session_send(Session *session, const char *sql, const Value *values, RunKin
         ProtobufCBinaryData bytes = encode(value, &integers[parameters.count]);
         add_parameter(&parameters, is_integer(value) ? OID_INT8 : OID_BYTEA, bytes.data, bytes.len);
     }
-    GHashTable *known = session->prepared[kind];
+    GHashTable *known = connection->prepared[kind];
     const char *name = g_hash_table_lookup(known, sql);
-    execute(session, name ? name : prepare(session, known, sql, translate(sql, kind), &parameters),
+    execute(connection, name ? name : prepare(connection, known, sql, translate(sql, kind), &parameters),
             &parameters);
 }
 
@@ -296,42 +295,42 @@ static GString *encode_table(const GArray *table, unsigned width)
     return g_string_append(out, "\377\377");
 }
 
-static PGresult *copy_in(PGconn *connection, const char *copy, const GString *data)
+static PGresult *copy_in(PGconn *pg, const char *copy, const GString *data)
 {
-    PGresult *result = PQexec(connection, copy);
+    PGresult *result = PQexec(pg, copy);
     if (PQresultStatus(result) != PGRES_COPY_IN)
         return result;
     PQclear(result);
     bool sent = true;
     for (size_t at = 0; sent && at < data->len; at += COPY_PIECE_BYTES)
-        sent = PQputCopyData(connection, data->str + at, (int)MIN(data->len - at, COPY_PIECE_BYTES)) == 1;
-    if (PQputCopyEnd(connection, sent ? NULL : "not all rows could be sent") != 1)
+        sent = PQputCopyData(pg, data->str + at, (int)MIN(data->len - at, COPY_PIECE_BYTES)) == 1;
+    if (PQputCopyEnd(pg, sent ? NULL : "not all rows could be sent") != 1)
         return NULL;
-    result = PQgetResult(connection);
+    result = PQgetResult(pg);
     /* The connection is ready again once this has found no more. */
-    PQclear(PQgetResult(connection));
+    PQclear(PQgetResult(pg));
     return result;
 }
 
 /* ON CONFLICT would search every index twice, which takes half as long again. COPY does not work in a
  * pipeline. */
-uint64_t session_copy(Session *session, const char *sql, const GArray *table, unsigned width)
+uint64_t pg_copy(PgConnection *connection, const char *sql, const GArray *table, unsigned width)
 {
-    session_flush(session);
+    pg_flush(connection);
     g_autoptr(GString) data = encode_table(table, width);
     g_autofree char *copy = dialect_translate_to_copy(sql);
-    session_await_number(session);
-    if (*session->failure)
+    pg_await_number(connection);
+    if (*connection->failure)
         return 0;
-    check_sent(session, PQexitPipelineMode(session->connection));
-    g_autoptr(PGresult) result = copy_in(session->connection, copy, data);
+    check_sent(connection, PQexitPipelineMode(connection->pg));
+    g_autoptr(PGresult) result = copy_in(connection->pg, copy, data);
     bool copied = PQresultStatus(result) == PGRES_COMMAND_OK;
     if (!copied && !(g_str_has_suffix(sql, UNLESS_TAKEN) &&
                      g_strcmp0(PQresultErrorField(result, PG_DIAG_SQLSTATE), UNIQUE_VIOLATION) == 0))
-        note_failure(session, result);
-    check_sent(session, PQenterPipelineMode(session->connection));
+        note_failure(connection, result);
+    check_sent(connection, PQenterPipelineMode(connection->pg));
     uint64_t count = copied ? g_ascii_strtoull(PQcmdTuples(result), NULL, 10) : 0;
-    session->changes += count;
+    connection->changes += count;
     return count;
 }
 
@@ -356,7 +355,7 @@ static int64_t read_numeric(const uint8_t *data)
     return data[4] ? -number : number;
 }
 
-int64_t session_integer(const PGresult *result, int row, int column)
+int64_t pg_integer(const PGresult *result, int row, int column)
 {
     const uint8_t *data = (const uint8_t *)PQgetvalue(result, row, column);
     int length = PQgetlength(result, row, column);

@@ -6,18 +6,18 @@
 
 #include <libpq-fe.h>
 
-typedef struct Session Session;
+typedef struct PgConnection PgConnection;
 
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(PGresult, PQclear)
 
 /* The URL without its password and options. The caller frees it. */
-char *session_name(const char *location);
+char *pg_name(const char *location);
 
 /* Sets `*failure`, if it is not set, whenever a statement fails: to ENOTCONN if the connection is lost, and
  * then calls `lost`, if that is given. */
-Session *session_open(const char *location, GError **failure, void (*lost)(const GError *cause),
+PgConnection *pg_open(const char *location, GError **failure, void (*lost)(const GError *cause),
                       GError **error);
-void session_close(Session *session);
+void pg_close(PgConnection *connection);
 
 /* How a statement of mdm/store/dialect.h is run. */
 typedef enum {
@@ -27,26 +27,26 @@ typedef enum {
 } RunKind;
 
 /* Queues a statement. It is prepared once, and known by the address of `sql`. */
-void session_send(Session *session, const char *sql, const Value *values, RunKind kind);
+void pg_send(PgConnection *connection, const char *sql, const Value *values, RunKind kind);
 
 /* Queues statements in PostgreSQL's own SQL, which are parted by semicolons and used once. */
-void session_send_script(Session *session, const char *format, ...) G_GNUC_PRINTF(2, 3);
+void pg_send_script(PgConnection *connection, const char *format, ...) G_GNUC_PRINTF(2, 3);
 
 /* Has the server start on what is queued. */
-void session_flush(Session *session);
+void pg_flush(PgConnection *connection);
 
 /* Waits for all that is queued. Returns the last result, whose values are binary, or NULL after a failure. */
-PGresult *session_await(Session *session);
+PGresult *pg_await(PgConnection *connection);
 
 /* The same, for the first value of the last result, or 0. */
-int64_t session_await_number(Session *session);
+int64_t pg_await_number(PgConnection *connection);
 
 /* Waits for what is queued, and then does as store_insert_all() and returns the rows. A key that is taken
  * under UNLESS_TAKEN is no failure, but leaves the transaction to be rolled back, to a savepoint or whole. */
-uint64_t session_copy(Session *session, const char *sql, const GArray *table, unsigned width);
+uint64_t pg_copy(PgConnection *connection, const char *sql, const GArray *table, unsigned width);
 
 /* The rows that statements have changed so far. */
-uint64_t session_changes(const Session *session);
+uint64_t pg_changes(const PgConnection *connection);
 
 /* A value of any integer, numeric or boolean type. NULL reads as 0. */
-int64_t session_integer(const PGresult *result, int row, int column);
+int64_t pg_integer(const PGresult *result, int row, int column);

@@ -17,7 +17,7 @@ enum {
 
 typedef struct {
     Store base;
-    Session *session;
+    PgConnection *connection;
     bool writes;
 } Postgres;
 
@@ -28,24 +28,24 @@ typedef struct {
     bool scans;
 } Answer;
 
-static Session *session_of(Store *store)
+static PgConnection *pg_of(Store *store)
 {
-    return ((Postgres *)store)->session;
+    return ((Postgres *)store)->connection;
 }
 
 static Store *connect_to(const char *location, bool writes, GError **error)
 {
-    if (writes && !tenure_take(location, error))
+    if (writes && !leadership_take(location, error))
         return NULL;
     g_autofree Postgres *postgres = g_new(Postgres, 1);
     *postgres = (Postgres){.base.engine = &postgres_engine, .writes = writes};
-    postgres->session = tenure_open_session(location, &postgres->base.error, error);
-    return postgres->session ? engine_checked((Store *)g_steal_pointer(&postgres), location, error) : NULL;
+    postgres->connection = leadership_connect(location, &postgres->base.error, error);
+    return postgres->connection ? engine_checked((Store *)g_steal_pointer(&postgres), location, error) : NULL;
 }
 
 static void close_store(Store *store)
 {
-    session_close(session_of(store));
+    pg_close(pg_of(store));
     g_free(store);
 }
 
@@ -75,10 +75,9 @@ static void upgrade(Store *store, const char *script, int format)
 {
     g_autofree char *translated = dialect_translate(script);
     if (!has_schema(store))
-        session_send_script(session_of(store),
-                            "CREATE SCHEMA atlasfs;"
-                            "CREATE TABLE format(number bigint PRIMARY KEY, script bytea)");
-    session_send_script(session_of(store), "%s", translated);
+        pg_send_script(pg_of(store), "CREATE SCHEMA atlasfs;"
+                                     "CREATE TABLE format(number bigint PRIMARY KEY, script bytea)");
+    pg_send_script(pg_of(store), "%s", translated);
     store_run(store, "INSERT INTO format VALUES(?1, ?2)", INT(format), TEXT(script));
 }
 
@@ -86,8 +85,8 @@ static void rename_schema(Store *store, const char *why)
 {
     int64_t now_ns = clock_wall_ns();
     if (has_schema(store))
-        session_send_script(session_of(store), "ALTER SCHEMA atlasfs RENAME TO atlasfs_%s_%s_%03d", why,
-                            clock_stamp(now_ns).text, (int)(now_ns % SECOND_NS / SECOND_US));
+        pg_send_script(pg_of(store), "ALTER SCHEMA atlasfs RENAME TO atlasfs_%s_%s_%03d", why,
+                       clock_stamp(now_ns).text, (int)(now_ns % SECOND_NS / SECOND_US));
 }
 
 /* Ends the transaction, and closes the store. */
@@ -123,7 +122,7 @@ static bool install(const char *path, const char *location, GError **error)
         store_begin(store);
         rename_schema(store, "replaced");
         store_upgrade(store, script->str, format);
-        engine_pour(file, store, file);
+        engine_copy_database(file, store, file);
     }
     g_clear_pointer(&file, store_close);
     return store && conclude(store, error) && (unlink(path) == 0 || fail_errno(error, "remove %s", path));
@@ -138,18 +137,18 @@ static void copy(Store *store, const char *path)
     g_autoptr(Rows) rows = store_select(store, "SELECT number, script FROM format ORDER BY number");
     while (rows_next(rows))
         store_upgrade(file, rows_text(rows, 1), (int)rows_int(rows, 0));
-    engine_pour(store, file, file);
+    engine_copy_database(store, file, file);
     conclude(file, store->error ? NULL : &store->error);
 }
 
 static uint64_t changes(Store *store)
 {
-    return session_changes(session_of(store));
+    return pg_changes(pg_of(store));
 }
 
 static void run(Store *store, const char *sql, const Value *values)
 {
-    session_send(session_of(store), sql, values, RUN_PLAINLY);
+    pg_send(pg_of(store), sql, values, RUN_PLAINLY);
 }
 
 static void begin(Store *store)
@@ -162,49 +161,48 @@ static void commit(Store *store)
 {
     store_run(store, "COMMIT");
     if (((Postgres *)store)->writes)
-        session_await_number(session_of(store));
+        pg_await_number(pg_of(store));
     else
-        session_flush(session_of(store));
+        pg_flush(pg_of(store));
 }
 
 static void abort_transaction(Store *store)
 {
     /* What is queued behind a failure would be skipped. */
-    session_await_number(session_of(store));
+    pg_await_number(pg_of(store));
     g_clear_error(&store->error);
-    session_send_script(session_of(store), "ROLLBACK");
-    session_await_number(session_of(store));
+    pg_send_script(pg_of(store), "ROLLBACK");
+    pg_await_number(pg_of(store));
 }
 
 static uint64_t change(Store *store, const char *sql, const Value *values)
 {
     run(store, sql, values);
-    g_autoptr(PGresult) result = session_await(session_of(store));
+    g_autoptr(PGresult) result = pg_await(pg_of(store));
     return result ? g_ascii_strtoull(PQcmdTuples(result), NULL, 10) : 0;
 }
 
 static uint64_t insert_all(Store *store, const char *sql, const GArray *table, unsigned width)
 {
-    return session_copy(session_of(store), sql, table, width);
+    return pg_copy(pg_of(store), sql, table, width);
 }
 
 static Rows *await_rows(Store *store, bool scans)
 {
     Answer *answer = g_new(Answer, 1);
-    *answer = (Answer){{store}, session_await(session_of(store)), -1, scans};
+    *answer = (Answer){{store}, pg_await(pg_of(store)), -1, scans};
     return &answer->base;
 }
 
 static Rows *select_rows(Store *store, const char *sql, const Value *values, bool first_only)
 {
-    session_send(session_of(store), sql, values, first_only ? RUN_TO_FIRST_ROW : RUN_PLAINLY);
+    pg_send(pg_of(store), sql, values, first_only ? RUN_TO_FIRST_ROW : RUN_PLAINLY);
     return await_rows(store, false);
 }
 
 static Rows *scan(Store *store, const char *table)
 {
-    session_send_script(session_of(store),
-                        "CLOSE ALL; DECLARE whole_table CURSOR FOR SELECT * FROM %s;" FETCH, table);
+    pg_send_script(pg_of(store), "CLOSE ALL; DECLARE whole_table CURSOR FOR SELECT * FROM %s;" FETCH, table);
     return await_rows(store, true);
 }
 
@@ -213,8 +211,8 @@ static bool next(Rows *rows)
     Answer *answer = (Answer *)rows;
     if (++answer->row == PQntuples(answer->result) && answer->row && answer->scans) {
         PQclear(answer->result);
-        session_send_script(session_of(rows->store), FETCH);
-        answer->result = session_await(session_of(rows->store));
+        pg_send_script(pg_of(rows->store), FETCH);
+        answer->result = pg_await(pg_of(rows->store));
         answer->row = 0;
     }
     return answer->row < PQntuples(answer->result);
@@ -235,7 +233,7 @@ static bool is_null(Rows *rows, int column)
 static int64_t integer(Rows *rows, int column)
 {
     const Answer *answer = (Answer *)rows;
-    return session_integer(answer->result, answer->row, column);
+    return pg_integer(answer->result, answer->row, column);
 }
 
 /* libpq puts a NUL after every value. */

@@ -17,7 +17,7 @@ static const Engine *engine_of(const char *location)
 
 char *store_name(const char *location)
 {
-    return store_is_shared(location) ? session_name(location) : g_strdup(location);
+    return store_is_shared(location) ? pg_name(location) : g_strdup(location);
 }
 
 Store *engine_checked(Store *store, const char *location, GError **error)

@@ -118,9 +118,9 @@ static bool take_census(Store *store, void *context, GError **error)
     Census *census = context;
     Attr start = {0};
     g_autoptr(GError) cause = NULL;
-    Tour tour = {.visit = count_object, .context = census, .after = count_file};
+    ObjectWalk walk = {.visit = count_object, .context = census, .after = count_file};
     return inode_load(store, census->request->ino, &start, error) &&
-           (tour_from(store, &tour, &start, census->request->dir, may_read, &cause) ||
+           (object_walk_from(store, &walk, &start, census->request->dir, may_read, &cause) ||
             census->map->incomplete || error_move(error, &cause));
 }
 

@@ -24,7 +24,7 @@ static bool read_in_pieces(const uint8_t *data, size_t size, size_t piece, GStri
     GError *error = NULL;
     bool ok = true;
     for (size_t at = 0; ok && at < size; at += piece)
-        ok = export_read(data + at, MIN(piece, size - at), &reader, &error);
+        ok = copy_read(data + at, MIN(piece, size - at), &reader, &error);
     return fuzz_outcome(ok, &error, EPROTO, EPROTO);
 }
 

@@ -21,7 +21,7 @@ static Folder *add_folder(const Folder *parent, const char *name, uint64_t ino, 
     Folder *folder = arena_copy(
         arena, &(Folder){parent, name, ino, S_IFDIR | 0750, .policy = policy_defaults()}, sizeof(Folder));
     folder->policy.values[POLICY_LAYOUT] = "tiles";
-    folder_settle(folder);
+    folder_derive(folder);
     return folder;
 }
 
