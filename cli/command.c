@@ -4,6 +4,8 @@
 #include "base/error.h"
 #include "base/mounts.h"
 
+#include <unistd.h>
+
 #define RETRY_US (100 * MILLISECOND_US)
 
 const char *command_path(Invocation *invocation, const char *path, GError **error)
@@ -107,6 +109,36 @@ bool command_pass_stream(Invocation *invocation, const char *method, const void 
 {
     RpcChannel *manager = manager_of(invocation, error);
     return manager && rpc_call_streaming(manager, method, request, take, context, error);
+}
+
+bool command_fetch_policy(Invocation *invocation, const char *path, Policy *policy, GError **error)
+{
+    Atlas__PathRequest request = ATLAS__PATH_REQUEST__INIT;
+    request.path = bytes_of(path);
+    g_autoptr(GError) cause = NULL;
+    const Atlas__Policy *reply = NULL;
+    while (!(reply = command_call(invocation, "GetPolicy", &request, &cause))) {
+        if ((!error_is(cause, ENOENT) && !error_is(cause, ENOTDIR)) || request.path.len <= 1)
+            return error_move(error, &cause);
+        g_clear_error(&cause);
+        request.path = bytes_of(arena_take(invocation->arena, g_path_get_dirname(bytes_text(request.path))));
+    }
+    *policy = policy_defaults();
+    for (size_t i = 0; i < reply->n_values; i++) {
+        PolicyKey key = 0;
+        if (policy_find_key(reply->values[i]->key, &key, NULL))
+            policy->values[key] = reply->values[i]->value;
+    }
+    return true;
+}
+
+Caller command_caller(Arena *arena)
+{
+    int count = MAX(getgroups(0, NULL), 0);
+    gid_t *gids = arena_alloc(arena, ((size_t)count + 1) * sizeof(gid_t));
+    count = MAX(getgroups(count, gids), 0);
+    gids[count] = getegid();
+    return (Caller){geteuid(), gids, (size_t)count + 1};
 }
 
 bool command_split_pair(Invocation *invocation, const char *pair, char **key, char **value, GError **error)

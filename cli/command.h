@@ -2,6 +2,8 @@
 #pragma once
 
 #include "client/client.h"
+#include "client/views/views.h"
+#include "placement/policy.h"
 #include "proto/manager.pb-c.h"
 
 #include <jansson.h>
@@ -63,6 +65,13 @@ bool command_stream(Invocation *invocation, const char *method, const void *requ
 /* For a stream too long to keep: each reply lasts only while `take` has it. */
 bool command_pass_stream(Invocation *invocation, const char *method, const void *request, MessageSink take,
                          void *context, GError **error);
+
+/* The policy of `path`, or of the nearest directory above it that exists. Its strings are in the
+ * invocation's arena. */
+bool command_fetch_policy(Invocation *invocation, const char *path, Policy *policy, GError **error);
+
+/* This process's user and groups, in `arena`. */
+Caller command_caller(Arena *arena);
 
 /* Splits KEY=VALUE, into the invocation's arena. */
 bool command_split_pair(Invocation *invocation, const char *pair, char **key, char **value, GError **error);

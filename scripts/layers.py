@@ -7,6 +7,7 @@ Folders on the same row of a table may not use each other either. docs/architect
 import re
 import sys
 from collections.abc import Iterator
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 # Lowest first.
@@ -16,8 +17,11 @@ FOLDERS = ["base", "geo", "placement proto", "dcm rmm", "client mdm site", "cli 
 LAYERS = {
     "mdm": "store catalog core sites namespace integrity replication packs organize views jobs recovery service main",
     "client": "state objects session readcache file namespace raster views client metrics",
-    "cli": "output command watch deploy transfer commands main",
+    "cli": "output command watch status_json deploy transfer commands main",
 }
+
+# Folders in which no files may call each other in a circle, even within a layer.
+ACYCLIC = ["cli"]
 
 NOT_CODE = re.compile(r"""/\*.*?\*/|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'""", re.DOTALL)
 INCLUDE = re.compile(r'^#include "([\w/]+\.h)"', re.MULTILINE)
@@ -58,23 +62,28 @@ def violations(root: Path) -> Iterator[str]:
     for path, text in code.items():
         for name in DEFINITION.findall(text):
             homes.setdefault(name, []).append(path)
+    calls: dict[Path, set[Path]] = {}
     for path, text in texts.items():
         for header in INCLUDE.findall(text):
             if not may_use(path, Path(header)):
-                yield f"{path} includes {header}"
+                yield f"{path} includes {header}, which is not below it"
         used = set(USE.findall(code[path])) - set(STATIC.findall(code[path]))
         for name in sorted(used & homes.keys()):
             # Between folders, the includes tell all.
             near = [home for home in homes[name] if home.parts[0] == path.parts[0]]
             if near and not any(may_use(path, home) for home in near):
-                yield f"{path} uses {name}() of {near[0]}"
+                yield f"{path} uses {name}() of {near[0]}, which is not below it"
+            if path.parts[0] in ACYCLIC and path not in near:
+                calls.setdefault(path, set()).update(near)
+    try:
+        TopologicalSorter(calls).prepare()
+    except CycleError as error:
+        yield "these call each other in a circle: " + ", ".join(map(str, error.args[1][1:]))
 
 
 def main() -> None:
     found = list(violations(Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parents[1]))
-    for line in found:
-        print(f"{line}, which is not below it", file=sys.stderr)
-    sys.exit(1 if found else 0)
+    sys.exit("\n".join(found) or 0)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 #include "cli/commands/describe.h"
 
 #include "base/error.h"
-#include "cli/commands/query.h"
 #include "cli/output.h"
 #include "geo/cf_time.h"
 #include "geo/raster/facts.h"
@@ -208,7 +207,7 @@ bool describe_path(Invocation *invocation, const char *given, Description how, D
     described->of_tree = of_tree;
     if (!of_tree && !names_resolve(client, described->dir, &subject, error))
         return false;
-    Caller caller = query_caller(invocation->arena);
+    Caller caller = command_caller(invocation->arena);
     described->plan = views_describe(client, subject.ino, of_tree ? "" : strrchr(path, '/') + 1, &caller, how,
                                      &described->unorganized, invocation->arena, error);
     return described->plan || fail_prefix(error, "%s", path);

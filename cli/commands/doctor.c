@@ -5,18 +5,6 @@
 #include "base/mounts.h"
 #include "cli/output.h"
 
-static const char *const SEVERITIES[] = {"ok", "warning", "problem"};
-
-void doctor_note(json_t *findings, Severity severity, const char *check, const char *format, ...)
-{
-    va_list arguments;
-    va_start(arguments, format);
-    g_autofree char *text = g_strdup_vprintf(format, arguments);
-    va_end(arguments);
-    json_array_append_new(findings, json_pack("{s:s, s:s, s:o}", "result", SEVERITIES[severity], "check",
-                                              check, "text", output_text(text)));
-}
-
 static const char *member(const json_t *finding, const char *key)
 {
     return json_string_value(json_object_get(finding, key));
@@ -36,7 +24,7 @@ static bool run_doctor(Invocation *invocation, GError **error)
     Grid *grid = invocation->json ? NULL : grid_new();
     for (size_t i = 0; i < json_array_size(findings); i++) {
         const json_t *finding = json_array_get(findings, i);
-        problems += g_str_equal(member(finding, "result"), SEVERITIES[FINDING_PROBLEM]);
+        problems += g_str_equal(member(finding, "result"), SEVERITY_NAMES[FINDING_PROBLEM]);
         if (grid)
             grid_add(grid, member(finding, "result"), member(finding, "check"), member(finding, "text"),
                      NULL);

@@ -9,6 +9,8 @@ typedef enum {
     FINDING_PROBLEM
 } Severity;
 
+extern const char *const SEVERITY_NAMES[];
+
 /* Adds to a JSON array. The text of one that is not ok ends with what to do. */
 void doctor_note(json_t *findings, Severity severity, const char *check, const char *format, ...)
     G_GNUC_PRINTF(4, 5);

@@ -3,8 +3,8 @@
 #include "base/text.h"
 #include "cli/commands/job_report.h"
 #include "cli/commands/put.h"
-#include "cli/commands/sites.h"
 #include "cli/output.h"
+#include "cli/status_json.h"
 #include "placement/jrap.h"
 
 static char *size_option, *app_option;
@@ -14,7 +14,7 @@ static json_t *explanation_json(const char *path, const Atlas__Explanation *expl
     json_t *sites = json_array();
     for (size_t i = 0; i < explanation->n_estimates; i++) {
         const Atlas__Estimate *estimate = explanation->estimates[i];
-        json_t *site = sites_one_json(estimate->site);
+        json_t *site = status_json_of_site(estimate->site);
         json_object_update_new(site,
                                json_pack("{s:f, s:f, s:f, s:s?}", "transfer_seconds",
                                          estimate->transfer_seconds, "store_seconds", estimate->store_seconds,

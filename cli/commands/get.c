@@ -20,7 +20,7 @@ static bool find_run(File *file, uint64_t *start, uint64_t *end, GError **error)
                  : error_is(cause, ENXIO) || error_move(error, &cause);
 }
 
-static bool upload_file(const CopyItem *item, const void *source, int fd, bool seekable, GError **error)
+static bool fill_from_file(const CopyItem *item, const void *source, int fd, bool seekable, GError **error)
 {
     (void)source;
     g_autoptr(File) file = file_open(item->copy->client, item->attr.ino, O_RDONLY, error);
@@ -47,11 +47,11 @@ static bool upload_file(const CopyItem *item, const void *source, int fd, bool s
     }
 }
 
-static bool upload_view(const CopyItem *item, const void *spool, int fd, bool seekable, GError **error)
+static bool fill_from_view(const CopyItem *item, const void *view, int fd, bool seekable, GError **error)
 {
     (void)seekable;
     copy_count(item->copy, item->attr.size);
-    return query_write(spool, fd, error);
+    return query_write(view, fd, error);
 }
 
 static bool get_file(CopyItem *item, GError **error)
@@ -59,7 +59,7 @@ static bool get_file(CopyItem *item, GError **error)
     g_autofree char *bytes = item->attr.location.pack_start ? g_malloc(item->attr.size + 1) : NULL;
     if (bytes && packs_read(item->copy->client, &item->attr, bytes))
         return local_write(item, local_fill_bytes, bytes, error);
-    return local_write(item, upload_file, NULL, error);
+    return local_write(item, fill_from_file, NULL, error);
 }
 
 static bool make_special(Client *client, const CopyItem *item, GError **error)
@@ -132,13 +132,13 @@ static bool get_tree(Copy *copy, const CopyItem *top, GError **error)
 
 static bool get_view(Copy *copy, CopyItem *item, GError **error)
 {
-    g_autoptr(ViewResult) spool = query_open(copy->client, item->remote, error);
-    if (!spool)
+    g_autoptr(ViewResult) view = query_open(copy->client, item->remote, error);
+    if (!view)
         return false;
-    item->attr = spool->attr;
+    item->attr = view->attr;
     item->attr.mode |= S_IWUSR;
     copy_add_file(copy, item);
-    return local_write(item, upload_view, spool, error);
+    return local_write(item, fill_from_view, view, error);
 }
 
 static bool run_get(Invocation *invocation, GError **error)

@@ -1,32 +1,9 @@
 /* atlasctl policy. */
-#include "placement/policy.h"
-
 #include "base/error.h"
-#include "cli/commands/policy.h"
+#include "cli/command.h"
 #include "cli/output.h"
 #include "client/namespace/names.h"
 #include "client/namespace/xattrs.h"
-
-bool policy_fetch(Invocation *invocation, const char *path, Policy *policy, GError **error)
-{
-    Atlas__PathRequest request = ATLAS__PATH_REQUEST__INIT;
-    request.path = bytes_of(path);
-    g_autoptr(GError) cause = NULL;
-    const Atlas__Policy *reply = NULL;
-    while (!(reply = command_call(invocation, "GetPolicy", &request, &cause))) {
-        if ((!error_is(cause, ENOENT) && !error_is(cause, ENOTDIR)) || request.path.len <= 1)
-            return error_move(error, &cause);
-        g_clear_error(&cause);
-        request.path = bytes_of(arena_take(invocation->arena, g_path_get_dirname(bytes_text(request.path))));
-    }
-    *policy = policy_defaults();
-    for (size_t i = 0; i < reply->n_values; i++) {
-        PolicyKey key = 0;
-        if (policy_find_key(reply->values[i]->key, &key, NULL))
-            policy->values[key] = reply->values[i]->value;
-    }
-    return true;
-}
 
 static bool parse_change(Invocation *invocation, const char *argument, bool remove, Atlas__Xattr *xattr,
                          GError **error)

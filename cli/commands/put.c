@@ -5,7 +5,6 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "base/text.h"
-#include "cli/commands/policy.h"
 #include "cli/commands/query.h"
 #include "cli/transfer/download.h"
 #include "cli/transfer/file_upload.h"
@@ -98,13 +97,13 @@ static bool copy_all(TreeImport *put, Atlas__JobSpec *spec, bool single, uint64_
     if (spec->stores && !job)
         return false;
     __atomic_store_n(id, job ? job->id : 0, __ATOMIC_RELEASE);
-    g_autoptr(Plan) plan = copy->context = job ? plan_new(copy->invocation, job, single) : NULL;
+    g_autoptr(UploadPlan) plan = copy->context = job ? upload_plan_new(copy->invocation, job, single) : NULL;
     if (!plan)
         pack_upload_run(put->upload);
     copy_files(copy);
     tree_import_finish(put);
     return names_sync(copy->client, 0, error) && copy_finish(copy, error) &&
-           (!plan || plan_finish(plan, error));
+           (!plan || upload_plan_finish(plan, error));
 }
 
 /* What came as a stream lies on one site, and is spread from there. */
@@ -147,37 +146,37 @@ bool put_run(Invocation *invocation, const char *source, const char *target, Atl
     return ok;
 }
 
-static bool upload_view(TreeImport *put, const ViewResult *spool, Atlas__JobSpec *spec, uint64_t *id,
+static bool upload_view(TreeImport *put, const ViewResult *view, Atlas__JobSpec *spec, uint64_t *id,
                         GError **error)
 {
     g_autofree char *parent = g_path_get_dirname(bytes_text(spec->path));
     Attr dir = {0};
     spec->stores = true;
-    spec->bytes = put->copy.total_bytes = spool->attr.size;
+    spec->bytes = put->copy.total_bytes = view->attr.size;
     const Atlas__Job *job =
         names_resolve(put->copy.client, parent, &dir, error) ? start_job(put, spec, false, error) : NULL;
     if (!job)
         return false;
     __atomic_store_n(id, job->id, __ATOMIC_RELEASE);
-    CopyItem item = {&put->copy, "the view", .dir = dir.ino, .attr = spool->attr};
-    g_autoptr(Plan) plan = plan_new(put->copy.invocation, job, true);
-    g_auto(Fd) fd = view_result_open_whole(spool, error);
+    CopyItem item = {&put->copy, "the view", .dir = dir.ino, .attr = view->attr};
+    g_autoptr(UploadPlan) plan = upload_plan_new(put->copy.invocation, job, true);
+    g_auto(Fd) fd = view_result_open_whole(view, error);
     File *file =
         fd < 0 ? NULL : upload_file(&item, fd, tree_import_inode(&item, ""), plan, &item.attr.ino, error);
     bool stored = file && file_sync(file, error);
     g_clear_pointer(&file, file_close);
-    return stored && names_sync(put->copy.client, 0, error) && plan_finish(plan, error);
+    return stored && names_sync(put->copy.client, 0, error) && upload_plan_finish(plan, error);
 }
 
 bool put_view(Invocation *invocation, Atlas__JobSpec *spec, uint64_t *id, GError **error)
 {
-    g_autoptr(ViewResult) spool = query_open(invocation->client, bytes_text(spec->path), error);
-    if (!spool)
+    g_autoptr(ViewResult) view = query_open(invocation->client, bytes_text(spec->path), error);
+    if (!view)
         return false;
     TreeImport put = {0};
     copy_init(&put.copy, invocation, invocation->client, NULL);
     spec->of_view = true;
-    bool ok = upload_view(&put, spool, spec, id, error);
+    bool ok = upload_view(&put, view, spec, id, error);
     copy_clear(&put.copy);
     if (!ok && *id)
         give_up(invocation, *id, *error);
@@ -214,7 +213,7 @@ static bool run_put(Invocation *invocation, GError **error)
     if (extract_option || (!whole && archive_is_named(source) && !archive_is_named(target))) {
         const char *path = command_path(invocation, target, error);
         Policy policy;
-        if (!path || !policy_fetch(invocation, path, &policy, error))
+        if (!path || !command_fetch_policy(invocation, path, &policy, error))
             return false;
         if (extract_option || policy_packs(&policy))
             return put_archive(invocation, path, &policy, spec, error);

@@ -18,15 +18,6 @@ typedef struct {
     Caller caller;
 } Target;
 
-Caller query_caller(Arena *arena)
-{
-    int count = MAX(getgroups(0, NULL), 0);
-    gid_t *gids = arena_alloc(arena, ((size_t)count + 1) * sizeof(gid_t));
-    count = MAX(getgroups(count, gids), 0);
-    gids[count] = getegid();
-    return (Caller){geteuid(), gids, (size_t)count + 1};
-}
-
 bool query_could_be(Client *client, const char *path)
 {
     return views_could_be(strrchr(path, '/')) && !names_resolve(client, path, &(Attr){0}, NULL);
@@ -36,7 +27,7 @@ static bool find_target(Client *client, const char *path, Target *target, Arena 
 {
     g_autofree char *parent = g_path_get_dirname(path);
     target->name = strrchr(path, '/') + 1;
-    target->caller = query_caller(arena);
+    target->caller = command_caller(arena);
     Answer existing = {0};
     if (!names_resolve(client, parent, &target->dir, error) ||
         (*target->name && !names_look_up(client, target->dir.ino, target->name, &existing, error)))
@@ -51,17 +42,17 @@ ViewResult *query_open(Client *client, const char *path, GError **error)
     Target target;
     if (!find_target(client, path, &target, arena, error))
         return NULL;
-    ViewResult *spool = views_open(client, target.dir.ino, target.name, &target.caller, error);
-    if (!spool)
+    ViewResult *view = views_open(client, target.dir.ino, target.name, &target.caller, error);
+    if (!view)
         error_prefix(error, "%s", path);
-    return spool;
+    return view;
 }
 
-bool query_write(const ViewResult *spool, int fd, GError **error)
+bool query_write(const ViewResult *view, int fd, GError **error)
 {
     g_autofree char *buffer = g_malloc(MIB);
-    for (uint64_t offset = 0; offset < spool->attr.size; offset += MIB) {
-        ssize_t count = view_result_read(spool, buffer, MIB, offset, error);
+    for (uint64_t offset = 0; offset < view->attr.size; offset += MIB) {
+        ssize_t count = view_result_read(view, buffer, MIB, offset, error);
         if (count < 0 || !io_write(fd, buffer, (size_t)count, error))
             return false;
     }
@@ -155,11 +146,11 @@ static bool run_query(Invocation *invocation, GError **error)
         return false;
     if (explain_option)
         return explain(invocation, client, path, error);
-    g_autoptr(ViewResult) spool = query_open(client, path, error);
+    g_autoptr(ViewResult) view = query_open(client, path, error);
     g_autoptr(GError) cause = NULL;
     /* A reader such as head(1) has had enough, which is no failure. */
-    return spool &&
-           (query_write(spool, STDOUT_FILENO, &cause) || error_is(cause, EPIPE) || error_move(error, &cause));
+    return view &&
+           (query_write(view, STDOUT_FILENO, &cause) || error_is(cause, EPIPE) || error_move(error, &cause));
 }
 
 const Command command_query = {

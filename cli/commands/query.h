@@ -7,10 +7,7 @@
 ViewResult *query_open(Client *client, const char *path, GError **error);
 
 /* Copies it to the descriptor's position. */
-bool query_write(const ViewResult *spool, int fd, GError **error);
+bool query_write(const ViewResult *view, int fd, GError **error);
 
 /* Whether a federation path names no file, and is spelt as a view could be. */
 bool query_could_be(Client *client, const char *path);
-
-/* This process's user and groups, in `arena`. */
-Caller query_caller(Arena *arena);

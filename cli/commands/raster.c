@@ -2,7 +2,6 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "cli/commands/describe.h"
-#include "cli/commands/policy.h"
 #include "cli/output.h"
 #include "cli/transfer/copy.h"
 #include "client/file/files.h"
@@ -102,7 +101,7 @@ static bool find_place(Invocation *invocation, const char *path, Policy *policy,
 {
     g_autofree char *parent = g_path_get_dirname(path);
     if (!names_resolve(invocation->client, parent, dir, error) ||
-        !policy_fetch(invocation, parent, policy, error))
+        !command_fetch_policy(invocation, parent, policy, error))
         return false;
     if (names_resolve(invocation->client, path, &(Attr){0}, NULL))
         return fail_code(error, EEXIST);

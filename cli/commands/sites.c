@@ -1,92 +1,13 @@
 /* atlasctl status and site. */
-#include "cli/commands/sites.h"
-
 #include "base/error.h"
 #include "base/text.h"
 #include "cli/deploy/up.h"
 #include "cli/output.h"
+#include "cli/status_json.h"
 #include "cli/watch.h"
 #include "proto/resources.h"
 
 static gboolean measure_option, force_option;
-
-json_t *sites_graph_json(const Atlas__GraphReport *graph)
-{
-    if (!graph)
-        return json_null();
-    return json_pack("{s:I, s:s, s:i, s:s, s:I}", "bytes", (json_int_t)graph->bytes, "digest",
-                     output_format("%016" G_GINT64_MODIFIER "x", graph->digest), "current_sites",
-                     (int)graph->current_sites, "leader", graph->leader, "dropped",
-                     (json_int_t)graph->dropped);
-}
-
-json_t *sites_one_json(const Atlas__SiteStatus *site)
-{
-    const Atlas__SiteReport *report = site->report;
-    json_t *overridden = json_array();
-    for (size_t i = 0; i < site->n_overridden; i++)
-        json_array_append_new(overridden, json_string(site->overridden[i]));
-    json_t *json =
-        json_pack("{s:s, s:s, s:o, s:o, s:s, s:s, s:I, s:I, s:I}", "name", site->name, "state",
-                  site_state_name(site->state), "problem", output_text(report->problem), "root",
-                  output_text(bytes_text(report->root)), "address", report->rpc_address, "data_address",
-                  report->http_address, "total_bytes", (json_int_t)report->total_bytes, "used_bytes",
-                  (json_int_t)report->used_bytes, "backlog_bytes", (json_int_t)site->backlog_bytes);
-    for (const Resource *resource = resource_table; resource < resource_table + RESOURCE_COUNT; resource++)
-        json_object_set_new(json, resource->field, json_real(*resource_value(resource, site->resources)));
-    json_object_set_new(json, "overridden", overridden);
-    json_object_set_new(json, "group", json_string(site->group));
-    json_object_set_new(json, "graph", sites_graph_json(report->graph));
-    return json;
-}
-
-static json_t *sites_json(const Atlas__FederationStatus *status)
-{
-    json_t *sites = json_array();
-    for (size_t i = 0; i < status->n_sites; i++)
-        json_array_append_new(sites, sites_one_json(status->sites[i]));
-    return sites;
-}
-
-static json_t *others_json(RpcChannel *manager)
-{
-    g_autofree char *active = rpc_channel_address(manager);
-    g_autofree char *list = rpc_channel_managers(manager);
-    g_auto(GStrv) addresses = g_strsplit(list, ",", -1);
-    json_t *others = json_array();
-    for (char **address = addresses; *address; address++)
-        if (!g_str_equal(*address, active))
-            json_array_append_new(others, output_text(*address));
-    return others;
-}
-
-static json_t *catalog_json(const Atlas__FederationStatus *status)
-{
-    return json_pack("{s:o?, s:b, s:o?}", "free_bytes",
-                     status->catalog_total_bytes ? json_integer((json_int_t)status->catalog_free_bytes)
-                                                 : NULL,
-                     "space_low", status->catalog_space_low, "problem",
-                     *status->catalog_problem ? output_text(status->catalog_problem) : NULL);
-}
-
-json_t *sites_status_json(const Atlas__FederationStatus *status, RpcChannel *manager)
-{
-    g_autofree char *address = rpc_channel_address(manager);
-    json_t *incidents = json_array();
-    for (size_t i = 0; i < status->n_incidents; i++) {
-        const Atlas__Incident *incident = status->incidents[i];
-        json_array_append_new(incidents,
-                              json_pack("{s:s, s:s, s:o}", "time", output_time(incident->time_ns), "client",
-                                        incident->client, "text", output_text(incident->text)));
-    }
-    return json_pack("{s:s, s:s, s:o, s:s, s:i, s:s?, s:o, s:I, s:I, s:o, s:o}", "federation",
-                     status->federation, "manager", address, "other_managers", others_json(manager),
-                     "version", status->version, "mounts", (int)status->clients, "backed_up",
-                     status->backed_up_ns ? output_time(status->backed_up_ns) : NULL, "catalog",
-                     catalog_json(status), "damaged_replicas", (json_int_t)status->damaged_replicas,
-                     "lacking_replicas", (json_int_t)status->lacking_replicas, "sites", sites_json(status),
-                     "incidents", incidents);
-}
 
 static const char *marked(const Atlas__SiteStatus *site, const char *field, const char *text)
 {
@@ -155,7 +76,7 @@ static bool run_status(Invocation *invocation, GError **error)
     if (!status)
         return false;
     if (invocation->json) {
-        output_json(sites_status_json(status, invocation->manager));
+        output_json(status_json_of_federation(status, invocation->manager));
         return true;
     }
     g_autofree char *address = rpc_channel_address(invocation->manager);
@@ -264,7 +185,7 @@ static bool run_site(Invocation *invocation, GError **error)
     const Atlas__FederationStatus *status =
         act_on_sites(invocation, error) ? get_status(invocation, error) : NULL;
     if (status && invocation->json)
-        output_json(json_pack("{s:o}", "sites", sites_json(status)));
+        output_json(json_pack("{s:o}", "sites", status_json_of_sites(status)));
     else if (status)
         print_sites(status);
     return status;

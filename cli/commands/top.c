@@ -2,8 +2,8 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "cli/commands/job_report.h"
-#include "cli/commands/sites.h"
 #include "cli/output.h"
+#include "cli/status_json.h"
 #include "proto/resources.h"
 
 #include <inttypes.h>
@@ -112,7 +112,7 @@ static json_t *look_json(const Look *look, const Look *before)
 {
     json_t *sites = json_array(), *jobs = json_array();
     for (size_t i = 0; i < look->status->n_sites; i++) {
-        json_t *site = sites_one_json(look->status->sites[i]);
+        json_t *site = status_json_of_site(look->status->sites[i]);
         Traffic traffic = traffic_of(look->status->sites[i], before);
         json_object_update_new(site, json_pack("{s:f, s:f}", "received_bytes_per_second", traffic.in,
                                                "sent_bytes_per_second", traffic.out));

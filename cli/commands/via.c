@@ -6,10 +6,9 @@
 #include "base/io.h"
 #include "base/keyfile.h"
 #include "base/text.h"
-#include "cli/commands/query.h"
-#include "cli/commands/sites.h"
 #include "cli/deploy/federation.h"
 #include "cli/output.h"
+#include "cli/status_json.h"
 #include "proto/site.pb-c.h"
 
 #include <unistd.h>
@@ -96,7 +95,7 @@ static void print_report(const Asking *asking, const Atlas__AskReport *report)
                               names_json(report->asked, report->n_asked), "unreached",
                               names_json(report->unreached, report->n_unreached), "out_of_step",
                               names_json(report->out_of_step, report->n_out_of_step), "chunks",
-                              (json_int_t)report->chunks, "graph", sites_graph_json(report->graph)));
+                              (json_int_t)report->chunks, "graph", status_json_of_graph(report->graph)));
         return;
     }
     g_autoptr(GString) text = g_string_new(NULL);
@@ -150,7 +149,7 @@ bool via_query(Invocation *invocation, const char *site, const char *path, bool 
     const char *equals = strchrnul(site, '=');
     Asking asking = {invocation, arena_copy(invocation->arena, site, (size_t)(equals - site)), explain,
                      false};
-    Caller caller = query_caller(invocation->arena);
+    Caller caller = command_caller(invocation->arena);
     Atlas__AskRequest request = ATLAS__ASK_REQUEST__INIT;
     request = (Atlas__AskRequest){request.base,     bytes_of(path),          caller.uid,
                                   caller.gid_count, (uint32_t *)caller.gids, broadcast,

@@ -1,36 +1,26 @@
 #include "cli/transfer/archive.h"
 
 #include "base/error.h"
-#include "cli/transfer/mbtiles.h"
 
-#include <fcntl.h>
 #include <unistd.h>
-
-#define SQLITE_MAGIC "SQLite format 3"
 
 enum {
     MAX_ENTRIES = 50000000,
     MAX_PATH_BYTES = 4095
 };
 
-static bool has_ending(const char *name, const char *ending)
+Archive *archive_new(void)
 {
-    return strlen(name) > strlen(ending) &&
-           g_ascii_strcasecmp(name + strlen(name) - strlen(ending), ending) == 0;
-}
-
-bool archive_is_named_mbtiles(const char *name)
-{
-    return has_ending(name, ".mbtiles");
-}
-
-bool archive_is_named(const char *name)
-{
-    static const char *const endings[] = {".tar", ".tar.gz", ".tgz", ".tar.zst", ".tar.xz", ".tar.bz2"};
-    for (size_t i = 0; i < G_N_ELEMENTS(endings); i++)
-        if (has_ending(name, endings[i]))
-            return true;
-    return archive_is_named_mbtiles(name);
+    Archive *archive = g_new(Archive, 1);
+    *archive = (Archive){arena_new(),
+                         g_array_new(FALSE, FALSE, sizeof(ArchiveEntry)),
+                         g_hash_table_new(g_str_hash, g_str_equal),
+                         g_ptr_array_new(),
+                         -1,
+                         -1,
+                         -1,
+                         0};
+    return archive;
 }
 
 void archive_close(Archive *archive)
@@ -143,9 +133,7 @@ bool archive_make_room(Archive *archive, ArchiveEntry *entry, GError **error)
     return true;
 }
 
-/* Once every entry is known: none may lie below what is not a directory, and a further name whose first has
- * since been replaced is a file of its own. */
-static bool check_whole(Archive *archive, GError **error)
+bool archive_check(Archive *archive, GError **error)
 {
     g_autoptr(GString) above = g_string_new(NULL);
     for (unsigned i = 0; i < archive->entries->len; i++) {
@@ -171,33 +159,4 @@ static bool check_whole(Archive *archive, GError **error)
     }
     return archive->scratch < 0 || ftruncate(archive->scratch, (off_t)archive->scratch_bytes) == 0 ||
            fail_errno(error, "write in %s", g_get_tmp_dir());
-}
-
-static bool list(Archive *archive, const char *path, bool tms, const Attr *fresh, GError **error)
-{
-    archive->source = g_str_equal(path, "-") ? dup(STDIN_FILENO) : open(path, O_RDONLY | O_CLOEXEC);
-    if (archive->source < 0)
-        return fail_errno(error, "open");
-    char magic[sizeof(SQLITE_MAGIC)] = "";
-    io_read_at(archive->source, magic, sizeof(magic), 0, NULL);
-    if (archive_is_named_mbtiles(path) || memcmp(magic, SQLITE_MAGIC, sizeof(magic)) == 0)
-        return mbtiles_list(archive, path, tms, fresh, error);
-    return tar_list(archive, error);
-}
-
-Archive *archive_open(const char *path, bool tms, const Attr *fresh, GError **error)
-{
-    g_autoptr(Archive) archive = g_new(Archive, 1);
-    *archive = (Archive){arena_new(),
-                         g_array_new(FALSE, FALSE, sizeof(ArchiveEntry)),
-                         g_hash_table_new(g_str_hash, g_str_equal),
-                         g_ptr_array_new(),
-                         -1,
-                         -1,
-                         -1,
-                         0};
-    if (list(archive, path, tms, fresh, error) && check_whole(archive, error))
-        return g_steal_pointer(&archive);
-    error_prefix(error, "nothing was taken from %s", path);
-    return NULL;
 }

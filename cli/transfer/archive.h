@@ -35,12 +35,18 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Archive, archive_close)
 
 const ArchiveEntry *archive_find(const Archive *archive, const char *path);
 
-/* For cli/transfer/tar.c and cli/mbtiles.c. */
+/* The rest is for the readers of the formats. */
+
+Archive *archive_new(void);
 
 /* Takes the place of an earlier entry with its path, which need not be clean. Fails if it points outside. */
 bool archive_add(Archive *archive, ArchiveEntry entry, GError **error);
 
 /* Makes room in a temporary file for the entry's bytes, which are zeros until they are written. */
 bool archive_make_room(Archive *archive, ArchiveEntry *entry, GError **error);
+
+/* Once every entry is known: none may lie below what is not a directory, and a further name whose first has
+ * since been replaced is a file of its own. */
+bool archive_check(Archive *archive, GError **error);
 
 bool tar_list(Archive *archive, GError **error);

@@ -12,7 +12,7 @@
 #define LARGE_BYTES MIB
 #define MAX_LINE_SEARCH_BYTES (64 * KIB)
 
-struct Plan {
+struct UploadPlan {
     Invocation *invocation;
     const Atlas__Job *job;
     bool single;
@@ -23,7 +23,7 @@ struct Plan {
 /* A range of a file that goes to one site. */
 typedef struct {
     const CopyItem *item;
-    Plan *plan;
+    UploadPlan *plan;
     int fd;
     File *file;
     uint64_t ino;
@@ -33,24 +33,25 @@ typedef struct {
     GError *error;
 } Portion;
 
-Plan *plan_new(Invocation *invocation, const Atlas__Job *job, bool single)
+UploadPlan *upload_plan_new(Invocation *invocation, const Atlas__Job *job, bool single)
 {
-    return g_memdup2(&(Plan){.invocation = invocation, .job = job, .single = single}, sizeof(Plan));
+    return g_memdup2(&(UploadPlan){.invocation = invocation, .job = job, .single = single},
+                     sizeof(UploadPlan));
 }
 
-void plan_free(Plan *plan)
+void upload_plan_free(UploadPlan *plan)
 {
     g_free(plan);
 }
 
-static bool feed(const Plan *plan, Atlas__FeedRequest *request, GError **error)
+static bool feed(const UploadPlan *plan, Atlas__FeedRequest *request, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     request->id = plan->job->id;
     return command_call_patiently(plan->invocation, "FeedJob", request, arena, error);
 }
 
-bool plan_finish(Plan *plan, GError **error)
+bool upload_plan_finish(UploadPlan *plan, GError **error)
 {
     Atlas__FeedRequest request = ATLAS__FEED_REQUEST__INIT;
     request.done = true;
@@ -127,7 +128,7 @@ static uint64_t next_line(int fd, uint64_t offset, uint64_t limit)
 }
 
 /* A small file goes whole to the site that is furthest behind its share. */
-static size_t neediest(Plan *plan, double bytes)
+static size_t neediest(UploadPlan *plan, double bytes)
 {
     size_t best = 0;
     double least = G_MAXDOUBLE;
@@ -140,7 +141,7 @@ static size_t neediest(Plan *plan, double bytes)
     return best;
 }
 
-static size_t divide(Plan *plan, Portion whole, Portion *portions)
+static size_t divide(UploadPlan *plan, Portion whole, Portion *portions)
 {
     const Atlas__Job *job = plan->job;
     double size = (double)whole.end;
@@ -191,7 +192,8 @@ static bool upload_portions(File *file, uint64_t ino, Portion *portions, size_t 
     return ok;
 }
 
-File *upload_file(const CopyItem *item, int fd, NewInode inode, Plan *plan, uint64_t *ino, GError **error)
+File *upload_file(const CopyItem *item, int fd, NewInode inode, UploadPlan *plan, uint64_t *ino,
+                  GError **error)
 {
     uint64_t stored = MIN(item->attr.size, item->attr.blocks * BLOCK_BYTES);
     Portion portions[MAX_BETA] = {{.item = item, .plan = plan, .fd = fd, .end = item->attr.size}};

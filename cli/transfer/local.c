@@ -17,15 +17,15 @@ bool local_set_attrs(const char *path, const Attr *attr, GError **error)
            fail_errno(error, "%s", path);
 }
 
-bool local_write(const CopyItem *item, Filler pour, const void *source, GError **error)
+bool local_write(const CopyItem *item, Filler fill, const void *source, GError **error)
 {
     if (g_str_equal(item->local, STANDARD_OUTPUT))
-        return pour(item, source, STDOUT_FILENO, false, error);
+        return fill(item, source, STDOUT_FILENO, false, error);
     struct stat existing;
     if (!item->dir && stat(item->local, &existing) == 0 && !S_ISREG(existing.st_mode)) {
         g_auto(Fd) device = open(item->local, O_WRONLY | O_CLOEXEC);
         return device < 0 ? fail_errno(error, "open %s", item->local)
-                          : pour(item, source, device, false, error) &&
+                          : fill(item, source, device, false, error) &&
                                 (close(g_steal_fd(&device)) == 0 || fail_errno(error, "write"));
     }
     g_autofree char *directory = g_path_get_dirname(item->local);
@@ -33,7 +33,7 @@ bool local_write(const CopyItem *item, Filler pour, const void *source, GError *
     g_auto(Fd) fd = g_mkstemp_full(temporary, O_WRONLY | O_CLOEXEC, 0600);
     if (fd < 0)
         return fail_errno(error, "write in %s", directory);
-    bool written = pour(item, source, fd, true, error) &&
+    bool written = fill(item, source, fd, true, error) &&
                    (close(g_steal_fd(&fd)) == 0 || fail_errno(error, "write")) &&
                    local_set_attrs(temporary, &item->attr, error) &&
                    (rename(temporary, item->local) == 0 || fail_errno(error, "%s", item->local));

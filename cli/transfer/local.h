@@ -9,7 +9,7 @@
 /* Writes one file's bytes. With `seekable`, it may leave holes. */
 typedef bool (*Filler)(const CopyItem *item, const void *source, int fd, bool seekable, GError **error);
 
-bool local_write(const CopyItem *item, Filler pour, const void *source, GError **error);
+bool local_write(const CopyItem *item, Filler fill, const void *source, GError **error);
 
 /* A Filler of the item's size from memory. */
 bool local_fill_bytes(const CopyItem *item, const void *bytes, int fd, bool seekable, GError **error);

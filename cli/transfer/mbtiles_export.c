@@ -1,7 +1,6 @@
 #include "cli/transfer/mbtiles_export.h"
 
 #include "base/error.h"
-#include "cli/commands/policy.h"
 #include "cli/output.h"
 #include "cli/transfer/mbtiles.h"
 #include "client/file/files.h"
@@ -105,7 +104,7 @@ static bool add_metadata(Copy *copy, const CopyItem *top, MbtilesWriter *writer,
 bool mbtiles_export(Copy *copy, const CopyItem *top, GError **error)
 {
     Policy policy;
-    if (!policy_fetch(copy->invocation, top->remote, &policy, error))
+    if (!command_fetch_policy(copy->invocation, top->remote, &policy, error))
         return false;
     Export export = {.tms = policy_is_tms(&policy)};
     copy->context = &export;

@@ -2,7 +2,6 @@
 
 #include "base/error.h"
 #include "base/parallel.h"
-#include "cli/commands/policy.h"
 #include "client/namespace/packs.h"
 #include "dcm/pack.h"
 
@@ -67,7 +66,7 @@ bool pack_upload_add_directory(PackUpload *upload, uint64_t parent, const char *
         .gid = attr->gid};
     folder->policy = folder->parent ? folder->parent->policy : policy_defaults();
     g_autofree char *path = attr->xattrs ? path_of(folder) : NULL;
-    if (path && !policy_fetch(invocation, path, &folder->policy, error))
+    if (path && !command_fetch_policy(invocation, path, &folder->policy, error))
         return false;
     folder_derive(folder);
     g_hash_table_insert(upload->folders, &folder->ino, folder);
