@@ -14,7 +14,6 @@
 #include "mdm/recovery/catalog_location.h"
 #include "mdm/recovery/recovery.h"
 #include "mdm/recovery/restore.h"
-#include "mdm/replication/mover.h"
 #include "mdm/replication/replicator.h"
 #include "mdm/service/service.h"
 #include "mdm/service/standby.h"
@@ -88,7 +87,7 @@ static bool start(GError **error)
     manager.certificate_expiry_s = authority_expiry_s(manager.credentials);
     manager.leases = leases_new();
     manager.ledgers = ledgers_new(&manager);
-    manager.mover = mover_new(&manager);
+    manager.claims = claims_new();
     manager.organizer = organizer_new(&manager);
     manager.packer = packer_new(&manager);
     manager.replicator = replicator_new(&manager);

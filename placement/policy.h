@@ -3,6 +3,7 @@
 
 #include <glib.h>
 #include <stdbool.h>
+#include <stdint.h>
 
 /* A policy is stored as extended attributes with this in front of each key. */
 #define POLICY_PREFIX "user.atlas."
@@ -80,3 +81,10 @@ GStrv policy_site_names(const char *sites);
 
 /* Whether a file or directory is left out of views: by `ignore`, or as hidden or temporary. */
 bool policy_ignores(const Policy *policy, const char *name);
+
+/* Whether a file of this size is to be cut into shares under a policy of `spread`. One in parts never is. */
+static inline bool policy_splits_file(uint64_t size, bool in_parts, double spread)
+{
+    const double least_share_bytes = 1 << 20;
+    return !in_parts && spread > 1 && (double)size >= spread * least_share_bytes;
+}

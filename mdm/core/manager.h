@@ -4,12 +4,12 @@
 #include "base/credentials.h"
 #include "mdm/catalog/catalog.h"
 #include "mdm/catalog/settings.h"
+#include "mdm/core/claims.h"
 #include "mdm/core/leases.h"
 
 typedef struct Jobs Jobs;
 typedef struct Ledgers Ledgers;
 typedef struct Members Members;
-typedef struct Mover Mover;
 typedef struct Organizer Organizer;
 typedef struct Packer Packer;
 typedef struct Reaper Reaper;
@@ -22,12 +22,12 @@ typedef struct {
     const Credentials *credentials;
     int64_t certificate_expiry_s;
     Catalog *catalog;
+    Claims *claims;
     Jobs *jobs;
     Leases *leases;
     Ledgers *ledgers;
     Members *members;
     Sites *sites;
-    Mover *mover;
     Organizer *organizer;
     Packer *packer;
     Reaper *reaper;

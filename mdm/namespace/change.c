@@ -6,7 +6,6 @@
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"
 #include "mdm/packs/packer.h"
-#include "mdm/replication/file_split.h"
 #include "mdm/replication/replicator.h"
 
 static GArray *new_inode_list(void)
@@ -126,7 +125,7 @@ static void note_replicas(Change *change, const Attr *attr)
     if (S_ISREG(attr->mode) &&
         (attr->location.spares[0].site || policies_in_use(change->manager, POLICY_REPLICAS) ||
          (policies_in_use(change->manager, POLICY_SPREAD) &&
-          file_split_is_wanted(attr->size, attr->location.irregular, 2))))
+          policy_splits_file(attr->size, attr->location.irregular, 2))))
         g_array_append_vals(change->touched, attr->location.pack_start ? &attr->location.object : &attr->ino,
                             1);
 }

@@ -2,9 +2,9 @@
 
 #include "base/error.h"
 #include "mdm/catalog/policies.h"
+#include "mdm/catalog/scenes.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/quotas.h"
-#include "mdm/organize/scenes.h"
 
 enum {
     MAX_XATTR_NAME_BYTES = 255,

@@ -11,7 +11,6 @@
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"
 #include "mdm/namespace/versions.h"
-#include "mdm/replication/mover.h"
 #include "mdm/sites/site_choice.h"
 #include "mdm/sites/sites.h"
 
@@ -204,7 +203,7 @@ static bool make_way(Change *change, Attr *attr, const Atlas__Open *open, GError
 static bool start_writing(Change *change, Attr *attr, const Atlas__Open *open, GError **error)
 {
     Store *store = change->store;
-    if (open->gives_way && mover_is_fenced(change->manager->mover, attr->ino))
+    if (open->gives_way && claims_is_fenced(change->manager->claims, attr->ino))
         return fail(error, EBUSY, "the file is being moved");
     if (change->claim.delegated && !open->held)
         return true;

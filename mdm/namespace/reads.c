@@ -3,8 +3,8 @@
 #include "base/error.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/organize/scenes.h"
-#include "mdm/packs/tile_map.h"
+#include "mdm/catalog/scenes.h"
+#include "mdm/catalog/tile_map.h"
 
 /* A page of a listing stays under gRPC's usual limit of 4 MiB. */
 enum {
@@ -189,6 +189,20 @@ bool handle_get_xattrs(RpcCall *call, GError **error)
 {
     const Atlas__InodeRequest *request = call->request;
     return read_and_grant(call, request->session, get_xattrs, NULL, NULL, error);
+}
+
+static bool map_tiles(Store *store, void *context, GError **error)
+{
+    (void)error;
+    RpcCall *call = context;
+    tile_map_draw(store, ((const Atlas__InodeRequest *)call->request)->ino, call->reply, call->arena);
+    return true;
+}
+
+bool handle_map_tiles(RpcCall *call, GError **error)
+{
+    call->compress = true;
+    return catalog_read(((Manager *)call->context)->catalog, map_tiles, call, error);
 }
 
 bool handle_await_closes(RpcCall *call, GError **error)

@@ -18,6 +18,7 @@ bool reads_run(Read *read, uint64_t session, CatalogWork work, GError **error);
 bool handle_lookup(RpcCall *call, GError **error);
 bool handle_get_attr(RpcCall *call, GError **error);
 bool handle_list(RpcCall *call, GError **error);
+bool handle_map_tiles(RpcCall *call, GError **error);
 bool handle_get_xattrs(RpcCall *call, GError **error);
 
 /* This one grants nothing. */

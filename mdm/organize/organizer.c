@@ -4,9 +4,11 @@
 #include "base/parallel.h"
 #include "base/paths.h"
 #include "base/process.h"
+#include "mdm/catalog/scenes.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/integrity/replica_check.h"
-#include "mdm/organize/scenes.h"
+#include "mdm/namespace/change.h"
+#include "mdm/organize/parts.h"
 #include "mdm/packs/extract.h"
 #include "mdm/replication/chunk_distribution.h"
 #include "mdm/replication/replicator.h"
@@ -26,9 +28,6 @@ enum {
 struct Organizer {
     Manager *manager;
     int changed; /* atomic */
-    GMutex lock;
-    GCond finished;
-    GHashTable *running; /* inode numbers */
 };
 
 /* One run of atlas-organize. Its directory has a row in `replica` until its chunks have their own, so that
@@ -50,8 +49,7 @@ typedef struct {
 Organizer *organizer_new(Manager *manager)
 {
     Organizer *organizer = g_new(Organizer, 1);
-    *organizer = (Organizer){
-        .manager = manager, .changed = true, .running = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    *organizer = (Organizer){.manager = manager, .changed = true};
     return organizer;
 }
 
@@ -78,40 +76,6 @@ Organization organizer_look_up(Store *store, const OrganizeTask *task, Arena *ar
     return chunks_look_up(store, task->ino, message_bytes(arena, task->hints), task->name, arena);
 }
 
-static bool add_parts(Manager *manager, const ObjectInfo *objects, size_t count, Atlas__TableSource *source,
-                      Arena *arena, GError **error)
-{
-    for (size_t i = 0; i < count; i++) {
-        if (!objects_check_live(&objects[i], error))
-            return false;
-        const ReplicaInfo *replica = objects[i].live;
-        while (replica + 1 < objects[i].live + objects[i].live_count &&
-               !sites_serves(manager->sites, replica->site))
-            replica++;
-        MESSAGE_APPEND(arena, source, parts,
-                       sites_part(manager->sites, &objects[i],
-                                  i + 1 < count ? objects[i + 1].start : source->size, replica, arena));
-    }
-    return true;
-}
-
-bool organizer_list_parts(Manager *manager, Store *store, uint64_t ino, Atlas__TableSource *source,
-                          Arena *arena, GError **error)
-{
-    size_t count = 0;
-    const ObjectInfo *objects = objects_of_file(store, ino, &count, arena);
-    return add_parts(manager, objects, count, source, arena, error);
-}
-
-bool organizer_find_parts(Manager *manager, Store *store, uint64_t ino, Atlas__TableSource *source,
-                          Arena *arena, GError **error)
-{
-    size_t count = 0;
-    const ObjectInfo *objects = objects_of_file(store, ino, &count, arena);
-    return !count || (count == 1 && !objects->pack) ||
-           add_parts(manager, objects, count, source, arena, error);
-}
-
 static bool load(Store *store, void *context, GError **error)
 {
     Run *run = context;
@@ -126,8 +90,8 @@ static bool load(Store *store, void *context, GError **error)
     run->table->earlier_table = run->known.table;
     run->table->earlier_segments =
         chunks_segments(store, run->task->ino, &run->table->n_earlier_segments, run->arena);
-    return scenes_add_sidecars(run->manager, store, run->task->dir, run->table, run->arena, error) &&
-           organizer_find_parts(run->manager, store, run->task->ino, run->table, run->arena, error);
+    return parts_add_sidecars(run->manager, store, run->task->dir, run->table, run->arena, error) &&
+           parts_find(run->manager, store, run->task->ino, run->table, run->arena, error);
 }
 
 static bool begin(Store *store, void *context, GError **error)
@@ -176,6 +140,18 @@ static bool take_outcome(const void *message, void *context, GError **error)
     return true;
 }
 
+/* A client asks for the attributes only of an inode that counts some. */
+static bool count_xattr(Change *change, void *ino, GError **error)
+{
+    (void)error;
+    Attr attr = {0};
+    if (change_load(change, *(const uint64_t *)ino, &attr, NULL) && !attr.xattrs) {
+        attr.xattrs = 1;
+        change_save(change, &attr);
+    }
+    return true;
+}
+
 static bool cut(Manager *manager, Run *run, GError **error)
 {
     Atlas__OrganizeRequest *request = MESSAGE_NEW(run->arena, organize_request);
@@ -193,7 +169,8 @@ static bool cut(Manager *manager, Run *run, GError **error)
     catalog_run(manager->catalog, LAZILY, NULL,
                 "UPDATE replica SET state = " REPLICA_RETIRED " WHERE object = ?1", INT(run->scratch.object));
     bool is_scene = *run->task->hints->access && run->outcome && !run->outcome->code;
-    return ok && (!is_scene || scenes_announce(manager, run->task->ino, error));
+    return ok &&
+           (!is_scene || change_perform(manager, count_xattr, (void *)&run->task->ino, run->arena, error));
 }
 
 static bool deal(const Run *run, GError **error)
@@ -243,31 +220,16 @@ static bool organize(Run *run, GError **error)
            (!run->outcome->n_chunks || deal(run, error));
 }
 
-void organizer_claim(Organizer *organizer, const uint64_t *ino)
-{
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&organizer->lock);
-    while (g_hash_table_contains(organizer->running, ino))
-        g_cond_wait(&organizer->finished, &organizer->lock);
-    g_hash_table_add(organizer->running, (void *)ino);
-}
-
-void organizer_release(Organizer *organizer, const uint64_t *ino)
-{
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&organizer->lock);
-    g_hash_table_remove(organizer->running, ino);
-    g_cond_broadcast(&organizer->finished);
-}
-
 bool organizer_run(Organizer *organizer, const OrganizeTask *task, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    organizer_claim(organizer, &task->ino);
+    claims_take(organizer->manager->claims, CLAIM_FILE, &task->ino, 1);
     g_autoptr(GError) cause = NULL;
     Run run = {.manager = organizer->manager, .task = task, .arena = arena};
     Run again = run;
     bool ok = organize(&run, &cause) ||
               (error_is(cause, ESTALE) ? organize(&again, error) : error_move(error, &cause));
-    organizer_release(organizer, &task->ino);
+    claims_release(organizer->manager->claims, CLAIM_FILE, task->ino);
     return ok;
 }
 

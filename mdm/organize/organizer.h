@@ -28,20 +28,6 @@ void organizer_notice_change(Organizer *organizer);
 /* Whether the file is one that should have chunks or bricks. */
 bool organizer_wants(const Visit *file);
 
-/* Gives `source`, which has its size, the file's parts if it has several or lies in a pack. Fails if one has
- * no replica. */
-bool organizer_find_parts(Manager *manager, Store *store, uint64_t ino, Atlas__TableSource *source,
-                          Arena *arena, GError **error);
-
-/* The same even if it has only one. */
-bool organizer_list_parts(Manager *manager, Store *store, uint64_t ino, Atlas__TableSource *source,
-                          Arena *arena, GError **error);
-
-/* Waits until the file is not being organised or claimed, and keeps it so. `*ino` must last until the
- * release. */
-void organizer_claim(Organizer *organizer, const uint64_t *ino);
-void organizer_release(Organizer *organizer, const uint64_t *ino);
-
 OrganizeTask organizer_task(Store *store, const Visit *file, Arena *arena);
 Organization organizer_look_up(Store *store, const OrganizeTask *task, Arena *arena);
 

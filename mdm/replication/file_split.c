@@ -2,19 +2,15 @@
 
 #include "base/error.h"
 #include "base/fault.h"
-#include "base/io.h"
 #include "base/parallel.h"
 #include "base/paths.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/integrity/replica_check.h"
 #include "mdm/namespace/change.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/sites/offers.h"
 #include "mdm/sites/site_choice.h"
 #include "mdm/sites/sites.h"
-
-#define LEAST_SHARE_BYTES MIB
 
 enum {
     COPIES_AT_ONCE = 8
@@ -48,11 +44,6 @@ struct Spreading {
 
 #define FOR_EACH_PIECE(spreading) \
     for (Piece *piece = (spreading)->pieces; piece != (spreading)->pieces + (spreading)->piece_count; piece++)
-
-bool file_split_is_wanted(uint64_t size, bool in_parts, double spread)
-{
-    return !in_parts && spread > 1 && (double)size >= spread * LEAST_SHARE_BYTES;
-}
 
 static bool add_share(Store *store, Spreading *spreading, const Atlas__Share *planned, uint64_t start,
                       GError **error)
@@ -88,7 +79,7 @@ static bool plan(Store *store, void *context, GError **error)
     spec.beta = spreading->beta ? spreading->beta : (uint32_t)policy_number(&policy, POLICY_SPREAD);
     if (!objects_load(store, location.object, whole, arena) || location.irregular || whole->pack ||
         spec.beta < 2 ||
-        (spreading->beta ? whole->size < spec.beta : !file_split_is_wanted(whole->size, false, spec.beta)))
+        (spreading->beta ? whole->size < spec.beta : !policy_splits_file(whole->size, false, spec.beta)))
         return true;
     if (whole->being_written)
         return fail(error, ETXTBSY, "it is open for writing");
@@ -283,10 +274,10 @@ static bool spread(Spreading *spreading, GError **error)
 bool file_split_run(Manager *manager, uint64_t ino, uint32_t beta, double rate, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    organizer_claim(manager->organizer, &ino);
+    claims_take(manager->claims, CLAIM_FILE, &ino, 1);
     bool done = spread(
         &(Spreading){.manager = manager, .ino = ino, .beta = beta, .rate = rate, .arena = arena}, error);
-    organizer_release(manager->organizer, &ino);
+    claims_release(manager->claims, CLAIM_FILE, ino);
     return done || fail_prefix(error, "spread it");
 }
 

@@ -13,7 +13,4 @@
  * limit. */
 bool file_split_run(Manager *manager, uint64_t ino, uint32_t beta, double rate, GError **error);
 
-/* Whether that might do anything for a file with this size and first object, under a policy of `spread`. */
-bool file_split_is_wanted(uint64_t size, bool in_parts, double spread);
-
 bool handle_spread(RpcCall *call, GError **error);

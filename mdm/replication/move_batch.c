@@ -60,7 +60,7 @@ GArray *move_batch_run(Manager *manager, const Listed *listed, size_t count, con
     g_array_set_clear_func(moves, clear_move);
     for (size_t i = 0; i < count; i++)
         g_array_append_vals(moves, &(Move){.object = listed[i].object, .size = listed[i].size}, 1);
-    mover_run(manager->mover, (Move *)moves->data, count, orders);
+    mover_run(manager, (Move *)moves->data, count, orders);
     return moves;
 }
 

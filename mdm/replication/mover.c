@@ -17,18 +17,11 @@ enum {
     MAX_ROUTES_AT_ONCE = 4
 };
 
-struct Mover {
-    Manager *manager;
-    GMutex lock;
-    GCond released;
-    GHashTable *claimed; /* objects */
-    GArray *fenced;      /* of inode numbers, once for each errand */
-};
-
 /* One errand, under way. */
 typedef struct {
     Move *move;
-    bool finished, fenced;
+    bool finished;
+    uint64_t fenced; /* the file, or 0 */
     unsigned steps;
     int64_t deadline_us;
     GError *setback; /* why a site was avoided, which explains more than that no site is left */
@@ -62,57 +55,18 @@ typedef struct {
     uint64_t carried_bytes;
 } Route;
 
-#define LOCK(mover) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(mover)->lock)
 #define FOR_EACH_MOVE(run) \
     for (MoveState *state = (run)->states; state < (run)->states + (run)->count; state++)
 
-Mover *mover_new(Manager *manager)
-{
-    Mover *mover = g_new(Mover, 1);
-    *mover = (Mover){.manager = manager,
-                     .claimed = g_hash_table_new(g_int64_hash, g_int64_equal),
-                     .fenced = g_array_new(FALSE, FALSE, sizeof(uint64_t))};
-    return mover;
-}
-
-static unsigned find_fence(const Mover *mover, uint64_t ino)
-{
-    unsigned i = 0;
-    while (i < mover->fenced->len && g_array_index(mover->fenced, uint64_t, i) != ino)
-        i++;
-    return i;
-}
-
-bool mover_is_fenced(Mover *mover, uint64_t ino)
-{
-    LOCK(mover);
-    return find_fence(mover, ino) < mover->fenced->len;
-}
-
-static void claim(Mover *mover, Move *moves, size_t count)
-{
-    LOCK(mover);
-    for (size_t free = 0; free < count;) {
-        if (g_hash_table_contains(mover->claimed, &moves[free++].object)) {
-            g_cond_wait(&mover->released, &mover->lock);
-            free = 0;
-        }
-    }
-    for (size_t i = 0; i < count; i++)
-        g_hash_table_add(mover->claimed, &moves[i].object);
-}
-
 /* Takes over the error. */
-static void finish(Mover *mover, MoveState *state, GError *error)
+static void finish(const Run *run, MoveState *state, GError *error)
 {
     state->finished = true;
     state->move->error = error;
     g_clear_error(&state->setback);
-    LOCK(mover);
     if (state->fenced)
-        g_array_remove_index_fast(mover->fenced, find_fence(mover, state->move->ino));
-    g_hash_table_remove(mover->claimed, &state->move->object);
-    g_cond_broadcast(&mover->released);
+        claims_unfence(run->manager->claims, state->fenced);
+    claims_release(run->manager->claims, CLAIM_OBJECT, state->move->object);
 }
 
 static bool is_going(const MoveState *state)
@@ -144,10 +98,9 @@ static bool choose_source(const Run *run, MoveState *state)
 /* After a failure of the store nothing is concluded, since an object that cannot be read looks removed. */
 static void plan(const Run *run, Store *store, MoveState *state)
 {
-    Mover *mover = run->manager->mover;
     if (!objects_load(store, state->move->object, &state->object, run->arena)) {
         if (!store_failed(store))
-            finish(mover, state, NULL);
+            finish(run, state, NULL);
         return;
     }
     state->move->ino = state->object.ino;
@@ -157,11 +110,11 @@ static void plan(const Run *run, Store *store, MoveState *state)
     if (store_failed(store)) {
         g_clear_error(&state->error);
     } else if (!possible) {
-        finish(mover, state,
+        finish(run, state,
                state->setback ? g_steal_pointer(&state->setback) : g_steal_pointer(&state->error));
         g_clear_error(&state->error);
     } else if (!state->step.to && !state->step.drop && !state->step.tidy) {
-        finish(mover, state, NULL);
+        finish(run, state, NULL);
     } else if (state->object.being_written) {
         error_set(&state->error, ETXTBSY, "it is open for writing");
     } else if (state->step.to && state->object.checksum.len) {
@@ -460,19 +413,17 @@ static void take_steps(Run *run)
 /* Returns whether it is waiting for a writer. */
 static bool conclude_step(const Run *run, MoveState *state)
 {
-    Mover *mover = run->manager->mover;
     bool waits = error_is(state->error, ETXTBSY) && run->orders->fences &&
                  (!state->fenced || clock_now_us() <= state->deadline_us);
     if (!state->error && ++state->steps > MAX_STEPS)
         error_set(&state->error, EAGAIN, "its replicas keep changing");
     if (state->error && !waits)
-        finish(mover, state, g_steal_pointer(&state->error));
+        finish(run, state, g_steal_pointer(&state->error));
     g_clear_error(&state->error);
     if (waits && !state->fenced) {
-        state->fenced = true;
+        state->fenced = state->move->ino;
         state->deadline_us = clock_now_us() + run->orders->wait_us;
-        LOCK(mover);
-        g_array_append_val(mover->fenced, state->move->ino);
+        claims_fence(run->manager->claims, state->fenced);
     }
     return waits;
 }
@@ -491,13 +442,17 @@ static void settle_transfer(const Run *run)
     transfer_correct_bytes(run->orders->transfer, done, failed, (int64_t)(bytes - run->carried_bytes));
 }
 
-void mover_run(Mover *mover, Move *moves, size_t count, const Orders *orders)
+void mover_run(Manager *manager, Move *moves, size_t count, const Orders *orders)
 {
     g_autofree MoveState *states = g_new0(MoveState, count + 1);
-    Run run = {.manager = mover->manager, .orders = orders, .states = states, .count = count};
-    for (size_t i = 0; i < count; i++)
+    Run run = {.manager = manager, .orders = orders, .states = states, .count = count};
+    g_assert(count <= MAX_MOVES);
+    uint64_t objects[MAX_MOVES] = {0};
+    for (size_t i = 0; i < count; i++) {
         states[i].move = &moves[i];
-    claim(mover, moves, count);
+        objects[i] = moves[i].object;
+    }
+    claims_take(manager->claims, CLAIM_OBJECT, objects, count);
     for (bool unfinished = count; unfinished;) {
         g_autoptr(Arena) arena = run.arena = arena_new();
         take_steps(&run);
@@ -507,7 +462,7 @@ void mover_run(Mover *mover, Move *moves, size_t count, const Orders *orders)
             unfinished |= !state->finished;
         }
         if (waiting) {
-            leases_flush(mover->manager->leases, false);
+            leases_flush(manager->leases, false);
             g_usleep(RETRY_US);
         }
     }

@@ -71,11 +71,6 @@ struct Orders {
     Transfer *transfer;
 };
 
-Mover *mover_new(Manager *manager);
-
 /* Runs at most MAX_MOVES, for different objects, having waited for others that are for the same. One for an
  * object that has gone succeeds. The caller frees their errors. */
-void mover_run(Mover *mover, Move *moves, size_t count, const Orders *orders);
-
-/* Does not wait. */
-bool mover_is_fenced(Mover *mover, uint64_t ino);
+void mover_run(Manager *manager, Move *moves, size_t count, const Orders *orders);

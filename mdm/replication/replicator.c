@@ -188,7 +188,7 @@ static void spread_list(Replicator *replicator, const GArray *list)
     Manager *manager = replicator->manager;
     for (unsigned i = 0; policies_in_use(manager, POLICY_SPREAD) && i < list->len; i++) {
         const Listed *listed = &g_array_index(list, Listed, i);
-        uint64_t ino = !file_split_is_wanted(listed->size, false, 2)
+        uint64_t ino = !policy_splits_file(listed->size, false, 2)
                            ? 0
                            : catalog_number(manager->catalog,
                                             "SELECT ino FROM object WHERE id = ?1 AND kind = " OBJECT_FILE,

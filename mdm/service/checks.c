@@ -45,7 +45,7 @@ static bool replicate(Manager *manager, const Audit *audit, const ObjectInfo *ob
 {
     Orders orders = {.goal = goal_replicate, .patient = true, .rate = audit->rate};
     Move move = {.object = object->id};
-    mover_run(manager->mover, &move, 1, &orders);
+    mover_run(manager, &move, 1, &orders);
     return !move.error || error_move(error, &move.error);
 }
 
@@ -227,7 +227,7 @@ bool handle_prepare(RpcCall *call, GError **error)
         const ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);
         Move move = {.object = check->object.id};
         if (check->replica.borrowed)
-            mover_run(manager->mover, &move, 1, &(Orders){.goal = goal_copy_up});
+            mover_run(manager, &move, 1, &(Orders){.goal = goal_copy_up});
         if (move.error)
             return error_move(error, &move.error);
     }

@@ -14,7 +14,6 @@
 #include "mdm/namespace/sessions.h"
 #include "mdm/namespace/trash.h"
 #include "mdm/namespace/version_calls.h"
-#include "mdm/packs/tile_map.h"
 #include "mdm/recovery/backups.h"
 #include "mdm/recovery/recovery.h"
 #include "mdm/replication/file_split.h"

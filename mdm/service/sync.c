@@ -78,8 +78,8 @@ static bool survey_file(Store *store, const Visit *file, void *context, GError *
             g_ptr_array_add(survey->open_files, arena_text(survey->arena, file->path));
         return true;
     }
-    if (!objects->pack && file_split_is_wanted(objects->size, file->attr.location.irregular,
-                                               policy_number(file->policy, POLICY_SPREAD)))
+    if (!objects->pack && policy_splits_file(objects->size, file->attr.location.irregular,
+                                             policy_number(file->policy, POLICY_SPREAD)))
         g_array_append_vals(
             survey->to_spread,
             &(FileTask){arena_text(survey->arena, file->path), {.ino = file->attr.ino}, objects->size}, 1);

@@ -6,6 +6,7 @@
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/organize/organizer.h"
+#include "mdm/organize/parts.h"
 #include "proto/segment.h"
 
 enum {
@@ -157,7 +158,7 @@ static void locate(Store *store, const Writer *writer, const Attr *attr, Atlas__
     ObjectInfo object = {0};
     objects_load(store, attr->location.object, &object, arena);
     if ((object.bounded || object.pack) &&
-        !organizer_find_parts(writer->manager, store, attr->ino, entry->source, arena, NULL))
+        !parts_find(writer->manager, store, attr->ino, entry->source, arena, NULL))
         return;
     for (size_t i = 0; i < object.live_count; i++) {
         Atlas__LedgerCopy *copy = MESSAGE_NEW(arena, ledger_copy);

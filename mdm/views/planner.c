@@ -2,9 +2,10 @@
 
 #include "base/error.h"
 #include "geo/raster/facts.h"
+#include "mdm/catalog/scenes.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/organize/organizer.h"
-#include "mdm/organize/scenes.h"
+#include "mdm/organize/parts.h"
 #include "mdm/sites/sites.h"
 #include "proto/segment.h"
 
@@ -76,8 +77,7 @@ static bool locate(Store *store, const Planner *planner, const Attr *attr, Atlas
     }
     return objects_check_live(&object, error) &&
            ((!object.bounded && !object.pack) ||
-            organizer_find_parts(planner->read.call->context, store, attr->ino, file->source, planner->arena,
-                                 error));
+            parts_find(planner->read.call->context, store, attr->ino, file->source, planner->arena, error));
 }
 
 static uint32_t place_table(Planner *planner, ProtobufCBinaryData table)
@@ -160,8 +160,8 @@ static void add_file(Store *store, Planner *planner, const Visit *visit, const O
     source->hints = planner->hints;
     g_autoptr(GError) unusable = NULL;
     bool located = known->code || (locate(store, planner, &visit->attr, file, &unusable) &&
-                                   scenes_add_sidecars(planner->read.call->context, store, visit->dir, source,
-                                                       arena, &unusable));
+                                   parts_add_sidecars(planner->read.call->context, store, visit->dir, source,
+                                                      arena, &unusable));
     if (!located && !known->current) {
         file->code = error_code(unusable);
         file->problem = message_error_text(arena, unusable);

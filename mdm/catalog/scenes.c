@@ -1,20 +1,12 @@
-#include "mdm/organize/scenes.h"
+#include "mdm/catalog/scenes.h"
 
 #include "base/error.h"
 #include "geo/raster/facts.h"
-#include "geo/raster/sidecars.h"
-#include "mdm/namespace/change.h"
-#include "mdm/organize/organizer.h"
 
 #include <linux/limits.h>
 #include <xxhash.h>
 
-typedef struct {
-    const char *name;
-    Attr attr;
-} Sidecar;
-
-static size_t find_sidecars(Store *store, uint64_t dir, const char *name, Sidecar found[SIDECAR_MAX_COUNT],
+size_t scenes_find_sidecars(Store *store, uint64_t dir, const char *name, Sidecar found[SIDECAR_MAX_COUNT],
                             Arena *arena)
 {
     if (sidecars_include(name))
@@ -43,7 +35,8 @@ Atlas__Hints *scenes_hints(Store *store, const Visit *file, GArray *sidecars, Ar
     hints->access = (char *)file->policy->values[POLICY_ACCESS];
     hints->variables = (char *)file->policy->values[POLICY_VARIABLES];
     Sidecar found[SIDECAR_MAX_COUNT];
-    for (size_t i = 0, count = find_sidecars(store, file->dir, file->name, found, arena); i < count; i++) {
+    for (size_t i = 0, count = scenes_find_sidecars(store, file->dir, file->name, found, arena); i < count;
+         i++) {
         const Attr *attr = &found[i].attr;
         uint64_t state[] = {hints->sidecars, attr->ino, attr->size, (uint64_t)attr->mtime_ns,
                             attr->location.generation};
@@ -52,41 +45,6 @@ Atlas__Hints *scenes_hints(Store *store, const Visit *file, GArray *sidecars, Ar
             g_array_append_vals(sidecars, attr, 1);
     }
     return hints;
-}
-
-bool scenes_add_sidecars(Manager *manager, Store *store, uint64_t dir, Atlas__TableSource *source,
-                         Arena *arena, GError **error)
-{
-    Sidecar found[SIDECAR_MAX_COUNT];
-    size_t count =
-        *source->hints->access ? find_sidecars(store, dir, bytes_text(source->name), found, arena) : 0;
-    for (size_t i = 0; i < count; i++) {
-        Atlas__TableSource *sidecar = MESSAGE_NEW(arena, table_source);
-        sidecar->name = bytes_of(found[i].name);
-        sidecar->size = found[i].attr.size;
-        if (!organizer_list_parts(manager, store, found[i].attr.ino, sidecar, arena, error))
-            return fail_prefix(error, "%s", found[i].name);
-        MESSAGE_APPEND(arena, source, sidecars, sidecar);
-    }
-    return true;
-}
-
-/* A client asks for the attributes only of an inode that counts some. */
-static bool count_xattr(Change *change, void *ino, GError **error)
-{
-    (void)error;
-    Attr attr = {0};
-    if (change_load(change, *(const uint64_t *)ino, &attr, NULL) && !attr.xattrs) {
-        attr.xattrs = 1;
-        change_save(change, &attr);
-    }
-    return true;
-}
-
-bool scenes_announce(Manager *manager, uint64_t ino, GError **error)
-{
-    g_autoptr(Arena) arena = arena_new();
-    return change_perform(manager, count_xattr, &ino, arena, error);
 }
 
 void scenes_add_xattrs(Store *store, uint64_t ino, Atlas__Xattrs *xattrs, Arena *arena)

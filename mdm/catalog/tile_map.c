@@ -1,11 +1,10 @@
-#include "mdm/packs/tile_map.h"
+#include "mdm/catalog/tile_map.h"
 
 #include "base/error.h"
 #include "geo/tiles.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/pack_folders.h"
-#include "mdm/core/manager.h"
 
 enum {
     GROUPS_ACROSS_MAP = 64,
@@ -59,33 +58,23 @@ static void add_groups(Store *store, Atlas__TileMap *map, uint32_t zoom, bool tm
     }
 }
 
-static bool draw(Store *store, void *context, GError **error)
+void tile_map_draw(Store *store, uint64_t ino, Atlas__TileMap *map, Arena *arena)
 {
-    (void)error;
-    RpcCall *call = context;
-    Atlas__TileMap *map = call->reply;
-    g_auto(Folders) folders = folders_new(store, call->arena);
-    Naming naming = folders_name(&folders, ((const Atlas__InodeRequest *)call->request)->ino);
+    g_auto(Folders) folders = folders_new(store, arena);
+    Naming naming = folders_name(&folders, ino);
     const Folder *column = naming.folder;
     Tile tile;
     if (!column || !column->side || !tile_parse(column->parent->name, column->name, naming.name, &tile))
-        return true;
+        return;
     uint32_t width = MIN(column->side * GROUPS_ACROSS_MAP, 1U << tile.z);
     map->level = column->parent->ino;
     map->side = MIN(column->side, width);
-    map->range = MESSAGE_NEW(call->arena, tile_range);
+    map->range = MESSAGE_NEW(arena, tile_range);
     *map->range =
         (Atlas__TileRange){map->range->base, tile.x - tile.x % width, tile.y - tile.y % width, width, width};
     for (uint32_t i = 0; i < width; i++)
-        MESSAGE_APPEND(call->arena, map, columns, find_numbered(store, map->level, map->range->x + i, ""));
-    add_groups(store, map, tile.z, policy_is_tms(&column->policy), call->arena);
-    return true;
-}
-
-bool handle_map_tiles(RpcCall *call, GError **error)
-{
-    call->compress = true;
-    return catalog_read(((Manager *)call->context)->catalog, draw, call, error);
+        MESSAGE_APPEND(arena, map, columns, find_numbered(store, map->level, map->range->x + i, ""));
+    add_groups(store, map, tile.z, policy_is_tms(&column->policy), arena);
 }
 
 static Atlas__Listing *list_rows(Store *store, const Attr *column, const Atlas__TileRange *range,
