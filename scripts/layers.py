@@ -15,7 +15,8 @@ FOLDERS = ["base", "geo", "placement proto", "dcm rmm", "client mdm site", "cli 
 
 # The layers within a folder, lowest first. Each is a directory, or a file without its suffix.
 LAYERS = {
-    "mdm": "store catalog core sites namespace integrity replication packs organize views jobs recovery service main",
+    "mdm": "store catalog core sites namespace integrity replication packs organize views jobs recovery "
+    "service main",
     "client": "state objects session readcache file namespace raster views client metrics",
     "cli": "output command watch status_json deploy transfer commands main",
 }
