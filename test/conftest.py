@@ -36,7 +36,8 @@ def pytest_addoption(parser):
     parser.addoption("--postgres", action="store_true", help="keep every catalog in PostgreSQL")
     parser.addoption("--local-sites", action="store_true", help="keep sites off NFS under `make test-nfs`")
     parser.addoption("--quick", action="store_true", help="run each case on one data path, with one seed")
-    parser.addoption("--sample", type=int, default=1, help="run about one test in this many, always the same")
+    parser.addoption("--sample", type=int, default=1, help="run about one test in this many")
+    parser.addoption("--turn", type=int, default=0, help="which sample: N turns in a row cover --sample N")
     parser.addoption("--faults", type=int, default=0, help="a full chaos test, with this many faults")
     parser.addoption("--seed", type=int, default=1, help="the chaos test's seed")
 
@@ -103,7 +104,7 @@ def pytest_collection_modifyitems(config, items):
     def is_left_out(item):
         # The placement tests that need root give each site a tmpfs, so they would not touch NFS.
         on_tmpfs = item.path.name == "test_placement.py" and item.get_closest_marker("root")
-        unsampled = zlib.crc32(item.nodeid.encode()) % config.getoption("sample")
+        unsampled = (zlib.crc32(item.nodeid.encode()) + config.getoption("turn")) % config.getoption("sample")
         return unsampled or item in spared or (on_tmpfs and rig.Federation.sites_on_nfs)
 
     config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
