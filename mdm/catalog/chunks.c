@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "geo/graph/graph.h"
 #include "mdm/catalog/objects.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "proto/segment.h"
 
@@ -82,9 +83,8 @@ static void record_chunk(Store *store, uint64_t ino, uint64_t object, const Atla
     GeoBox box = box_from_wire(chunk->box);
     store_run(store, "INSERT INTO object VALUES(?1, " OBJECT_CHUNK ", ?2, 1, ?3, ?4, ?5, NULL)", INT(object),
               INT(ino), INT(chunk->object->size), INT(clock_wall_ns()), BLOB(chunk->checksum));
-    store_run(store,
-              "INSERT INTO replica(object, tag, site, state, path) VALUES(?1, ?2, ?3, " REPLICA_LIVE ", ?4)",
-              INT(object), INT(tag), INT(site), BLOB(chunk->object->path));
+    replica_add(store, &(NewReplica){.id = {object, tag}, .site = site, .path = chunk->object->path},
+                REPLICA_STATE_LIVE);
     store_run(store, "INSERT INTO chunk VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)", INT(ino),
               INT(chunk->segment), TEXT(chunk->geohash), INT(object), INT(chunk->object->size),
               edge(box, box.west), edge(box, box.south), edge(box, box.east), edge(box, box.north),

@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "base/paths.h"
 #include "mdm/catalog/packs.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 
 #define LIVE_EXTENTS                                                                                      \
@@ -194,9 +195,6 @@ bool objects_unchanged(Store *store, const ObjectInfo *before)
     INT((location)->object), CODE(OBJECT_FILE), INT(ino), INT((location)->generation), INT(size), INT(now_ns)
 #define INSERT_EXTENT "INSERT INTO extent VALUES(?1, ?2, ?3, ?4, ?5)"
 #define EXTENT_VALUES(location, ino, start) INT(ino), INT(start), INT(0), INT((location)->object), INT(0)
-#define INSERT_REPLICA "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, ?4)" UNLESS_TAKEN
-#define REPLICA_VALUES(location) \
-    INT((location)->object), INT((location)->tag), INT((location)->site), CODE(REPLICA_LIVE)
 
 static bool insert(Store *store, uint64_t ino, uint64_t start, const Location *location, uint64_t size)
 {
@@ -204,7 +202,8 @@ static bool insert(Store *store, uint64_t ino, uint64_t start, const Location *l
         return false;
     store_run(store, INSERT_EXTENT, EXTENT_VALUES(location, ino, start));
     if (location->site)
-        store_run(store, INSERT_REPLICA, REPLICA_VALUES(location));
+        replica_add_if_new(store, &(NewReplica){.id = replica_at(location), .site = location->site},
+                           REPLICA_STATE_LIVE);
     return true;
 }
 
@@ -212,19 +211,15 @@ bool objects_attach_all(Store *store, const GPtrArray *files)
 {
     g_auto(NewRows) objects = {0};
     g_auto(NewRows) extents = {0};
-    g_auto(NewRows) replicas = {0};
     int64_t now_ns = clock_wall_ns();
     for (unsigned i = 0; i < files->len; i++) {
         const Attr *attr = files->pdata[i];
         const Location *location = &attr->location;
         new_rows_add(&objects, OBJECT_VALUES(location, attr->ino, attr->size, now_ns));
         new_rows_add(&extents, EXTENT_VALUES(location, attr->ino, 0));
-        if (location->site)
-            new_rows_add(&replicas, REPLICA_VALUES(location));
     }
     return store_insert_all(store, INSERT_OBJECT, &objects) &&
-           store_insert_all(store, INSERT_EXTENT, &extents) &&
-           store_insert_all(store, INSERT_REPLICA, &replicas);
+           store_insert_all(store, INSERT_EXTENT, &extents) && replicas_add_all(store, files);
 }
 
 static void set_lengths(Store *store, uint64_t ino)
@@ -248,13 +243,9 @@ bool objects_attach(Store *store, const Attr *attr)
     return insert(store, attr->ino, 0, &attr->location, attr->size);
 }
 
-#define RETIRE_REPLICAS                                                                   \
-    "UPDATE replica SET state = " REPLICA_RETIRED " WHERE state NOT IN (" REPLICA_COPYING \
-    ", " REPLICA_DOOMED ")"
 /* `rows` is a table and a condition, whose rows name objects that are to go. */
 #define DROP_OBJECTS(store, rows, ...)                                                                 \
     do {                                                                                               \
-        store_run(store, RETIRE_REPLICAS " AND object IN (SELECT object FROM " rows ")", __VA_ARGS__); \
         store_run(store, "DELETE FROM object WHERE id IN (SELECT object FROM " rows ")", __VA_ARGS__); \
         store_run(store, "DELETE FROM " rows, __VA_ARGS__);                                            \
     } while (0)
@@ -262,6 +253,7 @@ bool objects_attach(Store *store, const Attr *attr)
 void objects_drop_segments(Store *store, uint64_t ino, uint64_t first)
 {
     store_run(store, "DELETE FROM segment WHERE ino = ?1 AND ordinal >= ?2", INT(ino), INT(first));
+    replicas_retire_of_chunks(store, ino, first);
     DROP_OBJECTS(store, "chunk WHERE ino = ?1 AND segment >= ?2", INT(ino), INT(first));
 }
 
@@ -271,17 +263,23 @@ void objects_drop_derived(Store *store, uint64_t ino)
         objects_drop_segments(store, ino, 0);
 }
 
+static void drop_extents(Store *store, uint64_t ino, uint64_t first, uint64_t last)
+{
+    replicas_retire_of_extents(store, ino, first, last);
+    DROP_OBJECTS(store, "extent WHERE ino = ?1 AND start BETWEEN ?2 AND ?3", INT(ino), INT(first), INT(last));
+}
+
 void objects_detach(Store *store, uint64_t ino)
 {
     if (packs_release(store, ino))
         return;
     objects_drop_derived(store, ino);
-    DROP_OBJECTS(store, "extent WHERE ino = ?1", INT(ino));
+    drop_extents(store, ino, 0, INT64_MAX);
 }
 
 void objects_drop_pack(Store *store, uint64_t pack)
 {
-    store_run(store, RETIRE_REPLICAS " AND object = ?1", INT(pack));
+    replicas_retire_of_object(store, pack);
     store_run(store, "DELETE FROM object WHERE id = ?1", INT(pack));
     store_run(store, "DELETE FROM tile_group WHERE pack = ?1", INT(pack));
     store_run(store, "DELETE FROM pack WHERE id = ?1", INT(pack));
@@ -300,7 +298,7 @@ void objects_transfer(Store *store, uint64_t from, uint64_t to)
 
 void objects_drop_extents(Store *store, uint64_t ino, uint64_t first, uint64_t last)
 {
-    DROP_OBJECTS(store, "extent WHERE ino = ?1 AND start BETWEEN ?2 AND ?3", INT(ino), INT(first), INT(last));
+    drop_extents(store, ino, first, last);
     set_lengths(store, ino);
 }
 
@@ -320,11 +318,7 @@ bool objects_replica_is_current(Store *store, const Attr *attr, const Location *
 
 void objects_retire_whole(Store *store, const ObjectInfo *whole, uint64_t successor)
 {
-    /* A reader may still have a replica that an earlier move retired, with the same bytes. */
-    store_run(store,
-              "UPDATE replica SET generation = ?2, successor = ?3 WHERE object = ?1 AND borrowed = 0 AND "
-              "(state = " REPLICA_LIVE " OR (state = " REPLICA_RETIRED " AND generation = ?2))",
-              INT(whole->id), INT(whole->generation), INT(successor));
+    replicas_set_successor(store, whole->id, whole->generation, successor);
     objects_drop_extents(store, whole->ino, 0, 0);
 }
 
@@ -345,10 +339,8 @@ void objects_revive_whole(Store *store, Attr *attr, const Location *location)
     objects_add_extent(store, attr->ino, 0,
                        &(Location){.object = location->object, .generation = attr->location.generation},
                        attr->size);
-    store_run(store,
-              "UPDATE replica SET generation = NULL, successor = NULL, state = CASE WHEN tag = ?2 "
-              "THEN " REPLICA_LIVE " ELSE state END WHERE object = ?1",
-              INT(location->object), INT(location->tag));
+    replicas_clear_successor(store, location->object);
+    replica_revive(store, replica_at(location));
     attr->location = objects_locate(store, attr->ino);
 }
 
@@ -374,32 +366,25 @@ bool objects_rest_is_current(Store *store, const Attr *attr, const uint32_t *tag
 }
 
 /* The object was moved while this replica was open. It will be moved again once it is closed. */
-static void revive(Store *store, uint64_t object, uint32_t tag)
+static void revive(Store *store, ReplicaId replica)
 {
     store_run(store,
               "UPDATE object SET wanted_site = (SELECT MAX(site) FROM replica WHERE object = ?1 AND state "
               "= " REPLICA_LIVE ") WHERE id = ?1",
-              INT(object));
-    store_run(store, "UPDATE replica SET state = " REPLICA_LIVE " WHERE object = ?1 AND tag = ?2",
-              INT(object), INT(tag));
+              INT(replica.object));
+    replica_revive(store, replica);
 }
 
 static bool modify(Store *store, const Location *kept, uint64_t size, int64_t now_ns)
 {
     uint64_t object = kept->object;
     bool sealed = store_number(store, "SELECT checksum IS NOT NULL FROM object WHERE id = ?1", INT(object));
-    if (store_number(store, "SELECT state <> " REPLICA_LIVE " FROM replica WHERE object = ?1 AND tag = ?2",
-                     INT(object), INT(kept->tag)))
-        revive(store, object, kept->tag);
+    ReplicaState state = replica_state(store, replica_at(kept));
+    if (state != REPLICA_STATE_LIVE && state != REPLICA_STATE_ABSENT)
+        revive(store, replica_at(kept));
     if (sealed)
-        store_run(store,
-                  "UPDATE replica SET state = CASE WHEN state = " REPLICA_LIVE
-                  " AND borrowed = 0 THEN " REPLICA_STALE " ELSE " REPLICA_RETIRED
-                  " END, generation = NULL, checksum = (SELECT checksum FROM object WHERE id = ?1)"
-                  " WHERE object = ?1 AND tag <> ?2 AND state IN (" REPLICA_LIVE ", " REPLICA_DAMAGED ")",
-                  INT(object), INT(kept->tag));
-    store_run(store, "UPDATE replica SET mtime = NULL WHERE object = ?1 AND tag = ?2 AND mtime IS NOT NULL",
-              INT(object), INT(kept->tag));
+        replicas_outdate_others(store, replica_at(kept));
+    replica_forget_mtime(store, replica_at(kept));
     store_run(store,
               "UPDATE object SET generation = ?2, size = ?3, changed = ?4, checksum = NULL WHERE id = ?1",
               INT(object), INT(kept->generation), INT(size), INT(now_ns));
@@ -433,4 +418,19 @@ bool objects_modify(Store *store, const Attr *attr, const uint32_t *tags, size_t
     if (sealed)
         store_run(store, "UPDATE organized SET outdated = 1 WHERE ino = ?1", INT(attr->ino));
     return sealed;
+}
+
+bool objects_exists(Store *store, uint64_t object)
+{
+    return store_number(store, "SELECT 1 FROM object WHERE id = ?1", INT(object));
+}
+
+int64_t objects_changed_ns(Store *store, uint64_t object)
+{
+    return (int64_t)store_number(store, "SELECT changed FROM object WHERE id = ?1", INT(object));
+}
+
+uint64_t objects_count_extents(Store *store, uint64_t ino)
+{
+    return store_number(store, "SELECT COUNT(*) FROM extent WHERE ino = ?1", INT(ino));
 }

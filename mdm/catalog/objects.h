@@ -47,6 +47,13 @@ void objects_to_wire(Store *store, Atlas__Attr *wire, Arena *arena);
 /* Returns false if there is no such object. */
 bool objects_load(Store *store, uint64_t object, ObjectInfo *info, Arena *arena);
 
+bool objects_exists(Store *store, uint64_t object);
+
+/* When it was last written, or 0 if there is no such object. */
+int64_t objects_changed_ns(Store *store, uint64_t object);
+
+uint64_t objects_count_extents(Store *store, uint64_t ino);
+
 /* Those of a file's extents, in order, or its pack. */
 ObjectInfo *objects_of_file(Store *store, uint64_t ino, size_t *count, Arena *arena);
 

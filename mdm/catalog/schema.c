@@ -3,6 +3,8 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/fault.h"
+#include "mdm/catalog/federation.h"
+#include "mdm/catalog/replicas.h"
 #include "proto/attr.h"
 
 #include <unistd.h>
@@ -146,7 +148,7 @@ bool schema_prepare(Store *store, int format, const char *federation, GError **e
     schema_upgrade(store, format);
     if (format == 0)
         start_federation(store, federation);
-    if (store_number(store, "SELECT id <> ?1 FROM federation", TEXT(federation))) {
+    if (federation_differs(store, federation)) {
         store_abort(store);
         return fail(error, EINVAL, "the catalog belongs to another federation");
     }
@@ -154,15 +156,14 @@ bool schema_prepare(Store *store, int format, const char *federation, GError **e
         store_abort(store);
         return false;
     }
-    /* Whoever was making these copies is gone. */
-    store_run(store, "UPDATE replica SET state = " REPLICA_DOOMED " WHERE " REPLICA_IS(REPLICA_COPYING));
+    replicas_doom_copies(store);
     store_run(store, "UPDATE pack SET stirred = 1 WHERE stirred < 0 AND found_index IS NULL");
     return store_commit(store, true, error);
 }
 
 uint64_t schema_take_ids(Store *store, uint64_t count)
 {
-    uint64_t first = store_number(store, "SELECT next_id FROM federation");
+    uint64_t first = federation_next_id(store);
     store_run(store, "UPDATE federation SET next_id = next_id + ?1", INT(count));
     return first;
 }

@@ -5,14 +5,7 @@
 
 #define CATALOG_FORMAT 2
 
-/* A replica's row exists from before its first byte is copied until after its file is removed:
- *
- *   COPYING -> LIVE <-> STALE, DAMAGED or RETIRED
- *   COPYING, STALE, DAMAGED -> RETIRED -> DOOMED
- *
- * Only a live replica is served. A stale one, whose object has been written since, and a damaged one are kept
- * until the object has its replicas again, and live again if they turn out to have its checksum. A retired
- * replica lives again if a client that still has it open writes to it. A doomed one cannot. */
+/* The values of ReplicaState (mdm/catalog/replicas.h), for SQL. */
 #define REPLICA_LIVE "0"
 #define REPLICA_COPYING "1"
 #define REPLICA_RETIRED "2"

@@ -4,6 +4,7 @@
 #include "base/text.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/schema.h"
+#include "mdm/namespace/originals.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -83,11 +84,7 @@ const char *lost_found_keep_replica(Change *change, const Attr *like, uint32_t s
     attr.size = like->size;
     attr.blocks = like->blocks;
     attr.mtime_ns = like->mtime_ns;
-    attr.location = (Location){
-        .object = attr.ino + 1, .generation = 1, .site = site, .tag = replica_new_tag(), .irregular = true};
     inode_insert(change->store, &attr, bytes_of(""));
-    objects_attach(change->store, &attr);
-    store_run(change->store, "UPDATE replica SET path = ?2 WHERE object = ?1", INT(attr.location.object),
-              BLOB(path));
+    originals_attach(change->store, &attr, attr.ino + 1, &(ReplicaInfo){.site = site, .path = path});
     return lost_found_directory(change, &attr, name);
 }

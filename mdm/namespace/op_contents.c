@@ -2,8 +2,10 @@
 #include "mdm/namespace/ops.h"
 
 #include "base/error.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/packs.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/versions.h"
@@ -50,7 +52,7 @@ static bool replace_object(Change *change, const Atlas__Update *update, GError *
     if (packs_origin(change->store, &attr) != update->replaces->object ||
         attr.location.generation != update->replaces->generation)
         return keep_aside(change, &attr, update, error);
-    if (store_number(change->store, "SELECT 1 FROM object WHERE id = ?1", INT(update->placed->object)))
+    if (objects_exists(change->store, update->placed->object))
         return fail(error, EINVAL, "the object's number is in use");
     if (update->fresh && versions_are_due(change->manager, change->store, &attr))
         versions_set_aside(change, &attr, false);
@@ -67,10 +69,8 @@ static bool replace_object(Change *change, const Atlas__Update *update, GError *
 /* A large write has been under way since the manager last heard of the file. */
 static void count_growth(Change *change, const Attr *attr, uint64_t bytes)
 {
-    int64_t since_ns = bytes < LARGE_WRITE_BYTES
-                           ? 0
-                           : (int64_t)store_number(change->store, "SELECT changed FROM object WHERE id = ?1",
-                                                   INT(attr->location.object));
+    int64_t since_ns =
+        bytes < LARGE_WRITE_BYTES ? 0 : objects_changed_ns(change->store, attr->location.object);
     sites_add_late_backlog(change->manager->sites, attr->location.site, bytes,
                            since_ns ? (clock_wall_ns() - since_ns) / (SECOND_NS / SECOND_US) : 0);
 }
@@ -108,10 +108,7 @@ bool op_update(Change *change, const Atlas__Update *update, GError **error)
         return false;
     /* Clocks can mislead, so an abandoned hold has the site asked for the size. */
     if (is_overtaken(change, &attr, update)) {
-        store_run(change->store,
-                  "INSERT INTO hold VALUES(" ABANDONED_SESSION
-                  ", ?1, ?1, ?2, ?3, 1, 0) ON CONFLICT DO NOTHING",
-                  INT(attr.ino), INT(attr.location.object), INT(attr.location.tag));
+        hold_add_abandoned(change->store, &attr);
         return true;
     }
     /* A client that cannot see the kernel's writes also reports that there may have been some. */
@@ -134,10 +131,9 @@ bool op_supply(Change *change, const Atlas__Supply *supply, GError **error)
     ObjectInfo info;
     bool wanted = objects_load(change->store, placed->object, &info, change->arena) && !info.live_count &&
                   !info.checksum.len;
-    store_run(change->store,
-              "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, CASE WHEN ?4 <> 0 "
-              "THEN " REPLICA_LIVE " ELSE " REPLICA_RETIRED " END) ON CONFLICT DO NOTHING",
-              INT(placed->object), INT(placed->tag), INT(placed->site), INT(wanted));
+    replica_add_if_new(change->store,
+                       &(NewReplica){.id = {placed->object, placed->tag}, .site = placed->site},
+                       wanted ? REPLICA_STATE_LIVE : REPLICA_STATE_RETIRED);
     if (wanted)
         change_touch_file(change, info.ino);
     return true;
@@ -160,15 +156,14 @@ bool op_split(Change *change, const Atlas__Split *split, GError **error)
         return fail(error, EINVAL, "a split needs a place in the file, and cannot be made under a lease");
     if (!op_load_file(change, split->ino, &attr, error))
         return false;
-    if (!store_number(store, "SELECT writing FROM hold WHERE session = ?1 AND handle = ?2 AND ino = ?3",
-                      INT(change->claim.session), INT(split->handle), INT(attr.ino)))
+    if (hold_written_file(store, (HoldId){change->claim.session, split->handle}) != attr.ino)
         return fail(error, EIO, "the file is no longer held for writing");
     /* Another writer would go on writing past the cut. */
     if (op_is_held_by_others(change, attr.ino, split->handle, true))
         return fail(error, EBUSY, "its site is full, and another client has it open for writing");
     if (split->generation && split->generation != attr.location.generation)
         return fail(error, EAGAIN, "another client has written to it meanwhile");
-    if (store_number(store, "SELECT COUNT(*) FROM extent WHERE ino = ?1", INT(attr.ino)) >= MAX_EXTENTS)
+    if (objects_count_extents(store, attr.ino) >= MAX_EXTENTS)
         return fail(error, ENOSPC, "its site is full, and it lies in %d parts already", MAX_EXTENTS);
     change->result->ino = attr.ino;
     if (!split->placed)

@@ -6,8 +6,10 @@
 
 #include "base/error.h"
 #include "base/paths.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/policies.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"
 #include "mdm/namespace/versions.h"
@@ -25,35 +27,21 @@ static bool check_session(const Change *change, GError **error)
     return change->claim.session || fail(error, EINVAL, "only a session can hold a file open");
 }
 
-static void release_replicas(Change *change, uint64_t handle)
+static HoldId own_hold(const Change *change, uint64_t handle)
 {
-    store_run(change->store, "DELETE FROM held_replica WHERE session = ?1 AND handle = ?2",
-              INT(change->claim.session), INT(handle));
+    return (HoldId){change->claim.session, handle};
 }
 
 void op_hold(Change *change, uint64_t handle, const Attr *attr, bool write, bool all)
 {
-    Value session = INT(change->claim.session);
-    store_run(change->store,
-              "INSERT INTO hold VALUES(?1, ?2, ?3, ?4, ?5, ?6, 0) ON CONFLICT(session, handle) DO UPDATE"
-              " SET ino = ?3, object = ?4, tag = ?5, writing = GREATEST(hold.writing, ?6)",
-              session, INT(handle), INT(attr->ino), INT(attr->location.object), INT(attr->location.tag),
-              INT(write));
-    if (!all || (!attr->location.irregular && !attr->location.spares[0].site))
-        return;
-    release_replicas(change, handle);
-    store_run(change->store,
-              "INSERT INTO held_replica SELECT ?1, ?2, object, tag FROM replica WHERE state = " REPLICA_LIVE
-              " AND object IN (SELECT object FROM extent WHERE ino = ?3 UNION SELECT ?4)",
-              session, INT(handle), INT(attr->ino), INT(attr->location.object));
+    hold_put(change->store, own_hold(change, handle), attr, write);
+    if (all && (attr->location.irregular || attr->location.spares[0].site))
+        hold_keep_replicas(change->store, own_hold(change, handle), attr);
 }
 
 bool op_is_held_by_others(Change *change, uint64_t ino, uint64_t handle, bool for_writing)
 {
-    return store_number(
-        change->store,
-        "SELECT 1 FROM hold WHERE ino = ?1 AND writing >= ?4 AND (session <> ?2 OR handle <> ?3)", INT(ino),
-        INT(change->claim.session), INT(handle), INT(for_writing));
+    return holds_any_other(change->store, ino, own_hold(change, handle), for_writing);
 }
 
 static bool attach(Change *change, const Attr *attr, GError **error)
@@ -209,13 +197,9 @@ static bool start_writing(Change *change, Attr *attr, const Atlas__Open *open, G
         return true;
     if (!make_way(change, attr, open, error) || change->result->unready)
         return change->result->unready;
-    if (store_number(
-            store,
-            "SELECT 1 FROM hold WHERE session = ?1 AND handle = ?2 AND writing <> 0 AND ?3 <> 0 AND tag = ?4",
-            INT(change->claim.session), INT(open->handle), INT(open->held != NULL), INT(attr->location.tag)))
+    if (open->held && hold_writes_replica(store, own_hold(change, open->handle), attr->location.tag))
         return true;
-    if (open->held && store_number(store, "SELECT borrowed FROM replica WHERE object = ?1 AND tag = ?2",
-                                   INT(attr->location.object), INT(attr->location.tag)))
+    if (open->held && replica_is_borrowed(store, replica_at(&attr->location)))
         return fail(error, ESTALE, "it is an adopted original");
     g_autoptr(GArray) tags = g_array_new(FALSE, FALSE, sizeof(uint32_t));
     if (!place_if_needed(change, attr, open, error))
@@ -279,19 +263,13 @@ bool op_open(Change *change, const Atlas__Open *open, GError **error)
 bool op_close(Change *change, const Atlas__Close *close, GError **error)
 {
     (void)error;
+    HoldId hold = own_hold(change, close->handle);
     if (close->abandon)
-        store_run(change->store, ABANDON_HOLDS("session = ?1 AND handle = ?2"), INT(change->claim.session),
-                  INT(close->handle));
+        hold_abandon(change->store, hold);
     uint64_t written =
-        !policies_in_use(change->manager, POLICY_LAYOUT)
-            ? 0
-            : store_number(change->store,
-                           "SELECT ino FROM hold WHERE session = ?1 AND handle = ?2 AND writing <> 0",
-                           INT(change->claim.session), INT(close->handle));
+        policies_in_use(change->manager, POLICY_LAYOUT) ? hold_written_file(change->store, hold) : 0;
     if (written && !op_is_held_by_others(change, written, close->handle, true))
         versions_withdraw(change->store, written);
-    store_run(change->store, "DELETE FROM hold WHERE session = ?1 AND handle = ?2",
-              INT(change->claim.session), INT(close->handle));
-    release_replicas(change, close->handle);
+    hold_release(change->store, hold);
     return true;
 }

@@ -7,6 +7,7 @@
 #include "dcm/pack.h"
 #include "mdm/catalog/pack_folders.h"
 #include "mdm/catalog/packs.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/trash.h"
 #include "mdm/namespace/versions.h"
@@ -96,10 +97,9 @@ bool op_add_pack(Change *change, const Atlas__AddPack *add, GError **error)
     NewPack pack = {placed->object, add->size, add->checksum, add->index, clock_wall_ns(), NULL};
     if (!packs_add(change->store, &pack))
         return fail(error, EINVAL, "the object's number is in use");
-    store_run(change->store,
-              "INSERT INTO replica(object, tag, site, state) VALUES(?1, ?2, ?3, " REPLICA_LIVE
-              ") ON CONFLICT DO NOTHING",
-              INT(placed->object), INT(placed->tag), INT(placed->site));
+    replica_add_if_new(change->store,
+                       &(NewReplica){.id = {placed->object, placed->tag}, .site = placed->site},
+                       REPLICA_STATE_LIVE);
     /* The client has no cache to tell. */
     change->unseen = true;
     bool added = add_members(change, add, error);

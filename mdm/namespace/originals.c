@@ -2,6 +2,7 @@
 
 #include "base/paths.h"
 #include "base/text.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/organize/organizer.h"
 #include "mdm/sites/sites.h"
@@ -14,17 +15,17 @@ void originals_attach(Store *store, Attr *attr, uint64_t object, const ReplicaIn
         (Location){.object = object, .generation = 1, .tag = replica_new_tag(), .irregular = true};
     objects_attach(store, attr);
     attr->location.site = original->site;
-    store_run(store,
-              "INSERT INTO replica(object, tag, site, state, path, borrowed, mtime) VALUES(?1, ?2, "
-              "?3, " REPLICA_LIVE ", ?4, ?5, ?6)",
-              INT(object), INT(attr->location.tag), INT(original->site), BLOB(original->path),
-              INT(original->borrowed), INT(original->mtime_ns));
+    NewReplica replica = {.id = replica_at(&attr->location),
+                          .site = original->site,
+                          .path = original->path,
+                          .borrowed = original->borrowed,
+                          .mtime_ns = original->mtime_ns};
+    replica_add(store, &replica, REPLICA_STATE_LIVE);
 }
 
 void originals_replace(Store *store, Attr *attr, uint64_t object, const ReplicaInfo *original)
 {
-    store_run(store, "UPDATE replica SET borrowed = 1 WHERE object = ?1 AND path IS NOT NULL",
-              INT(attr->location.object));
+    replicas_borrow(store, attr->location.object);
     objects_detach(store, attr->ino);
     originals_attach(store, attr, object, original);
 }

@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "base/paths.h"
 #include "base/text.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/core/tasks.h"
 #include "mdm/organize/organizer.h"
@@ -98,10 +99,7 @@ static bool begin(Change *change, void *context, GError **error)
     /* Originals that are in use become the federation's too. Those that it has let go of stay their owner's.
      */
     if (adopting->request->tree->owned)
-        store_run(store,
-                  "UPDATE replica SET borrowed = 0 WHERE borrowed <> 0 AND state = " REPLICA_LIVE
-                  " AND object IN (SELECT object FROM adopted WHERE adoption = ?1)",
-                  INT(adoption->id));
+        replicas_take_over(store, adoption->id);
     change->durable = true;
     return true;
 }

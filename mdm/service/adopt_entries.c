@@ -1,6 +1,7 @@
 #include "mdm/service/adopt_entries.h"
 
 #include "base/paths.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/originals.h"
 #include "placement/policy.h"
@@ -253,10 +254,7 @@ static void add(Intake *intake, const Atlas__ScanEntry *entry)
 /* Whatever lies at the path now is not the catalog's to remove. */
 static void disown(const Intake *intake, ProtobufCBinaryData path)
 {
-    store_run(intake->change->store,
-              "UPDATE replica SET state = " REPLICA_RETIRED
-              ", borrowed = 1, generation = NULL WHERE site = ?1 AND path = ?2",
-              INT(intake->adoption->site), BLOB(site_path(intake, path)));
+    replicas_disown_at(intake->change->store, intake->adoption->site, site_path(intake, path));
 }
 
 /* A file goes with its original only if that was its one copy. Returns whether its name is to go. */
@@ -270,9 +268,8 @@ static bool release_original(Intake *intake, ProtobufCBinaryData path, const See
                                          INT(intake->adoption->id), INT(seen->source), INT(seen->ino));
     if (rows_next(other)) {
         if (is_original)
-            store_run(store, "UPDATE replica SET path = ?3 WHERE site = ?1 AND path = ?2",
-                      INT(intake->adoption->site), BLOB(site_path(intake, path)),
-                      BLOB(site_path(intake, rows_bytes(other, 0))));
+            replicas_rename(store, intake->adoption->site, site_path(intake, path),
+                            site_path(intake, rows_bytes(other, 0)));
         return true;
     }
     disown(intake, path);

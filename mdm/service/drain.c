@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/fault.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/integrity/replica_check.h"
@@ -174,14 +175,11 @@ static bool drop_site(Change *change, void *context, GError **error)
         } else if (needed && !has_copy_elsewhere(removal, &object)) {
             g_array_append_val(removal->lost, object);
         } else {
-            store_run(store, "DELETE FROM replica WHERE object = ?1 AND site = ?2", INT(object.id), site);
+            replicas_delete_on_site(store, object.id, removal->inventory.site);
             change_touch_file(change, object.ino);
         }
     }
-    store_run(store,
-              "DELETE FROM replica WHERE site = ?1 AND state <> " REPLICA_LIVE
-              " AND state NOT IN (" REPLICA_SPENT_STATES ")",
-              site);
+    replicas_delete_transient(store, removal->inventory.site);
     store_run(store, "UPDATE site SET mode = ?2, recovering = 0 WHERE id = ?1", site, INT(SITE_REMOVED));
     change->durable = true;
     return removal->force || !removal->lost->len || fail_code(error, ENOTEMPTY);
@@ -219,10 +217,10 @@ static bool keep_older(Change *change, void *context, GError **error)
     Attr like = {0};
     if (!inode_load(change->store, older->ino, &like, error))
         return false;
-    if (!store_change(change->store,
-                      "DELETE FROM replica WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_STALE,
-                      INT(older->object), INT(older->tag)))
+    ReplicaId replica = {older->object, older->tag};
+    if (replica_state(change->store, replica) != REPLICA_STATE_STALE)
         return fail_code(error, ENOENT);
+    replica_delete(change->store, replica);
     like.size = older->found->size;
     like.blocks = older->found->blocks;
     like.mtime_ns = older->found->mtime_ns;

@@ -1,0 +1,78 @@
+#include "mdm/catalog/holds.h"
+
+#include "mdm/catalog/schema.h"
+
+#define THIS_HOLD " WHERE session = ?1 AND handle = ?2"
+#define ID(id) INT((id).session), INT((id).handle)
+
+bool holds_any(Store *store, uint64_t ino)
+{
+    return store_number(store, "SELECT 1 FROM hold WHERE ino = ?1", INT(ino));
+}
+
+bool holds_any_writing(Store *store, uint64_t ino)
+{
+    return store_number(store, "SELECT 1 FROM hold WHERE ino = ?1 AND writing <> 0", INT(ino));
+}
+
+bool holds_any_other(Store *store, uint64_t ino, HoldId own, bool writing)
+{
+    return store_number(
+        store, "SELECT 1 FROM hold WHERE ino = ?3 AND writing >= ?4 AND (session <> ?1 OR handle <> ?2)",
+        ID(own), INT(ino), INT(writing));
+}
+
+void hold_put(Store *store, HoldId id, const Attr *attr, bool writing)
+{
+    store_run(store,
+              "INSERT INTO hold VALUES(?1, ?2, ?3, ?4, ?5, ?6, 0) ON CONFLICT(session, handle) DO UPDATE"
+              " SET ino = ?3, object = ?4, tag = ?5, writing = GREATEST(hold.writing, ?6)",
+              ID(id), INT(attr->ino), INT(attr->location.object), INT(attr->location.tag), INT(writing));
+}
+
+static void release_replicas(Store *store, HoldId id)
+{
+    store_run(store, "DELETE FROM held_replica" THIS_HOLD, ID(id));
+}
+
+void hold_keep_replicas(Store *store, HoldId id, const Attr *attr)
+{
+    release_replicas(store, id);
+    store_run(store,
+              "INSERT INTO held_replica SELECT ?1, ?2, object, tag FROM replica WHERE state = " REPLICA_LIVE
+              " AND object IN (SELECT object FROM extent WHERE ino = ?3 UNION SELECT ?4)",
+              ID(id), INT(attr->ino), INT(attr->location.object));
+}
+
+void hold_release(Store *store, HoldId id)
+{
+    store_run(store, "DELETE FROM hold" THIS_HOLD, ID(id));
+    release_replicas(store, id);
+}
+
+uint64_t hold_written_file(Store *store, HoldId id)
+{
+    return store_number(store, "SELECT ino FROM hold" THIS_HOLD " AND writing <> 0", ID(id));
+}
+
+bool hold_writes_replica(Store *store, HoldId id, uint32_t tag)
+{
+    return store_number(store, "SELECT 1 FROM hold" THIS_HOLD " AND writing <> 0 AND tag = ?3", ID(id),
+                        INT(tag));
+}
+
+void hold_abandon(Store *store, HoldId id)
+{
+    store_run(store, ABANDON_HOLDS("session = ?1 AND handle = ?2"), ID(id));
+}
+
+void hold_add_abandoned(Store *store, const Attr *attr)
+{
+    store_run(store, "INSERT INTO hold VALUES(" ABANDONED_SESSION ", ?1, ?1, ?2, ?3, 1, 0)" UNLESS_TAKEN,
+              INT(attr->ino), INT(attr->location.object), INT(attr->location.tag));
+}
+
+void hold_release_abandoned(Store *store, uint64_t ino)
+{
+    store_run(store, "DELETE FROM hold WHERE session = " ABANDONED_SESSION " AND handle = ?1", INT(ino));
+}
