@@ -85,6 +85,8 @@ static void start_upkeep(void)
 static bool start(GError **error)
 {
     manager.certificate_expiry_s = authority_expiry_s(manager.credentials);
+    manager.workers = workers_new();
+    manager.events = events_new();
     manager.leases = leases_new();
     manager.ledgers = ledgers_new(&manager);
     manager.claims = claims_new();

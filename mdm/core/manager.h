@@ -5,6 +5,7 @@
 #include "mdm/catalog/catalog.h"
 #include "mdm/catalog/settings.h"
 #include "mdm/core/claims.h"
+#include "mdm/core/events.h"
 #include "mdm/core/leases.h"
 
 typedef struct Jobs Jobs;
@@ -23,6 +24,7 @@ typedef struct {
     int64_t certificate_expiry_s;
     Catalog *catalog;
     Claims *claims;
+    Events *events;
     Jobs *jobs;
     Leases *leases;
     Ledgers *ledgers;
@@ -34,6 +36,7 @@ typedef struct {
     Recovery *recovery;
     Replicator *replicator;
     Settings *settings;
+    Workers *workers;
     bool shared;          /* others may have managed its catalog: see mdm/store/leadership.h */
     bool serving;         /* atomic: it has started, and is no standby */
     unsigned policy_keys; /* atomic: see policies_in_use() */
