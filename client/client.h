@@ -5,28 +5,10 @@
 #pragma once
 
 #include "base/credentials.h"
+#include "client/types.h"
 #include "proto/rpc.h"
 
 #include <sys/statvfs.h>
-
-typedef struct Client Client;
-
-typedef struct {
-    /* For the journal and for views. With one, the client takes leases and caches; without, it does not.
-     * The caller makes sure that no other process is using it. */
-    const char *cache_directory;
-    GHashTable *site_paths; /* a site's name -> where it is mounted here; may be NULL */
-    bool agent_only;
-    /* On a site with less room than this, file_pin() leaves a file free to continue on another. */
-    uint64_t passthrough_floor_bytes;
-    size_t cache_items; /* names and attributes, so about two for each file */
-    unsigned batch_size;
-    int64_t batch_us;
-    int64_t manager_timeout_us; /* how long a call waits for a manager that cannot be reached */
-    int64_t site_timeout_us;    /* and for a site that has stopped answering */
-    /* If not NULL, returns when file_close() has been called for every file that programs have closed. */
-    void (*await_closes)(void);
-} ClientOptions;
 
 ClientOptions client_default_options(void);
 

@@ -7,7 +7,7 @@
 
 static void write_metrics(void *context, GString *out)
 {
-    Unsent unsent = batcher_unsent(((Client *)context)->batcher);
+    Unsent unsent = batcher_unsent(((Client *)context)->session->batcher);
     metrics_gauge(out, "unsent_changes", "Operations that the manager has not committed.", unsent.count);
     metrics_gauge(out, "unsent_bytes", "Their size, with the small files among them.", (double)unsent.bytes);
 }
@@ -15,13 +15,14 @@ static void write_metrics(void *context, GString *out)
 static bool check_health(void *context, GError **error)
 {
     Client *client = context;
-    return batcher_check(client->batcher, error) &&
-           (cache_lease_runs(client->cache) ||
-            fail(error, ENOTCONN, "the manager at %s does not answer", client->credentials->manager));
+    return batcher_check(client->session->batcher, error) &&
+           (cache_lease_runs(client->session->cache) ||
+            fail(error, ENOTCONN, "the manager at %s does not answer",
+                 client->session->credentials->manager));
 }
 
 bool client_metrics(Client *client, const char *address, GError **error)
 {
-    return exporter_start(address, (Exporter){client->credentials, write_metrics, check_health, client},
-                          error);
+    return exporter_start(
+        address, (Exporter){client->session->credentials, write_metrics, check_health, client}, error);
 }

@@ -3,6 +3,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "client/client.h"
 #include "client/namespace/xattrs.h"
 #include "client/raster/window.h"
 #include "fuse/kernel.h"

@@ -17,7 +17,7 @@ FOLDERS = ["base", "geo", "placement proto", "dcm rmm", "client mdm site", "cli 
 LAYERS = {
     "mdm": "store catalog core sites namespace integrity replication packs organize views jobs recovery "
     "service main",
-    "client": "state objects session readcache file namespace raster views client metrics",
+    "client": "types objects session readcache file namespace raster views client metrics",
     "cli": "output command watch status_json deploy transfer commands main",
 }
 

@@ -16,9 +16,9 @@
  * close: a content lingers, keeping its hold, until the kernel says that nothing can. */
 #pragma once
 
-#include "client/namespace/names.h"
+#include "client/file/contents.h"
 #include "client/objects/extents.h"
-#include "client/state.h"
+#include "client/session/session.h"
 
 #include <sys/stat.h>
 
@@ -80,7 +80,19 @@ typedef struct {
 
 /* client/file/contents.c: the table. */
 
-Contents *contents_new(Client *client);
+struct Contents {
+    Client *client;
+    bool coarse_times; /* this kernel may give two writes with a look between them the same time */
+    int closing_files; /* atomic: open files whose locks the manager knows as `closing` */
+    GMutex lock;
+    GHashTable *current;   /* by inode number */
+    GQueue all;            /* superseded ones too */
+    uint64_t last_handle;  /* atomic */
+    int64_t memory_bytes;  /* atomic */
+    GHashTable *lingering; /* each with a reference */
+    GCond lingered;
+    int64_t linger_us;
+};
 
 /* The file's content, new if it has none or with `create` unset NULL. Give it back with content_unref(). */
 Content *contents_find(Contents *contents, uint64_t ino, bool create);
@@ -97,23 +109,6 @@ uint64_t contents_new_handle(Contents *contents);
 
 /* Adds to the count of bytes that open files have in memory, and returns it. */
 uint64_t contents_count_memory(Contents *contents, int64_t bytes);
-
-/* Puts into `attr` what has been written and not reported. Returns whether there was anything. */
-bool contents_amend(Contents *contents, Attr *attr);
-
-/* The attributes of a file that is open here, as far as this client knows. Returns false for any other. */
-bool contents_recall(Contents *contents, uint64_t ino, Attr *attr);
-
-/* Reports what has been written, before the file's time is set. */
-bool contents_set_mtime(Contents *contents, uint64_t ino, int64_t mtime_ns, GError **error);
-
-/* Takes every hold again, for a manager that may have dropped them. */
-void contents_reclaim(Contents *contents, bool locks_lost);
-
-/* Reports what can be, before the session ends. */
-void contents_stop(Contents *contents);
-
-Atlas__Make contents_make_request(const NewInode *inode);
 
 /* client/file/content_open.c: holds and shapes. Call these with the content's control. */
 

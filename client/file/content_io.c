@@ -55,7 +55,7 @@ void content_observe(Content *content)
         mark_dirty(content, CLAMP(mtime_ns, content->observed_ns, now_ns));
         content->size = (uint64_t)now.st_size;
         content->blocks = (uint64_t)now.st_blocks;
-        content->racy = now_ns - mtime_ns < KERNEL_TICK_NS && content->client->coarse_times;
+        content->racy = now_ns - mtime_ns < KERNEL_TICK_NS && content->contents->coarse_times;
     }
     content->observed = now;
     content->observed_ns = now_ns;
@@ -354,11 +354,11 @@ static bool commit_staged(Content *content, Atlas__Op *op)
     if (!prepare_update(content, false, op, &changes))
         return true;
     g_autoptr(GBytes) body = g_bytes_new(content->memory->data, content->memory->len);
-    *op->update->placed = location_to_placed(&(Location){.object = client_new_id(client, NULL)});
+    *op->update->placed = location_to_placed(&(Location){.object = session_new_id(client->session, NULL)});
     op->update->replaces = &(Atlas__Extent)ATLAS__EXTENT__INIT;
     op->update->fresh = content->fresh;
     Attr attr;
-    bool done = op->update->placed->object && delegate(client, op, body, &attr);
+    bool done = op->update->placed->object && delegate(client->session, op, body, &attr);
     op->update->replaces = NULL;
     if (done) {
         content->fresh = false;
@@ -376,7 +376,7 @@ static bool report(Content *content, Atlas__Op *op, const Atlas__ObjectState *ac
     Attr attr;
     op->update->size = actual->size;
     op->update->blocks = actual->blocks;
-    if (!delegate_or_call(content->client, op, &attr, error))
+    if (!delegate_or_call(content->client->session, op, &attr, error))
         return false;
     reported(content, op->update, &attr, changes, certainly);
     return true;

@@ -113,7 +113,7 @@ static bool reopen(Content *content, bool write, GError **error)
 
 static Extents *extents_of(const Content *content, const Opened *opened, GError **error)
 {
-    return extents_new(content->client->site_table, &opened->attr,
+    return extents_new(content->client->session->site_table, &opened->attr,
                        opened->result ? result_subject(opened->result) : NULL, error);
 }
 
@@ -155,9 +155,9 @@ bool content_attach(Content *content, const Opened *opened, bool write, GError *
 static const Atlas__Result *call_for_room(Client *client, Atlas__Op *op, Arena *arena, GError **error)
 {
     g_autoptr(GError) cause = NULL;
-    const Atlas__Result *result = batcher_call(client->batcher, op, false, arena, &cause);
-    if (!result && client_reclaim(client, &cause))
-        return batcher_call(client->batcher, op, false, arena, error);
+    const Atlas__Result *result = batcher_call(client->session->batcher, op, false, arena, &cause);
+    if (!result && session_reclaim(client->session, &cause))
+        return batcher_call(client->session->batcher, op, false, arena, error);
     if (!result)
         error_move(error, &cause);
     return result;
@@ -195,8 +195,8 @@ static bool prepare(Content *content, bool fresh, Arena *arena, GError **error)
     /* Copying an adopted file takes as long as it takes. */
     g_autoptr(GError) cause = NULL;
     for (int64_t started_us = clock_now_us();
-         !rpc_call(content->client->manager, "Prepare", &request, RPC_NO_TIMEOUT, arena, &cause);)
-        if (!client_should_retry(content->client, started_us, &cause, error))
+         !rpc_call(content->client->session->manager, "Prepare", &request, RPC_NO_TIMEOUT, arena, &cause);)
+        if (!session_should_retry(content->client->session, started_us, &cause, error))
             return false;
     return true;
 }
@@ -332,14 +332,14 @@ static bool stage_again(Content *content, bool discard)
 {
     Client *client = content->client;
     Answer known;
-    if (content->extents || !cache_get(client->cache, content->ino, &known, NULL) ||
+    if (content->extents || !cache_get(client->session->cache, content->ino, &known, NULL) ||
         known.attr.size > MAX_RESTAGED_BYTES)
         return false;
     g_autoptr(GByteArray) memory =
         discard && !content->opens ? g_byte_array_new() : memory_of(client, &known.attr);
     uint64_t handle = content->handle ? content->handle : contents_new_handle(content->contents);
     Attr attr;
-    if (!memory || !delegate_open(client, content->ino, handle, true, &attr))
+    if (!memory || !delegate_open(client->session, content->ino, handle, true, &attr))
         return false;
     content->open_seq = 0;
     set_shape(content, &attr, g_steal_pointer(&memory), NULL);
@@ -391,13 +391,13 @@ static bool open_for_reading(Content *content, GError **error)
 {
     Client *client = content->client;
     Answer known;
-    if (content->handle && cache_get(client->cache, content->ino, &known, NULL) &&
+    if (content->handle && cache_get(client->session->cache, content->ino, &known, NULL) &&
         is_current(content, &known.attr))
         return true;
     Opened opened = {0};
     if (!content->handle) {
         uint64_t handle = contents_new_handle(content->contents);
-        content->open_seq = delegate_open(client, content->ino, handle, false, &opened.attr);
+        content->open_seq = delegate_open(client->session, content->ino, handle, false, &opened.attr);
         if (content->open_seq)
             set_hold(content, handle, false);
         /* A file that is still in the journal has no site to be read from until it has been sent. */
@@ -430,7 +430,7 @@ static bool open_for_writing(Content *content, bool discard, GError **error)
 
 bool content_open(Content *content, bool write, bool discard, GError **error)
 {
-    if (content->staged && delegate_is_private(content->client, content->ino)) {
+    if (content->staged && delegate_is_private(content->client->session, content->ino)) {
         content->fresh |= write;
         return true;
     }
@@ -446,13 +446,15 @@ static Replica *place_directly(Content *content, GBytes *sites, Location *locati
 {
     Client *client = content->client;
     g_autoptr(GError) cause = NULL;
-    *location = (Location){.object = client_new_id(client, NULL), .generation = 1, .tag = replica_new_tag()};
-    location->site = location->object ? site_table_choose(client->site_table, sites, NULL, 0) : 0;
+    *location = (Location){
+        .object = session_new_id(client->session, NULL), .generation = 1, .tag = replica_new_tag()};
+    location->site = location->object ? site_table_choose(client->session->site_table, sites, NULL, 0) : 0;
     if (!location->site)
         return NULL;
-    Replica *replica = replica_open_direct(client->site_table, location, NULL, REPLICA_CREATE, &cause);
+    Replica *replica =
+        replica_open_direct(client->session->site_table, location, NULL, REPLICA_CREATE, &cause);
     if (!replica)
-        site_table_correct_bytes(client->site_table, location->site, 0);
+        site_table_correct_bytes(client->session->site_table, location->site, 0);
     *distant = error_is(cause, EREMOTE);
     return replica;
 }
@@ -460,13 +462,13 @@ static Replica *place_directly(Content *content, GBytes *sites, Location *locati
 void content_correct_placement(Content *content, uint64_t size)
 {
     if (content->reserved_site)
-        site_table_correct_bytes(content->client->site_table, content->reserved_site, size);
+        site_table_correct_bytes(content->client->session->site_table, content->reserved_site, size);
     content->reserved_site = 0;
 }
 
 static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
 {
-    g_autoptr(GBytes) sites = make->name.len ? delegate_sites(content->client, make->dir) : NULL;
+    g_autoptr(GBytes) sites = make->name.len ? delegate_sites(content->client->session, make->dir) : NULL;
     Location location;
     bool distant = false;
     Replica *replica = sites ? place_directly(content, sites, &location, &distant) : NULL;
@@ -474,7 +476,7 @@ static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
         return false;
     Atlas__Placed placed = location_to_placed(&location);
     make->placed = replica ? &placed : NULL;
-    bool made = delegate(content->client, &OP(MAKE, make, make), NULL, attr);
+    bool made = delegate(content->client->session, &OP(MAKE, make, make), NULL, attr);
     make->placed = NULL;
     content->reserved_site = replica ? location.site : 0;
     if (!made) {
@@ -483,7 +485,7 @@ static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
         return false;
     }
     set_shape(content, attr, replica ? NULL : g_byte_array_new(),
-              replica ? extents_wrap(content->client->site_table, &location, replica) : NULL);
+              replica ? extents_wrap(content->client->session->site_table, &location, replica) : NULL);
     set_hold(content, make->handle, true);
     if (!replica)
         set_staged(content);
@@ -493,7 +495,7 @@ static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
 bool content_create(Content *content, const NewInode *inode, uint64_t size_hint, Attr *attr, GError **error)
 {
     Client *client = content->client;
-    Atlas__Make make = contents_make_request(inode);
+    Atlas__Make make = make_op_of(inode);
     make.ino = content->ino;
     make.handle = contents_new_handle(content->contents);
     make.size_hint = size_hint;
@@ -515,19 +517,20 @@ bool content_create(Content *content, const NewInode *inode, uint64_t size_hint,
     open.size_hint = size_hint;
     if (attach_or_move(content, &open, &opened, arena, error)) {
         *attr = opened.attr;
-        content->reserved_site =
-            site_table_count_new_file(client->site_table, attr->location.site) ? attr->location.site : 0;
+        content->reserved_site = site_table_count_new_file(client->session->site_table, attr->location.site)
+                                     ? attr->location.site
+                                     : 0;
         return true;
     }
     if (make.name.len)
-        names_unlink(client, inode->dir, inode->name, false, NULL);
+        delegate_unlink(client->session, inode->dir, inode->name, false, NULL);
     return false;
 }
 
 /* Call with the content's state, so that the hold cannot be reclaimed after this. */
 static void give_up_hold(Content *content, uint64_t handle)
 {
-    Batcher *batcher = content->client->batcher;
+    Batcher *batcher = content->client->session->batcher;
     Atlas__Close close = ATLAS__CLOSE__INIT;
     close.handle = handle;
     close.abandon = content->dirty || (content->unsure && content->direct_fd < 0);
@@ -539,8 +542,8 @@ static void give_up_hold(Content *content, uint64_t handle)
 
 static void report_loss(Content *content, const GError *error)
 {
-    Batcher *batcher = content->client->batcher;
-    failures_note(content->client->failures, content->ino, error_is(error, ENOSPC) ? ENOSPC : EIO);
+    Batcher *batcher = content->client->session->batcher;
+    failures_note(content->client->session->failures, content->ino, error_is(error, ENOSPC) ? ENOSPC : EIO);
     batcher_report(batcher, "writes to inode %" PRIu64 " may be incomplete: %s", content->ino,
                    error->message);
 }
@@ -571,7 +574,7 @@ static bool stop_writing(Content *content)
         Atlas__Open open = ATLAS__OPEN__INIT;
         open.ino = content->ino;
         open.handle = content->handle;
-        batcher_post(content->client->batcher, &OP(OPEN, open, &open));
+        batcher_post(content->client->session->batcher, &OP(OPEN, open, &open));
     }
     give_up_hold(content, old);
     content->outdated |= content->dirty;

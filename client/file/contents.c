@@ -3,20 +3,10 @@
 #include "base/process.h"
 #include "client/session/batcher.h"
 
+#include <sys/utsname.h>
+
 #define FIRST_LINGER_US (2 * MILLISECOND_US)
 #define LAST_LINGER_US (250 * MILLISECOND_US)
-
-struct Contents {
-    Client *client;
-    GMutex lock;
-    GHashTable *current;   /* by inode number */
-    GQueue all;            /* superseded ones too */
-    uint64_t last_handle;  /* atomic */
-    int64_t memory_bytes;  /* atomic */
-    GHashTable *lingering; /* each with a reference */
-    GCond lingered;
-    int64_t linger_us;
-};
 
 #define LOCK(contents) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(contents)->lock)
 
@@ -119,10 +109,18 @@ static void *run_lingering(void *context)
     return NULL;
 }
 
+/* From Linux 6.13, a file whose time has been looked at gets a new one at its next write. */
+static bool has_coarse_times(void)
+{
+    struct utsname system;
+    return uname(&system) != 0 || strverscmp(system.release, "6.13") < 0;
+}
+
 Contents *contents_new(Client *client)
 {
     Contents *contents = g_new(Contents, 1);
     *contents = (Contents){.client = client,
+                           .coarse_times = has_coarse_times(),
                            .current = g_hash_table_new(g_int64_hash, g_int64_equal),
                            .lingering = g_hash_table_new(NULL, NULL)};
     process_start_thread("linger", run_lingering, contents);
@@ -150,7 +148,7 @@ bool contents_amend(Contents *contents, Attr *attr)
     return true;
 }
 
-bool contents_recall(Contents *contents, uint64_t ino, Attr *attr)
+bool contents_get_attr(Contents *contents, uint64_t ino, Attr *attr)
 {
     g_autoptr(Content) content = contents_find(contents, ino, false);
     if (!content)
@@ -179,8 +177,16 @@ bool contents_set_mtime(Contents *contents, uint64_t ino, int64_t mtime_ns, GErr
     return true;
 }
 
-void contents_reclaim(Contents *contents, bool locks_lost)
+void contents_await_closes(void *context)
 {
+    Contents *contents = context;
+    if (g_atomic_int_get(&contents->closing_files) && contents->client->session->options.await_closes)
+        contents->client->session->options.await_closes();
+}
+
+void contents_reclaim(void *context, bool locks_lost)
+{
+    Contents *contents = context;
     LOCK(contents);
     for (GList *item = contents->all.head; item; item = item->next) {
         Content *content = item->data;
@@ -196,7 +202,7 @@ void contents_reclaim(Contents *contents, bool locks_lost)
         open.held = content->extents && (content->write_hold || !content->tags) ? &held : NULL;
         open.prefer = content->tags ? (uint32_t *)content->tags->data : NULL;
         open.n_prefer = content->tags ? content->tags->len : 0;
-        batcher_post(contents->client->batcher, &OP(OPEN, open, &open));
+        batcher_post(contents->client->session->batcher, &OP(OPEN, open, &open));
     }
 }
 
@@ -215,18 +221,4 @@ void contents_stop(Contents *contents)
         CONTENT_CONTROL((Content *)open->pdata[i]);
         content_commit(open->pdata[i], true, NULL);
     }
-}
-
-Atlas__Make contents_make_request(const NewInode *inode)
-{
-    Atlas__Make make = ATLAS__MAKE__INIT;
-    make.dir = inode->dir;
-    make.name = bytes_of(inode->name);
-    make.mode = inode->mode;
-    make.uid = inode->uid;
-    make.gid = inode->gid;
-    make.rdev = inode->rdev;
-    make.site = inode->site;
-    make.target = bytes_of(inode->target ? inode->target : "");
-    return make;
 }

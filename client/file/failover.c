@@ -29,7 +29,7 @@ static void report(void *item)
     g_autoptr(Arena) arena = arena_new();
     Atlas__PrepareRequest request = ATLAS__PREPARE_REQUEST__INIT;
     request.ino = suspicion->ino;
-    rpc_call(suspicion->client->manager, "Prepare", &request, PREPARE_TIMEOUT_US, arena, NULL);
+    rpc_call(suspicion->client->session->manager, "Prepare", &request, PREPARE_TIMEOUT_US, arena, NULL);
 }
 
 static bool try_another(Content *content, uint64_t offset)
@@ -56,11 +56,12 @@ static bool explain_short(Content *content, Failover *failover, uint64_t offset,
         return content_attach(content, &opened, content->write_hold, error);
     failover->ends_early = opened.result->shared || content->write_hold;
     if (!failover->ends_early)
-        error_set(damage, EIO,
-                  "the object of inode %" PRIu64 " on site %s is damaged: it ends before %" PRIu64 " bytes",
-                  content->ino,
-                  site_table_name(content->client->site_table, extents_site_at(content->extents, offset)),
-                  opened.attr.size);
+        error_set(
+            damage, EIO,
+            "the object of inode %" PRIu64 " on site %s is damaged: it ends before %" PRIu64 " bytes",
+            content->ino,
+            site_table_name(content->client->session->site_table, extents_site_at(content->extents, offset)),
+            opened.attr.size);
     return true;
 }
 
@@ -72,7 +73,7 @@ static bool start_again(Content *content, bool site_answers, GError **error)
         report(g_memdup2(&(Suspicion){content->client, content->ino}, sizeof(Suspicion)));
     if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error))
         return false;
-    cache_set_location(content->client->cache, &opened.attr);
+    cache_set_location(content->client->session->cache, &opened.attr);
     return content_attach(content, &opened, false, error);
 }
 
@@ -90,12 +91,12 @@ bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GE
         return true;
     if (!error_is(*cause, EIO) || content->write_hold)
         return error_move(error, cause);
-    bool site_answers =
-        site_table_is_answering(content->client->site_table, extents_site_at(content->extents, offset));
+    bool site_answers = site_table_is_answering(content->client->session->site_table,
+                                                extents_site_at(content->extents, offset));
     if (!content->pinned && try_another(content, offset)) {
         if (site_answers)
             parallel_start(report, g_memdup2(&(Suspicion){content->client, content->ino}, sizeof(Suspicion)));
-    } else if (failover->started_again || !cache_lease_runs(content->client->cache) ||
+    } else if (failover->started_again || !cache_lease_runs(content->client->session->cache) ||
                !start_again(content, site_answers, NULL)) {
         return error_move(error, cause);
     } else {

@@ -11,7 +11,7 @@ struct File {
     unsigned earlier_failures; /* how many there had been when it was opened */
     bool has_locked;           /* under the content's state */
     bool closing;              /* likewise: the manager has been told so of all its locks */
-    bool was_closing;          /* likewise: it counts in the client's `closing_files` */
+    bool was_closing;          /* likewise: it counts in the table's `closing_files` */
 };
 
 /* Who may hold a lock on a content. */

@@ -14,7 +14,7 @@
 /* Call with the content's control. */
 static unsigned count_failures(const Content *content)
 {
-    return content->failures + failures_count_unnamed(content->client->failures);
+    return content->failures + failures_count_unnamed(content->client->session->failures);
 }
 
 /* Takes over the reference. Call with the content's control. */
@@ -74,7 +74,7 @@ static File *open_content(Client *client, uint64_t ino, bool writes, bool discar
 static File *open_current(Client *client, uint64_t ino, bool writes, GError **error)
 {
     Answer known;
-    if (!cache_get(client->cache, ino, &known, NULL)) {
+    if (!cache_get(client->session->cache, ino, &known, NULL)) {
         File *file = open_content(client, ino, writes, false, error);
         if (!file)
             return NULL;
@@ -100,7 +100,7 @@ File *file_open(Client *client, uint64_t ino, int flags, GError **error)
 
 File *file_create(Client *client, const NewInode *inode, uint64_t size_hint, Answer *answer, GError **error)
 {
-    uint64_t ino = client_new_id(client, error);
+    uint64_t ino = session_new_id(client->session, error);
     if (!ino)
         return NULL;
     g_autoptr(Content) content = contents_find(client->contents, ino, true);
@@ -110,7 +110,7 @@ File *file_create(Client *client, const NewInode *inode, uint64_t size_hint, Ans
         settle(content);
         return NULL;
     }
-    if (!cache_look_up(client->cache, inode->dir, inode->name, answer) || answer->attr.ino != ino)
+    if (!cache_look_up(client->session->cache, inode->dir, inode->name, answer) || answer->attr.ino != ino)
         *answer = (Answer){.attr = attr};
     CONTENT_STATE(content);
     content->last_heard = attr;
@@ -243,7 +243,7 @@ static bool sync_objects(Content *content, GError **error)
 static bool check_failures(File *file, GError **error)
 {
     Content *content = file->content;
-    int code = failures_take(content->client->failures, content->ino);
+    int code = failures_take(content->client->session->failures, content->ino);
     if (code) {
         content->failures++;
         content->failure_code = code;
@@ -258,7 +258,7 @@ bool file_sync(File *file, GError **error)
     CONTENT_CONTROL(content);
     return content_unstage(content, error) && content_commit(content, true, error) &&
            content_attach_replica(content, error) && sync_objects(content, error) &&
-           batcher_sync(content->client->batcher, error) && check_failures(file, error) &&
+           batcher_sync(content->client->session->batcher, error) && check_failures(file, error) &&
            file_check_locks(file, error);
 }
 
@@ -297,7 +297,7 @@ bool file_is_current(Client *client, uint64_t ino, const void *identity)
     g_mutex_lock(&content->state);
     bool in_doubt = content->outdated && !content->write_hold;
     g_mutex_unlock(&content->state);
-    if (!in_doubt || !cache_lease_runs(client->cache))
+    if (!in_doubt || !cache_lease_runs(client->session->cache))
         return true;
     CONTENT_CONTROL(content);
     g_autoptr(GError) cause = NULL;

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "client/namespace/names.h"
+#include "client/types.h"
 
 typedef struct File File;
 

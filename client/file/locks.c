@@ -18,7 +18,7 @@ static const Atlas__Result *send_lock(File *file, Atlas__Lock *lock, Arena *aren
     lock->ino = file->content->ino;
     lock->file = file->id;
     const Atlas__Result *result =
-        batcher_call(file->content->client->batcher, &OP(LOCK, lock, lock), false, arena, error);
+        batcher_call(file->content->client->session->batcher, &OP(LOCK, lock, lock), false, arena, error);
     CONTENT_STATE(file->content);
     file->closing &= (bool)lock->test;
     return result;
@@ -34,8 +34,8 @@ bool file_check_locks(File *file, GError **error)
 {
     /* Once the lease has lapsed, only the manager knows whether the locks still stand. */
     Client *client = file->content->client;
-    int64_t deadline_us = clock_now_us() + client->options.manager_timeout_us;
-    for (; may_hold_locks(file->content) && !cache_lease_runs(client->cache); g_usleep(LAST_POLL_US))
+    int64_t deadline_us = clock_now_us() + client->session->options.manager_timeout_us;
+    for (; may_hold_locks(file->content) && !cache_lease_runs(client->session->cache); g_usleep(LAST_POLL_US))
         if (clock_now_us() > deadline_us)
             return fail(error, ETIMEDOUT, "the manager has not confirmed a lock in time");
     CONTENT_STATE(file->content);
@@ -87,7 +87,7 @@ static bool release(File *file, Atlas__Lock *lock, GError **error)
     g_mutex_unlock(&file->content->control);
     if (!send_lock(file, lock, arena, error)) {
         /* It must not stay locked for good. */
-        batcher_post(file->content->client->batcher, &OP(LOCK, lock, lock));
+        batcher_post(file->content->client->session->batcher, &OP(LOCK, lock, lock));
         return false;
     }
     return !unreported || error_move(error, &unreported);
@@ -112,13 +112,13 @@ static bool start_closing(File *file)
     if (!locks || file->closing)
         return false;
     if (!file->was_closing)
-        g_atomic_int_inc(&file->content->client->closing_files);
+        g_atomic_int_inc(&file->content->contents->closing_files);
     return file->closing = file->was_closing = true;
 }
 
 static void mark_closing(File *file)
 {
-    Batcher *batcher = file->content->client->batcher;
+    Batcher *batcher = file->content->client->session->batcher;
     Atlas__Lock mark = whole_unlock(file->id);
     mark.ino = file->content->ino;
     mark.file = file->id;
@@ -143,7 +143,7 @@ void file_drop_locks(File *file)
     if (file->has_locked)
         release(file, &lock, NULL);
     if (file->was_closing)
-        g_atomic_int_add(&file->content->client->closing_files, -1);
+        g_atomic_int_add(&file->content->contents->closing_files, -1);
 }
 
 /* Returns the result of a test that no finished close(2) can have outdated, or NULL. */
@@ -156,7 +156,7 @@ static const Atlas__Result *test_lock(File *file, Atlas__Lock lock, Arena *arena
     Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
     request.ino = file->content->ino;
     /* A holder that does not answer keeps its lock. */
-    rpc_call(file->content->client->manager, "AwaitCloses", &request, CLOSING_US, arena, NULL);
+    rpc_call(file->content->client->session->manager, "AwaitCloses", &request, CLOSING_US, arena, NULL);
     return send_lock(file, &lock, arena, error);
 }
 

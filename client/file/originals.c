@@ -2,7 +2,6 @@
 
 #include "base/error.h"
 #include "client/session/batcher.h"
-#include "client/state.h"
 
 #define CHECK_TIMEOUT_US (5 * SECOND_US)
 
@@ -14,10 +13,11 @@ void originals_check(Client *client, uint64_t ino)
     request.originals = true;
     g_autoptr(GError) cause = NULL;
     /* The manager leaves a file alone until it has heard that its writers have closed it. */
-    if (!batcher_await(client->batcher, batcher_last_seq(client->batcher), CHECK_TIMEOUT_US))
+    if (!batcher_await(client->session->batcher, batcher_last_seq(client->session->batcher),
+                       CHECK_TIMEOUT_US))
         error_set(&cause, ETIMEDOUT, "the manager has not taken this client's changes");
     else
-        rpc_call(client->manager, "Prepare", &request, CHECK_TIMEOUT_US, arena, &cause);
+        rpc_call(client->session->manager, "Prepare", &request, CHECK_TIMEOUT_US, arena, &cause);
     if (cause)
         g_warning("look for changes to the original of inode %" G_GUINT64_FORMAT ": %s", ino, cause->message);
 }

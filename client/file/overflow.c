@@ -29,14 +29,14 @@ static const Atlas__Result *ask(Content *content, Atlas__Split *split, Arena *ar
     for (int64_t deadline_us = clock_now_us() + OTHER_WRITER_US;; g_usleep(OTHER_WRITER_POLL_US)) {
         g_autoptr(GError) cause = NULL;
         const Atlas__Result *result =
-            batcher_call(content->client->batcher, &OP(SPLIT, split, split), false, arena, &cause);
+            batcher_call(content->client->session->batcher, &OP(SPLIT, split, split), false, arena, &cause);
         if (result)
             return result;
         if (!error_is(cause, EBUSY) || clock_now_us() > deadline_us) {
             error_set(error, error_is(cause, EBUSY) ? ENOSPC : error_code(cause), "%s", cause->message);
             return NULL;
         }
-        client_call(content->client, "Reclaim", MESSAGE_NEW(arena, empty), arena, NULL);
+        session_call(content->client->session, "Reclaim", MESSAGE_NEW(arena, empty), arena, NULL);
     }
 }
 
@@ -50,12 +50,12 @@ static Replica *carry_over(Content *content, uint64_t start, uint64_t end, Locat
         MESSAGE_APPEND(arena, &split, avoid, g_array_index(content->full_sites, uint32_t, i));
     for (;;) {
         const Atlas__Result *result = ask(content, &split, arena, error);
-        *location = (Location){.object = result ? client_new_id(client, error) : 0,
+        *location = (Location){.object = result ? session_new_id(client->session, error) : 0,
                                .site = result ? result->site : 0,
                                .tag = replica_new_tag()};
         if (!location->object)
             return NULL;
-        Replica *replica = replica_open(client->site_table, location, NULL, REPLICA_CREATE, NULL);
+        Replica *replica = replica_open(client->session->site_table, location, NULL, REPLICA_CREATE, NULL);
         if (replica && extents_copy(content->extents, start, end, replica, NULL))
             return replica;
         g_clear_pointer(&replica, replica_discard);
@@ -98,10 +98,10 @@ bool content_cut(Content *content, uint64_t start, uint32_t site, GError **error
 {
     g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
     Location location = {
-        .object = client_new_id(content->client, error), .site = site, .tag = replica_new_tag()};
-    Replica *replica = location.object
-                           ? replica_open(content->client->site_table, &location, NULL, REPLICA_CREATE, error)
-                           : NULL;
+        .object = session_new_id(content->client->session, error), .site = site, .tag = replica_new_tag()};
+    Replica *replica = location.object ? replica_open(content->client->session->site_table, &location, NULL,
+                                                      REPLICA_CREATE, error)
+                                       : NULL;
     return replica && record_cut(content, start, 0, location, replica, error);
 }
 
@@ -164,7 +164,7 @@ static bool split_once(Content *content, uint64_t offset, GError **error)
     note_full_site(content, offset);
     g_autoptr(GError) cause = NULL;
     while (!cut_near(content, offset, end, generation, &cause)) {
-        if (content->reclaimed || !client_reclaim(content->client, &cause)) {
+        if (content->reclaimed || !session_reclaim(content->client->session, &cause)) {
             g_clear_pointer(&content->full_sites, g_array_unref);
             return error_move(error, &cause);
         }
@@ -276,7 +276,7 @@ bool content_allow(Content *content, uint64_t size, GError **error)
     grow.handle = content->handle;
     grow.size = size;
     const Atlas__Result *result =
-        batcher_call(content->client->batcher, &OP(GROW, grow, &grow), false, arena, error);
+        batcher_call(content->client->session->batcher, &OP(GROW, grow, &grow), false, arena, error);
     if (result)
         content_note_allowance(content, result);
     return result;

@@ -1,7 +1,7 @@
 #include "client/namespace/listing.h"
 
 #include "base/error.h"
-#include "client/file/content.h"
+#include "client/file/contents.h"
 #include "client/session/cache.h"
 
 struct Listing {
@@ -46,7 +46,7 @@ Listing *listing_resume(Client *client, uint64_t dir, const char *after)
     Listing *listing = listing_new(client, dir);
     listing_keep_attrs(listing);
     listing->after = arena_text(listing->names, after);
-    listing->ticket = cache_ticket(client->cache);
+    listing->ticket = cache_ticket(client->session->cache);
     listing->started = true;
     listing->cached = !*after;
     return listing;
@@ -67,13 +67,13 @@ static bool fetch_page(Listing *listing, GError **error)
     Client *client = listing->client;
     g_autoptr(Arena) arena = arena_new();
     Atlas__ListRequest request = ATLAS__LIST_REQUEST__INIT;
-    request.session = client->session;
+    request.session = client->session->id;
     request.dir = listing->dir;
     request.after = bytes_of(listing->after);
-    const Atlas__Listing *page = client_read(client, "List", &request, arena, error);
+    const Atlas__Listing *page = session_read(client->session, "List", &request, arena, error);
     if (!page)
         return false;
-    listing->cached &= cache_put_listing(client->cache, listing->ticket, page, listing->cached);
+    listing->cached &= cache_put_listing(client->session->cache, listing->ticket, page, listing->cached);
     for (size_t i = 0; i < page->n_entries; i++) {
         const Atlas__Entry *entry = page->entries[i];
         DirEntry copy = {arena_text(listing->names, bytes_text(entry->name)), entry->attr->ino,
@@ -95,8 +95,9 @@ bool listing_get(Listing *listing, size_t index, DirEntry *entry, GError **error
 {
     if (!listing->started) {
         listing->started = true;
-        listing->ticket = cache_ticket(listing->client->cache);
-        listing->ended = cache_list(listing->client->cache, listing->dir, listing->entries, listing->names);
+        listing->ticket = cache_ticket(listing->client->session->cache);
+        listing->ended =
+            cache_list(listing->client->session->cache, listing->dir, listing->entries, listing->names);
         g_array_sort(listing->entries, compare_entries);
     }
     while (index >= listing->entries->len && !listing->ended)

@@ -1,7 +1,7 @@
 #include "client/namespace/names.h"
 
 #include "base/error.h"
-#include "client/file/content.h"
+#include "client/file/contents.h"
 #include "client/readcache/tile_prefetch.h"
 #include "client/session/batcher.h"
 #include "client/session/cache.h"
@@ -27,8 +27,8 @@ typedef struct {
 
 static bool recall_answer(Client *client, const Question *question, Answer *answer)
 {
-    return question->name ? cache_look_up(client->cache, question->dir, question->name, answer)
-                          : cache_get(client->cache, question->ino, answer, question->target);
+    return question->name ? cache_look_up(client->session->cache, question->dir, question->name, answer)
+                          : cache_get(client->session->cache, question->ino, answer, question->target);
 }
 
 static bool ask_manager(Client *client, const Question *question, Answer *answer, GError **error)
@@ -36,21 +36,22 @@ static bool ask_manager(Client *client, const Question *question, Answer *answer
     g_autoptr(Arena) arena = arena_new();
     Atlas__LookupRequest lookup = ATLAS__LOOKUP_REQUEST__INIT;
     Atlas__InodeRequest inode = ATLAS__INODE_REQUEST__INIT;
-    lookup.session = inode.session = client->session;
+    lookup.session = inode.session = client->session->id;
     lookup.dir = question->dir;
     lookup.name = bytes_of(question->name ? question->name : "");
     for (size_t i = 0; i < question->nearby_count; i++)
         MESSAGE_APPEND(arena, &lookup, nearby, &question->nearby[i]);
     inode.ino = question->ino;
-    uint64_t ticket = cache_ticket(client->cache);
-    const Atlas__Found *found = question->name ? client_read(client, "Lookup", &lookup, arena, error)
-                                               : (question->briefly ? client_read_briefly : client_read)(
-                                                     client, "GetAttr", &inode, arena, error);
+    uint64_t ticket = cache_ticket(client->session->cache);
+    const Atlas__Found *found =
+        question->name ? session_read(client->session, "Lookup", &lookup, arena, error)
+                       : (question->briefly ? session_read_briefly : session_read)(client->session, "GetAttr",
+                                                                                   &inode, arena, error);
     if (!found)
         return false;
     for (size_t i = 0; i < found->n_nearby; i++)
-        cache_put_listing(client->cache, ticket, found->nearby[i], false);
-    cache_put_found(client->cache, ticket, question->dir, question->name, found);
+        cache_put_listing(client->session->cache, ticket, found->nearby[i], false);
+    cache_put_found(client->session->cache, ticket, question->dir, question->name, found);
     if (recall_answer(client, question, answer))
         return true;
     *answer = (Answer){.attr = found->attr ? attr_from_wire(found->attr) : (Attr){0}};
@@ -67,7 +68,8 @@ static bool fetch_answer(Client *client, const Question *question, bool cache_on
     if (cache_only)
         return false;
     if (question->name && !question->nearby_count &&
-        cache_wants_listing(client->cache, question->dir, tiles_is_level(client->tiles, question->dir))) {
+        cache_wants_listing(client->session->cache, question->dir,
+                            tiles_is_level(client->tiles, question->dir))) {
         g_autoptr(Listing) listing = listing_new(client, question->dir);
         if (!listing_get(listing, MAX_UNASKED_ENTRIES, &(DirEntry){0}, error))
             return false;
@@ -82,11 +84,11 @@ static bool fetch_answer(Client *client, const Question *question, bool cache_on
 static bool answer_question(Client *client, const Question *question, bool cache_only, Answer *answer,
                             GError **error)
 {
-    uint64_t ticket = cache_ticket(client->cache);
+    uint64_t ticket = cache_ticket(client->session->cache);
     if (!fetch_answer(client, question, cache_only, answer, error))
         return false;
     if (!S_ISREG(answer->attr.mode) || contents_amend(client->contents, &answer->attr) ||
-        !cache_has_changed(client->cache, answer->attr.ino, ticket))
+        !cache_has_changed(client->session->cache, answer->attr.ino, ticket))
         return true;
     if (!fetch_answer(client, question, cache_only, answer, error))
         return false;
@@ -110,13 +112,13 @@ bool names_peek(Client *client, uint64_t dir, const char *name, Answer *answer)
 bool names_get_attr(Client *client, uint64_t ino, Answer *answer, GError **error)
 {
     g_autoptr(GError) cause = NULL;
-    bool is_open = contents_recall(client->contents, ino, &(Attr){0});
+    bool is_open = contents_get_attr(client->contents, ino, &(Attr){0});
     if (answer_question(client, &(Question){.ino = ino, .briefly = is_open}, false, answer, &cause))
         return true;
     *answer = (Answer){0};
     /* The kernel asks before it reads at the end of a file, so an open file would otherwise need the manager.
      */
-    return (error_is(cause, ENOTCONN) && contents_recall(client->contents, ino, &answer->attr)) ||
+    return (error_is(cause, ENOTCONN) && contents_get_attr(client->contents, ino, &answer->attr)) ||
            error_move(error, &cause);
 }
 
@@ -135,7 +137,7 @@ char *names_read_link(Client *client, uint64_t ino, GError **error)
 char *names_peek_link(Client *client, uint64_t ino)
 {
     char *target = NULL;
-    cache_get(client->cache, ino, &(Answer){0}, &target);
+    cache_get(client->session->cache, ino, &(Answer){0}, &target);
     return target;
 }
 
@@ -160,7 +162,7 @@ static bool change(Client *client, Atlas__Op *op, uint64_t dir, const char *name
                    GError **error)
 {
     Attr attr;
-    if (!delegate_or_call(client, op, &attr, error))
+    if (!delegate_or_call(client->session, op, &attr, error))
         return false;
     Question question = {.dir = dir, .name = name, .ino = attr.ino};
     if (!answer_question(client, &question, true, answer, NULL) || answer->attr.ino != attr.ino) {
@@ -172,10 +174,10 @@ static bool change(Client *client, Atlas__Op *op, uint64_t dir, const char *name
 
 bool names_make(Client *client, const NewInode *inode, Answer *answer, GError **error)
 {
-    Atlas__Make make = contents_make_request(inode);
+    Atlas__Make make = make_op_of(inode);
     if (make.target.len > MAX_TARGET_BYTES)
         return fail_code(error, ENAMETOOLONG);
-    make.ino = client_new_id(client, error);
+    make.ino = session_new_id(client->session, error);
     return make.ino && change(client, &OP(MAKE, make, &make), inode->dir, inode->name, answer, error);
 }
 
@@ -192,11 +194,7 @@ bool names_link(Client *client, uint64_t ino, uint64_t dir, const char *name, bo
 
 bool names_unlink(Client *client, uint64_t dir, const char *name, bool directory, GError **error)
 {
-    Atlas__Unlink unlink = ATLAS__UNLINK__INIT;
-    unlink.dir = dir;
-    unlink.name = bytes_of(name);
-    unlink.directory = directory;
-    return delegate_or_call(client, &OP(UNLINK, unlink, &unlink), &(Attr){0}, error);
+    return delegate_unlink(client->session, dir, name, directory, error);
 }
 
 static bool move_name(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
@@ -212,7 +210,7 @@ static bool move_name(Client *client, uint64_t dir, const char *name, uint64_t n
     rename.no_replace = (flags & RENAME_NOREPLACE) != 0;
     rename.exchange = (flags & RENAME_EXCHANGE) != 0;
     rename.whiteout = whiteout;
-    return delegate_or_call(client, &OP(RENAME, rename, &rename), moved, error);
+    return delegate_or_call(client->session, &OP(RENAME, rename, &rename), moved, error);
 }
 
 bool names_rename(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
@@ -224,7 +222,7 @@ bool names_rename(Client *client, uint64_t dir, const char *name, uint64_t new_d
 bool names_rename_leaving(Client *client, const NewInode *whiteout, uint64_t new_dir, const char *new_name,
                           unsigned flags, Attr *moved, GError **error)
 {
-    Atlas__Make make = contents_make_request(whiteout);
+    Atlas__Make make = make_op_of(whiteout);
     return move_name(client, whiteout->dir, whiteout->name, new_dir, new_name, flags, &make, moved, error);
 }
 
@@ -239,8 +237,8 @@ bool names_set_attr(Client *client, Atlas__SetAttr *set, Answer *answer, GError 
 
 bool names_sync(Client *client, uint64_t ino, GError **error)
 {
-    if (!batcher_sync(client->batcher, error))
+    if (!batcher_sync(client->session->batcher, error))
         return false;
-    int code = failures_take(client->failures, ino);
+    int code = failures_take(client->session->failures, ino);
     return !code || failures_report(code, error);
 }

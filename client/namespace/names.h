@@ -1,14 +1,8 @@
 /* Names and attributes. Every call sees every change that any client had finished when it began. */
 #pragma once
 
-#include "client/client.h"
+#include "client/types.h"
 #include "proto/attr.h"
-
-/* Attributes, and how long the caller may go on believing them and the name they were found by. */
-typedef struct {
-    Attr attr;
-    int64_t name_valid_us, attr_valid_us;
-} Answer;
 
 /* `answer->attr.ino` is 0 if there is no such name. */
 bool names_look_up(Client *client, uint64_t dir, const char *name, Answer *answer, GError **error);
@@ -26,15 +20,6 @@ char *names_read_link(Client *client, uint64_t ino, GError **error);
 /* The same from the cache alone, or NULL. */
 char *names_peek_link(Client *client, uint64_t ino);
 
-typedef struct {
-    uint64_t dir;
-    const char *name;
-    uint32_t mode, uid, gid;
-    uint64_t rdev;
-    const char *target; /* of a symbolic link */
-    uint32_t site;      /* for a file, in place of JRAP's choice; only for a client with no cache */
-} NewInode;
-
 bool names_make(Client *client, const NewInode *inode, Answer *answer, GError **error);
 bool names_link(Client *client, uint64_t ino, uint64_t dir, const char *name, bool replace, Answer *answer,
                 GError **error);
@@ -49,12 +34,6 @@ bool names_set_attr(Client *client, Atlas__SetAttr *set, Answer *answer, GError 
 
 /* Makes every change to the namespace so far durable. Fails if one to `ino` was refused late. */
 bool names_sync(Client *client, uint64_t ino, GError **error);
-
-typedef struct {
-    const char *name;
-    uint64_t ino;
-    uint32_t type; /* as in st_mode */
-} DirEntry;
 
 /* A directory's names in byte order, without "." and "..", fetched as they are needed. A name that is there
  * from the first call to the last comes exactly once, whatever else is added or removed. Not thread-safe. */

@@ -2,7 +2,7 @@
  * client with no cache. */
 #pragma once
 
-#include "client/client.h"
+#include "client/namespace/names.h"
 #include "proto/attr.h"
 
 /* Gives each member an inode number, has the pack written into `scratch`, stores and syncs it on one of

@@ -1,13 +1,13 @@
 #include "client/namespace/places.h"
 
 #include "client/objects/site_table.h"
-#include "dcm/view/writer.h"
+#include "client/session/session.h"
 
 static void *ask_about(Client *client, const char *method, uint64_t ino, Arena *arena, GError **error)
 {
     Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
     request.ino = ino;
-    return client_read(client, method, &request, arena, error);
+    return session_read(client->session, method, &request, arena, error);
 }
 
 GArray *places_of_file(Client *client, const Attr *attr, bool fresh, GError **error)
@@ -31,19 +31,9 @@ GArray *places_of_file(Client *client, const Attr *attr, bool fresh, GError **er
     return stretches;
 }
 
-GArray *places_of_view(const ViewResult *view)
-{
-    GArray *stretches = g_array_new(FALSE, FALSE, sizeof(Stretch));
-    for (unsigned i = 0; view->marks && i + 1 < view->marks->len; i++) {
-        const ViewMark *mark = &g_array_index(view->marks, ViewMark, i);
-        g_array_append_vals(stretches, &(Stretch){i ? mark->offset : 0, {mark->site}}, 1);
-    }
-    return stretches;
-}
-
 char *places_host(Client *client, uint32_t site)
 {
-    return site_table_host(client->site_table, site);
+    return site_table_host(client->session->site_table, site);
 }
 
 static void apply(Policy *policy, Atlas__Xattr *const *xattrs, size_t count)

@@ -1,7 +1,7 @@
 /* Where bytes lie, and the policy that decides it, for those who schedule work by that. Thread-safe. */
 #pragma once
 
-#include "client/views/views.h"
+#include "client/types.h"
 #include "placement/policy.h"
 
 /* From `start` up to the start of the next, or to the end. */
@@ -13,9 +13,6 @@ typedef struct {
 /* The stretches of a file, in order, or NULL. It has none if it has never been on a site. Leases do not cover
  * replicas, so the manager is asked unless the attributes are `fresh` from it. */
 GArray *places_of_file(Client *client, const Attr *attr, bool fresh, GError **error);
-
-/* Those of a view: where most of its rows were read. It has none if that is not known. */
-GArray *places_of_view(const ViewResult *view);
 
 /* The host of a site's agent, or NULL. The caller frees it. */
 char *places_host(Client *client, uint32_t site);

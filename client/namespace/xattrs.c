@@ -1,7 +1,7 @@
 #include "client/namespace/xattrs.h"
 
 #include "base/error.h"
-#include "client/file/content.h"
+#include "client/file/contents.h"
 #include "client/session/batcher.h"
 #include "client/session/cache.h"
 #include "client/session/delegate.h"
@@ -18,15 +18,15 @@ static bool check_name(const char *name, GError **error)
 static const Atlas__Xattrs *fetch(Client *client, uint64_t ino, bool inherited, Arena *arena, GError **error)
 {
     Answer answer;
-    if (!inherited && cache_get(client->cache, ino, &answer, NULL) && !answer.attr.xattrs)
+    if (!inherited && cache_get(client->session->cache, ino, &answer, NULL) && !answer.attr.xattrs)
         return MESSAGE_NEW(arena, xattrs);
     Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
-    request.session = client->session;
+    request.session = client->session->id;
     request.ino = ino;
-    if (inherited || !contents_recall(client->contents, ino, &answer.attr))
-        return client_read(client, "GetXattrs", &request, arena, error);
+    if (inherited || !contents_get_attr(client->contents, ino, &answer.attr))
+        return session_read(client->session, "GetXattrs", &request, arena, error);
     g_autoptr(GError) cause = NULL;
-    const Atlas__Xattrs *all = client_read_briefly(client, "GetXattrs", &request, arena, &cause);
+    const Atlas__Xattrs *all = session_read_briefly(client->session, "GetXattrs", &request, arena, &cause);
     if (error_is(cause, ENOTCONN) && !answer.attr.xattrs)
         return MESSAGE_NEW(arena, xattrs);
     if (cause)
@@ -77,5 +77,5 @@ bool xattrs_set(Client *client, Atlas__SetXattrs *set, GError **error)
     for (size_t i = 0; i < set->n_xattrs; i++)
         if (!check_name(bytes_text(set->xattrs[i]->name), error))
             return false;
-    return delegate_or_call(client, &OP(SET_XATTRS, set_xattrs, set), &(Attr){0}, error);
+    return delegate_or_call(client->session, &OP(SET_XATTRS, set_xattrs, set), &(Attr){0}, error);
 }

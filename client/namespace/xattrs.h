@@ -2,7 +2,7 @@
  * reached by name and never listed, since a tool that copies attributes removes whatever its source lacks. */
 #pragma once
 
-#include "client/client.h"
+#include "client/types.h"
 #include "proto/ops.pb-c.h"
 
 /* Fails with ENODATA. */

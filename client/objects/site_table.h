@@ -2,9 +2,15 @@
  * agents. Thread-safe. */
 #pragma once
 
+#include "base/clock.h"
 #include "base/root.h"
-#include "client/state.h"
+#include "client/types.h"
 #include "dcm/http.h"
+#include "proto/manager.pb-c.h"
+
+#include <sys/statvfs.h>
+
+typedef struct SiteTable SiteTable;
 
 SiteTable *site_table_new(const Credentials *credentials, const ClientOptions *options);
 

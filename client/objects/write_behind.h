@@ -7,7 +7,7 @@
  * the site has refused wait to be taken back. */
 #pragma once
 
-#include "client/state.h"
+#include "client/objects/site_table.h"
 #include "dcm/object.h"
 
 /* The most that is gathered into one request. */

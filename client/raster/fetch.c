@@ -4,7 +4,7 @@
 #include "base/parallel.h"
 #include "client/objects/site_table.h"
 #include "client/raster/canvas_io.h"
-#include "client/views/views.h"
+#include "client/raster/plans.h"
 #include "dcm/bricks.h"
 #include "geo/order.h"
 #include "placement/policy.h"
@@ -140,7 +140,7 @@ static void post(Call *call, const char *route, const void *request)
     g_autoptr(PlaneCodec) codec = call->codec = plane_codec_new();
     g_auto(PlaneStream) stream = {take_next, .context = call};
     site_table_post(
-        call->fetch->client->site_table, call->site,
+        call->fetch->client->session->site_table, call->site,
         (HttpCall){.route = route, .request = request, .receive = plane_stream_take, .context = &stream},
         true, &call->error);
 }
@@ -225,7 +225,8 @@ static const Atlas__ChunkPlace *choose_place(const Fetch *fetch, const Need *nee
     double merits[POLICY_MAX_REPLICAS];
     size_t count = run ? MIN(run->n_chunks, POLICY_MAX_REPLICAS) : 0;
     for (size_t i = 0, at = 0; i < count; i++) {
-        double merit = count > 1 ? site_table_merit(fetch->client->site_table, run->chunks[i]->site) : 0;
+        double merit =
+            count > 1 ? site_table_merit(fetch->client->session->site_table, run->chunks[i]->site) : 0;
         for (at = i; at && merits[at - 1] < merit; at--) {
             ranked[at] = ranked[at - 1];
             merits[at] = merits[at - 1];
@@ -240,7 +241,7 @@ static const Atlas__ChunkPlace *choose_place(const Fetch *fetch, const Need *nee
 static void add_calls(const Fetch *fetch, uint32_t site, const GPtrArray *needs, GArray *calls)
 {
     Call model = {fetch, .site = site};
-    if (!site_table_root(fetch->client->site_table, site, &model.root))
+    if (!site_table_root(fetch->client->session->site_table, site, &model.root))
         model.root.path = NULL;
     guint length = MAX((needs->len - 1) / CALLS_PER_SITE + 1, MIN_PLANES_PER_CALL);
     for (guint i = 0, runs = 0; i < needs->len; i++) {
@@ -397,7 +398,7 @@ void fetch_explain(const Stack *stack, const Selection *selection, GArray *costs
          last = need++) {
         const Stacked *stacked = &stack->files[need->layer];
         const Atlas__ViewUnit *run = stacked->runs[need->run];
-        SiteCost *cost = views_cost_of(costs, run ? run->chunks[0]->site : stacked->file->site);
+        SiteCost *cost = plans_cost_of(costs, run ? run->chunks[0]->site : stacked->file->site);
         if (run && (!last || last->layer != need->layer || last->run != need->run)) {
             cost->chunks++;
             cost->bytes += run->chunks[0]->size;

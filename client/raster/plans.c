@@ -10,7 +10,7 @@
 static const void *post(void *client, uint32_t site, HttpCall call,
                         const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error)
 {
-    SiteTable *site_table = ((Client *)client)->site_table;
+    SiteTable *site_table = ((Client *)client)->session->site_table;
     if (reply_type)
         return site_table_post_message(site_table, site, call, true, reply_type, arena, error);
     return site_table_post(site_table, site, call, true, error) ? client : NULL;
@@ -18,7 +18,7 @@ static const void *post(void *client, uint32_t site, HttpCall call,
 
 static bool is_on_loopback(void *client, uint32_t site)
 {
-    return site_table_is_on_loopback(((Client *)client)->site_table, site);
+    return site_table_is_on_loopback(((Client *)client)->session->site_table, site);
 }
 
 static bool read_shape(void *client, uint64_t ino, size_t most, GString *bytes, GError **error)
@@ -31,7 +31,7 @@ static bool read_shape(void *client, uint64_t ino, size_t most, GString *bytes, 
 
 ViewHost plans_host(Client *client)
 {
-    const char *cache = client->options.cache_directory;
+    const char *cache = client->session->options.cache_directory;
     return (ViewHost){post, is_on_loopback, read_shape, client, cache ? cache : g_get_tmp_dir()};
 }
 
@@ -46,7 +46,7 @@ static bool is_sound(const Atlas__ViewPlan *plan)
 static Atlas__ViewPlan *receive_plan(Client *client, const Atlas__ViewRequest *request, Arena *arena,
                                      GError **error)
 {
-    g_autoptr(RpcStream) stream = rpc_stream_open(client->manager, "PlanView", RPC_NO_TIMEOUT);
+    g_autoptr(RpcStream) stream = rpc_stream_open(client->session->manager, "PlanView", RPC_NO_TIMEOUT);
     rpc_stream_send(stream, request, true);
     Atlas__ViewPlan *plan = MESSAGE_NEW(arena, view_plan);
     g_autoptr(GError) cause = NULL;
@@ -70,10 +70,19 @@ static Atlas__ViewPlan *receive_plan(Client *client, const Atlas__ViewRequest *r
     return NULL;
 }
 
+SiteCost *plans_cost_of(GArray *costs, uint32_t site)
+{
+    for (unsigned i = 0; i < costs->len; i++)
+        if (g_array_index(costs, SiteCost, i).site == site)
+            return &g_array_index(costs, SiteCost, i);
+    g_array_append_vals(costs, &(SiteCost){.site = site}, 1);
+    return &g_array_index(costs, SiteCost, costs->len - 1);
+}
+
 Atlas__ViewRequest plans_request(const Client *client, uint64_t dir, const char *name, const Caller *caller)
 {
     Atlas__ViewRequest request = ATLAS__VIEW_REQUEST__INIT;
-    request.session = client->session;
+    request.session = client->session->id;
     request.dir = dir;
     request.name = bytes_of(name);
     request.uid = caller->uid;
@@ -84,12 +93,12 @@ Atlas__ViewRequest plans_request(const Client *client, uint64_t dir, const char 
 
 Atlas__ViewPlan *plans_ask(Client *client, const Atlas__ViewRequest *request, Arena *arena, GError **error)
 {
-    if (!batcher_drain(client->batcher, error))
+    if (!batcher_drain(client->session->batcher, error))
         return NULL;
     g_autoptr(GError) cause = NULL;
     for (int64_t started_us = clock_now_us();;) {
         Atlas__ViewPlan *plan = receive_plan(client, request, arena, &cause);
-        if (plan || !client_should_retry(client, started_us, &cause, error))
+        if (plan || !session_should_retry(client->session, started_us, &cause, error))
             return plan;
     }
 }

@@ -2,7 +2,8 @@
 
 #include "base/error.h"
 #include "base/parallel.h"
-#include "client/file/content.h"
+#include "client/file/contents.h"
+#include "client/namespace/names.h"
 #include "client/raster/plans.h"
 #include "client/session/cache.h"
 
@@ -89,7 +90,7 @@ static bool still_holds(Client *client, const Stack *stack)
     for (size_t i = 0; i < stack->plan->n_grounds; i++) {
         Attr then = attr_from_wire(stack->plan->grounds[i]);
         Answer now;
-        if (!cache_get(client->cache, then.ino, &now, NULL) || now.attr.ctime_ns != then.ctime_ns ||
+        if (!cache_get(client->session->cache, then.ino, &now, NULL) || now.attr.ctime_ns != then.ctime_ns ||
             !looks_unchanged(&now.attr, &then) || now.attr.location.generation != then.location.generation ||
             (S_ISREG(then.mode) && contents_amend(client->contents, &now.attr)))
             return false;
@@ -147,7 +148,7 @@ static void warm(void *item)
     g_autoptr(Stack) stack = warming->stack;
     Client *client = warming->client;
     g_autoptr(Listing) listing = listing_new(client, stack->request->dir);
-    if (cache_wants_listing(client->cache, stack->request->dir, true))
+    if (cache_wants_listing(client->session->cache, stack->request->dir, true))
         listing_get(listing, 0, &(DirEntry){0}, NULL);
     for (size_t i = 0; i < MIN(stack->plan->n_grounds, MAX_GROUNDS_FETCHED); i++)
         names_get_attr(client, stack->plan->grounds[i]->ino, &(Answer){0}, NULL);
@@ -155,7 +156,7 @@ static void warm(void *item)
 
 static void keep(Client *client, Stack *stack)
 {
-    if (!client->options.cache_directory || stack->plan->n_shapes)
+    if (!client->session->options.cache_directory || stack->plan->n_shapes)
         return;
     parallel_start(warm, g_memdup2(&(Warming){client, stack_ref(stack)}, sizeof(Warming)));
     g_mutex_lock(&client->stacks->lock);

@@ -4,9 +4,11 @@
  * Thread-safe. */
 #pragma once
 
-#include "client/state.h"
+#include "client/session/session.h"
 #include "geo/raster/selection.h"
 #include "proto/attr.h"
+
+typedef struct Stacks Stacks;
 
 typedef struct {
     const Atlas__ViewFile *file;

@@ -6,7 +6,6 @@
 #pragma once
 
 #include "client/raster/stack.h"
-#include "client/views/views.h"
 
 typedef struct Window Window;
 

@@ -51,7 +51,7 @@ void open_pack_cache_add(Client *client, const Attr *attr)
     g_rw_lock_reader_unlock(&open_packs->lock);
     Replica *replica = NULL;
     for (size_t i = 0; wanted && location.site && !replica; i++) {
-        replica = replica_open_direct(client->site_table, &location, NULL, REPLICA_READ, NULL);
+        replica = replica_open_direct(client->session->site_table, &location, NULL, REPLICA_READ, NULL);
         location.site = i < MAX_SPARES ? location.spares[i].site : 0;
         location.tag = i < MAX_SPARES ? location.spares[i].tag : 0;
     }
@@ -78,7 +78,7 @@ bool open_pack_cache_read(Client *client, const Attr *attr, void *buffer)
 bool open_pack_cache_peek_root(Client *client, Attr *attr)
 {
     Answer answer = {0};
-    bool known = cache_get(client->cache, ROOT_INO, &answer, NULL);
+    bool known = cache_get(client->session->cache, ROOT_INO, &answer, NULL);
     *attr = answer.attr;
     return known;
 }

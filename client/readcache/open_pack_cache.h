@@ -2,8 +2,10 @@
  * Thread-safe; only for a client with a cache. */
 #pragma once
 
-#include "client/state.h"
+#include "client/types.h"
 #include "proto/attr.h"
+
+typedef struct OpenPackCache OpenPackCache;
 
 OpenPackCache *open_pack_cache_new(void);
 

@@ -3,7 +3,9 @@
 #pragma once
 
 #include "base/io.h"
-#include "client/state.h"
+#include "client/session/session.h"
+
+typedef struct PackRangeCache PackRangeCache;
 
 #define SPAN_MAX_BYTES (4 * MIB)
 

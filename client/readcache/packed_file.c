@@ -20,7 +20,7 @@ ssize_t packed_read(Client *client, Extents *extents, const Attr *attr, void *bu
     wanted.start += (uint32_t)offset;
     wanted.end = wanted.start + (uint32_t)size;
     /* A command reads whole trees in the order of their packs, and has no use for groups. */
-    bool by_group = replica.tile && client->options.cache_directory;
+    bool by_group = replica.tile && client->session->options.cache_directory;
     if (by_group)
         tiles_note_read(client->tiles, replica.site);
     if (pack_range_cache_copy(client->pack_ranges, &wanted, buffer))

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "client/objects/extents.h"
-#include "client/state.h"
+#include "client/session/session.h"
 
 /* As extents_read(), for the file `attr` that has those extents. A small one on a distant site comes with its
  * neighbours. */

@@ -131,7 +131,7 @@ static void fetch_from_site(void *item)
     HttpCall call = {
         .route = ROUTE_FETCH, .request = request, .stall_us = fetch->wanted ? 0 : NEIGHBOUR_STALL_US};
     const Atlas__Bundle *reply =
-        site_table_post_message(fetch->small_files->client->site_table, fetch->site, call, false,
+        site_table_post_message(fetch->small_files->client->session->site_table, fetch->site, call, false,
                                 &atlas__bundle__descriptor, arena, &fetch->error);
     for (unsigned i = 0; reply && i < MIN(reply->n_parcels, fetch->attrs->len); i++) {
         const Atlas__Parcel *parcel = reply->parcels[i];
@@ -188,18 +188,18 @@ static void add_neighbours(SmallFileCache *small_files, GArray *fetches, uint64_
     Client *client = small_files->client;
     g_autoptr(GArray) attrs = g_array_new(FALSE, FALSE, sizeof(Attr));
     unsigned total = 0;
-    uint64_t dir = cache_neighbours(client->cache, ino, 0, attrs, &total);
+    uint64_t dir = cache_neighbours(client->session->cache, ino, 0, attrs, &total);
     if (!dir)
         return;
-    cache_neighbours(client->cache, ino, next_window(small_files, dir, total), attrs, &total);
+    cache_neighbours(client->session->cache, ino, next_window(small_files, dir, total), attrs, &total);
     LOCK(small_files);
     uint64_t bytes = 0;
     for (unsigned i = 0; i < attrs->len && bytes < MAX_FETCH_BYTES; i++) {
         Attr *attr = &g_array_index(attrs, Attr, i);
-        prefer_best(client->site_table, &attr->location);
+        prefer_best(client->session->site_table, &attr->location);
         if (attr->size && attr->size <= BODY_MAX_FETCHED_BYTES && !attr->location.irregular &&
             !attr->location.pack_start && !find(small_files, &attr->location) &&
-            site_table_is_answering(client->site_table, attr->location.site)) {
+            site_table_is_answering(client->session->site_table, attr->location.site)) {
             add_to_fetches(small_files, fetches, attr);
             bytes += attr->size;
         }

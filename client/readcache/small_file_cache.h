@@ -4,8 +4,10 @@
 #pragma once
 
 #include "base/io.h"
-#include "client/state.h"
+#include "client/session/session.h"
 #include "proto/attr.h"
+
+typedef struct SmallFileCache SmallFileCache;
 
 #define BODY_MAX_FETCHED_BYTES (256 * KIB)
 

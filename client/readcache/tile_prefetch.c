@@ -155,13 +155,13 @@ bool tiles_find_group(Tiles *tiles, uint64_t ino, PackSpan *span)
     g_mutex_lock(&tiles->lock);
     bool found = widen(tiles, span);
     g_mutex_unlock(&tiles->lock);
-    if (found || g_atomic_int_get(&tiles->client->cut_off))
+    if (found || g_atomic_int_get(&tiles->client->session->cut_off))
         return found;
     g_autoptr(Arena) arena = arena_new();
     Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
     request.ino = ino;
     const Atlas__TileMap *map =
-        rpc_call(tiles->client->manager, "MapTiles", &request, MAP_TIMEOUT_US, arena, NULL);
+        rpc_call(tiles->client->session->manager, "MapTiles", &request, MAP_TIMEOUT_US, arena, NULL);
     if (!map || !is_sound(map))
         return false;
     LOCK(tiles);
@@ -178,7 +178,7 @@ static bool covers(const Atlas__TileMap *map, int64_t x, int64_t y)
 /* The replica on the best site that tiles are read from. Its site is 0 if there is none. */
 static PackSpan best_replica(const Tiles *tiles, const Atlas__Extent *pack)
 {
-    SiteTable *site_table = tiles->client->site_table;
+    SiteTable *site_table = tiles->client->session->site_table;
     PackSpan best = {.pack = pack->object};
     for (size_t i = 0; i < pack->n_replicas; i++) {
         uint32_t site = pack->replicas[i]->site;

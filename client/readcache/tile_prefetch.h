@@ -10,6 +10,8 @@
 #include "proto/attr.h"
 #include "proto/manager.pb-c.h"
 
+typedef struct Tiles Tiles;
+
 enum {
     TILES_MAX_NEARBY = 2
 };

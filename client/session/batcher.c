@@ -33,7 +33,7 @@ uint64_t batcher_first_seq(Batcher *batcher)
 
 bool batcher_is_full(const Batcher *batcher)
 {
-    return batcher->count >= batcher->client->options.batch_size || batcher->bytes >= MAX_BATCH_BYTES / 2;
+    return batcher->count >= batcher->session->options.batch_size || batcher->bytes >= MAX_BATCH_BYTES / 2;
 }
 
 static void wake_sender(Batcher *batcher)
@@ -156,7 +156,7 @@ static bool await_progress(Batcher *batcher, int64_t since_us, int64_t patience_
         return fail(error, refused ? error_code(batcher->trouble) : ETIMEDOUT, "%s",
                     batcher->trouble->message);
     return fail(error, ETIMEDOUT, "the manager at %s did not answer in time",
-                batcher->client->credentials->manager);
+                batcher->session->credentials->manager);
 }
 
 static bool await_seq(Batcher *batcher, uint64_t seq, int64_t patience_us, GError **error)
@@ -174,7 +174,7 @@ bool batcher_throttle(Batcher *batcher)
 {
     LOCK(batcher);
     while (batcher->bytes >= MAX_QUEUED_BYTES)
-        if (!await_seq(batcher, batcher_first_seq(batcher), batcher->client->options.manager_timeout_us,
+        if (!await_seq(batcher, batcher_first_seq(batcher), batcher->session->options.manager_timeout_us,
                        NULL))
             return false;
     return true;
@@ -199,7 +199,7 @@ bool batcher_await(Batcher *batcher, uint64_t seq, int64_t timeout_us)
 bool batcher_drain(Batcher *batcher, GError **error)
 {
     LOCK(batcher);
-    return await_seq(batcher, batcher->last_delegated_seq, batcher->client->options.manager_timeout_us,
+    return await_seq(batcher, batcher->last_delegated_seq, batcher->session->options.manager_timeout_us,
                      error);
 }
 
@@ -222,7 +222,7 @@ static Atlas__Result *call_once(Batcher *batcher, Atlas__Op *op, bool durable, A
     queued->waiter = &waiter;
     hurry(batcher, op->seq);
     for (int64_t since_us = clock_now_us(); !waiter.done;) {
-        if (await_progress(batcher, since_us, batcher->client->options.manager_timeout_us, error))
+        if (await_progress(batcher, since_us, batcher->session->options.manager_timeout_us, error))
             continue;
         queued->waiter = NULL;
         if (!queued->sent)
@@ -261,30 +261,30 @@ bool batcher_sync(Batcher *batcher, GError **error)
     return batcher_call(batcher, &nothing, true, arena, error);
 }
 
-Batcher *batcher_start(Client *client)
+Batcher *batcher_start(Session *session)
 {
     Batcher *batcher = g_new(Batcher, 1);
-    *batcher = (Batcher){.client = client};
+    *batcher = (Batcher){.session = session};
     sender_start(batcher);
     return batcher;
 }
 
 bool batcher_recover(Batcher *batcher, GError **error)
 {
-    Client *client = batcher->client;
+    Session *session = batcher->session;
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GArray) records = g_array_new(FALSE, FALSE, sizeof(Record));
     g_array_set_clear_func(records, (GDestroyNotify)record_clear);
     Atlas__Batch empty = ATLAS__BATCH__INIT;
-    empty.session = client->session;
-    const Atlas__BatchReply *known = client_call(client, "Commit", &empty, arena, error);
+    empty.session = session->id;
+    const Atlas__BatchReply *known = session_call(session, "Commit", &empty, arena, error);
     Journal *journal =
-        known ? journal_open(client->options.cache_directory, known->committed_seq, records, error) : NULL;
+        known ? journal_open(session->options.cache_directory, known->committed_seq, records, error) : NULL;
     if (!journal || !fault_pass("replay.read", error))
         return false;
     for (unsigned i = 0; i < records->len; i++)
         if (!record_unpack(&g_array_index(records, Record, i), arena, error))
-            return fail_prefix(error, "the journal in %s", client->options.cache_directory);
+            return fail_prefix(error, "the journal in %s", session->options.cache_directory);
 
     LOCK(batcher);
     batcher->journal = journal;
@@ -299,7 +299,7 @@ bool batcher_recover(Batcher *batcher, GError **error)
     }
     if (batcher->queue.length)
         g_message("replaying %u operations from the journal", batcher->queue.length);
-    if (!await_seq(batcher, batcher->last_seq, client->options.manager_timeout_us, error) ||
+    if (!await_seq(batcher, batcher->last_seq, session->options.manager_timeout_us, error) ||
         !fault_pass("replay.sent", error))
         return fail_prefix(error, "replay the journal");
     if (batcher->last_seq)

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "client/session/journal.h"
-#include "client/state.h"
+#include "client/session/session.h"
 
 /* An operation: OP(MAKE, make, &make). */
 #define OP(KIND, field, value)                                                                        \
@@ -15,7 +15,7 @@
         .field = (value)                                                                              \
     }
 
-Batcher *batcher_start(Client *client);
+Batcher *batcher_start(Session *session);
 
 /* Opens the journal and sends what it holds. Call before anything else is queued. */
 bool batcher_recover(Batcher *batcher, GError **error);

@@ -25,7 +25,7 @@ typedef struct {
 } Queued;
 
 struct Batcher {
-    Client *client;
+    Session *session;
     GMutex lock;
     GCond to_commit, to_ship, progress;
     Journal *journal;

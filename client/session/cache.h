@@ -5,8 +5,7 @@
  * recall is not honoured until every such promise has run out. */
 #pragma once
 
-#include "client/namespace/names.h"
-#include "client/state.h"
+#include "client/session/session.h"
 
 /* The usual `max_items`. */
 #define CACHE_MAX_ITEMS 200000

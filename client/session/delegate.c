@@ -227,16 +227,16 @@ static bool carry_out(const Deed *deed)
     }
 }
 
-bool delegate(Client *client, Atlas__Op *op, GBytes *body, Attr *attr)
+bool delegate(Session *session, Atlas__Op *op, GBytes *body, Attr *attr)
 {
-    if (!client->options.cache_directory || !batcher_throttle(client->batcher))
+    if (!session->options.cache_directory || !batcher_throttle(session->batcher))
         return false;
-    CACHE_LOCK(client->cache);
+    CACHE_LOCK(session->cache);
     if (!op->time_ns)
         op->time_ns = clock_wall_ns();
-    bool done =
-        cache_is_valid(client->cache) && carry_out(&(Deed){client->cache, client->batcher, op, body, attr});
-    cache_shrink(client->cache);
+    bool done = cache_is_valid(session->cache) &&
+                carry_out(&(Deed){session->cache, session->batcher, op, body, attr});
+    cache_shrink(session->cache);
     return done;
 }
 
@@ -248,43 +248,66 @@ const Atlas__Attr *result_subject(const Atlas__Result *result)
     return NULL;
 }
 
-bool delegate_or_call(Client *client, Atlas__Op *op, Attr *attr, GError **error)
+bool delegate_or_call(Session *session, Atlas__Op *op, Attr *attr, GError **error)
 {
     /* Times come from this machine's clock either way, so that they are in order among themselves. */
     if (!op->time_ns)
         op->time_ns = clock_wall_ns();
-    if (delegate(client, op, NULL, attr))
+    if (delegate(session, op, NULL, attr))
         return true;
     g_autoptr(Arena) arena = arena_new();
-    const Atlas__Result *result = batcher_call(client->batcher, op, false, arena, error);
+    const Atlas__Result *result = batcher_call(session->batcher, op, false, arena, error);
     const Atlas__Attr *subject = result ? result_subject(result) : NULL;
     *attr = subject ? attr_from_wire(subject) : (Attr){0};
     return result;
 }
 
-GBytes *delegate_sites(Client *client, uint64_t dir)
+Atlas__Make make_op_of(const NewInode *inode)
 {
-    CACHE_LOCK(client->cache);
-    const Directory *known = cache_is_valid(client->cache) ? exclusive(client->cache, dir) : NULL;
+    Atlas__Make make = ATLAS__MAKE__INIT;
+    make.dir = inode->dir;
+    make.name = bytes_of(inode->name);
+    make.mode = inode->mode;
+    make.uid = inode->uid;
+    make.gid = inode->gid;
+    make.rdev = inode->rdev;
+    make.site = inode->site;
+    make.target = bytes_of(inode->target ? inode->target : "");
+    return make;
+}
+
+bool delegate_unlink(Session *session, uint64_t dir, const char *name, bool directory, GError **error)
+{
+    Atlas__Unlink unlink = ATLAS__UNLINK__INIT;
+    unlink.dir = dir;
+    unlink.name = bytes_of(name);
+    unlink.directory = directory;
+    return delegate_or_call(session, &OP(UNLINK, unlink, &unlink), &(Attr){0}, error);
+}
+
+GBytes *delegate_sites(Session *session, uint64_t dir)
+{
+    CACHE_LOCK(session->cache);
+    const Directory *known = cache_is_valid(session->cache) ? exclusive(session->cache, dir) : NULL;
     return known ? g_bytes_ref(known->sites) : NULL;
 }
 
-bool delegate_is_private(Client *client, uint64_t ino)
+bool delegate_is_private(Session *session, uint64_t ino)
 {
-    CACHE_LOCK(client->cache);
-    return cache_is_valid(client->cache) && private_node(client->cache, ino);
+    CACHE_LOCK(session->cache);
+    return cache_is_valid(session->cache) && private_node(session->cache, ino);
 }
 
-uint64_t delegate_open(Client *client, uint64_t ino, uint64_t handle, bool write, Attr *attr)
+uint64_t delegate_open(Session *session, uint64_t ino, uint64_t handle, bool write, Attr *attr)
 {
-    CACHE_LOCK(client->cache);
-    const Node *node = write ? private_node(client->cache, ino) : cache_node(client->cache, ino);
-    if (!node || !S_ISREG(node->attr.mode) || !cache_is_valid(client->cache))
+    CACHE_LOCK(session->cache);
+    const Node *node = write ? private_node(session->cache, ino) : cache_node(session->cache, ino);
+    if (!node || !S_ISREG(node->attr.mode) || !cache_is_valid(session->cache))
         return 0;
     *attr = node->attr;
     Atlas__Open open = ATLAS__OPEN__INIT;
     open.ino = ino;
     open.handle = handle;
     open.write = write;
-    return batcher_post(client->batcher, &OP(OPEN, open, &open));
+    return batcher_post(session->batcher, &OP(OPEN, open, &open));
 }

@@ -3,8 +3,10 @@
  * inode may be blamed once, but no failure is missed. Thread-safe. */
 #pragma once
 
-#include "client/state.h"
+#include "client/types.h"
 #include "proto/ops.pb-c.h"
+
+typedef struct Failures Failures;
 
 #define MAX_FAILURES 65536
 

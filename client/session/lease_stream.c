@@ -6,7 +6,6 @@
 
 #include "base/error.h"
 #include "base/process.h"
-#include "client/file/content.h"
 #include "client/objects/site_table.h"
 #include "client/session/batcher.h"
 #include "client/session/cache.h"
@@ -22,7 +21,8 @@ typedef struct {
 } Debt;
 
 typedef struct {
-    Client *client;
+    Session *session;
+    OpenFileHooks hooks;
     uint64_t epoch;     /* the one that has been taken in full */
     uint64_t new_epoch; /* the latest one seen */
     uint64_t new_epoch_seq;
@@ -39,45 +39,44 @@ static void sleep_until(int64_t boot_us)
 
 static void take_epoch(Attendant *attendant, const Atlas__Notice *notice)
 {
-    Client *client = attendant->client;
+    Session *session = attendant->session;
     if (notice->epoch != attendant->new_epoch) {
-        sleep_until(cache_recall(client->cache, client->batcher, NULL));
-        contents_reclaim(client->contents, notice->locks_lost);
+        sleep_until(cache_recall(session->cache, session->batcher, NULL));
+        attendant->hooks.reclaim(attendant->hooks.context, notice->locks_lost);
         attendant->new_epoch = notice->epoch;
-        attendant->new_epoch_seq = batcher_last_seq(client->batcher);
+        attendant->new_epoch_seq = batcher_last_seq(session->batcher);
         attendant->seen_serial = attendant->paid_serial = 0;
         g_array_set_size(attendant->debts, 0);
     }
-    if (batcher_await(client->batcher, attendant->new_epoch_seq, COMMIT_WAIT_US))
+    if (batcher_await(session->batcher, attendant->new_epoch_seq, COMMIT_WAIT_US))
         attendant->epoch = notice->epoch;
 }
 
 static void take_recalls(Attendant *attendant, const Atlas__Notice *notice, Atlas__Renewal *renewal,
                          Arena *arena)
 {
-    Client *client = attendant->client;
+    Session *session = attendant->session;
     Debt debt = {0};
     int64_t promised_until_us = 0;
     for (size_t i = 0; i < notice->n_recalls; i++) {
         if (notice->recalls[i]->serial <= attendant->seen_serial)
             continue;
-        if (!notice->recalls[i]->dir && g_atomic_int_get(&client->closing_files) &&
-            client->options.await_closes)
-            client->options.await_closes();
-        int64_t until_us = cache_recall(client->cache, client->batcher, notice->recalls[i]);
+        if (!notice->recalls[i]->dir)
+            attendant->hooks.await_closes(attendant->hooks.context);
+        int64_t until_us = cache_recall(session->cache, session->batcher, notice->recalls[i]);
         promised_until_us = MAX(promised_until_us, until_us);
         debt.serial = MAX(debt.serial, notice->recalls[i]->serial);
     }
     if (debt.serial) {
-        debt.seq = batcher_last_seq(client->batcher);
+        debt.seq = batcher_last_seq(session->batcher);
         attendant->seen_serial = debt.serial;
         g_array_append_val(attendant->debts, debt);
-        batcher_await(client->batcher, debt.seq, 0);
+        batcher_await(session->batcher, debt.seq, 0);
         sleep_until(promised_until_us);
     }
     for (int64_t wait_us = COMMIT_WAIT_US; attendant->debts->len; wait_us = 0) {
         Debt oldest = g_array_index(attendant->debts, Debt, 0);
-        if (!batcher_await(client->batcher, oldest.seq, wait_us))
+        if (!batcher_await(session->batcher, oldest.seq, wait_us))
             break;
         attendant->paid_serial = oldest.serial;
         g_array_remove_index(attendant->debts, 0);
@@ -90,8 +89,8 @@ static void take_recalls(Attendant *attendant, const Atlas__Notice *notice, Atla
 static Atlas__Renewal *new_renewal(const Attendant *attendant, Arena *arena)
 {
     Atlas__Renewal *renewal = MESSAGE_NEW(arena, renewal);
-    renewal->session = attendant->client->session;
-    renewal->caches = attendant->client->options.cache_directory != NULL;
+    renewal->session = attendant->session->id;
+    renewal->caches = attendant->session->options.cache_directory != NULL;
     renewal->epoch = attendant->epoch;
     return renewal;
 }
@@ -100,7 +99,7 @@ static Atlas__Renewal *new_renewal(const Attendant *attendant, Arena *arena)
 static bool exchange(Attendant *attendant, RpcStream *stream, Atlas__Renewal **renewal, Arena **arena,
                      GError **error)
 {
-    Client *client = attendant->client;
+    Session *session = attendant->session;
     int64_t sent_us = clock_boot_us();
     rpc_stream_send(stream, *renewal, false);
     arena_free(*arena);
@@ -109,19 +108,19 @@ static bool exchange(Attendant *attendant, RpcStream *stream, Atlas__Renewal **r
     const Atlas__Notice *notice = rpc_stream_receive(stream, *arena, error);
     if (!notice)
         return false;
-    __atomic_store_n(&client->heard_us, clock_now_us(), __ATOMIC_RELAXED);
-    g_atomic_int_set(&client->cut_off, false);
-    site_table_update(client->site_table, notice->sites, notice->n_sites);
-    if (!notice->epoch || g_atomic_int_get(&client->stopping))
+    __atomic_store_n(&session->heard_us, clock_now_us(), __ATOMIC_RELAXED);
+    g_atomic_int_set(&session->cut_off, false);
+    site_table_update(session->site_table, notice->sites, notice->n_sites);
+    if (!notice->epoch || g_atomic_int_get(&session->stopping))
         return true;
     if (notice->epoch != attendant->epoch) {
         take_epoch(attendant, notice);
         (*renewal)->epoch = attendant->epoch;
     }
     if (notice->epoch == attendant->epoch) {
-        cache_extend(client->cache, sent_us + notice->lease_ms * MILLISECOND_US);
+        cache_extend(session->cache, sent_us + notice->lease_ms * MILLISECOND_US);
         take_recalls(attendant, notice, *renewal, *arena);
-        cache_yield_if_idle(client->cache, client->batcher);
+        cache_yield_if_idle(session->cache, session->batcher);
     }
     return true;
 }
@@ -129,12 +128,12 @@ static bool exchange(Attendant *attendant, RpcStream *stream, Atlas__Renewal **r
 /* Runs one stream until it breaks or, with `until_confirmed`, until the manager has seen the epoch taken. */
 static bool attend(Attendant *attendant, bool until_confirmed, GError **error)
 {
-    Client *client = attendant->client;
+    Session *session = attendant->session;
     g_autoptr(RpcStream) stream =
-        rpc_stream_open(client->manager, "Attend", until_confirmed ? START_TIMEOUT_US : RPC_NO_TIMEOUT);
+        rpc_stream_open(session->manager, "Attend", until_confirmed ? START_TIMEOUT_US : RPC_NO_TIMEOUT);
     g_autoptr(Arena) arena = arena_new();
     Atlas__Renewal *renewal = new_renewal(attendant, arena);
-    while (!g_atomic_int_get(&client->stopping)) {
+    while (!g_atomic_int_get(&session->stopping)) {
         bool confirms = renewal->epoch != 0;
         g_autoptr(GError) cause = NULL;
         if (!exchange(attendant, stream, &renewal, &arena, &cause))
@@ -161,10 +160,10 @@ static void *run(void *context)
     return NULL;
 }
 
-bool lease_stream_start(Client *client, GError **error)
+bool lease_stream_start(Session *session, OpenFileHooks hooks, GError **error)
 {
     Attendant *attendant = g_new(Attendant, 1);
-    *attendant = (Attendant){.client = client, .debts = g_array_new(FALSE, FALSE, sizeof(Debt))};
+    *attendant = (Attendant){session, hooks, .debts = g_array_new(FALSE, FALSE, sizeof(Debt))};
     if (!attend(attendant, true, error))
         return false;
     process_start_thread("attend", run, attendant);

@@ -1,7 +1,16 @@
 /* The lease stream: a thread that keeps the session alive, honours recalls and hears of the sites. */
 #pragma once
 
-#include "client/state.h"
+#include "client/session/session.h"
+
+/* How the stream reaches the open files, which are in a layer above it. */
+typedef struct {
+    /* Queues an Open for every hold, since the manager has begun a new epoch. */
+    void (*reclaim)(void *context, bool locks_lost);
+    /* Returns when the locks of the files that programs have closed have been dropped. */
+    void (*await_closes)(void *context);
+    void *context;
+} OpenFileHooks;
 
 /* Returns once the manager has taken the session. */
-bool lease_stream_start(Client *client, GError **error);
+bool lease_stream_start(Session *session, OpenFileHooks hooks, GError **error);

@@ -43,7 +43,7 @@ static bool is_due(const Batcher *batcher, const Queued *first, int64_t age_us, 
 static bool is_shipment_due(Batcher *batcher, int64_t *due_us)
 {
     /* A full queue stays full until it is answered, and must not send each new file by itself meanwhile. */
-    int64_t age_us = batcher->client->options.batch_us;
+    int64_t age_us = batcher->session->options.batch_us;
     return is_due(batcher,
                   batcher->shipments < MAX_SHIPMENTS ? g_queue_peek_head(&batcher->small_files) : NULL,
                   batcher_is_full(batcher) ? MIN(age_us, GATHERING_US) : age_us, due_us);
@@ -60,7 +60,7 @@ static void ship(void *item)
         const Record *record = &((Queued *)taken->pdata[i])->record;
         g_array_append_vals(parcels, &(SmallFile){record, record_unpack(record, arena, NULL)->update}, 1);
     }
-    small_file_upload_send(batcher->client, parcels);
+    small_file_upload_send(batcher->session, parcels);
     LOCK(batcher);
     for (unsigned i = 0; i < taken->len; i++) {
         Queued *queued = taken->pdata[i];
@@ -102,7 +102,7 @@ static bool gather(const Batcher *batcher, GPtrArray *batch)
          item = item->next) {
         Queued *queued = item->data;
         count += queued->counts;
-        if (count > batcher->client->options.batch_size)
+        if (count > batcher->session->options.batch_size)
             break;
         if (queued->unshipped)
             return false;
@@ -119,7 +119,7 @@ static GPtrArray *take_batch(Batcher *batcher)
     GPtrArray *batch = g_ptr_array_new();
     for (int64_t due_us = 0;; g_cond_wait_until(&batcher->to_commit, &batcher->lock, due_us)) {
         bool whole = gather(batcher, batch);
-        if (is_due(batcher, batch->len ? batch->pdata[0] : NULL, batcher->client->options.batch_us,
+        if (is_due(batcher, batch->len ? batch->pdata[0] : NULL, batcher->session->options.batch_us,
                    &due_us) ||
             (whole && batcher_is_full(batcher)))
             break;
@@ -146,7 +146,7 @@ static const Atlas__BatchReply *commit(Batcher *batcher, const Atlas__Batch *bat
     for (;; g_usleep(RESEND_US)) {
         g_autoptr(GError) cause = NULL;
         const Atlas__BatchReply *reply =
-            rpc_call(batcher->client->manager, "Commit", batch, RPC_NO_TIMEOUT, arena, &cause);
+            rpc_call(batcher->session->manager, "Commit", batch, RPC_NO_TIMEOUT, arena, &cause);
         set_trouble(batcher, cause);
         if (reply || (!rpc_unanswered(cause) && !error_move(error, &cause)))
             return reply;
@@ -165,10 +165,10 @@ static const Atlas__Result **apply_results(Batcher *batcher, const Atlas__Batch 
             continue;
         results[i] = reply->results[next++];
         if (!op->delegated) {
-            cache_apply(batcher->client->cache, batcher, op, results[i]);
+            cache_apply(batcher->session->cache, batcher, op, results[i]);
         } else if (op->kind_case != ATLAS__OP__KIND_OPEN) {
-            failures_note_op(batcher->client->failures, op);
-            cache_forget(batcher->client->cache);
+            failures_note_op(batcher->session->failures, op);
+            cache_forget(batcher->session->cache);
         }
     }
     return results;
@@ -204,8 +204,8 @@ static void note_reply(Batcher *batcher, Receipts *receipts, const Atlas__Batch 
 {
     if (reply->lost_changes) {
         g_warning("the manager's catalog lacks changes that it had acknowledged: see 'atlasctl status'");
-        failures_note(batcher->client->failures, 0, EIO);
-        cache_forget(batcher->client->cache);
+        failures_note(batcher->session->failures, 0, EIO);
+        cache_forget(batcher->session->cache);
     }
     for (unsigned i = 0; reply->lost_holds && i < receipts->closed->len; i++) {
         Atlas__Close close = ATLAS__CLOSE__INIT;
@@ -227,7 +227,7 @@ static bool send_batch(Batcher *batcher, Receipts *receipts, GPtrArray *taken)
 {
     g_autoptr(Arena) arena = arena_new();
     Atlas__Batch *batch = MESSAGE_NEW(arena, batch);
-    batch->session = batcher->client->session;
+    batch->session = batcher->session->id;
     batch->no_wait = true;
     batch->answered_seq = receipts->answered_seq;
     batch->changed_seq = receipts->changed_seq;
@@ -250,7 +250,7 @@ static bool send_batch(Batcher *batcher, Receipts *receipts, GPtrArray *taken)
     if (reply && !fault_pass("batch.answered", &refusal))
         reply = NULL;
     if (refusal)
-        cache_forget(batcher->client->cache);
+        cache_forget(batcher->session->cache);
     settle_batch(batcher, taken, apply_results(batcher, batch, reply, arena), refusal);
     return reply;
 }

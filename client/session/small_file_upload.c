@@ -21,22 +21,22 @@
 #define RETRY_US SECOND_US
 
 typedef struct {
-    Client *client;
+    Session *session;
     uint32_t site;
     Atlas__Bundle *bundle;
     GError *error;
     SmallFile **parcels;
 } Load;
 
-static Load *load_for(Client *client, GArray *loads, uint32_t site, Arena *arena)
+static Load *load_for(Session *session, GArray *loads, uint32_t site, Arena *arena)
 {
     for (unsigned i = loads->len; i > 0; i--) {
         Load *last = &g_array_index(loads, Load, i - 1);
         if (last->site == site)
             return last;
     }
-    g_array_append_vals(loads, &(Load){.client = client, .site = site, .bundle = MESSAGE_NEW(arena, bundle)},
-                        1);
+    g_array_append_vals(loads,
+                        &(Load){.session = session, .site = site, .bundle = MESSAGE_NEW(arena, bundle)}, 1);
     return &g_array_index(loads, Load, loads->len - 1);
 }
 
@@ -58,18 +58,18 @@ static void store(void *item)
     Load *load = item;
     g_autoptr(Arena) arena = arena_new();
     HttpCall call = {.route = ROUTE_STORE, .request = load->bundle, .stall_us = STALL_US};
-    if (!site_table_post_message(load->client->site_table, load->site, call, false, &atlas__empty__descriptor,
-                                 arena, &load->error))
+    if (!site_table_post_message(load->session->site_table, load->site, call, false,
+                                 &atlas__empty__descriptor, arena, &load->error))
         return;
     for (size_t i = 0; i < load->bundle->n_parcels; i++) {
         Atlas__Update *update = load->parcels[i]->update;
         update->placed->site = load->site;
-        cache_set_replica(load->client->cache, update->ino, update->placed);
+        cache_set_replica(load->session->cache, update->ino, update->placed);
     }
 }
 
 /* Tries each site that the parcels may go to. Fails, with the last refusal, if any is left without one. */
-static bool deliver(Client *client, GArray *parcels, GError **error)
+static bool deliver(Session *session, GArray *parcels, GError **error)
 {
     g_autoptr(GArray) avoid = g_array_new(FALSE, FALSE, sizeof(uint32_t));
     g_autoptr(GError) refusal = g_error_new(ATLAS_ERROR, EIO, "no site that it may go to is up and has room");
@@ -81,10 +81,10 @@ static bool deliver(Client *client, GArray *parcels, GError **error)
             SmallFile *parcel = &g_array_index(parcels, SmallFile, i);
             if (parcel->update->placed->site)
                 continue;
-            uint32_t site = site_table_choose(client->site_table, parcel->record->sites, avoid,
+            uint32_t site = site_table_choose(session->site_table, parcel->record->sites, avoid,
                                               MAX(parcel->update->size, 1));
             if (site)
-                add_parcel(load_for(client, loads, site, arena), parcel, arena);
+                add_parcel(load_for(session, loads, site, arena), parcel, arena);
             stranded |= !site;
         }
         if (!loads->len)
@@ -101,17 +101,17 @@ static bool deliver(Client *client, GArray *parcels, GError **error)
     }
 }
 
-static char *unsent_directory(const Client *client)
+static char *unsent_directory(const Session *session)
 {
-    return g_build_filename(client->options.cache_directory, "unsent", NULL);
+    return g_build_filename(session->options.cache_directory, "unsent", NULL);
 }
 
-static bool set_aside(Client *client, GArray *parcels, const GError *cause)
+static bool set_aside(Session *session, GArray *parcels, const GError *cause)
 {
-    g_autofree char *directory = unsent_directory(client);
+    g_autofree char *directory = unsent_directory(session);
     g_autoptr(Arena) arena = arena_new();
     /* If the manager cannot be reached either, it is this machine that is cut off, and waiting is better. */
-    if (!rpc_call(client->manager, "Status", MESSAGE_NEW(arena, empty), PROBE_TIMEOUT_US, arena, NULL))
+    if (!rpc_call(session->manager, "Status", MESSAGE_NEW(arena, empty), PROBE_TIMEOUT_US, arena, NULL))
         return false;
     unsigned count = 0;
     for (unsigned i = 0; i < parcels->len; i++) {
@@ -121,24 +121,24 @@ static bool set_aside(Client *client, GArray *parcels, const GError *cause)
         g_autofree char *path = g_strdup_printf("%s/%" PRIx64, directory, parcel->update->placed->object);
         if (!record_save(parcel->record, path, NULL))
             return false;
-        failures_note(client->failures, parcel->update->ino, error_is(cause, ENOSPC) ? ENOSPC : EIO);
+        failures_note(session->failures, parcel->update->ino, error_is(cause, ENOSPC) ? ENOSPC : EIO);
         count++;
     }
-    batcher_report(client->batcher, "%u closed %s on %s in %s until a site takes the bytes: %s", count,
+    batcher_report(session->batcher, "%u closed %s on %s in %s until a site takes the bytes: %s", count,
                    count == 1 ? "file waits" : "files wait", g_get_host_name(), directory, cause->message);
     return true;
 }
 
-void small_file_upload_send(Client *client, GArray *parcels)
+void small_file_upload_send(Session *session, GArray *parcels)
 {
     for (;; g_usleep(RETRY_US)) {
         g_autoptr(GError) cause = NULL;
-        if (!parcels->len || deliver(client, parcels, &cause) || set_aside(client, parcels, cause))
+        if (!parcels->len || deliver(session, parcels, &cause) || set_aside(session, parcels, cause))
             return;
     }
 }
 
-static void retry(Client *client, const char *path)
+static void retry(Session *session, const char *path)
 {
     g_autoptr(Arena) arena = arena_new();
     g_auto(Record) record = {0};
@@ -151,8 +151,8 @@ static void retry(Client *client, const char *path)
     /* The supply is queued behind the update that it completes. */
     Atlas__Supply supply = ATLAS__SUPPLY__INIT;
     supply.placed = op->update->placed;
-    if (deliver(client, parcels, NULL) &&
-        batcher_call(client->batcher, &OP(SUPPLY, supply, &supply), true, arena, NULL))
+    if (deliver(session, parcels, NULL) &&
+        batcher_call(session->batcher, &OP(SUPPLY, supply, &supply), true, arena, NULL))
         g_unlink(path);
 }
 
@@ -169,14 +169,14 @@ static void *run_retries(void *context)
     return NULL;
 }
 
-void small_file_upload_start_retrying(Client *client)
+void small_file_upload_start_retrying(Session *session)
 {
-    process_start_thread("unsent", run_retries, client);
+    process_start_thread("unsent", run_retries, session);
 }
 
-bool small_file_upload_is_waiting(const Client *client)
+bool small_file_upload_is_waiting(const Session *session)
 {
-    g_autofree char *directory = unsent_directory(client);
+    g_autofree char *directory = unsent_directory(session);
     g_autoptr(GDir) listing = g_dir_open(directory, 0, NULL);
     return listing && g_dir_read_name(listing);
 }

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "client/session/journal.h"
-#include "client/state.h"
+#include "client/session/session.h"
 
 typedef struct {
     const Record *record;
@@ -15,9 +15,9 @@ typedef struct {
 
 /* Stores each of an array of SmallFile, and fills in its update's site and tag. Waits while this machine can
  * reach neither the sites nor the manager. */
-void small_file_upload_send(Client *client, GArray *parcels);
+void small_file_upload_send(Session *session, GArray *parcels);
 
 /* Starts the thread that offers waiting files to the sites again. */
-void small_file_upload_start_retrying(Client *client);
+void small_file_upload_start_retrying(Session *session);
 
-bool small_file_upload_is_waiting(const Client *client);
+bool small_file_upload_is_waiting(const Session *session);

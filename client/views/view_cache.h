@@ -1,8 +1,10 @@
 /* Finished views, kept for a while so that looking one up again, opening it and reading it cost one query. */
 #pragma once
 
-#include "client/state.h"
+#include "client/session/session.h"
 #include "client/views/views.h"
+
+typedef struct ViewCache ViewCache;
 
 ViewCache *view_cache_new(void);
 

@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "client/file/files.h"
+#include "client/namespace/places.h"
 #include "client/objects/site_table.h"
 #include "client/raster/plans.h"
 #include "client/raster/window.h"
@@ -25,7 +26,17 @@ bool views_could_be(const char *name)
 
 const char *views_site_name(Client *client, uint32_t site)
 {
-    return site_table_name(client->site_table, site);
+    return site_table_name(client->session->site_table, site);
+}
+
+GArray *view_result_places(const ViewResult *view)
+{
+    GArray *stretches = g_array_new(FALSE, FALSE, sizeof(Stretch));
+    for (unsigned i = 0; view->marks && i + 1 < view->marks->len; i++) {
+        const ViewMark *mark = &g_array_index(view->marks, ViewMark, i);
+        g_array_append_vals(stretches, &(Stretch){i ? mark->offset : 0, {mark->site}}, 1);
+    }
+    return stretches;
 }
 
 bool views_exists(Client *client, uint64_t dir, const char *name)
@@ -48,27 +59,18 @@ Atlas__ViewPlan *views_describe(Client *client, uint64_t dir, const char *name, 
     return plan;
 }
 
-SiteCost *views_cost_of(GArray *costs, uint32_t site)
-{
-    for (unsigned i = 0; i < costs->len; i++)
-        if (g_array_index(costs, SiteCost, i).site == site)
-            return &g_array_index(costs, SiteCost, i);
-    g_array_append_vals(costs, &(SiteCost){.site = site}, 1);
-    return &g_array_index(costs, SiteCost, costs->len - 1);
-}
-
 static void cost_step(const ViewStep *step, ViewRound *round, GArray *costs)
 {
     const Atlas__ViewFile *file = step->source->file;
     if (!step->chunk_count || !view_step_is_in_reach(step)) {
-        SiteCost *cost = views_cost_of(costs, file->site);
+        SiteCost *cost = plans_cost_of(costs, file->site);
         uint64_t bytes = MIN(step->end, MAX(file->source->size, step->start)) - step->start;
         *cost = (SiteCost){file->site, cost->chunks, cost->scans + 1, cost->bytes + bytes,
                            cost->bytes_read + bytes};
         return;
     }
     for (size_t i = 0; i < step->chunk_count; i++) {
-        SiteCost *cost = views_cost_of(costs, step->chunks[i]->site);
+        SiteCost *cost = plans_cost_of(costs, step->chunks[i]->site);
         cost->chunks++;
         cost->bytes += step->chunks[i]->size;
     }

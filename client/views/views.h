@@ -6,7 +6,7 @@
 #pragma once
 
 #include "client/namespace/names.h"
-#include "dcm/view/steps.h"
+#include "client/raster/plans.h"
 
 /* A view that has been looked up. It is counted, and changes only by being written. */
 typedef struct {
@@ -20,12 +20,6 @@ typedef struct {
     uint64_t steps; /* the same for the same steps */
 } ViewResult;
 
-typedef struct {
-    uint32_t uid;
-    const uint32_t *gids;
-    size_t gid_count;
-} Caller;
-
 /* Whether a name that does not exist could be a view. */
 bool views_could_be(const char *name);
 
@@ -35,17 +29,6 @@ ViewResult *views_open(Client *client, uint64_t dir, const char *name, const Cal
 
 /* Whether the name is that of a view. */
 bool views_exists(Client *client, uint64_t dir, const char *name);
-
-/* What a view asks of one site. */
-typedef struct {
-    uint32_t site;
-    uint64_t chunks, scans;
-    uint64_t bytes;      /* of those */
-    uint64_t bytes_read; /* once the stripes that cannot match are left out */
-} SiteCost;
-
-/* The element of an array of them that is for `site`, added if need be. */
-SiteCost *views_cost_of(GArray *costs, uint32_t site);
 
 /* The plan of a view, in `arena`. Adds to `costs`. Sites read the directories of their chunks, and no rows.
  */
@@ -68,10 +51,6 @@ ViewResult *views_find(Client *client, uint64_t id);
 /* Returns fewer than `size` bytes only at the end. A window fails with ESTALE if its scene has changed. */
 ssize_t view_result_read(const ViewResult *spool, void *buffer, size_t size, uint64_t offset, GError **error);
 
-/* Is given a descriptor that has the range at the same offset, or else -1 and the bytes, which end early only
- * with the view. */
-typedef void (*Borrower)(int fd, const void *data, size_t size, void *context);
-
 /* For reading without a copy. */
 bool view_result_lend(const ViewResult *spool, uint64_t offset, size_t size, Borrower borrow, void *context,
                       GError **error);
@@ -81,6 +60,9 @@ int view_result_open_whole(const ViewResult *spool, GError **error);
 
 /* Its attributes, with the size of what has been written to it. */
 Attr view_result_attr(const ViewResult *spool);
+
+/* As places_of_file(): where most of its rows were read. It has no stretches if that is not known. */
+GArray *view_result_places(const ViewResult *view);
 
 void view_result_unref(ViewResult *spool);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(ViewResult, view_result_unref)

@@ -1,6 +1,6 @@
 #include "gateway/console/routes.h"
 
-#include "client/state.h"
+#include "client/session/session.h"
 
 enum {
     /* Of jobs, and of transfers. Those under way come first. */
@@ -97,9 +97,11 @@ static void add_jobs(const Visitor *visitor, const Atlas__JobList *list, bool un
 json_t *console_activity(const Visitor *visitor, Arena *arena, GError **error)
 {
     const Atlas__Empty *empty = MESSAGE_NEW(arena, empty);
-    const Atlas__JobList *job_list = client_read_briefly(visitor->client, "ListJobs", empty, arena, error);
+    const Atlas__JobList *job_list =
+        session_read_briefly(visitor->client->session, "ListJobs", empty, arena, error);
     const Atlas__TransferList *transfer_list =
-        job_list ? client_read_briefly(visitor->client, "ListTransfers", empty, arena, error) : NULL;
+        job_list ? session_read_briefly(visitor->client->session, "ListTransfers", empty, arena, error)
+                 : NULL;
     if (!transfer_list)
         return NULL;
     json_t *jobs = json_array();

@@ -1,7 +1,7 @@
 #include "gateway/console/routes.h"
 
 #include "base/error.h"
-#include "client/state.h"
+#include "client/session/session.h"
 #include "geo/geohash.h"
 #include "geo/number.h"
 #include "proto/segment.h"
@@ -62,7 +62,7 @@ json_t *console_cells(Exchange *exchange, const Item *item, Arena *arena, GError
     request.n_gids = visitor->user->gid_count;
     request.box = bbox ? box_to_wire(box, arena) : NULL;
     request.most = (uint32_t)limit;
-    const Atlas__CellMap *map = client_read(visitor->client, "MapCells", &request, arena, error);
+    const Atlas__CellMap *map = session_read(visitor->client->session, "MapCells", &request, arena, error);
     if (!map)
         return NULL;
     json_t *totals = json_array();

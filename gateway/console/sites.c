@@ -1,6 +1,6 @@
 #include "gateway/console/routes.h"
 
-#include "client/state.h"
+#include "client/session/session.h"
 #include "proto/resources.h"
 
 static json_t *site_json(const Atlas__SiteStatus *site)
@@ -21,7 +21,7 @@ static json_t *site_json(const Atlas__SiteStatus *site)
 json_t *console_sites(const Visitor *visitor, Arena *arena, GError **error)
 {
     const Atlas__FederationStatus *status =
-        client_read_briefly(visitor->client, "Status", MESSAGE_NEW(arena, empty), arena, error);
+        session_read_briefly(visitor->client->session, "Status", MESSAGE_NEW(arena, empty), arena, error);
     if (!status)
         return NULL;
     json_t *sites = json_array();

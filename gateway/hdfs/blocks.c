@@ -104,7 +104,7 @@ Hadoop__LocatedBlocks *blocks_locate(const Call *call, const Item *item, uint64_
         return NULL;
     }
     g_autoptr(GArray) stretches =
-        item->view ? places_of_view(item->view)
+        item->view ? view_result_places(item->view)
                    : places_of_file(call->visitor->client, &item->attr, item->listed, error);
     if (!stretches)
         return NULL;
