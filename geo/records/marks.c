@@ -79,6 +79,45 @@ const Marker *marks_choices(void)
     static const Marker CHOICES[] = {mark_with_avx2, mark_with_sse2, mark_portably, NULL};
     return __builtin_cpu_supports("avx2") ? CHOICES : CHOICES + 1;
 }
+#elif defined(__aarch64__) && G_BYTE_ORDER == G_LITTLE_ENDIAN
+#include <arm_neon.h>
+
+/* Makes one bit of each byte, which is all ones or all zeros. NEON has no instruction for that, so each byte
+ * keeps only the bit of its place among eight, and three rounds of adding neighbours join the eight. */
+static inline uint64_t neon_bits(uint8x16_t a, uint8x16_t b, uint8x16_t c, uint8x16_t d)
+{
+    uint8x16_t places = vreinterpretq_u8_u64(vdupq_n_u64(UINT64_C(0x8040201008040201)));
+    uint8x16_t fours = vpaddq_u8(vpaddq_u8(vandq_u8(a, places), vandq_u8(b, places)),
+                                 vpaddq_u8(vandq_u8(c, places), vandq_u8(d, places)));
+    return vgetq_lane_u64(vreinterpretq_u64_u8(vpaddq_u8(fours, fours)), 0);
+}
+
+static inline uint64_t neon_equal(uint8x16x4_t bytes, char c)
+{
+    uint8x16_t wanted = vdupq_n_u8((uint8_t)c);
+    return neon_bits(vceqq_u8(bytes.val[0], wanted), vceqq_u8(bytes.val[1], wanted),
+                     vceqq_u8(bytes.val[2], wanted), vceqq_u8(bytes.val[3], wanted));
+}
+
+static inline uint64_t neon_tops(uint8x16x4_t bytes)
+{
+    uint8x16_t top = vdupq_n_u8(0x80);
+    return neon_bits(vtstq_u8(bytes.val[0], top), vtstq_u8(bytes.val[1], top), vtstq_u8(bytes.val[2], top),
+                     vtstq_u8(bytes.val[3], top));
+}
+
+static void mark_with_neon(const char *text, char delimiter, Marks *marks)
+{
+    uint8x16x4_t bytes = vld1q_u8_x4((const uint8_t *)text);
+    *marks = (Marks){neon_equal(bytes, delimiter), neon_equal(bytes, '"'), neon_equal(bytes, '\n'),
+                     neon_equal(bytes, '\r'), neon_tops(bytes)};
+}
+
+const Marker *marks_choices(void)
+{
+    static const Marker CHOICES[] = {mark_with_neon, mark_portably, NULL};
+    return CHOICES;
+}
 #else
 const Marker *marks_choices(void)
 {

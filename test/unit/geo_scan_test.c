@@ -9,12 +9,21 @@ static void test_every_instruction_set_marks_the_same_bytes(void **state G_GNUC_
 {
     const char bytes[] = ",;\"\r\n\ta0\x80\xff\xac\x8a";
     g_autoptr(GRand) random = g_rand_new_with_seed(1);
-    for (int round = 0; round < 2000; round++) {
-        char text[MARKS_BYTES];
-        char delimiter = CSV_DELIMITERS[(size_t)round % strlen(CSV_DELIMITERS)];
+#if defined(__x86_64__) || defined(__AARCH64EL__)
+    assert_non_null(marks_choices()[1]);
+#endif
+    for (size_t round = 0; round < 4000; round++) {
+        /* At every alignment, and ending where its allocation does. */
+        g_autofree char *buffer = g_malloc(round % 33 + MARKS_BYTES);
+        char *text = buffer + round % 33;
+        /* Every other round has any bytes and any delimiter, since char is signed on x86 but not on ARM. */
+        bool any = round % 2;
+        char delimiter =
+            (char)(any ? (int)(round / 2 % 256) : CSV_DELIMITERS[round / 2 % strlen(CSV_DELIMITERS)]);
         Marks expected = {0};
         for (unsigned i = 0; i < MARKS_BYTES; i++) {
-            char c = text[i] = bytes[g_rand_int(random) % sizeof bytes];
+            char c = text[i] =
+                (char)(any ? g_rand_int_range(random, 0, 256) : bytes[g_rand_int(random) % sizeof bytes]);
             expected.delimiters |= (uint64_t)(c == delimiter) << i;
             expected.quotes |= (uint64_t)(c == '"') << i;
             expected.feeds |= (uint64_t)(c == '\n') << i;
