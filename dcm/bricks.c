@@ -1,6 +1,7 @@
 #include "dcm/bricks.h"
 
 #include "base/error.h"
+#include "base/portability.h"
 
 #include <fcntl.h>
 
@@ -13,7 +14,7 @@
 #define MAX_ADVISED_BYTES (256 * MIB)
 
 typedef struct {
-    char magic[8];
+    char magic[8] NONSTRING;
     uint32_t format, first, count, zero;
 } RunHeader;
 

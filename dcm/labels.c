@@ -15,6 +15,7 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/portability.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
@@ -29,7 +30,7 @@
 _Static_assert(G_BYTE_ORDER == G_LITTLE_ENDIAN, "the log's structs are written as they lie in memory");
 
 typedef struct __attribute__((packed)) {
-    char magic[8];
+    char magic[8] NONSTRING;
     uint32_t format;
 } LogHeader;
 

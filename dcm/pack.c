@@ -17,6 +17,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/portability.h"
 #include "dcm/checksum.h"
 
 #include <xxhash.h>
@@ -29,7 +30,7 @@
 _Static_assert(G_BYTE_ORDER == G_LITTLE_ENDIAN, "a pack's structs are written as they lie in memory");
 
 typedef struct {
-    char magic[8];
+    char magic[8] NONSTRING;
     uint32_t format, zero;
 } Header;
 

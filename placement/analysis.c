@@ -5,6 +5,8 @@
  * slowest to do that: those slower are in, and the remaining places go to whoever can do most. */
 #include "placement/analysis.h"
 
+#include "base/portability.h"
+
 #include <glib.h>
 #include <math.h>
 
@@ -119,8 +121,7 @@ double analysis_plan(const Analysis *analysis, Portion *portions)
     for (size_t i = 0; i < analysis->count; i++)
         if (analysis->offers[i].held_bytes > 0 && analysis->offers[i].compute_rate > 0)
             holders[search.holder_count++] = i;
-    g_qsort_with_data(holders, (int)search.holder_count, sizeof(size_t), slowest_first,
-                      (void *)analysis->offers);
+    sort_stably(holders, search.holder_count, sizeof(size_t), slowest_first, (void *)analysis->offers);
     double seconds = shares_soonest(is_enough, &search);
     if (isfinite(seconds))
         is_enough(seconds, &search);

@@ -2,7 +2,6 @@
 
 #include "base/clock.h"
 
-#include <grpc/grpc_security.h>
 #include <string.h>
 
 /* Longer than a manager keeps a renewal of leases waiting. */

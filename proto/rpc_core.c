@@ -3,7 +3,6 @@
 #include "base/error.h"
 
 #include <grpc/byte_buffer_reader.h>
-#include <grpc/support/log.h>
 #include <grpc/support/time.h>
 
 #define OPTION(name, number)                                                       \
@@ -32,16 +31,15 @@ static const grpc_arg options[] = {
     OPTION(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0),
 };
 
-/* gRPC's complaints, such as a failed handshake, also reach the caller as errors. */
-static void discard_log(gpr_log_func_args *entry)
+/* What gRPC would log, such as a failed handshake, also reaches the caller as an error. Only the environment
+ * silences every release of it, and that is safe to change only before there are threads. */
+__attribute__((constructor)) static void silence_grpc(void)
 {
-    (void)entry;
+    g_setenv("GRPC_VERBOSITY", "NONE", FALSE);
 }
 
 static void *start(void *unused)
 {
-    if (!g_getenv("GRPC_VERBOSITY"))
-        gpr_set_log_function(discard_log);
     grpc_init();
     return unused;
 }

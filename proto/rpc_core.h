@@ -4,6 +4,11 @@
 #include "proto/rpc.h"
 
 #include <grpc/grpc.h>
+#include <grpc/grpc_security.h>
+/* Newer releases of gRPC have moved part of grpc_security.h here. */
+#if __has_include(<grpc/credentials.h>)
+#include <grpc/credentials.h>
+#endif
 
 #define RPC_ERRNO_KEY "atlas-errno"
 /* A header of every reply: "EPOCH HOST:PORT,HOST:PORT". */

@@ -14,7 +14,6 @@
 #include "base/metrics.h"
 #include "base/process.h"
 
-#include <grpc/grpc_security.h>
 #include <grpc/support/alloc.h>
 #include <grpc/support/time.h>
 #include <string.h>

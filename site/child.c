@@ -11,7 +11,7 @@
 #include <poll.h>
 #include <signal.h>
 #include <sys/mman.h>
-#include <sys/pidfd.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 
 #define PIPE_BYTES MIB
@@ -107,7 +107,7 @@ static bool spawn(Child *child, GError **error)
                                           NULL, input, child->output, child->errors, &child->head,
                                           &(int){CHILD_HEAD_FD}, 1, &child->pid, NULL, NULL, NULL, error))
         return false;
-    child->process = pidfd_open(child->pid, 0);
+    child->process = (int)syscall(SYS_pidfd_open, child->pid, 0);
     return child->process >= 0 || fail_errno(error, "watch atlas-task");
 }
 

@@ -1,6 +1,7 @@
 #include "client/objects/extents_parts.h"
 
 #include "base/error.h"
+#include "base/portability.h"
 #include "client/objects/site_table.h"
 
 static void clear_part(void *data)
@@ -138,7 +139,7 @@ static bool open_part(Extents *extents, Part *part, bool direct_only, GError **e
         return fail(error, EIO, "no site has a good copy of it yet: see 'atlasctl status'");
     if (part->count == 1)
         return try_choice(extents, part, 0, direct_only, error);
-    g_qsort_with_data(part->choices, (int)part->count, sizeof(Choice), compare_choices, extents->site_table);
+    sort_stably(part->choices, part->count, sizeof(Choice), compare_choices, extents->site_table);
     for (size_t i = 0; i < part->count; i++)
         if (!part->choices[i].failed && site_table_is_answering(extents->site_table, part->choices[i].site) &&
             try_choice(extents, part, i, true, NULL))

@@ -18,6 +18,7 @@
 
 #include "base/error.h"
 #include "base/io.h"
+#include "base/portability.h"
 
 #include <fcntl.h>
 #include <glib/gstdio.h>
@@ -32,7 +33,7 @@
 _Static_assert(G_BYTE_ORDER == G_LITTLE_ENDIAN, "the journal's structs are written as they lie in memory");
 
 typedef struct __attribute__((packed)) {
-    char magic[8];
+    char magic[8] NONSTRING;
     uint32_t format;
 } FileHeader;
 

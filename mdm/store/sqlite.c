@@ -21,6 +21,10 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#ifndef FUSE_SUPER_MAGIC /* before Linux 5.17 */
+#define FUSE_SUPER_MAGIC 0x65735546
+#endif
+
 #define APPLICATION_ID 0x41544c53 /* "ATLS" */
 #define BUSY_TIMEOUT_MS 10000
 #define RESTART_TIMEOUT_MS 200
