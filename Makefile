@@ -8,6 +8,9 @@ PREFIX ?= /usr/local
 CFLAGS ?= -O2 -g
 PYTHON ?= /usr/bin/python3
 JOBS ?= $(shell nproc)
+PKG_CONFIG ?= pkg-config
+# Newer releases of protobuf-c are only a plugin of protoc.
+PROTOC ?= $(if $(shell command -v protoc-c),protoc-c,protoc)
 
 ifeq ($(SANITIZE),thread)
 BUILD := build/thread
@@ -23,14 +26,18 @@ else
 BUILD := build
 endif
 
-PACKAGES := glib-2.0 fuse3 libprotobuf-c sqlite3 libcurl libmicrohttpd gnutls libcrypto jansson libxxhash libzstd \
-	zlib geos netcdf libarchive libisal proj libtiff-4 gdal libpq
+# Column N of the table of libraries.
+library_names = $(shell awk '/^[a-z]/ {print $$$(1)}' scripts/libraries.txt)
+PACKAGES := $(call library_names,1)
+# pkg-config is slow, so each of these asks it on first use and keeps the answer. gRPC's C interface needs no flags.
+PACKAGE_CFLAGS = $(eval PACKAGE_CFLAGS := $$(shell $(PKG_CONFIG) --cflags $(filter-out grpc,$(PACKAGES))))$(PACKAGE_CFLAGS)
+PACKAGE_LIBS = $(eval PACKAGE_LIBS := $$(shell $(PKG_CONFIG) --libs $(PACKAGES)))$(PACKAGE_LIBS)
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wstrict-prototypes -Wmissing-prototypes \
 	$(if $(WERROR),-Werror)
 COMPILE_FLAGS = -std=c11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
 	-DATLAS_VERSION='"$(VERSION)"' -I. -isystem $(BUILD)/gen $(CPPFLAGS) \
-	$(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(PACKAGES)))
-LIBS = -Wl,--as-needed $(shell pkg-config --libs $(PACKAGES) grpc) -lm -pthread
+	$(patsubst -I%,-isystem %,$(PACKAGE_CFLAGS))
+LIBS = -Wl,--as-needed $(PACKAGE_LIBS) -lm -pthread
 
 PROTOS := $(wildcard proto/*.proto)
 GENERATED := $(PROTOS:%.proto=$(BUILD)/gen/%.pb-c.c)
@@ -115,6 +122,9 @@ $(BUILD)/obj/%.o: %.c | $(GENERATED)
 	@echo "  CC  $<"
 	@$(CC) $(COMPILE_FLAGS) $(WARNINGS) $(CFLAGS) -MD -MP -c -o $@ $<
 
+# cmocka 2 deprecates assertions whose replacements Debian 12's cmocka lacks.
+$(BUILD)/obj/test/%.o: WARNINGS += -Wno-deprecated-declarations
+
 $(BUILD)/obj/gateway/console/assets.o: $(wildcard gateway/console/page/*)
 
 $(BUILD)/gen/%.o: $(BUILD)/gen/%.c | $(GENERATED)
@@ -123,7 +133,7 @@ $(BUILD)/gen/%.o: $(BUILD)/gen/%.c | $(GENERATED)
 $(BUILD)/gen/proto/%.pb-c.c: proto/%.proto $(PROTOS)
 	@mkdir -p $(@D)
 	@echo "  PB  $<"
-	@protoc-c -Iproto --c_out=$(@D) $<
+	@$(PROTOC) -Iproto --c_out=$(@D) $<
 
 clean:
 	rm -rf build

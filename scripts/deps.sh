@@ -1,19 +1,22 @@
 #!/bin/sh
-# Installs the Debian 12 packages that the named groups need and this machine lacks.
+# Installs the Debian 12 packages that the named groups need and this machine lacks. On a system without apt it
+# installs nothing: it names what is missing, and fails if that would stop the build.
 set -eu
 
+LIBRARIES=$(dirname "$0")/libraries.txt
+
 usage() {
-    echo "usage: $0 build|demo|test|lint|bench|interop|nfs|fuzz|deb|install..." >&2
+    echo "usage: $0 build|demo|test|lint|bench|interop|nfs|fuzz|arm64|deb|install..." >&2
     exit 2
 }
 
 packages_of() {
     case $1 in
     build)
-        echo build-essential pkg-config fuse3 libfuse3-dev libgrpc-dev libprotobuf-c-dev protobuf-c-compiler \
-            libsqlite3-dev libcurl4-openssl-dev libglib2.0-dev libmicrohttpd-dev libgnutls28-dev libssl-dev \
-            libjansson-dev libxxhash-dev libzstd-dev zlib1g-dev libgeos-dev libnetcdf-dev libarchive-dev \
-            libgdal-dev libproj-dev libtiff-dev libisal-dev libpq-dev
+        echo build-essential pkg-config fuse3 protobuf-c-compiler
+        while read -r module package _; do
+            case $module in [a-z]*) echo "$package" ;; esac
+        done <"$LIBRARIES"
         ;;
     demo) echo python3 ;;
     test)
@@ -31,6 +34,7 @@ packages_of() {
     interop) echo default-jdk-headless maven python3-venv ca-certificates gdal-bin ;;
     nfs) echo qemu-system-x86 cpio kmod ;;
     fuzz) echo clang libclang-rt-14-dev llvm-14 libcmocka-dev ;;
+    arm64) echo gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user ;;
     deb) echo debhelper dpkg-dev lintian libpq-dev ;;
     install) echo debootstrap debian-archive-keyring e2fsprogs git iproute2 python3 qemu-system-x86 ;;
     *) usage ;;
@@ -65,14 +69,51 @@ disable_services_of() {
     done
 }
 
+has() {
+    command -v "$1" >/dev/null
+}
+
+# Prints a line for each program or library that the build needs and does not find.
+missing_for_build() {
+    compiler=${CC:-cc}
+    pkg_config=${PKG_CONFIG:-pkg-config}
+    has "${compiler%% *}" || echo "  a C compiler, such as GCC (Debian: build-essential)"
+    has "$pkg_config" || echo "  pkg-config or pkgconf, without which no library is found (Debian: pkg-config)"
+    [ -n "${PROTOC:-}" ] || has protoc-c || { has protoc && has protoc-gen-c; } ||
+        echo "  protoc-c, or protoc with protoc-gen-c (Debian: protobuf-c-compiler)"
+    while read -r module package _ library; do
+        case $module in
+        [a-z]*)
+            "$pkg_config" --exists "$module" 2>/dev/null ||
+                echo "  $library, with its headers (pkg-config: $module; Debian: $package)"
+            ;;
+        esac
+    done <"$LIBRARIES"
+}
+
+advise() {
+    if [ "$1" != build ]; then
+        echo "$0: assuming that this system has its own form of Debian's $(packages_of "$1")" >&2
+        return
+    fi
+    has fusermount3 || echo "$0: only root can mount until fusermount3 is installed (Debian: fuse3)" >&2
+    missing=$(missing_for_build)
+    if [ -n "$missing" ]; then
+        printf '%s\n' "$0: this system has no apt. Install these with its own package manager:" "$missing" >&2
+        exit 1
+    fi
+}
+
 [ $# -gt 0 ] || usage
 wanted=
 for group; do
     wanted="$wanted $(packages_of "$group")"
 done
 
-if ! command -v dpkg-query >/dev/null; then
-    echo "$0: not a Debian system; assuming that the equivalents of these are installed:$wanted" >&2
+if ! has dpkg-query || ! has apt-get; then
+    for group; do
+        advise "$group"
+    done
     exit 0
 fi
 
@@ -90,7 +131,7 @@ for package in $wanted; do
 done
 [ $# -gt 0 ] || exit 0
 
-if [ "$(id -u)" -ne 0 ] && ! command -v sudo >/dev/null; then
+if [ "$(id -u)" -ne 0 ] && ! has sudo; then
     echo "$0: packages are missing; as root, run: apt-get install $*" >&2
     exit 1
 fi

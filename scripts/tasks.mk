@@ -16,6 +16,8 @@ NFS_GUEST := build/nfs
 # The build runs in a second make, because the first may have started before pkg-config was installed.
 SUBMAKE_FLAGS = --no-print-directory -j$(JOBS)
 WITH_PROGRAMS = ATLAS_BIN='$(abspath $(BUILD)/bin)'
+# The programs, and what to run each under.
+run_unit_tests = for program in $(1); do echo "$$program"; $(2) "$$program" || exit; done
 
 .PHONY: chaos deps fixture test-nfs test-postgres
 
@@ -30,7 +32,7 @@ demo:
 test:
 	@scripts/deps.sh build test
 	@$(MAKE) $(SUBMAKE_FLAGS) programs fault-programs unit-tests
-	@for program in $(UNIT_TESTS); do echo "$$program"; "$$program" || exit; done
+	@$(call run_unit_tests,$(UNIT_TESTS))
 	$(WITH_PROGRAMS) $(PYTHON) -m pytest -n $(TEST_WORKERS) --dist loadgroup $(TESTS)
 
 check: test
@@ -87,4 +89,5 @@ $(RUFF):
 	@scripts/deps.sh lint
 	$(PYTHON) -m venv build/ruff-$(RUFF_VERSION)
 	$(@D)/pip install --quiet --disable-pip-version-check ruff==$(RUFF_VERSION)
-include scripts/fuzz.mk scripts/interop.mk
+
+include scripts/fuzz.mk scripts/interop.mk scripts/platforms.mk
