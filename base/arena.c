@@ -45,7 +45,7 @@ static void *add_block(Arena *arena, size_t size)
     return block->data;
 }
 
-static void *carve(Arena *arena, size_t size)
+static void *allocate(Arena *arena, size_t size)
 {
     size = (size / _Alignof(max_align_t) + 1) * _Alignof(max_align_t);
     if (size > arena->left) {
@@ -63,12 +63,12 @@ static void *carve(Arena *arena, size_t size)
 
 void *arena_alloc(Arena *arena, size_t size)
 {
-    return memset(carve(arena, size), 0, size);
+    return memset(allocate(arena, size), 0, size);
 }
 
 void *arena_copy(Arena *arena, const void *data, size_t size)
 {
-    char *copy = carve(arena, size + 1);
+    char *copy = allocate(arena, size + 1);
     if (size)
         memcpy(copy, data, size);
     copy[size] = '\0';
@@ -92,7 +92,7 @@ void *arena_grow(Arena *arena, void *array, size_t count, size_t size)
     /* The capacity is the next power of two, so it need not be stored. */
     if (count & (count - 1))
         return array;
-    void *larger = carve(arena, MAX(count * 2, 1) * size);
+    void *larger = allocate(arena, MAX(count * 2, 1) * size);
     if (count)
         memcpy(larger, array, count * size);
     return larger;

@@ -11,7 +11,7 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(ZSTD_CCtx, ZSTD_freeCCtx)
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(ZSTD_DCtx, ZSTD_freeDCtx)
 
 /* With `compressor` NULL, decompresses. */
-static bool pump(int from, int to, ZSTD_CCtx *compressor, ZSTD_DCtx *decompressor, GError **error)
+static bool transcode(int from, int to, ZSTD_CCtx *compressor, ZSTD_DCtx *decompressor, GError **error)
 {
     g_autofree char *source = g_malloc(BUFFER_BYTES);
     g_autofree char *target = g_malloc(BUFFER_BYTES);
@@ -43,11 +43,11 @@ bool compress_file(int from, int to, GError **error)
 {
     g_autoptr(ZSTD_CCtx) compressor = ZSTD_createCCtx();
     ZSTD_CCtx_setParameter(compressor, ZSTD_c_checksumFlag, 1);
-    return pump(from, to, compressor, NULL, error);
+    return transcode(from, to, compressor, NULL, error);
 }
 
 bool decompress_file(int from, int to, GError **error)
 {
     g_autoptr(ZSTD_DCtx) decompressor = ZSTD_createDCtx();
-    return pump(from, to, NULL, decompressor, error);
+    return transcode(from, to, NULL, decompressor, error);
 }

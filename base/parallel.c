@@ -18,7 +18,7 @@ typedef struct {
     size_t count, size, next, workers;
     GMutex lock;
     GCond finished;
-} Crew;
+} Loop;
 
 static void run_job(void *data, void *unused)
 {
@@ -39,42 +39,42 @@ void parallel_start(void (*run)(void *item), void *item)
     g_thread_pool_push(g_once(&pool, make_pool, NULL), g_memdup2(&(Job){run, item}, sizeof(Job)), NULL);
 }
 
-static void clear_crew(void *data)
+static void clear_loop(void *data)
 {
-    Crew *crew = data;
-    g_mutex_clear(&crew->lock);
-    g_cond_clear(&crew->finished);
+    Loop *loop = data;
+    g_mutex_clear(&loop->lock);
+    g_cond_clear(&loop->finished);
 }
 
-static void work(void *data)
+static void run_items(void *data)
 {
-    Crew *crew = data;
-    g_mutex_lock(&crew->lock);
-    while (crew->next < crew->count) {
-        void *item = crew->items + crew->size * crew->next++;
-        g_mutex_unlock(&crew->lock);
-        crew->run(item);
-        g_mutex_lock(&crew->lock);
+    Loop *loop = data;
+    g_mutex_lock(&loop->lock);
+    while (loop->next < loop->count) {
+        void *item = loop->items + loop->size * loop->next++;
+        g_mutex_unlock(&loop->lock);
+        loop->run(item);
+        g_mutex_lock(&loop->lock);
     }
-    crew->workers--;
-    g_cond_signal(&crew->finished);
-    g_mutex_unlock(&crew->lock);
-    g_atomic_rc_box_release_full(crew, clear_crew);
+    loop->workers--;
+    g_cond_signal(&loop->finished);
+    g_mutex_unlock(&loop->lock);
+    g_atomic_rc_box_release_full(loop, clear_loop);
 }
 
 void parallel_each(void (*run)(void *item), void *items, size_t count, size_t size, size_t width)
 {
     size_t workers = CLAMP(count, 1, width);
-    Crew *crew = g_atomic_rc_box_new(Crew);
-    *crew = (Crew){.run = run, .items = items, .count = count, .size = size, .workers = workers};
+    Loop *loop = g_atomic_rc_box_new(Loop);
+    *loop = (Loop){.run = run, .items = items, .count = count, .size = size, .workers = workers};
     for (size_t i = 1; i < workers; i++)
-        parallel_start(work, g_atomic_rc_box_acquire(crew));
-    work(g_atomic_rc_box_acquire(crew));
-    g_mutex_lock(&crew->lock);
-    while (crew->workers)
-        g_cond_wait(&crew->finished, &crew->lock);
-    g_mutex_unlock(&crew->lock);
-    g_atomic_rc_box_release_full(crew, clear_crew);
+        parallel_start(run_items, g_atomic_rc_box_acquire(loop));
+    run_items(g_atomic_rc_box_acquire(loop));
+    g_mutex_lock(&loop->lock);
+    while (loop->workers)
+        g_cond_wait(&loop->finished, &loop->lock);
+    g_mutex_unlock(&loop->lock);
+    g_atomic_rc_box_release_full(loop, clear_loop);
 }
 
 size_t parallel_processors(void)

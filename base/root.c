@@ -20,11 +20,11 @@
 /* A site is full below the smaller of these, so that a small one is not shut out. */
 #define FULL_BYTES (64 * MIB)
 #define FULL_PERCENT 1
-#define TRUST_US (5 * MILLISECOND_US)
+#define RECHECK_US (5 * MILLISECOND_US)
 
 enum {
     MARKER_MAX_BYTES = 256,
-    TRUSTED_SITES = 8
+    CACHED_SITES = 8
 };
 
 bool root_identify(const char *directory, char **federation, char **site, GError **error)
@@ -116,9 +116,9 @@ int root_open_beneath(int directory, const char *path, int flags)
     return open_with(directory, path, flags, RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS);
 }
 
-bool root_lends_all(void *lender, const char *path, bool write)
+bool root_all_adopted(void *adoptions, const char *path, bool write)
 {
-    (void)lender;
+    (void)adoptions;
     (void)path;
     (void)write;
     return true;
@@ -131,8 +131,8 @@ static bool is_object(const char *path)
 
 static bool check_path(const Root *root, const char *path, bool write, GError **error)
 {
-    return (path_is_clean(path) && (is_object(path) || (!path_is_reserved(path) && root->lends &&
-                                                        root->lends(root->lender, path, write)))) ||
+    return (path_is_clean(path) && (is_object(path) || (!path_is_reserved(path) && root->is_adopted &&
+                                                        root->is_adopted(root->adoptions, path, write)))) ||
            fail(error, EPERM, "'%s' is not the path of an object%s", path,
                 write ? " that may be changed" : "");
 }
@@ -187,23 +187,23 @@ typedef struct {
     const char *path, *federation, *site;
     int64_t until_us;
     bool may_create;
-} Trust;
+} MarkerCheck;
 
-static _Thread_local Trust trusted[TRUSTED_SITES];
+static _Thread_local MarkerCheck recent_checks[CACHED_SITES];
 
-static Trust *trust_in(const Root *root)
+static MarkerCheck *check_of(const Root *root)
 {
-    Trust *oldest = trusted;
-    for (Trust *trust = trusted; trust < trusted + TRUSTED_SITES; trust++) {
-        if (trust->path == root->path && trust->federation == root->federation && trust->site == root->site)
-            return trust;
-        oldest = trust->until_us < oldest->until_us ? trust : oldest;
+    MarkerCheck *oldest = recent_checks;
+    for (MarkerCheck *check = recent_checks; check < recent_checks + CACHED_SITES; check++) {
+        if (check->path == root->path && check->federation == root->federation && check->site == root->site)
+            return check;
+        oldest = check->until_us < oldest->until_us ? check : oldest;
     }
-    *oldest = (Trust){.path = root->path, .federation = root->federation, .site = root->site};
+    *oldest = (MarkerCheck){.path = root->path, .federation = root->federation, .site = root->site};
     return oldest;
 }
 
-static int open_trusted(const Root *root, const char *path, int flags)
+static int open_unchecked(const Root *root, const char *path, int flags)
 {
     char full[PATH_MAX];
     if (g_strlcpy(full, root->path, sizeof(full)) + 1 + strlen(path) >= sizeof(full))
@@ -236,8 +236,8 @@ static int open_checked(const Root *root, const char *path, int flags, GError **
         error_set_errno(error, "open %s/%s", root->path, path);
         return -1;
     }
-    *trust_in(root) = (Trust){root->path, root->federation, root->site, clock_now_us() + TRUST_US,
-                              create && (flags & O_ACCMODE) != O_RDONLY && is_owner(&owner)};
+    *check_of(root) = (MarkerCheck){root->path, root->federation, root->site, clock_now_us() + RECHECK_US,
+                                    create && (flags & O_ACCMODE) != O_RDONLY && is_owner(&owner)};
     return g_steal_fd(&fd);
 }
 
@@ -266,9 +266,9 @@ int root_open(const Root *root, const char *path, int flags, GError **error)
         return -1;
     if (!is_object(path))
         return open_adopted(root, path, flags, error);
-    const Trust *trust = trust_in(root);
-    int fd = clock_now_us() < trust->until_us && (trust->may_create || !(flags & O_CREAT))
-                 ? open_trusted(root, path, flags)
+    const MarkerCheck *check = check_of(root);
+    int fd = clock_now_us() < check->until_us && (check->may_create || !(flags & O_CREAT))
+                 ? open_unchecked(root, path, flags)
                  : -1;
     return fd >= 0 ? fd : open_checked(root, path, flags, error);
 }

@@ -15,12 +15,12 @@ typedef struct {
     const char *site;
     /* Whether a user's file has been adopted, so that it may be read, or also written and removed. NULL if
      * none has. */
-    bool (*lends)(void *lender, const char *path, bool write);
-    void *lender;
+    bool (*is_adopted)(void *adoptions, const char *path, bool write);
+    void *adoptions;
 } Root;
 
 /* For a process that has its paths from the manager and its rights from the kernel. */
-bool root_lends_all(void *lender, const char *path, bool write);
+bool root_all_adopted(void *adoptions, const char *path, bool write);
 
 /* Whether the directory could become this site, or already is it. Changes nothing. */
 bool root_check_new(const Root *root, GError **error);

@@ -28,7 +28,7 @@ static size_t size_of(const PartLoad *load)
 }
 
 /* An array of PartLoad, or NULL. */
-static GArray *load_ingredients(Reach *reach, Atlas__Ingredient *const *ingredients, size_t count,
+static GArray *load_ingredients(SiteAccess *site_access, Atlas__Ingredient *const *ingredients, size_t count,
                                 Arena *arena, GError **error)
 {
     g_autoptr(GArray) loads = g_array_sized_new(FALSE, FALSE, sizeof(PartLoad), 1);
@@ -40,7 +40,7 @@ static GArray *load_ingredients(Reach *reach, Atlas__Ingredient *const *ingredie
             return NULL;
         g_array_append_vals(loads, &(PartLoad){part, arena_alloc(arena, part->end + 1), NULL}, 1);
     }
-    parts_load_each(reach, (PartLoad *)loads->data, count);
+    parts_load_each(site_access, (PartLoad *)loads->data, count);
     for (size_t i = 0; i < count; i++) {
         PartLoad *load = &g_array_index(loads, PartLoad, i);
         if (load->error || !ingredients[i]->checksum.len)
@@ -68,7 +68,7 @@ static bool store(const Root *root, const char *path, const void *data, size_t s
     g_auto(Fd) fd = root_open(root, path, O_RDWR | O_CREAT | O_EXCL, error);
     if (fd < 0)
         return false;
-    /* NFS sends the bytes, and settles the time, when a descriptor is closed. */
+    /* NFS sends the bytes, and fixes the time, when a descriptor is closed. */
     if (fault_pass("pack.write", error) && io_write_at(fd, data, size, 0, error) &&
         (close(dup(fd)) == 0 || fail_errno(error, "write")) && describe(fd, data, size, sealed, arena, error))
         return true;
@@ -87,25 +87,25 @@ static void add_failure(Atlas__PackReply *reply, size_t place, const GError *cau
 static bool check_request(const Atlas__PackRequest *request, GError **error)
 {
     const Atlas__PackIndex *index = request->index;
-    bool sound = index && index->n_members == request->n_sources;
-    for (size_t i = 0; sound && i < index->n_directories; i++)
-        sound = index->directories[i]->parent <= i;
-    for (size_t i = 0; sound && i < index->n_members; i++) {
+    bool valid = index && index->n_members == request->n_sources;
+    for (size_t i = 0; valid && i < index->n_directories; i++)
+        valid = index->directories[i]->parent <= i;
+    for (size_t i = 0; valid && i < index->n_members; i++) {
         const Atlas__Part *part = request->sources[i] < request->n_ingredients
                                       ? request->ingredients[request->sources[i]]->part
                                       : NULL;
-        sound = part && part->end == index->members[i]->size &&
+        valid = part && part->end == index->members[i]->size &&
                 index->members[i]->directory <= index->n_directories;
     }
-    return sound || malformed(error);
+    return valid || malformed(error);
 }
 
-bool assemble_pack(Reach *reach, const Atlas__PackRequest *request, Atlas__PackReply *reply, Arena *arena,
-                   GError **error)
+bool assemble_pack(SiteAccess *site_access, const Atlas__PackRequest *request, Atlas__PackReply *reply,
+                   Arena *arena, GError **error)
 {
     g_autoptr(GArray) loads =
         check_request(request, error)
-            ? load_ingredients(reach, request->ingredients, request->n_ingredients, arena, error)
+            ? load_ingredients(site_access, request->ingredients, request->n_ingredients, arena, error)
             : NULL;
     if (!loads)
         return false;
@@ -132,17 +132,17 @@ bool assemble_pack(Reach *reach, const Atlas__PackRequest *request, Atlas__PackR
     g_autoptr(GPtrArray) paths = g_ptr_array_new();
     g_ptr_array_add(paths, (char *)path);
     return pack_write(index, (const uint8_t *const *)contents->pdata, pack, arena, error) &&
-           store(reach_root(reach), path, pack->data, pack->len, reply->sealed, arena, error) &&
-           durable_sync_new(reach_root(reach), paths, error);
+           store(site_access_root(site_access), path, pack->data, pack->len, reply->sealed, arena, error) &&
+           durable_sync_new(site_access_root(site_access), paths, error);
 }
 
-bool assemble_objects(Reach *reach, const Atlas__ExtractRequest *request, Atlas__SealReply *reply,
+bool assemble_objects(SiteAccess *site_access, const Atlas__ExtractRequest *request, Atlas__SealReply *reply,
                       Arena *arena, GError **error)
 {
-    const Root *root = reach_root(reach);
+    const Root *root = site_access_root(site_access);
     g_autoptr(GArray) loads =
         request->n_ingredients == request->n_objects || malformed(error)
-            ? load_ingredients(reach, request->ingredients, request->n_ingredients, arena, error)
+            ? load_ingredients(site_access, request->ingredients, request->n_ingredients, arena, error)
             : NULL;
     if (!loads)
         return false;

@@ -51,11 +51,11 @@ typedef struct {
     GArray *fetches;
     unsigned read_back; /* how many of them have been */
     bool reading_back;
-} Import;
+} Receiver;
 
 /* One request to the source. */
 typedef struct {
-    Import *import;
+    Receiver *receiver;
     Atlas__ExportRequest *request;
     Incoming **targets; /* for each range; NULL once it has ended */
     Incoming *first;
@@ -63,71 +63,71 @@ typedef struct {
     bool done;
 } Fetch;
 
-#define LOCK(import) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(import)->lock)
+#define LOCK(receiver) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(receiver)->lock)
 
 static const char *path_of(const Incoming *incoming)
 {
     return incoming->partial ? incoming->partial : bytes_text(incoming->item->to->path);
 }
 
-static void set_failure(Import *import, Incoming *incoming, const GError *error)
+static void set_failure(Receiver *receiver, Incoming *incoming, const GError *error)
 {
-    LOCK(import);
+    LOCK(receiver);
     if (!incoming->error)
         incoming->error = g_error_copy(error);
 }
 
 /* Another copy of the same bytes may be using it, or have just given it its name. */
-static bool claim_partial(const Import *import, Incoming *incoming)
+static bool claim_partial(const Receiver *receiver, Incoming *incoming)
 {
     g_autofree char *name = text_hex(incoming->item->checksum.data, incoming->item->checksum.len);
     g_autofree char *path = g_build_filename(PARTIAL_DIRECTORY, name, NULL);
-    g_auto(Fd) fd = root_open(import->root, path, O_RDWR | O_CREAT, NULL);
+    g_auto(Fd) fd = root_open(receiver->root, path, O_RDWR | O_CREAT, NULL);
     g_auto(Fd) named =
-        fd >= 0 && flock(fd, LOCK_EX | LOCK_NB) == 0 ? root_open(import->root, path, O_RDONLY, NULL) : -1;
+        fd >= 0 && flock(fd, LOCK_EX | LOCK_NB) == 0 ? root_open(receiver->root, path, O_RDONLY, NULL) : -1;
     struct stat locked;
     struct stat found;
     if (named < 0 || fstat(fd, &locked) != 0 || fstat(named, &found) != 0 || locked.st_ino != found.st_ino)
         return false;
     incoming->resumed = locked.st_size > 0;
-    incoming->partial = arena_text(import->arena, path);
+    incoming->partial = arena_text(receiver->arena, path);
     incoming->fd = g_steal_fd(&fd);
     return true;
 }
 
-static void open_incoming(const Import *import, Incoming *incoming)
+static void open_incoming(const Receiver *receiver, Incoming *incoming)
 {
-    if (incoming->item->to->size < RESUMABLE_BYTES || !claim_partial(import, incoming))
+    if (incoming->item->to->size < RESUMABLE_BYTES || !claim_partial(receiver, incoming))
         incoming->fd =
-            root_open(import->root, path_of(incoming), O_RDWR | O_CREAT | O_EXCL, &incoming->error);
+            root_open(receiver->root, path_of(incoming), O_RDWR | O_CREAT | O_EXCL, &incoming->error);
     if (incoming->fd >= 0)
         (void)fault_pass("copy.opened", &incoming->error);
 }
 
-static void add_range(Import *import, GArray *fetches, Incoming *incoming, uint64_t start, uint64_t end)
+static void add_range(Receiver *receiver, GArray *fetches, Incoming *incoming, uint64_t start, uint64_t end)
 {
     Fetch *fetch = fetches->len ? &g_array_index(fetches, Fetch, fetches->len - 1) : NULL;
     if (!fetch || fetch->bytes + end - start > REQUEST_BYTES ||
         fetch->request->n_ranges == MAX_EXPORT_RANGES) {
         g_array_append_vals(fetches,
-                            &(Fetch){.import = import,
+                            &(Fetch){.receiver = receiver,
                                      .first = incoming,
-                                     .request = MESSAGE_NEW(import->arena, export_request)},
+                                     .request = MESSAGE_NEW(receiver->arena, export_request)},
                             1);
         fetch = &g_array_index(fetches, Fetch, fetches->len - 1);
     }
-    Atlas__ExportRange *range = MESSAGE_NEW(import->arena, export_range);
+    Atlas__ExportRange *range = MESSAGE_NEW(receiver->arena, export_range);
     range->path = incoming->item->from_path;
     range->start = incoming->item->from_offset + start;
     range->end = incoming->item->from_offset + end;
     size_t count = fetch->request->n_ranges;
-    ARENA_APPEND(import->arena, fetch->targets, count, incoming);
-    MESSAGE_APPEND(import->arena, fetch->request, ranges, range);
+    ARENA_APPEND(receiver->arena, fetch->targets, count, incoming);
+    MESSAGE_APPEND(receiver->arena, fetch->request, ranges, range);
     fetch->bytes += end - start;
 }
 
 /* Each range is written from its start, so what it lacks begins at its first hole. */
-static void plan_ranges(Import *import, GArray *fetches, Incoming *incoming)
+static void plan_ranges(Receiver *receiver, GArray *fetches, Incoming *incoming)
 {
     uint64_t size = incoming->item->to->size;
     uint64_t step =
@@ -137,21 +137,21 @@ static void plan_ranges(Import *import, GArray *fetches, Incoming *incoming)
         off_t hole = incoming->resumed ? lseek(incoming->fd, (off_t)start, SEEK_HOLE) : -1;
         uint64_t kept = MIN((uint64_t)MAX(hole, 0), end);
         uint64_t from = kept > start + OVERLAP_BYTES ? kept - OVERLAP_BYTES : start;
-        add_range(import, fetches, incoming, from, end);
-        LOCK(import);
-        import->unreported_bytes += from - start;
+        add_range(receiver, fetches, incoming, from, end);
+        LOCK(receiver);
+        receiver->unreported_bytes += from - start;
     }
 }
 
 static bool take_frame(const Frame *frame, const void *data, void *context, GError **error)
 {
     Fetch *fetch = context;
-    Import *import = fetch->import;
+    Receiver *receiver = fetch->receiver;
     Incoming *incoming = fetch->targets[frame->range];
     const Atlas__ExportRange *range = fetch->request->ranges[frame->range];
     if (!incoming || (frame->kind == FRAME_DATA &&
                       (frame->offset < range->start || frame->offset + frame->length > range->end)))
-        return fail(error, EPROTO, "site %s sent what was not asked for", import->request->from_site);
+        return fail(error, EPROTO, "site %s sent what was not asked for", receiver->request->from_site);
     const Atlas__CopyItem *item = incoming->item;
     g_autoptr(GError) cause = NULL;
     if (frame->kind != FRAME_DATA)
@@ -161,21 +161,21 @@ static bool take_frame(const Frame *frame, const void *data, void *context, GErr
                      STRETCH_FROM_NETWORK, &cause);
     if (frame->kind == FRAME_FAILED ||
         (frame->kind == FRAME_END && frame->offset != MAX(item->from_size, item->to->size)))
-        error_set(&cause, EBADMSG, "%s on site %s: %s", bytes_text(range->path), import->request->from_site,
+        error_set(&cause, EBADMSG, "%s on site %s: %s", bytes_text(range->path), receiver->request->from_site,
                   frame->kind == FRAME_END ? "it has the wrong size" : g_strerror((int)frame->offset));
     if (cause)
-        set_failure(import, incoming, cause);
-    throttle_pass(&import->throttle, frame->length);
-    LOCK(import);
-    import->unreported_bytes += frame->length;
-    if (import->cancelled)
+        set_failure(receiver, incoming, cause);
+    throttle_pass(&receiver->throttle, frame->length);
+    LOCK(receiver);
+    receiver->unreported_bytes += frame->length;
+    if (receiver->cancelled)
         return fail_code(error, ECANCELED);
     return !cause || frame->kind != FRAME_DATA || error_move(error, &cause);
 }
 
 static bool is_worth_fetching(const Fetch *fetch)
 {
-    LOCK(fetch->import);
+    LOCK(fetch->receiver);
     for (size_t i = 0; i < fetch->request->n_ranges; i++)
         if (!fetch->targets[i]->error)
             return true;
@@ -184,7 +184,7 @@ static bool is_worth_fetching(const Fetch *fetch)
 
 static void fetch_ranges(Fetch *fetch)
 {
-    const Atlas__CopyRequest *request = fetch->import->request;
+    const Atlas__CopyRequest *request = fetch->receiver->request;
     FrameReader reader = {.range_count = fetch->request->n_ranges, .take = take_frame, .context = fetch};
     HttpCall call = {.site = request->from_site,
                      .address = request->from_address,
@@ -196,11 +196,11 @@ static void fetch_ranges(Fetch *fetch)
     if (!is_worth_fetching(fetch))
         return;
     g_autoptr(GError) error = NULL;
-    if (http_post(fetch->import->http, &call, &error))
+    if (http_post(fetch->receiver->http, &call, &error))
         error_set(&error, ENOTCONN, "site %s sent only part of the object", request->from_site);
     for (size_t i = 0; i < reader.range_count; i++)
         if (fetch->targets[i])
-            set_failure(fetch->import, fetch->targets[i], error);
+            set_failure(fetch->receiver, fetch->targets[i], error);
 }
 
 /* Reads it from the disk as far as `end`. */
@@ -213,11 +213,11 @@ static bool read_back(Incoming *incoming, uint64_t end, bool synced, GError **er
 }
 
 /* The last of the next fetches that are done and are of one object, or NULL. Call with the lock. */
-static const Fetch *next_to_read_back(Import *import)
+static const Fetch *next_to_read_back(Receiver *receiver)
 {
     const Fetch *last = NULL;
-    for (; import->read_back < import->fetches->len; import->read_back++) {
-        const Fetch *fetch = &g_array_index(import->fetches, Fetch, import->read_back);
+    for (; receiver->read_back < receiver->fetches->len; receiver->read_back++) {
+        const Fetch *fetch = &g_array_index(receiver->fetches, Fetch, receiver->read_back);
         if (!fetch->done || (last && fetch->first != last->first))
             break;
         last = fetch;
@@ -230,116 +230,116 @@ static const Fetch *next_to_read_back(Import *import)
 static void run_fetch(void *item)
 {
     Fetch *fetch = item;
-    Import *import = fetch->import;
+    Receiver *receiver = fetch->receiver;
     fetch_ranges(fetch);
-    LOCK(import);
+    LOCK(receiver);
     fetch->done = true;
-    if (import->reading_back)
+    if (receiver->reading_back)
         return;
-    import->reading_back = true;
-    for (const Fetch *last = NULL; (last = next_to_read_back(import));) {
+    receiver->reading_back = true;
+    for (const Fetch *last = NULL; (last = next_to_read_back(receiver));) {
         Incoming *incoming = last->first;
         uint64_t end = last->request->ranges[0]->end - incoming->item->from_offset;
         g_autoptr(GError) error = NULL;
         if (incoming->error || end == incoming->item->to->size)
             continue;
-        g_mutex_unlock(&import->lock);
+        g_mutex_unlock(&receiver->lock);
         if (!read_back(incoming, end, false, &error))
-            set_failure(import, incoming, error);
-        g_mutex_lock(&import->lock);
+            set_failure(receiver, incoming, error);
+        g_mutex_lock(&receiver->lock);
     }
-    import->reading_back = false;
+    receiver->reading_back = false;
 }
 
 /* Fetches them and syncs them. */
-static void fetch_all(Import *import, Incoming *first, size_t count)
+static void fetch_all(Receiver *receiver, Incoming *first, size_t count)
 {
-    g_autoptr(GArray) fetches = import->fetches = g_array_new(FALSE, FALSE, sizeof(Fetch));
-    import->read_back = 0;
+    g_autoptr(GArray) fetches = receiver->fetches = g_array_new(FALSE, FALSE, sizeof(Fetch));
+    receiver->read_back = 0;
     for (Incoming *incoming = first; incoming < first + count; incoming++) {
         g_clear_pointer(&incoming->hasher, hasher_free);
         incoming->hasher = hasher_new(incoming->fd, 0);
         if (!incoming->error && ftruncate(incoming->fd, (off_t)incoming->item->to->size) != 0)
             error_set_errno(&incoming->error, "size the copy");
         if (!incoming->error)
-            plan_ranges(import, fetches, incoming);
+            plan_ranges(receiver, fetches, incoming);
     }
     parallel_each(run_fetch, fetches->data, fetches->len, sizeof(Fetch), STREAMS);
     g_autoptr(GArray) copies = g_array_new(FALSE, FALSE, sizeof(Syncing));
     for (Incoming *incoming = first; incoming < first + count; incoming++)
         if (!incoming->error && fault_pass("copy.received", &incoming->error))
             g_array_append_vals(copies, &(Syncing){path_of(incoming), incoming->fd, &incoming->error}, 1);
-    durable_sync_all(import->root, copies);
+    durable_sync_all(receiver->root, copies);
 }
 
-static bool verify(Import *import, Incoming *incoming, Atlas__Sealed *sealed)
+static bool verify(Receiver *receiver, Incoming *incoming, Atlas__Sealed *sealed)
 {
     GError **error = &incoming->error;
     if (*error || !fault_pass("copy.synced", error) ||
         !read_back(incoming, incoming->item->to->size, true, error) ||
-        !seal_describe(incoming->fd, ATLAS__SEAL_REQUEST__MODE__STAT, NULL, sealed, import->arena, error))
+        !seal_describe(incoming->fd, ATLAS__SEAL_REQUEST__MODE__STAT, NULL, sealed, receiver->arena, error))
         return false;
-    sealed->checksum = bytes_copy(import->arena, hasher_finish(incoming->hasher).bytes, CHECKSUM_BYTES);
+    sealed->checksum = bytes_copy(receiver->arena, hasher_finish(incoming->hasher).bytes, CHECKSUM_BYTES);
     return bytes_equal(sealed->checksum, incoming->item->checksum) ||
            fail(error, EBADMSG, "the copy of %s on site %s does not match its checksum: it may be damaged",
-                bytes_text(incoming->item->from_path), import->request->from_site);
+                bytes_text(incoming->item->from_path), receiver->request->from_site);
 }
 
-static bool finish(Import *import, Incoming *incoming, Atlas__Sealed *sealed)
+static bool finish(Receiver *receiver, Incoming *incoming, Atlas__Sealed *sealed)
 {
-    if (!verify(import, incoming, sealed) && incoming->resumed && error_is(incoming->error, EBADMSG) &&
+    if (!verify(receiver, incoming, sealed) && incoming->resumed && error_is(incoming->error, EBADMSG) &&
         ftruncate(incoming->fd, 0) == 0) {
         /* What the earlier attempt wrote was never synced. */
         g_clear_error(&incoming->error);
         incoming->resumed = false;
-        fetch_all(import, incoming, 1);
-        verify(import, incoming, sealed);
+        fetch_all(receiver, incoming, 1);
+        verify(receiver, incoming, sealed);
     }
     const char *path = bytes_text(incoming->item->to->path);
     if (incoming->error || !fault_pass("copy.verified", &incoming->error))
         return false;
     if (!incoming->partial)
         return true;
-    if (!root_rename(import->root, incoming->partial, path, &incoming->error))
+    if (!root_rename(receiver->root, incoming->partial, path, &incoming->error))
         return false;
     incoming->partial = NULL;
-    return root_sync_name(import->root, path, &incoming->error);
+    return root_sync_name(receiver->root, path, &incoming->error);
 }
 
-static void abandon(const Import *import, Incoming *incoming)
+static void abandon(const Receiver *receiver, Incoming *incoming)
 {
     bool cut_off = rpc_unanswered(incoming->error) || error_is(incoming->error, ECANCELED);
     if (incoming->fd >= 0 && !(incoming->partial && cut_off))
-        root_remove(import->root, path_of(incoming), NULL);
+        root_remove(receiver->root, path_of(incoming), NULL);
 }
 
-static void *run_import(void *context)
+static void *run_receiver(void *context)
 {
-    Import *import = context;
-    size_t count = import->request->n_items;
+    Receiver *receiver = context;
+    size_t count = receiver->request->n_items;
     for (size_t i = 0; i < count; i++) {
-        import->incoming[i].item = import->request->items[i];
-        open_incoming(import, &import->incoming[i]);
+        receiver->incoming[i].item = receiver->request->items[i];
+        open_incoming(receiver, &receiver->incoming[i]);
     }
-    fetch_all(import, import->incoming, count);
+    fetch_all(receiver, receiver->incoming, count);
     g_autoptr(GByteArray) labels = g_byte_array_new();
-    for (Incoming *incoming = import->incoming; incoming < import->incoming + count; incoming++) {
-        Atlas__Sealed *sealed = MESSAGE_NEW(import->arena, sealed);
-        MESSAGE_APPEND(import->arena, import->last, outcomes, sealed);
-        if (finish(import, incoming, sealed)) {
+    for (Incoming *incoming = receiver->incoming; incoming < receiver->incoming + count; incoming++) {
+        Atlas__Sealed *sealed = MESSAGE_NEW(receiver->arena, sealed);
+        MESSAGE_APPEND(receiver->arena, receiver->last, outcomes, sealed);
+        if (finish(receiver, incoming, sealed)) {
             labels_add(labels, incoming->item->to->label, sealed);
         } else {
-            seal_set_failure(sealed, incoming->error, import->arena);
-            abandon(import, incoming);
+            seal_set_failure(sealed, incoming->error, receiver->arena);
+            abandon(receiver, incoming);
         }
         fd_clear(&incoming->fd);
         hasher_free(incoming->hasher);
         g_clear_error(&incoming->error);
     }
-    labels_save(import->root, labels);
-    LOCK(import);
-    import->done = true;
-    g_cond_signal(&import->finished);
+    labels_save(receiver->root, labels);
+    LOCK(receiver);
+    receiver->done = true;
+    g_cond_signal(&receiver->finished);
     return NULL;
 }
 
@@ -354,15 +354,15 @@ static bool check_request(const Atlas__CopyRequest *request, GError **error)
 }
 
 /* Returns whether the work is done, having waited a while for that. */
-static bool await_news(Import *import, bool cancel, uint64_t *bytes)
+static bool await_progress(Receiver *receiver, bool cancel, uint64_t *bytes)
 {
-    LOCK(import);
-    import->cancelled = cancel;
-    if (!import->done)
-        g_cond_wait_until(&import->finished, &import->lock, clock_now_us() + PROGRESS_US);
-    *bytes = import->unreported_bytes;
-    import->unreported_bytes = 0;
-    return import->done;
+    LOCK(receiver);
+    receiver->cancelled = cancel;
+    if (!receiver->done)
+        g_cond_wait_until(&receiver->finished, &receiver->lock, clock_now_us() + PROGRESS_US);
+    *bytes = receiver->unreported_bytes;
+    receiver->unreported_bytes = 0;
+    return receiver->done;
 }
 
 bool copy_receive(const Root *root, HttpClient *http, const Atlas__CopyRequest *request, MessageSink take,
@@ -371,21 +371,21 @@ bool copy_receive(const Root *root, HttpClient *http, const Atlas__CopyRequest *
     if (!check_request(request, error))
         return false;
     g_autoptr(Arena) arena = arena_new();
-    Import import = {.root = root,
-                     .http = http,
-                     .request = request,
-                     .arena = arena,
-                     .incoming = arena_alloc(arena, request->n_items * sizeof(Incoming)),
-                     .last = MESSAGE_NEW(arena, copy_progress),
-                     .throttle.rate = request->rate};
-    GThread *worker = g_thread_new("import", run_import, &import);
+    Receiver receiver = {.root = root,
+                         .http = http,
+                         .request = request,
+                         .arena = arena,
+                         .incoming = arena_alloc(arena, request->n_items * sizeof(Incoming)),
+                         .last = MESSAGE_NEW(arena, copy_progress),
+                         .throttle.rate = request->rate};
+    GThread *worker = g_thread_new("import", run_receiver, &receiver);
     Atlas__CopyProgress progress = ATLAS__COPY_PROGRESS__INIT;
-    bool heard = true;
-    while (!await_news(&import, !heard, &progress.bytes))
-        heard = heard && take(&progress, context, error);
+    bool delivered = true;
+    while (!await_progress(&receiver, !delivered, &progress.bytes))
+        delivered = delivered && take(&progress, context, error);
     g_thread_join(worker);
-    import.last->bytes = progress.bytes;
-    return heard && take(import.last, context, error);
+    receiver.last->bytes = progress.bytes;
+    return delivered && take(receiver.last, context, error);
 }
 
 void copy_expire(const Root *root)

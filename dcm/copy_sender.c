@@ -26,7 +26,7 @@ typedef struct {
 typedef struct {
     size_t count, next;
     Range ranges[];
-} Export;
+} Sender;
 
 static uint64_t place_of(int fd, uint64_t start, const struct stat *info)
 {
@@ -82,23 +82,23 @@ static Frame next_frame(Range *range, char *data, size_t room)
 
 static ssize_t produce_frames(void *state, char *buffer, size_t size)
 {
-    Export *export = state;
+    Sender *sender = state;
     size_t used = 0;
-    while (export->next < export->count && size - used > sizeof(Frame)) {
-        Frame frame = next_frame(&export->ranges[export->next], buffer + used + sizeof(Frame),
+    while (sender->next < sender->count && size - used > sizeof(Frame)) {
+        Frame frame = next_frame(&sender->ranges[sender->next], buffer + used + sizeof(Frame),
                                  size - used - sizeof(Frame));
         memcpy(buffer + used, &frame, sizeof(Frame));
         used += sizeof(Frame) + frame.length;
-        export->next += frame.kind != FRAME_DATA;
+        sender->next += frame.kind != FRAME_DATA;
     }
     return (ssize_t)used;
 }
 
-static void free_export(void *state)
+static void free_sender(void *state)
 {
-    g_autofree Export *export = state;
-    for (size_t i = 0; i < export->count; i++)
-        fd_clear(&export->ranges[i].fd);
+    g_autofree Sender *sender = state;
+    for (size_t i = 0; i < sender->count; i++)
+        fd_clear(&sender->ranges[i].fd);
 }
 
 bool route_export(const Root *root, HttpExchange *exchange, GError **error)
@@ -106,18 +106,18 @@ bool route_export(const Root *root, HttpExchange *exchange, GError **error)
     const Atlas__ExportRequest *request = exchange->request;
     if (request->n_ranges > MAX_EXPORT_RANGES)
         return fail(error, EMSGSIZE, "one request may ask for at most %d ranges", MAX_EXPORT_RANGES);
-    Export *export = g_malloc0(sizeof(Export) + request->n_ranges * sizeof(Range));
-    for (; export->count < request->n_ranges; export->count++)
-        export->ranges[export->count] =
-            open_range(root, request->ranges[export->count], (uint32_t) export->count);
-    qsort(export->ranges, export->count, sizeof(Range), compare_places);
-    for (const Range *range = export->ranges; range < export->ranges + export->count; range++)
+    Sender *sender = g_malloc0(sizeof(Sender) + request->n_ranges * sizeof(Range));
+    for (; sender->count < request->n_ranges; sender->count++)
+        sender->ranges[sender->count] =
+            open_range(root, request->ranges[sender->count], (uint32_t)sender->count);
+    qsort(sender->ranges, sender->count, sizeof(Range), compare_places);
+    for (const Range *range = sender->ranges; range < sender->ranges + sender->count; range++)
         if (range->end > range->position)
             posix_fadvise(range->fd, (off_t)range->position,
                           (off_t)MIN(range->end - range->position, READ_AHEAD_BYTES), POSIX_FADV_WILLNEED);
     exchange->produce = produce_frames;
-    exchange->produce_state = export;
-    exchange->produce_free = free_export;
+    exchange->produce_state = sender;
+    exchange->produce_free = free_sender;
     return true;
 }
 

@@ -46,7 +46,7 @@ static char *key_of(const Root *root, const char *path, const struct stat *info)
     return g_strdup_printf("%" PRIu64 " %s/%s", (uint64_t)info->st_ino, root->path, path);
 }
 
-static void remember(const Root *root, const char *path, const struct stat *info, int64_t marked_ns)
+static void add_unsaved(const Root *root, const char *path, const struct stat *info, int64_t marked_ns)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&unsaved_lock);
     if (!unsaved)
@@ -55,7 +55,7 @@ static void remember(const Root *root, const char *path, const struct stat *info
 }
 
 /* Returns when it was marked, or 0 if it is not remembered. */
-static int64_t recall(const Root *root, const char *path, const struct stat *info, bool forget)
+static int64_t find_unsaved(const Root *root, const char *path, const struct stat *info, bool forget)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&unsaved_lock);
     g_autofree char *key = unsaved ? key_of(root, path, info) : NULL;
@@ -80,9 +80,9 @@ static void mark(const Root *root, int fd, const char *path)
                   fchmod(fd, (info.st_mode & ALLPERMS) | LOST_MARK) == 0 && fstat(fd, &info) == 0 &&
                   is_marked(path, &info);
     if (marked && fsync(fd) == 0)
-        recall(root, path, &info, true);
+        find_unsaved(root, path, &info, true);
     else
-        remember(root, path, &info, marked ? timespec_to_ns(info.st_ctim) : NEVER_MARKED);
+        add_unsaved(root, path, &info, marked ? timespec_to_ns(info.st_ctim) : NEVER_MARKED);
 }
 
 static bool fail_lost(GError **error)
@@ -95,13 +95,13 @@ static bool check_mark(const Root *root, int fd, const char *path, GError **erro
     struct stat info;
     if (fstat(fd, &info) != 0)
         return fail_errno(error, "stat");
-    int64_t marked_ns = recall(root, path, &info, false);
+    int64_t marked_ns = find_unsaved(root, path, &info, false);
     /* A mark that the disk dropped takes the ctime back with it. One that another process cleared does not.
      */
     bool cleared =
         !is_marked(path, &info) && (!marked_ns || !info.st_size || timespec_to_ns(info.st_ctim) >= marked_ns);
     if (marked_ns && cleared)
-        recall(root, path, &info, true);
+        find_unsaved(root, path, &info, true);
     else if (marked_ns)
         mark(root, fd, path);
     return cleared || fail_lost(error);
@@ -268,7 +268,7 @@ bool durable_forget(const Root *root, int fd, const char *path, GError **error)
     if (fstat(fd, &info) != 0 ||
         (is_marked(path, &info) && (fchmod(fd, info.st_mode & ALLPERMS & ~LOST_MARK) != 0 || fsync(fd) != 0)))
         return fail_errno(error, "clear the mark of a failed sync");
-    recall(root, path, &info, true);
+    find_unsaved(root, path, &info, true);
     return true;
 }
 

@@ -24,7 +24,7 @@ typedef struct {
     const HttpCall *call;
     CURL *curl;
     GError *error;
-    GString *complaint;
+    GString *error_text;
     curl_off_t moved;
     int64_t moved_at_us;
 } Transfer;
@@ -49,8 +49,8 @@ static size_t on_body(char *data, size_t one, size_t size, void *context)
     metrics_add(COUNTER_RECEIVED_BYTES, size);
     if (status == HTTP_OK)
         return transfer->call->receive(data, size, transfer->call->context, &transfer->error) ? size : 0;
-    g_string_append_len(transfer->complaint, data,
-                        (gssize)MIN(size, MAX_ERROR_BYTES - transfer->complaint->len));
+    g_string_append_len(transfer->error_text, data,
+                        (gssize)MIN(size, MAX_ERROR_BYTES - transfer->error_text->len));
     return size;
 }
 
@@ -161,7 +161,7 @@ static bool check_outcome(Transfer *transfer, CURLcode outcome, GError **error)
     bool coded =
         curl_easy_header(transfer->curl, HTTP_ERRNO_HEADER, 0, CURLH_HEADER, -1, &header) == CURLHE_OK;
     return fail(error, coded ? (int)g_ascii_strtoll(header->value, NULL, 10) : EIO, "site %s: %s", call->site,
-                transfer->complaint->str);
+                transfer->error_text->str);
 }
 
 bool http_post(HttpClient *client, const HttpCall *call, GError **error)
@@ -170,9 +170,9 @@ bool http_post(HttpClient *client, const HttpCall *call, GError **error)
     g_autofree char *server = credentials_server_name(ROLE_SITE, call->site);
     g_autofree char *url = g_strconcat("https://", server, call->route, NULL);
     g_autofree char *redirection = g_strconcat("::", call->address, NULL);
-    g_autoptr(GString) complaint = g_string_new(NULL);
+    g_autoptr(GString) error_text = g_string_new(NULL);
     CURL *curl = take_connection(client, call->address);
-    Transfer transfer = {.call = call, .curl = curl, .complaint = complaint, .moved_at_us = clock_now_us()};
+    Transfer transfer = {.call = call, .curl = curl, .error_text = error_text, .moved_at_us = clock_now_us()};
     struct curl_slist *connect_to = curl_slist_append(NULL, redirection);
 
     curl_easy_setopt(curl, CURLOPT_URL, url);

@@ -244,7 +244,7 @@ GBytes *pack_load(int fd, GError **error)
     return size < 0 ? NULL : g_bytes_new_take(g_steal_pointer(&data), (size_t)size);
 }
 
-static bool is_sound(const Atlas__PackIndex *index, const Atlas__PackMember *member, uint64_t size)
+static bool is_valid(const Atlas__PackIndex *index, const Atlas__PackMember *member, uint64_t size)
 {
     return member->ino > ROOT_INO && member->ino < MAX_ID && member->version_of < MAX_ID &&
            S_ISREG(member->mode) && member->directory <= index->n_directories &&
@@ -255,15 +255,15 @@ static bool is_sound(const Atlas__PackIndex *index, const Atlas__PackMember *mem
 
 bool pack_check_index(const Atlas__PackIndex *index, uint64_t size, GError **error)
 {
-    bool sound =
+    bool valid =
         index && index->n_members <= PACK_MAX_FILES && size <= PACK_MAX_BYTES && index->shared_end <= size;
-    for (size_t i = 0; sound && i < index->n_directories; i++) {
+    for (size_t i = 0; valid && i < index->n_directories; i++) {
         const Atlas__PackDirectory *directory = index->directories[i];
-        sound = directory->parent <= i && directory->own && name_check(directory->own->name, NULL);
+        valid = directory->parent <= i && directory->own && name_check(directory->own->name, NULL);
     }
-    for (size_t i = 0; sound && i < index->n_members; i++)
-        sound = is_sound(index, index->members[i], size);
-    return sound || fail(error, EBADMSG, "the pack's index is malformed");
+    for (size_t i = 0; valid && i < index->n_members; i++)
+        valid = is_valid(index, index->members[i], size);
+    return valid || fail(error, EBADMSG, "the pack's index is malformed");
 }
 
 static bool read_trailer(const uint8_t *data, size_t size, Trailer *trailer, GError **error)

@@ -30,7 +30,7 @@ GBytes *pack_load(int fd, GError **error);
 /* Returns an index that passes pack_check_index(). Fails with EBADMSG, or ENOTSUP for a newer format. */
 Atlas__PackIndex *pack_read_index(GBytes *pack, Arena *arena, GError **error);
 
-/* Whether every place and name in it is sound, and every member a regular file within `size` bytes. */
+/* Whether every place and name in it is valid, and every member a regular file within `size` bytes. */
 bool pack_check_index(const Atlas__PackIndex *index, uint64_t size, GError **error);
 
 /* The member's bytes, or NULL if they do not match its checksum. */

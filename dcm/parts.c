@@ -14,7 +14,7 @@
 #define STALL_US (20 * SECOND_US)
 #define FIND_TIMEOUT_US (5 * SECOND_US)
 
-struct Reach {
+struct SiteAccess {
     const Root *root;
     HttpClient *http;
     RpcChannel *manager;
@@ -32,46 +32,46 @@ typedef struct {
     GError *error;
 } Reading;
 
-Reach *reach_new(const Root *root, HttpClient *http, RpcChannel *manager)
+SiteAccess *site_access_new(const Root *root, HttpClient *http, RpcChannel *manager)
 {
-    Reach *reach = g_new(Reach, 1);
-    *reach = (Reach){root, http, manager,
-                     .addresses = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free),
-                     .learned = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free)};
-    return reach;
+    SiteAccess *site_access = g_new(SiteAccess, 1);
+    *site_access = (SiteAccess){root, http, manager,
+                                .addresses = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free),
+                                .learned = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free)};
+    return site_access;
 }
 
-const Root *reach_root(const Reach *reach)
+const Root *site_access_root(const SiteAccess *site_access)
 {
-    return reach->root;
+    return site_access->root;
 }
 
-void reach_learn(Reach *reach, const char *site, const char *address)
+void site_access_learn(SiteAccess *site_access, const char *site, const char *address)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reach->lock);
-    g_hash_table_replace(reach->learned, g_strdup(site), g_strdup(address));
-    g_hash_table_replace(reach->addresses, g_strdup(site), g_strdup(address));
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&site_access->lock);
+    g_hash_table_replace(site_access->learned, g_strdup(site), g_strdup(address));
+    g_hash_table_replace(site_access->addresses, g_strdup(site), g_strdup(address));
 }
 
 /* Only the manager is believed about where a site is. */
-static const char *find_address(Reach *reach, char *site, Arena *arena, GError **error)
+static const char *find_address(SiteAccess *site_access, char *site, Arena *arena, GError **error)
 {
-    g_mutex_lock(&reach->lock);
-    const char *known = arena_text(arena, g_hash_table_lookup(reach->addresses, site));
-    g_mutex_unlock(&reach->lock);
+    g_mutex_lock(&site_access->lock);
+    const char *known = arena_text(arena, g_hash_table_lookup(site_access->addresses, site));
+    g_mutex_unlock(&site_access->lock);
     if (known)
         return known;
     Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
     request.name = site;
     g_autoptr(GError) cause = NULL;
     const Atlas__SiteAddress *found =
-        rpc_call(reach->manager, "FindSite", &request, FIND_TIMEOUT_US, arena, &cause);
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reach->lock);
+        rpc_call(site_access->manager, "FindSite", &request, FIND_TIMEOUT_US, arena, &cause);
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&site_access->lock);
     known = found                   ? found->http_address
-            : rpc_unanswered(cause) ? arena_text(arena, g_hash_table_lookup(reach->learned, site))
+            : rpc_unanswered(cause) ? arena_text(arena, g_hash_table_lookup(site_access->learned, site))
                                     : NULL;
     if (known)
-        g_hash_table_replace(reach->addresses, g_strdup(site), g_strdup(known));
+        g_hash_table_replace(site_access->addresses, g_strdup(site), g_strdup(known));
     else
         error_move(error, &cause);
     return known;
@@ -139,7 +139,7 @@ static bool route_only(const Frame *frame, const void *data, void *reading, GErr
 }
 
 /* All are on one site. */
-static bool read_elsewhere(Reach *reach, Reading *readings, size_t count,
+static bool read_elsewhere(SiteAccess *site_access, Reading *readings, size_t count,
                            bool (*route)(const Frame *, const void *, void *, GError **), GError **error)
 {
     g_assert(count > 0);
@@ -151,7 +151,7 @@ static bool read_elsewhere(Reach *reach, Reading *readings, size_t count,
         MESSAGE_APPEND(arena, request, ranges, range);
     }
     HttpCall call = {.site = readings->part->site,
-                     .address = find_address(reach, readings->part->site, arena, error),
+                     .address = find_address(site_access, readings->part->site, arena, error),
                      .route = ROUTE_EXPORT,
                      .request = request,
                      .receive = copy_read,
@@ -160,18 +160,18 @@ static bool read_elsewhere(Reach *reach, Reading *readings, size_t count,
     if (!call.address)
         return false;
     g_autoptr(GError) cause = NULL;
-    if (http_post(reach->http, &call, &cause))
+    if (http_post(site_access->http, &call, &cause))
         return true;
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reach->lock);
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&site_access->lock);
     /* Unless it is only that the reader has had enough. */
     if (!error_is(cause, EPIPE))
-        g_hash_table_remove(reach->addresses, call.site);
+        g_hash_table_remove(site_access->addresses, call.site);
     return error_move(error, &cause);
 }
 
-static bool read_one_elsewhere(Reach *reach, Reading *reading, GError **error)
+static bool read_one_elsewhere(SiteAccess *site_access, Reading *reading, GError **error)
 {
-    return read_elsewhere(reach, reading, 1, route_only, error) &&
+    return read_elsewhere(site_access, reading, 1, route_only, error) &&
            (reading->offset == reading->end || ends_early(reading->part, error));
 }
 
@@ -193,7 +193,7 @@ static bool fill(const void *data, size_t size, void *context, GError **error)
 
 /* Takes out of `waiting` the first that are on one site, and reads them. `unreached` has sites to give up on.
  */
-static void load_some(Reach *reach, GQueue *waiting, GHashTable *unreached)
+static void load_some(SiteAccess *site_access, GQueue *waiting, GHashTable *unreached)
 {
     PartLoad *loads[MAX_EXPORT_RANGES];
     uint8_t *next[MAX_EXPORT_RANGES];
@@ -209,13 +209,13 @@ static void load_some(Reach *reach, GQueue *waiting, GHashTable *unreached)
         readings[count] = (Reading){part, part->object_start,   part->object_start + part->end - part->start,
                                     fill, (void *)&next[count], NULL};
     }
-    bool here = g_str_equal(site, reach->root->site);
+    bool here = g_str_equal(site, site_access->root->site);
     GError *cause = g_hash_table_lookup(unreached, site);
-    if (!here && !cause && !read_elsewhere(reach, readings, count, route_each, &cause))
+    if (!here && !cause && !read_elsewhere(site_access, readings, count, route_each, &cause))
         g_hash_table_insert(unreached, site, cause);
     for (size_t i = 0; i < count; i++) {
         if (here)
-            read_here(reach->root, &readings[i], &readings[i].error);
+            read_here(site_access->root, &readings[i], &readings[i].error);
         else if (!readings[i].error && readings[i].offset < readings[i].end)
             error_set(&readings[i].error, ENOTCONN, "%s", cause ? cause->message : "the answer ends early");
         loads[i]->error = readings[i].error;
@@ -228,7 +228,7 @@ static int compare_sites(const void *a, const void *b, void *unused)
     return strcmp(((const PartLoad *)a)->part->site, ((const PartLoad *)b)->part->site);
 }
 
-void parts_load_each(Reach *reach, PartLoad *loads, size_t count)
+void parts_load_each(SiteAccess *site_access, PartLoad *loads, size_t count)
 {
     g_autoptr(GHashTable) unreached =
         g_hash_table_new_full(g_str_hash, g_str_equal, NULL, (GDestroyNotify)g_error_free);
@@ -238,7 +238,7 @@ void parts_load_each(Reach *reach, PartLoad *loads, size_t count)
             g_queue_push_tail(&waiting, &loads[i]);
     g_queue_sort(&waiting, compare_sites, NULL);
     while (waiting.length)
-        load_some(reach, &waiting, unreached);
+        load_some(site_access, &waiting, unreached);
 }
 
 uint64_t parts_end_at(const Parts *parts, uint64_t offset)
@@ -250,7 +250,7 @@ uint64_t parts_end_at(const Parts *parts, uint64_t offset)
 bool parts_read(const Parts *parts, uint64_t start, uint64_t end, ByteSink take, void *context,
                 GError **error)
 {
-    const Root *root = parts->reach->root;
+    const Root *root = parts->site_access->root;
     for (const Atlas__Part *part = NULL; start < end; start = part->end) {
         part = part_at(parts, start);
         if (!part)
@@ -258,7 +258,7 @@ bool parts_read(const Parts *parts, uint64_t start, uint64_t end, ByteSink take,
         uint64_t shift = part->object_start - part->start;
         Reading reading = {part, start + shift, MIN(end, part->end) + shift, take, context, NULL};
         if (g_str_equal(part->site, root->site) ? !read_here(root, &reading, error)
-                                                : !read_one_elsewhere(parts->reach, &reading, error))
+                                                : !read_one_elsewhere(parts->site_access, &reading, error))
             return false;
     }
     return true;

@@ -7,18 +7,18 @@
 
 #include "proto/types.pb-c.h"
 
-/* This site, and the way to the others. */
-typedef struct Reach Reach;
+/* How an agent reads objects: from its own directory, or from other sites' agents. */
+typedef struct SiteAccess SiteAccess;
 
 /* The arguments must outlive the process. */
-Reach *reach_new(const Root *root, HttpClient *http, RpcChannel *manager);
-const Root *reach_root(const Reach *reach);
+SiteAccess *site_access_new(const Root *root, HttpClient *http, RpcChannel *manager);
+const Root *site_access_root(const SiteAccess *site_access);
 
 /* Takes an address that the manager once gave, for when it cannot be asked. */
-void reach_learn(Reach *reach, const char *site, const char *address);
+void site_access_learn(SiteAccess *site_access, const char *site, const char *address);
 
 typedef struct {
-    Reach *reach;
+    SiteAccess *site_access;
     Atlas__Part *const *parts; /* in order */
     size_t count;
 } Parts;
@@ -38,7 +38,7 @@ typedef struct {
 } PartLoad;
 
 /* Reads many, with few requests. */
-void parts_load_each(Reach *reach, PartLoad *loads, size_t count);
+void parts_load_each(SiteAccess *site_access, PartLoad *loads, size_t count);
 
 /* Where the part that holds `offset` ends, or 0. */
 uint64_t parts_end_at(const Parts *parts, uint64_t offset);

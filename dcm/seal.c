@@ -109,7 +109,7 @@ static void make_durable(const Root *root, Subject *subjects, size_t count)
     parallel_each(compare, subjects, count, sizeof(Subject), COMPARISONS_AT_ONCE);
 }
 
-static bool examine(Subject *subject, int fd, Atlas__SealRequest__Mode mode, Throttle *throttle, Arena *arena)
+static bool inspect(Subject *subject, int fd, Atlas__SealRequest__Mode mode, Throttle *throttle, Arena *arena)
 {
     const Atlas__StoredObject *object = subject->object;
     const char *path = bytes_text(object->path);
@@ -117,8 +117,8 @@ static bool examine(Subject *subject, int fd, Atlas__SealRequest__Mode mode, Thr
     GError **error = &subject->error;
     if (object->accept && !durable_accept(subject->root, fd, path, error))
         return false;
-    bool vouches = mode == ATLAS__SEAL_REQUEST__MODE__SEAL || mode == ATLAS__SEAL_REQUEST__MODE__RANGE;
-    sealed->lost_writes = !durable_check(subject->root, fd, path, vouches ? error : NULL);
+    bool must_be_intact = mode == ATLAS__SEAL_REQUEST__MODE__SEAL || mode == ATLAS__SEAL_REQUEST__MODE__RANGE;
+    sealed->lost_writes = !durable_check(subject->root, fd, path, must_be_intact ? error : NULL);
     if (*error)
         return false;
     if (mode == ATLAS__SEAL_REQUEST__MODE__RANGE) {
@@ -159,7 +159,7 @@ void seal_objects(const Root *root, const Atlas__SealRequest *request, Atlas__Se
         if (subject->error)
             subject->sealed->lost_writes = has_lost_writes(subject);
         g_auto(Fd) fd = open_closed(subject, false);
-        if (fd >= 0 && !examine(subject, fd, request->mode, &throttle, arena))
+        if (fd >= 0 && !inspect(subject, fd, request->mode, &throttle, arena))
             error_prefix(&subject->error, "%s", bytes_text(subject->object->path));
         if (subject->error)
             seal_set_failure(subject->sealed, subject->error, arena);

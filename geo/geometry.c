@@ -17,7 +17,7 @@ typedef struct {
     GEOSContextHandle_t handle;
     GEOSWKTReader *wkt;
     GEOSWKBReader *wkb;
-    char complaint[120];
+    char error_text[120];
 } Library;
 
 /* A point, a line or a polygon. */
@@ -35,9 +35,9 @@ struct Geometry {
     GeoBox box;
 };
 
-static void note_complaint(const char *message, void *library)
+static void note_error(const char *message, void *library)
 {
-    g_strlcpy(((Library *)library)->complaint, message, sizeof((Library *)library)->complaint);
+    g_strlcpy(((Library *)library)->error_text, message, sizeof((Library *)library)->error_text);
 }
 
 static void library_free(void *data)
@@ -57,7 +57,7 @@ static Library *library_of_thread(void)
         library->handle = GEOS_init_r();
         library->wkt = GEOSWKTReader_create_r(library->handle);
         library->wkb = GEOSWKBReader_create_r(library->handle);
-        GEOSContext_setErrorMessageHandler_r(library->handle, note_complaint, library);
+        GEOSContext_setErrorMessageHandler_r(library->handle, note_error, library);
         g_private_set(&own, library);
     }
     return library;
@@ -94,7 +94,7 @@ static GEOSGeometry *read_text(Library *library, Span text, GError **error)
 {
     g_autoptr(GString) spelled = g_string_new(NULL);
     GEOSGeometry *geos = NULL;
-    g_strlcpy(library->complaint, "it is cut short, or nested too deeply", sizeof library->complaint);
+    g_strlcpy(library->error_text, "it is cut short, or nested too deeply", sizeof library->error_text);
     if (is_json(text)) {
         json_auto_t *json = json_loadb(text.data, text.size, JSON_DECODE_INT_AS_REAL, NULL);
         if (!spelling_json_to_wkt(json, spelled, error))
@@ -108,7 +108,7 @@ static GEOSGeometry *read_text(Library *library, Span text, GError **error)
             GEOSWKBReader_read_r(library->handle, library->wkb, (const uint8_t *)spelled->str, spelled->len);
     }
     if (!geos) {
-        g_autofree char *shown = span_excerpt(span_of(library->complaint));
+        g_autofree char *shown = span_excerpt(span_of(library->error_text));
         error_set(error, EINVAL, "%s", shown);
     }
     return geos;

@@ -90,7 +90,7 @@ static InstantResult take_tail(Span text, CivilTime *civil, Instant *instant)
         return INSTANT_OK;
     if (!calendar_take_zone(&text, &civil->zone_minutes))
         return g_ascii_isalpha(*text.data) ? INSTANT_ZONE : INSTANT_NONE;
-    /* An offset settles the instant, whatever name follows it. */
+    /* An offset fixes the instant, whatever name follows it. */
     if (text.size >= 2 && *text.data == ' ' && (g_ascii_isalpha(text.data[1]) || text.data[1] == '('))
         return INSTANT_OK;
     return text.size == 0 || *text.data == '[' ? INSTANT_OK : INSTANT_NONE;

@@ -110,7 +110,7 @@ typedef enum {
     PLAIN_UNSURE,
 } Plain;
 
-/* Settles nearly every cell: a short number such as -12.5, or text that is far from being one. */
+/* Decides nearly every cell: a short number such as -12.5, or text that is far from being one. */
 static inline Plain plain_parse(Span text, char mark, double *value)
 {
     const char *at = text.data, *end = at + text.size, *after_mark = NULL;

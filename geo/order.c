@@ -1,5 +1,6 @@
-/* A run is dealt into about as many buckets as it has items, evenly over the range of its keys. Whatever
- * buckets are still large are dealt again, and one pass of insertion finishes the rest. */
+/* A stable bucket sort. The items are distributed into about as many buckets as there are items, evenly
+ * over the range of their keys. A bucket that is still large is distributed again, and one pass of
+ * insertion sort finishes the rest. */
 #include "geo/order.h"
 
 #include <glib.h>
@@ -25,7 +26,7 @@ static unsigned bit_count(uint64_t value)
     return 64 - (unsigned)__builtin_clzll(value);
 }
 
-static void deal(Keyed *items, Keyed *spare, size_t count)
+static void distribute(Keyed *items, Keyed *spare, size_t count)
 {
     uint64_t min = items->key, max = min;
     bool sorted = true;
@@ -50,13 +51,13 @@ static void deal(Keyed *items, Keyed *spare, size_t count)
     memcpy(items, spare, count * sizeof *items);
     for (size_t i = 0, start = 0; shift && i < buckets; start = ends[i++]) {
         if (ends[i] - start > INSERTION_MAX)
-            deal(items + start, spare, ends[i] - start);
+            distribute(items + start, spare, ends[i] - start);
     }
 }
 
 void order_by_key(Keyed *items, Keyed *spare, size_t count)
 {
     if (count > INSERTION_MAX)
-        deal(items, spare, count);
+        distribute(items, spare, count);
     insert_each(items, count);
 }

@@ -5,7 +5,7 @@
 #include <string.h>
 #include <xxhash.h>
 
-size_t chunk_deal(uint64_t ino, uint64_t segment, const char *cell, size_t count)
+size_t chunk_first_site(uint64_t ino, uint64_t segment, const char *cell, size_t count)
 {
     uint64_t turn = XXH3_64bits(&ino, sizeof(ino)) % count + segment;
     for (; *cell; cell++)
@@ -13,7 +13,7 @@ size_t chunk_deal(uint64_t ino, uint64_t segment, const char *cell, size_t count
     return turn % count;
 }
 
-size_t chunk_gather(const Gathering *sites, size_t count, const char *cell)
+size_t chunk_further_site(const CellHolder *sites, size_t count, const char *cell)
 {
     size_t best = 0;
     uint64_t best_draw = 0;

@@ -10,7 +10,7 @@ static double at_least_one(double bandwidth)
     return fmax(bandwidth, 1);
 }
 
-static Verdict judge(const Candidate *candidate, uint64_t size)
+static Verdict verdict_for(const Candidate *candidate, uint64_t size)
 {
     if (!candidate->allowed)
         return VERDICT_NOT_ALLOWED;
@@ -22,7 +22,7 @@ static Verdict judge(const Candidate *candidate, uint64_t size)
 Estimate jrap_estimate(const Candidate *candidate, uint64_t size)
 {
     double bytes = candidate->backlog_bytes + (double)(size ? size : JRAP_ASSUMED_BYTES);
-    Estimate estimate = {.verdict = judge(candidate, size),
+    Estimate estimate = {.verdict = verdict_for(candidate, size),
                          .transfer_seconds = bytes / at_least_one(candidate->link_bandwidth),
                          .store_seconds = bytes / at_least_one(candidate->storage_bandwidth)};
     estimate.completion_seconds = fmax(estimate.transfer_seconds, estimate.store_seconds);

@@ -71,7 +71,7 @@ static bool fill(double seconds, void *context)
     return total >= filling->bytes;
 }
 
-static void settle(Filling *filling)
+static void fill_soonest(Filling *filling)
 {
     Division *division = filling->division;
     fill(shares_soonest(fill, filling), filling);
@@ -97,7 +97,7 @@ bool shares_divide(const Offer *offers, size_t count, double bytes, size_t beta,
             total += best.bytes[i];
         if (best.count < beta || total < bytes)
             return division->count;
-        settle(&(Filling){offers, bytes, least_bytes, &best});
+        fill_soonest(&(Filling){offers, bytes, least_bytes, &best});
         if (best.seconds >= division->seconds)
             return division->count;
         *division = best;

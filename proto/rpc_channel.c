@@ -5,9 +5,9 @@
 #include <string.h>
 
 /* Longer than a manager keeps a renewal of leases waiting. */
-#define SUSPICION_US (2500 * MILLISECOND_US)
-#define INQUIRY_US (3 * SECOND_US)
-#define INQUIRY_INTERVAL_US (400 * MILLISECOND_US)
+#define PROBE_AFTER_US (2500 * MILLISECOND_US)
+#define PROBE_TIMEOUT_US (3 * SECOND_US)
+#define PROBE_INTERVAL_US (400 * MILLISECOND_US)
 
 #define LOCK(channel) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(channel)->lock)
 
@@ -21,7 +21,7 @@ struct RpcChannel {
     GCond searched;
     Route *route;
     char *managers; /* as they were last announced, or empty */
-    bool doubted, searching;
+    bool needs_probe, searching;
     int64_t searched_us;
 };
 
@@ -32,7 +32,7 @@ typedef struct {
     grpc_metadata_array headers, trailers;
     grpc_status_code status;
     grpc_slice details;
-} Inquiry;
+} Probe;
 
 static Route *route_new(const RpcChannel *channel, const char *address)
 {
@@ -78,7 +78,7 @@ RpcChannel *rpc_channel_new(const Credentials *credentials, const ProtobufCServi
     channel->first_address = g_strdup(address);
     channel->managers_file = g_strdup(credentials->managers_file);
     channel->managers = g_strdup(channel->to_manager && credentials->managers ? credentials->managers : "");
-    channel->doubted = true;
+    channel->needs_probe = true;
     channel->route = route_new(channel, address);
     g_mutex_init(&channel->lock);
     g_cond_init(&channel->searched);
@@ -137,49 +137,50 @@ static uint64_t read_announcement(const grpc_metadata_array *headers, char **man
     return epoch;
 }
 
-static void inquire(Inquiry *inquiry, grpc_completion_queue *queue, bool insist, int64_t timeout_us)
+static void start_probe(Probe *probe, grpc_completion_queue *queue, bool wait_for_ready, int64_t timeout_us)
 {
-    inquiry->call = grpc_channel_create_call(inquiry->route->channel, NULL, GRPC_PROPAGATE_DEFAULTS, queue,
-                                             grpc_slice_from_static_string("/atlas.Nothing/Nothing"), NULL,
-                                             rpc_core_deadline(timeout_us), NULL);
-    inquiry->details = grpc_empty_slice();
+    probe->call = grpc_channel_create_call(probe->route->channel, NULL, GRPC_PROPAGATE_DEFAULTS, queue,
+                                           grpc_slice_from_static_string("/atlas.Nothing/Nothing"), NULL,
+                                           rpc_core_deadline(timeout_us), NULL);
+    probe->details = grpc_empty_slice();
     const grpc_op ops[] = {
-        {.op = GRPC_OP_SEND_INITIAL_METADATA, .flags = insist ? GRPC_INITIAL_METADATA_WAIT_FOR_READY : 0},
+        {.op = GRPC_OP_SEND_INITIAL_METADATA,
+         .flags = wait_for_ready ? GRPC_INITIAL_METADATA_WAIT_FOR_READY : 0},
         {.op = GRPC_OP_SEND_CLOSE_FROM_CLIENT},
-        {.op = GRPC_OP_RECV_INITIAL_METADATA, .data.recv_initial_metadata = {&inquiry->headers}},
+        {.op = GRPC_OP_RECV_INITIAL_METADATA, .data.recv_initial_metadata = {&probe->headers}},
         {.op = GRPC_OP_RECV_STATUS_ON_CLIENT,
-         .data.recv_status_on_client = {&inquiry->trailers, &inquiry->status, &inquiry->details, NULL}}};
-    grpc_call_error started = grpc_call_start_batch(inquiry->call, ops, G_N_ELEMENTS(ops), inquiry, NULL);
+         .data.recv_status_on_client = {&probe->trailers, &probe->status, &probe->details, NULL}}};
+    grpc_call_error started = grpc_call_start_batch(probe->call, ops, G_N_ELEMENTS(ops), probe, NULL);
     g_assert(started == GRPC_CALL_OK);
 }
 
-/* The first of `addresses` at which a manager of `least_epoch` or later answers, or NULL. With `insist`, one
- * that refuses is tried again. */
-static Route *ask_around(const RpcChannel *channel, GPtrArray *addresses, uint64_t least_epoch, bool insist,
-                         int64_t timeout_us)
+/* The first of `addresses` at which a manager of `least_epoch` or later answers, or NULL. With
+ * `wait_for_ready`, one that refuses is tried again. */
+static Route *probe_addresses(const RpcChannel *channel, GPtrArray *addresses, uint64_t least_epoch,
+                              bool wait_for_ready, int64_t timeout_us)
 {
     grpc_completion_queue *queue = grpc_completion_queue_create_for_next(NULL);
-    g_autofree Inquiry *inquiries = g_new0(Inquiry, addresses->len);
+    g_autofree Probe *probes = g_new0(Probe, addresses->len);
     Route *found = NULL;
     for (unsigned i = 0; i < addresses->len; i++) {
-        inquiries[i].route = route_new(channel, addresses->pdata[i]);
-        inquire(&inquiries[i], queue, insist, timeout_us);
+        probes[i].route = route_new(channel, addresses->pdata[i]);
+        start_probe(&probes[i], queue, wait_for_ready, timeout_us);
     }
     for (unsigned ended = 0; ended < addresses->len; ended++) {
-        Inquiry *inquiry = grpc_completion_queue_next(queue, gpr_inf_future(GPR_CLOCK_MONOTONIC), NULL).tag;
-        inquiry->route->epoch = read_announcement(&inquiry->headers, NULL);
-        if (found || inquiry->status != GRPC_STATUS_UNIMPLEMENTED || inquiry->route->epoch < least_epoch)
+        Probe *probe = grpc_completion_queue_next(queue, gpr_inf_future(GPR_CLOCK_MONOTONIC), NULL).tag;
+        probe->route->epoch = read_announcement(&probe->headers, NULL);
+        if (found || probe->status != GRPC_STATUS_UNIMPLEMENTED || probe->route->epoch < least_epoch)
             continue;
-        found = g_atomic_rc_box_acquire(inquiry->route);
+        found = g_atomic_rc_box_acquire(probe->route);
         for (unsigned i = 0; i < addresses->len; i++)
-            grpc_call_cancel(inquiries[i].call, NULL);
+            grpc_call_cancel(probes[i].call, NULL);
     }
     for (unsigned i = 0; i < addresses->len; i++) {
-        grpc_metadata_array_destroy(&inquiries[i].headers);
-        grpc_metadata_array_destroy(&inquiries[i].trailers);
-        grpc_slice_unref(inquiries[i].details);
-        grpc_call_unref(inquiries[i].call);
-        route_unref(inquiries[i].route);
+        grpc_metadata_array_destroy(&probes[i].headers);
+        grpc_metadata_array_destroy(&probes[i].trailers);
+        grpc_slice_unref(probes[i].details);
+        grpc_call_unref(probes[i].call);
+        route_unref(probes[i].route);
     }
     grpc_completion_queue_shutdown(queue);
     grpc_completion_queue_destroy(queue);
@@ -199,12 +200,12 @@ static void search(RpcChannel *channel, bool for_successor, int64_t timeout_us)
     uint64_t least_epoch = for_successor ? channel->route->epoch + 1 : 0;
     channel->searching = true;
     g_mutex_unlock(&channel->lock);
-    Route *found = ask_around(channel, addresses, least_epoch, !for_successor, timeout_us);
+    Route *found = probe_addresses(channel, addresses, least_epoch, !for_successor, timeout_us);
     g_mutex_lock(&channel->lock);
     if (found) {
         route_unref(channel->route);
         channel->route = found;
-        channel->doubted = false;
+        channel->needs_probe = false;
     }
     channel->searching = false;
     channel->searched_us = clock_now_us();
@@ -214,15 +215,15 @@ static void search(RpcChannel *channel, bool for_successor, int64_t timeout_us)
 Route *rpc_channel_route(RpcChannel *channel, int64_t timeout_us)
 {
     LOCK(channel);
-    if (channel->doubted && *channel->managers) {
+    if (channel->needs_probe && *channel->managers) {
         int64_t deadline_us =
             clock_now_us() + (timeout_us ? MIN(timeout_us * 4 / 5, TAKEOVER_US) : TAKEOVER_US);
-        while (channel->doubted && clock_now_us() < deadline_us) {
+        while (channel->needs_probe && clock_now_us() < deadline_us) {
             if (channel->searching)
                 g_cond_wait_until(&channel->searched, &channel->lock, deadline_us);
-            else if (clock_now_us() < channel->searched_us + INQUIRY_INTERVAL_US)
+            else if (clock_now_us() < channel->searched_us + PROBE_INTERVAL_US)
                 g_cond_wait_until(&channel->searched, &channel->lock,
-                                  channel->searched_us + INQUIRY_INTERVAL_US);
+                                  channel->searched_us + PROBE_INTERVAL_US);
             else
                 search(channel, false, MAX(deadline_us - clock_now_us(), MILLISECOND_US));
         }
@@ -230,7 +231,7 @@ Route *rpc_channel_route(RpcChannel *channel, int64_t timeout_us)
     return g_atomic_rc_box_acquire(channel->route);
 }
 
-void rpc_channel_hear(RpcChannel *channel, Route *route, const grpc_metadata_array *headers)
+void rpc_channel_note_reply(RpcChannel *channel, Route *route, const grpc_metadata_array *headers)
 {
     if (!channel->to_manager)
         return;
@@ -239,7 +240,7 @@ void rpc_channel_hear(RpcChannel *channel, Route *route, const grpc_metadata_arr
     LOCK(channel);
     if (route != channel->route)
         return;
-    channel->doubted = !headers;
+    channel->needs_probe = !headers;
     if (!headers)
         return;
     route->epoch = epoch;
@@ -255,8 +256,8 @@ void rpc_channel_hear(RpcChannel *channel, Route *route, const grpc_metadata_arr
 bool rpc_channel_keep_waiting(RpcChannel *channel, const Route *route, int64_t waited_us)
 {
     LOCK(channel);
-    if (route == channel->route && *channel->managers && waited_us > SUSPICION_US && !channel->searching &&
-        clock_now_us() >= channel->searched_us + INQUIRY_INTERVAL_US)
-        search(channel, true, INQUIRY_US);
+    if (route == channel->route && *channel->managers && waited_us > PROBE_AFTER_US && !channel->searching &&
+        clock_now_us() >= channel->searched_us + PROBE_INTERVAL_US)
+        search(channel, true, PROBE_TIMEOUT_US);
     return route == channel->route || route->epoch == channel->route->epoch;
 }

@@ -24,7 +24,7 @@ const ProtobufCServiceDescriptor *rpc_channel_service(const RpcChannel *channel)
 Route *rpc_channel_route(RpcChannel *channel, int64_t timeout_us);
 
 /* Call with the headers of each reply, and with NULL when a call goes unanswered. */
-void rpc_channel_hear(RpcChannel *channel, Route *route, const grpc_metadata_array *headers);
+void rpc_channel_note_reply(RpcChannel *channel, Route *route, const grpc_metadata_array *headers);
 
 /* Call now and then while a call waits. Returns false once another manager has taken over. */
 bool rpc_channel_keep_waiting(RpcChannel *channel, const Route *route, int64_t waited_us);

@@ -13,7 +13,7 @@ struct RpcStream {
     const ProtobufCMethodDescriptor *method;
     grpc_completion_queue *queue;
     grpc_call *call;
-    bool greeted, answered, heard;
+    bool headers_sent, answered, heard;
     grpc_metadata_array headers, trailers;
     grpc_status_code status;
     grpc_slice details;
@@ -70,9 +70,9 @@ static grpc_op *add_op(RpcStream *stream, grpc_op_type type)
 static void add_send(RpcStream *stream, const void *message, bool last)
 {
     g_assert(((const ProtobufCMessage *)message)->descriptor == stream->method->input);
-    if (!stream->greeted)
+    if (!stream->headers_sent)
         add_op(stream, GRPC_OP_SEND_INITIAL_METADATA);
-    stream->greeted = true;
+    stream->headers_sent = true;
     stream->outgoing = rpc_core_pack(message);
     add_op(stream, GRPC_OP_SEND_MESSAGE)->data.send_message.send_message = stream->outgoing;
     if (last)
@@ -108,7 +108,7 @@ static void run_ops(RpcStream *stream)
             grpc_call_cancel_with_status(stream->call, GRPC_STATUS_UNAVAILABLE, "another has taken over",
                                          NULL);
     if (stream->incoming && !stream->heard)
-        rpc_channel_hear(stream->channel, stream->route, &stream->headers);
+        rpc_channel_note_reply(stream->channel, stream->route, &stream->headers);
     stream->heard |= stream->incoming != NULL;
     stream->op_count = 0;
     g_clear_pointer(&stream->outgoing, grpc_byte_buffer_destroy);
@@ -122,7 +122,7 @@ static bool check_status(const RpcStream *stream, GError **error)
     g_autofree char *code = rpc_core_find(&stream->trailers, RPC_ERRNO_KEY);
     if (code)
         return fail(error, (int)g_ascii_strtoll(code, NULL, 10), "%s", details);
-    rpc_channel_hear(stream->channel, stream->route, NULL);
+    rpc_channel_note_reply(stream->channel, stream->route, NULL);
     const char *server = stream->route->server;
     if (stream->status == GRPC_STATUS_DEADLINE_EXCEEDED)
         return fail(error, ETIMEDOUT, "%s did not answer in time", server);

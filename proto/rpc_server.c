@@ -52,7 +52,7 @@ struct RpcExchange {
     const ProtobufCMethodDescriptor *types;
     Arena *arena;
     grpc_metadata header, trailer;
-    bool greeted, compress;
+    bool headers_sent, compress;
     int cancelled;
     GMutex lock;
     GCond completed;
@@ -112,7 +112,7 @@ static void start_receive(RpcExchange *exchange)
 static size_t prepare_send(RpcExchange *exchange, const void *message, grpc_op *ops)
 {
     size_t count = 0;
-    if (!exchange->greeted) {
+    if (!exchange->headers_sent) {
         const char *managers = __atomic_load_n(&announcement, __ATOMIC_ACQUIRE);
         exchange->header.key = grpc_slice_from_static_string(RPC_MANAGERS_KEY);
         exchange->header.value = grpc_slice_from_static_string(managers ? managers : "");
@@ -121,7 +121,7 @@ static size_t prepare_send(RpcExchange *exchange, const void *message, grpc_op *
             .data.send_initial_metadata = {
                 managers != NULL, &exchange->header, {exchange->compress, GRPC_COMPRESS_LEVEL_LOW}}};
     }
-    exchange->greeted = true;
+    exchange->headers_sent = true;
     if (message) {
         g_assert(((const ProtobufCMessage *)message)->descriptor == exchange->types->output);
         exchange->outgoing = rpc_core_pack(message);

@@ -44,7 +44,7 @@ struct Gossip {
 typedef struct {
     uint32_t to;
     GBytes *note;
-} Letter;
+} Outgoing;
 
 #define LOCK(gossip) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(gossip)->lock)
 
@@ -205,36 +205,39 @@ static Atlas__GossipNote *collect_news(Gossip *gossip, Way way, Arena *arena)
 }
 
 /* One of those whose digest differs is also asked for what this site lacks. They take turns. */
-static void write_letters(Gossip *gossip, Way way, const GPtrArray *readers, GArray *letters)
+static void write_notes(Gossip *gossip, Way way, const GPtrArray *recipients, GArray *outbox)
 {
     g_autoptr(Arena) arena = arena_new();
     Atlas__GossipNote *note = collect_news(gossip, way, arena);
     g_autoptr(GBytes) plain = message_pack(note);
-    const Member *tutor = NULL;
-    for (guint i = 0; i < readers->len && !tutor; i++) {
-        const Member *reader = readers->pdata[gossip->turns[way]++ % readers->len];
-        tutor =
-            is_heard(gossip, reader) && reader->digest && reader->digest != gossip->digest ? reader : NULL;
+    const Member *catch_up_from = NULL;
+    for (guint i = 0; i < recipients->len && !catch_up_from; i++) {
+        const Member *recipient = recipients->pdata[gossip->turns[way]++ % recipients->len];
+        catch_up_from =
+            is_heard(gossip, recipient) && recipient->digest && recipient->digest != gossip->digest
+                ? recipient
+                : NULL;
     }
     note->catch_up = true;
-    for (size_t i = 0; tutor && i < gossip->count; i++) {
+    for (size_t i = 0; catch_up_from && i < gossip->count; i++) {
         if (!gossip->members[i].part.version)
             continue;
         MESSAGE_APPEND(arena, note, origins, gossip->members[i].part.origin);
         MESSAGE_APPEND(arena, note, versions, gossip->members[i].part.version);
     }
-    for (guint i = 0; i < readers->len; i++) {
-        const Member *reader = readers->pdata[i];
-        g_array_append_vals(
-            letters,
-            &(Letter){reader->part.origin, reader == tutor ? message_pack(note) : g_bytes_ref(plain)}, 1);
+    for (guint i = 0; i < recipients->len; i++) {
+        const Member *recipient = recipients->pdata[i];
+        g_array_append_vals(outbox,
+                            &(Outgoing){recipient->part.origin,
+                                        recipient == catch_up_from ? message_pack(note) : g_bytes_ref(plain)},
+                            1);
     }
 }
 
 void gossip_beat(Gossip *gossip, void (*send)(uint32_t to, GBytes *note, void *context), void *context)
 {
-    g_autoptr(GArray) letters = g_array_new(FALSE, FALSE, sizeof(Letter));
-    g_autoptr(GPtrArray) mates = g_ptr_array_new();
+    g_autoptr(GArray) outbox = g_array_new(FALSE, FALSE, sizeof(Outgoing));
+    g_autoptr(GPtrArray) neighbours = g_ptr_array_new();
     g_autoptr(GPtrArray) contacts = g_ptr_array_new();
     g_mutex_lock(&gossip->lock);
     gossip->beat++;
@@ -246,18 +249,18 @@ void gossip_beat(Gossip *gossip, void (*send)(uint32_t to, GBytes *note, void *c
             g_ptr_array_add(contacts, members[circle->contact % circle->count]);
         for (size_t k = 0; i == gossip->self->circle && k < circle->count; k++)
             if (members[k] != gossip->self)
-                g_ptr_array_add(mates, members[k]);
+                g_ptr_array_add(neighbours, members[k]);
     }
-    write_letters(gossip, INWARD, mates, letters);
-    write_letters(gossip, OUTWARD, contacts, letters);
+    write_notes(gossip, INWARD, neighbours, outbox);
+    write_notes(gossip, OUTWARD, contacts, outbox);
     g_mutex_unlock(&gossip->lock);
-    for (guint i = 0; i < letters->len; i++)
-        send(g_array_index(letters, Letter, i).to, g_array_index(letters, Letter, i).note, context);
+    for (guint i = 0; i < outbox->len; i++)
+        send(g_array_index(outbox, Outgoing, i).to, g_array_index(outbox, Outgoing, i).note, context);
 }
 
 /* After a restart with a clock that has gone back, others have a higher version of this site's part than it
  * has. */
-static void outbid(Gossip *gossip, uint64_t version)
+static void supersede(Gossip *gossip, uint64_t version)
 {
     const GraphPart *own = &gossip->self->part;
     if (own->graph && version > own->version && version < INT64_MAX)
@@ -269,7 +272,7 @@ static bool take_news(Gossip *gossip, const Atlas__GossipNote *note, const Membe
     for (size_t i = 0; i < note->n_news; i++) {
         Member *member = find(gossip, note->news[i]->origin);
         if (member && member == gossip->self)
-            outbid(gossip, note->news[i]->version);
+            supersede(gossip, note->news[i]->version);
         if (!member || member == gossip->self)
             continue;
         GraphPart before = member->part;

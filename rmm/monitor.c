@@ -216,7 +216,7 @@ bool monitor_admits(Monitor *monitor, const Peer *peer, GError **error)
     return revocations_admit(peer, error);
 }
 
-bool monitor_lends(void *context, const char *path, bool write)
+bool monitor_is_adopted(void *context, const char *path, bool write)
 {
     Monitor *monitor = context;
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);

@@ -38,5 +38,6 @@ bool monitor_measure(Monitor *monitor, const Atlas__MeasureRequest *request, Atl
 /* Fails for a peer that has been revoked, and for every peer but the manager until it has said who is. */
 bool monitor_admits(Monitor *monitor, const Peer *peer, GError **error);
 
-/* A Root's `lends`, whose lender is the monitor: it goes by the trees that the manager says are adopted. */
-bool monitor_lends(void *context, const char *path, bool write);
+/* A Root's `is_adopted`, whose context is the monitor. It goes by the trees that the manager says are
+ * adopted. */
+bool monitor_is_adopted(void *context, const char *path, bool write);

@@ -30,7 +30,7 @@ typedef struct {
     Root root;
     HttpClient *http;
     Monitor *monitor;
-    Reach *reach;
+    SiteAccess *site_access;
     Runner *runner;
     Edge *edge;
     WriteSessions *sessions;
@@ -59,12 +59,14 @@ static bool handle_copy(RpcCall *call, GError **error)
 
 static bool handle_pack(RpcCall *call, GError **error)
 {
-    return assemble_pack(((Agent *)call->context)->reach, call->request, call->reply, call->arena, error);
+    return assemble_pack(((Agent *)call->context)->site_access, call->request, call->reply, call->arena,
+                         error);
 }
 
 static bool handle_extract(RpcCall *call, GError **error)
 {
-    return assemble_objects(((Agent *)call->context)->reach, call->request, call->reply, call->arena, error);
+    return assemble_objects(((Agent *)call->context)->site_access, call->request, call->reply, call->arena,
+                            error);
 }
 
 static bool handle_read_pack(RpcCall *call, GError **error)
@@ -117,7 +119,7 @@ static bool handle_quarantine(RpcCall *call, GError **error)
 static bool handle_organize(RpcCall *call, GError **error)
 {
     Agent *agent = call->context;
-    return tables_organize(agent->reach, call->request, rpc_sink, call, error);
+    return tables_organize(agent->site_access, call->request, rpc_sink, call, error);
 }
 
 static bool handle_run(RpcCall *call, GError **error)
@@ -173,17 +175,17 @@ static bool read_object(HttpExchange *exchange, GError **error)
 
 static bool describe(HttpExchange *exchange, GError **error)
 {
-    return route_describe(((Agent *)exchange->context)->reach, exchange, error);
+    return route_describe(((Agent *)exchange->context)->site_access, exchange, error);
 }
 
 static bool filter(HttpExchange *exchange, GError **error)
 {
-    return route_filter(((Agent *)exchange->context)->reach, exchange, error);
+    return route_filter(((Agent *)exchange->context)->site_access, exchange, error);
 }
 
 static bool cut(HttpExchange *exchange, GError **error)
 {
-    return route_cut(((Agent *)exchange->context)->reach, exchange, error);
+    return route_cut(((Agent *)exchange->context)->site_access, exchange, error);
 }
 
 static bool gossip(HttpExchange *exchange, GError **error)
@@ -270,14 +272,14 @@ bool agent_start(const Credentials *credentials, const AgentOptions *options, GE
     agent->http = http_client_new(credentials);
     RpcChannel *manager =
         rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
-    agent->reach = reach_new(&agent->root, agent->http, manager);
+    agent->site_access = site_access_new(&agent->root, agent->http, manager);
     agent->sessions = write_sessions_new(&agent->root);
-    agent->runner = runner_new(agent->reach, &options->tasks);
+    agent->runner = runner_new(agent->site_access, &options->tasks);
     agent->monitor = monitor_new(&agent->root, manager, rpc_address, http_address);
-    agent->edge = edge_new(agent->reach, agent->http, manager);
+    agent->edge = edge_new(agent->site_access, agent->http, manager);
     monitor_set_hooks(agent->monitor, (MonitorHooks){extend_report, take_orders, agent});
-    agent->root.lends = monitor_lends;
-    agent->root.lender = agent->monitor;
+    agent->root.is_adopted = monitor_is_adopted;
+    agent->root.adoptions = agent->monitor;
     if (!rpc_serve(credentials, rpc_address, &atlas__site__descriptor, methods, guard, agent, error) ||
         !http_serve(credentials, g_steal_fd(&http_socket), routes, guard, agent, error) ||
         !exporter_start(options->metrics, (Exporter){credentials, NULL, check_health, agent}, error) ||

@@ -11,7 +11,7 @@
 #include <sys/wait.h>
 
 #define PIPE_BYTES MIB
-#define COMPLAINT_BYTES 2048
+#define ERROR_OUTPUT_BYTES 2048
 
 static void prepare_child(void *unused)
 {
@@ -28,12 +28,12 @@ static bool start(Helper *helper, const char **argv, const void *request, const 
     g_autoptr(GBytes) packed = message_pack(request);
     g_auto(Fd) input = memfd_create("request", MFD_CLOEXEC);
     g_autofree char *program = process_find_program(argv[0], error);
-    helper->complaints = memfd_create("complaints", MFD_CLOEXEC);
+    helper->error_output = memfd_create("errors", MFD_CLOEXEC);
     argv[0] = program;
     return program &&
            io_write_at(input, g_bytes_get_data(packed, NULL), g_bytes_get_size(packed), 0, error) &&
            g_spawn_async_with_pipes_and_fds(NULL, argv, NULL, G_SPAWN_DO_NOT_REAP_CHILD, prepare_child, NULL,
-                                            input, output, helper->complaints, files,
+                                            input, output, helper->error_output, files,
                                             (const int[]){HELPER_TABLE_FD, HELPER_SCRATCH_FD},
                                             files[1] < 0 ? 1 : 2, &helper->pid, NULL, NULL, NULL, error);
 }
@@ -61,8 +61,8 @@ static int await(Helper *helper)
 
 static bool check_exit(const Helper *helper, int status, GError **error)
 {
-    char said[COMPLAINT_BYTES] = "";
-    io_read_at(helper->complaints, said, sizeof(said) - 1, 0, NULL);
+    char said[ERROR_OUTPUT_BYTES] = "";
+    io_read_at(helper->error_output, said, sizeof(said) - 1, 0, NULL);
     if (WIFSIGNALED(status))
         return fail(error, EIO, "atlas-organize was ended by a signal: %s", g_strsignal(WTERMSIG(status)));
     if (WEXITSTATUS(status) == HELPER_EXIT_REFUSED || WEXITSTATUS(status) == HELPER_EXIT_FOREIGN)
@@ -88,7 +88,7 @@ void helper_clear(Helper *helper)
         kill(helper->pid, SIGKILL);
         await(helper);
     }
-    fd_clear(&helper->complaints);
+    fd_clear(&helper->error_output);
     fd_clear(&helper->output);
 }
 

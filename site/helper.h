@@ -15,23 +15,23 @@
 
 #define HELPER_TABLE_FD 3
 #define HELPER_SCRATCH_FD 4
-/* The statuses that the file itself is to blame for: it cannot be read, or is of another kind. */
+/* The statuses that the file itself causes: it cannot be read, or is of another kind. */
 #define HELPER_EXIT_REFUSED 3
 #define HELPER_EXIT_FOREIGN 4
 
 typedef struct {
     GPid pid; /* 0 unless it runs */
-    int complaints;
+    int error_output;
     int output; /* the end of a pipe */
 } Helper;
 
-#define HELPER_INIT ((Helper){.complaints = -1, .output = -1})
+#define HELPER_INIT ((Helper){.error_output = -1, .output = -1})
 
 /* Starts the sibling program `argv[0]`, which ends with the calling thread. `scratch` may be -1. */
 bool helper_start(Helper *helper, const char **argv, const void *request, int file, int scratch,
                   GError **error);
 
-/* Call at the end of its output. Fails with EINVAL or ENODATA if the file, read as a `kind`, is to blame. */
+/* Call at the end of its output. Fails with EINVAL or ENODATA if the file, read as a `kind`, is the cause. */
 bool helper_finish(Helper *helper, const char *kind, GError **error);
 
 void helper_clear(Helper *helper);

@@ -109,6 +109,6 @@ int main(int argc, char **argv)
                           &argc, &argv);
     if (argc != 4)
         process_die(EXIT_MISUSE, "this program is started by atlas-site");
-    process_exit(
-        run(&(Root){.path = argv[1], .federation = argv[2], .site = argv[3], .lends = root_lends_all}));
+    process_exit(run(
+        &(Root){.path = argv[1], .federation = argv[2], .site = argv[3], .is_adopted = root_all_adopted}));
 }

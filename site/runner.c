@@ -13,7 +13,7 @@
 #define PIECE_BYTES MIB
 
 struct Runner {
-    Reach *reach;
+    SiteAccess *site_access;
     RunnerOptions options;
     Registry *registry;
     GMutex lock;
@@ -32,10 +32,11 @@ typedef struct {
     bool abandoned; /* by the caller */
 } Run;
 
-Runner *runner_new(Reach *reach, const RunnerOptions *options)
+Runner *runner_new(SiteAccess *site_access, const RunnerOptions *options)
 {
     Runner *runner = g_new(Runner, 1);
-    *runner = (Runner){.reach = reach, .options = *options, .registry = registry_new(options->apps_file)};
+    *runner = (Runner){
+        .site_access = site_access, .options = *options, .registry = registry_new(options->apps_file)};
     return runner;
 }
 
@@ -120,7 +121,7 @@ static bool send_output(Run *run, int fd, uint64_t size, GError **error)
 static bool try_task(Run *run, const Atlas__Task *task, ChildOrders *orders, Child **child,
                      Atlas__Outcome *outcome, Arena *arena, GError **error)
 {
-    Parts parts = {run->runner->reach, task->parts, task->n_parts};
+    Parts parts = {run->runner->site_access, task->parts, task->n_parts};
     g_autoptr(GString) head = g_string_new(NULL);
     if (!task->range || task->range->end > task->file_bytes)
         return fail(error, EINVAL, "a task needs a range of its file");

@@ -13,7 +13,7 @@ typedef struct {
     unsigned slots;        /* how many run at once */
 } RunnerOptions;
 
-Runner *runner_new(Reach *reach, const RunnerOptions *options);
+Runner *runner_new(SiteAccess *site_access, const RunnerOptions *options);
 
 /* Adds what it can run to a site's report. */
 void runner_report(void *context, Atlas__SiteReport *report, Arena *arena);

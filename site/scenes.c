@@ -45,22 +45,22 @@ bool scenes_want(const Atlas__TableSource *source)
     return source && source->hints && *source->hints->access;
 }
 
-static bool start(Helper *helper, Reach *reach, const Atlas__TableSource *source, Atlas__RasterOrders *orders,
-                  int scratch, Arena *arena, GError **error)
+static bool start(Helper *helper, SiteAccess *site_access, const Atlas__TableSource *source,
+                  Atlas__RasterOrders *orders, int scratch, Arena *arena, GError **error)
 {
     orders->name = source->name;
     orders->size = source->size;
     orders->hints = source->hints;
     for (size_t i = 0; i < MIN(source->n_sidecars, SIDECAR_MAX_COUNT); i++) {
         g_autoptr(GString) bytes = g_string_new(NULL);
-        if (!source_load(reach, source->sidecars[i], SIDECAR_MAX_BYTES, bytes, error))
+        if (!source_load(site_access, source->sidecars[i], SIDECAR_MAX_BYTES, bytes, error))
             return fail_prefix(error, "%s", bytes_text(source->sidecars[i]->name));
         Atlas__Parcel *parcel = MESSAGE_NEW(arena, parcel);
         parcel->path = source->sidecars[i]->name;
         parcel->data = bytes_copy(arena, bytes->str, bytes->len);
         MESSAGE_APPEND(arena, orders, sidecars, parcel);
     }
-    g_auto(Fd) fd = source_open(reach, source, error);
+    g_auto(Fd) fd = source_open(site_access, source, error);
     return fd >= 0 &&
            helper_start(helper, (const char *[]){"atlas-organize-raster", NULL}, orders, fd, scratch, error);
 }
@@ -163,15 +163,15 @@ static bool list_run(Storing *storing, uint32_t run, GError **error)
     return true;
 }
 
-static bool run_helper(Reach *reach, const Atlas__TableSource *source, int scratch, Storing *storing,
-                       GError **error)
+static bool run_helper(SiteAccess *site_access, const Atlas__TableSource *source, int scratch,
+                       Storing *storing, GError **error)
 {
     g_auto(Helper) helper = HELPER_INIT;
     g_auto(PlaneStream) stream = {take, .context = storing};
     Atlas__RasterOrders orders = ATLAS__RASTER_ORDERS__INIT;
     orders.task =
         storing->directory ? ATLAS__RASTER_ORDERS__TASK__CUT_ALL : ATLAS__RASTER_ORDERS__TASK__DESCRIBE;
-    if (!start(&helper, reach, source, &orders, scratch, storing->arena, error))
+    if (!start(&helper, site_access, source, &orders, scratch, storing->arena, error))
         return false;
     g_autofree char *buffer = g_malloc(MIB);
     for (ssize_t count = MIB; count == MIB;)
@@ -182,11 +182,12 @@ static bool run_helper(Reach *reach, const Atlas__TableSource *source, int scrat
 }
 
 /* The overviews wait in a file beside the runs, since the temporary directory may be small. */
-static bool cut(Reach *reach, const Atlas__TableSource *source, Storing *storing, GError **error)
+static bool cut(SiteAccess *site_access, const Atlas__TableSource *source, Storing *storing, GError **error)
 {
     g_autofree char *path = run_path(storing, INT32_MAX);
     g_auto(Fd) scratch = root_open(storing->root, path, O_RDWR | O_CREAT | O_EXCL, error);
-    if (scratch < 0 || !run_helper(reach, source, scratch, storing, error) || !close_run(storing, error))
+    if (scratch < 0 || !run_helper(site_access, source, scratch, storing, error) ||
+        !close_run(storing, error))
         return false;
     fd_clear(&scratch);
     for (uint32_t run = 0; run < storing->bricking->run_count; run++)
@@ -197,13 +198,14 @@ static bool cut(Reach *reach, const Atlas__TableSource *source, Storing *storing
 }
 
 /* A canvas is its own bricks, and says what it is. */
-static bool look_for_canvas(Reach *reach, const Atlas__TableSource *source, Storing *storing, GError **error)
+static bool look_for_canvas(SiteAccess *site_access, const Atlas__TableSource *source, Storing *storing,
+                            GError **error)
 {
     g_autoptr(GString) head = g_string_new(NULL);
-    if (!source_load(reach, source, CANVAS_HEADER_BYTES, head, error))
+    if (!source_load(site_access, source, CANVAS_HEADER_BYTES, head, error))
         return false;
     size_t size = canvas_head_bytes(span_of_string(head));
-    if (size && !source_load(reach, source, size, g_string_truncate(head, 0), error))
+    if (size && !source_load(site_access, source, size, g_string_truncate(head, 0), error))
         return false;
     g_autoptr(GError) cause = NULL;
     g_autoptr(Scene) scene = canvas_read(span_of_string(head), source->size, &cause);
@@ -214,28 +216,30 @@ static bool look_for_canvas(Reach *reach, const Atlas__TableSource *source, Stor
     return !cause || fail(error, EINVAL, "%s", cause->message);
 }
 
-static bool examine(Reach *reach, const Atlas__TableSource *source, Storing *storing, GError **error)
+static bool inspect(SiteAccess *site_access, const Atlas__TableSource *source, Storing *storing,
+                    GError **error)
 {
     if (sidecars_include(bytes_text(source->name)))
         return fail(error, ENODATA, "by its name, it only accompanies a raster");
-    return look_for_canvas(reach, source, storing, error) &&
+    return look_for_canvas(site_access, source, storing, error) &&
            (storing->outcome->table.len ||
-            (storing->directory ? cut(reach, source, storing, error)
-                                : run_helper(reach, source, -1, storing, error)));
+            (storing->directory ? cut(site_access, source, storing, error)
+                                : run_helper(site_access, source, -1, storing, error)));
 }
 
-Atlas__Organized *scenes_survey(Reach *reach, const Atlas__TableSource *source, const char *directory,
-                                Arena *arena, GError **error)
+Atlas__Organized *scenes_survey(SiteAccess *site_access, const Atlas__TableSource *source,
+                                const char *directory, Arena *arena, GError **error)
 {
-    g_auto(Storing) storing = {reach_root(reach), directory, arena, MESSAGE_NEW(arena, organized), .fd = -1};
+    g_auto(Storing)
+        storing = {site_access_root(site_access), directory, arena, MESSAGE_NEW(arena, organized), .fd = -1};
     g_autoptr(GError) cause = NULL;
-    return examine(reach, source, &storing, &cause) ||
-                   survey_blame_file(storing.outcome, &cause, arena, error)
+    return inspect(site_access, source, &storing, &cause) ||
+                   survey_record_file_error(storing.outcome, &cause, arena, error)
                ? storing.outcome
                : NULL;
 }
 
-/* A failure of the helper ends the reply with a complaint. */
+/* A failure of the helper ends the reply with a PLANE_ERROR. */
 typedef struct {
     Helper helper;
     GString *last;
@@ -257,7 +261,7 @@ static ssize_t produce_planes(void *state, char *buffer, size_t size)
     if (count)
         return count;
     if (cutting->helper.pid && !helper_finish(&cutting->helper, KIND, &error)) {
-        PlaneHead head = {PLANE_COMPLAINT, (uint32_t)strlen(error->message), (uint32_t)error_code(error)};
+        PlaneHead head = {PLANE_ERROR, (uint32_t)strlen(error->message), (uint32_t)error_code(error)};
         g_string_append(g_string_append_len(cutting->last, (const char *)&head, sizeof(head)),
                         error->message);
     }
@@ -267,7 +271,7 @@ static ssize_t produce_planes(void *state, char *buffer, size_t size)
     return (ssize_t)size;
 }
 
-bool route_cut(Reach *reach, HttpExchange *exchange, GError **error)
+bool route_cut(SiteAccess *site_access, HttpExchange *exchange, GError **error)
 {
     const Atlas__CutRequest *request = exchange->request;
     if (!scenes_want(request->source))
@@ -278,7 +282,7 @@ bool route_cut(Reach *reach, HttpExchange *exchange, GError **error)
     orders.n_planes = request->n_planes;
     Cutting *cutting = g_new(Cutting, 1);
     *cutting = (Cutting){HELPER_INIT, g_string_new(NULL), 0};
-    if (!start(&cutting->helper, reach, request->source, &orders, -1, exchange->arena, error)) {
+    if (!start(&cutting->helper, site_access, request->source, &orders, -1, exchange->arena, error)) {
         free_cutting(cutting);
         return false;
     }

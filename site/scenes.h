@@ -10,7 +10,7 @@ bool scenes_want(const Atlas__TableSource *source);
 
 /* Describes it and, unless `directory` is NULL, writes its runs of bricks there and syncs them. What is wrong
  * with the file itself is in the result. */
-Atlas__Organized *scenes_survey(Reach *reach, const Atlas__TableSource *source, const char *directory,
-                                Arena *arena, GError **error);
+Atlas__Organized *scenes_survey(SiteAccess *site_access, const Atlas__TableSource *source,
+                                const char *directory, Arena *arena, GError **error);
 
-bool route_cut(Reach *reach, HttpExchange *exchange, GError **error);
+bool route_cut(SiteAccess *site_access, HttpExchange *exchange, GError **error);

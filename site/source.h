@@ -4,7 +4,8 @@
 #include "dcm/parts.h"
 
 /* One that is in several parts is first gathered into a scratch file. Returns -1 on failure. */
-int source_open(Reach *reach, const Atlas__TableSource *source, GError **error);
+int source_open(SiteAccess *site_access, const Atlas__TableSource *source, GError **error);
 
 /* Appends its first `size` bytes, or all if it has fewer. */
-bool source_load(Reach *reach, const Atlas__TableSource *source, size_t size, GString *bytes, GError **error);
+bool source_load(SiteAccess *site_access, const Atlas__TableSource *source, size_t size, GString *bytes,
+                 GError **error);

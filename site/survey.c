@@ -56,10 +56,10 @@ bool survey_run(Survey *survey, int fd, const Atlas__TableSource *source, GError
     Input input = survey_input(fd, source);
     g_autoptr(GError) cause = NULL;
     return examine(survey, &input, source, &cause) ||
-           survey_blame_file(survey->outcome, &cause, survey->arena, error);
+           survey_record_file_error(survey->outcome, &cause, survey->arena, error);
 }
 
-bool survey_blame_file(Atlas__Organized *outcome, GError **cause, Arena *arena, GError **error)
+bool survey_record_file_error(Atlas__Organized *outcome, GError **cause, Arena *arena, GError **error)
 {
     if (!error_is(*cause, ENODATA) && !error_is(*cause, EINVAL))
         return error_move(error, cause);

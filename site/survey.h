@@ -17,7 +17,7 @@ typedef struct {
     bool (*take_chunk)(const ChunkSummary *summary, Span bytes, void *survey, GError **error);
 } Survey;
 
-/* Fills in the outcome. A fault of the file's contents, which no retry would mend, goes there and is no
+/* Fills in the outcome. A fault of the file's contents, which no retry would cure, goes there and is no
  * failure. */
 bool survey_run(Survey *survey, int fd, const Atlas__TableSource *source, GError **error);
 
@@ -25,4 +25,4 @@ bool survey_run(Survey *survey, int fd, const Atlas__TableSource *source, GError
 bool survey_sync_chunks(const Root *root, const Atlas__Organized *outcome, GError **error);
 
 /* Makes a failure that is the file's own the whole outcome. Moves any other to `*error`. */
-bool survey_blame_file(Atlas__Organized *outcome, GError **cause, Arena *arena, GError **error);
+bool survey_record_file_error(Atlas__Organized *outcome, GError **cause, Arena *arena, GError **error);

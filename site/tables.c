@@ -17,20 +17,20 @@ enum {
     CHUNKS_PER_MESSAGE = 8192
 };
 
-static const Atlas__Organized *organize(Reach *reach, const Atlas__OrganizeRequest *request, Arena *arena,
-                                        GError **error)
+static const Atlas__Organized *organize(SiteAccess *site_access, const Atlas__OrganizeRequest *request,
+                                        Arena *arena, GError **error)
 {
     if (scenes_want(request->source))
-        return scenes_survey(reach, request->source, bytes_text(request->directory), arena, error);
-    g_auto(Fd) fd = source_open(reach, request->source, error);
-    return fd < 0 ? NULL : helper_organize(reach_root(reach), request, fd, arena, error);
+        return scenes_survey(site_access, request->source, bytes_text(request->directory), arena, error);
+    g_auto(Fd) fd = source_open(site_access, request->source, error);
+    return fd < 0 ? NULL : helper_organize(site_access_root(site_access), request, fd, arena, error);
 }
 
-bool tables_organize(Reach *reach, const Atlas__OrganizeRequest *request, MessageSink send, void *context,
-                     GError **error)
+bool tables_organize(SiteAccess *site_access, const Atlas__OrganizeRequest *request, MessageSink send,
+                     void *context, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    const Atlas__Organized *outcome = organize(reach, request, arena, error);
+    const Atlas__Organized *outcome = organize(site_access, request, arena, error);
     for (size_t sent = 0; outcome; sent += CHUNKS_PER_MESSAGE) {
         Atlas__Organized part = *outcome;
         part.n_chunks = MIN(outcome->n_chunks - sent, CHUNKS_PER_MESSAGE);
@@ -44,20 +44,21 @@ bool tables_organize(Reach *reach, const Atlas__OrganizeRequest *request, Messag
     return false;
 }
 
-bool route_describe(Reach *reach, HttpExchange *exchange, GError **error)
+bool route_describe(SiteAccess *site_access, HttpExchange *exchange, GError **error)
 {
     const Atlas__DescribeRequest *request = exchange->request;
     if (scenes_want(request->source))
-        return (exchange->message = scenes_survey(reach, request->source, NULL, exchange->arena, error));
+        return (exchange->message =
+                    scenes_survey(site_access, request->source, NULL, exchange->arena, error));
     Survey survey = {MESSAGE_NEW(exchange->arena, organized), exchange->arena, .reads_rows = request->count};
     exchange->message = survey.outcome;
-    g_auto(Fd) fd = source_open(reach, request->source, error);
+    g_auto(Fd) fd = source_open(site_access, request->source, error);
     return fd >= 0 && survey_run(&survey, fd, request->source, error);
 }
 
 /* A piece is made on other threads while it is sent. They stop when the pipe between is closed. */
 typedef struct {
-    Reach *reach;
+    SiteAccess *site_access;
     Arena *arena;
     GPtrArray *tables;
     Output *output;
@@ -77,12 +78,12 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Producer, producer_free)
 
 static int open_chunk(const char *path, void *producer, GError **error)
 {
-    return root_open(reach_root(((Producer *)producer)->reach), path, O_RDONLY, error);
+    return root_open(site_access_root(((Producer *)producer)->site_access), path, O_RDONLY, error);
 }
 
 static bool open_file(const void *source, Input *input, void *producer, GError **error)
 {
-    *input = survey_input(source_open(((Producer *)producer)->reach, source, error), source);
+    *input = survey_input(source_open(((Producer *)producer)->site_access, source, error), source);
     return input->fd >= 0;
 }
 
@@ -157,10 +158,10 @@ static void close_pipe(void *pipe)
     g_free(pipe);
 }
 
-bool route_filter(Reach *reach, HttpExchange *exchange, GError **error)
+bool route_filter(SiteAccess *site_access, HttpExchange *exchange, GError **error)
 {
     g_autoptr(Producer) producer = g_new(Producer, 1);
-    *producer = (Producer){reach, g_steal_pointer(&exchange->arena),
+    *producer = (Producer){site_access, g_steal_pointer(&exchange->arena),
                            g_ptr_array_new_with_free_func((GDestroyNotify)table_free), .pipe = -1};
     int ends[2];
     if (!prepare(producer, exchange->request, error))

@@ -5,8 +5,8 @@
 #include "dcm/parts.h"
 #include "proto/site.pb-c.h"
 
-bool tables_organize(Reach *reach, const Atlas__OrganizeRequest *request, MessageSink send, void *context,
-                     GError **error);
+bool tables_organize(SiteAccess *site_access, const Atlas__OrganizeRequest *request, MessageSink send,
+                     void *context, GError **error);
 
-bool route_describe(Reach *reach, HttpExchange *exchange, GError **error);
-bool route_filter(Reach *reach, HttpExchange *exchange, GError **error);
+bool route_describe(SiteAccess *site_access, HttpExchange *exchange, GError **error);
+bool route_filter(SiteAccess *site_access, HttpExchange *exchange, GError **error);

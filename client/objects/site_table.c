@@ -207,7 +207,7 @@ bool site_table_root(SiteTable *site_table, uint32_t site, Root *root)
     *root = (Root){.path = known.path,
                    .federation = site_table->credentials->federation,
                    .site = known.name,
-                   .lends = root_lends_all};
+                   .is_adopted = root_all_adopted};
     return known.id && !site_table->options->agent_only;
 }
 

@@ -126,7 +126,7 @@ static void take_plane(const Fetch *fetch, Need *need, PlaneCodec *codec, const 
 static bool take_next(const PlaneHead *head, const void *packed, void *context, GError **error)
 {
     Call *call = context;
-    if (head->plane == PLANE_COMPLAINT)
+    if (head->plane == PLANE_ERROR)
         return fail(error, head->check == EINVAL ? EINVAL : EIO, "%.*s", (int)head->size,
                     (const char *)packed);
     if (call->next == call->needs->len)

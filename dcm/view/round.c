@@ -32,14 +32,14 @@ typedef struct {
 typedef struct {
     Fetch **fetches;
     size_t count;
-} Crew;
+} StepFetches;
 
 struct ViewRound {
     const ViewSteps *steps;
     bool dry;
     Arena *arena;
     GHashTable *fetches; /* site -> Fetch */
-    GArray *crews;
+    GArray *step_fetches;
     uint64_t bytes, chunk_count;
 };
 
@@ -66,14 +66,14 @@ static void clear_fetch(void *data)
 ViewRound *view_round_new(const ViewSteps *steps, bool dry)
 {
     ViewRound round = {steps, dry, arena_new(), g_hash_table_new_full(NULL, NULL, NULL, clear_fetch),
-                       .crews = g_array_new(FALSE, FALSE, sizeof(Crew))};
+                       .step_fetches = g_array_new(FALSE, FALSE, sizeof(StepFetches))};
     return g_memdup2(&round, sizeof round);
 }
 
 void view_round_free(ViewRound *round)
 {
     g_hash_table_unref(round->fetches);
-    g_array_unref(round->crews);
+    g_array_unref(round->step_fetches);
     arena_free(round->arena);
     g_free(round);
 }
@@ -96,34 +96,35 @@ static Fetch *fetch_for(ViewRound *round, uint32_t site)
     return fetch;
 }
 
-static Atlas__FilterUnit *unit_for(ViewRound *round, uint32_t site, const ViewSource *source, Crew *crew)
+static Atlas__FilterUnit *unit_for(ViewRound *round, uint32_t site, const ViewSource *source,
+                                   StepFetches *involved)
 {
     Fetch *fetch = fetch_for(round, site);
     Atlas__FilterRequest *request = &fetch->request;
-    if (request->n_units && request->units[request->n_units - 1]->number == round->crews->len)
+    if (request->n_units && request->units[request->n_units - 1]->number == round->step_fetches->len)
         return request->units[request->n_units - 1];
     if (!request->n_tables || !bytes_equal(request->tables[request->n_tables - 1], source->saved_table))
         MESSAGE_APPEND(round->arena, request, tables, source->saved_table);
     Atlas__FilterUnit *unit = MESSAGE_NEW(round->arena, filter_unit);
-    unit->number = round->crews->len;
+    unit->number = round->step_fetches->len;
     unit->table = (uint32_t)request->n_tables - 1;
     MESSAGE_APPEND(round->arena, request, units, unit);
-    ARENA_APPEND(round->arena, crew->fetches, crew->count, fetch);
+    ARENA_APPEND(round->arena, involved->fetches, involved->count, fetch);
     return unit;
 }
 
 uint32_t view_round_add(ViewRound *round, const ViewStep *step)
 {
     const Atlas__ViewFile *file = step->source->file;
-    Crew crew = {0};
+    StepFetches involved = {0};
     for (size_t i = 0; i < step->chunk_count; i++) {
-        Atlas__FilterUnit *unit = unit_for(round, step->chunks[i]->site, step->source, &crew);
+        Atlas__FilterUnit *unit = unit_for(round, step->chunks[i]->site, step->source, &involved);
         MESSAGE_APPEND(round->arena, unit, chunks, step->chunks[i]->path);
         unit->chunk_bytes += step->chunks[i]->size;
         round->bytes += step->chunks[i]->size;
     }
     if (!step->chunk_count) {
-        Atlas__FilterUnit *unit = unit_for(round, file->site, step->source, &crew);
+        Atlas__FilterUnit *unit = unit_for(round, file->site, step->source, &involved);
         unit->scan = file->source;
         unit->start = step->start;
         unit->end = step->end;
@@ -131,13 +132,13 @@ uint32_t view_round_add(ViewRound *round, const ViewStep *step)
         round->bytes += MIN(step->end - step->start, file->source->size);
     }
     round->chunk_count += step->chunk_count;
-    g_array_append_val(round->crews, crew);
-    return round->crews->len - 1;
+    g_array_append_val(round->step_fetches, involved);
+    return round->step_fetches->len - 1;
 }
 
 bool view_round_is_full(const ViewRound *round)
 {
-    return round->crews->len >= MAX_ROUND_STEPS || round->chunk_count >= MAX_ROUND_CHUNKS ||
+    return round->step_fetches->len >= MAX_ROUND_STEPS || round->chunk_count >= MAX_ROUND_CHUNKS ||
            round->bytes >= MAX_ROUND_BYTES;
 }
 
@@ -184,9 +185,9 @@ void view_round_run(ViewRound *round)
 
 bool view_round_check(const ViewRound *round, uint32_t number, GError **error)
 {
-    const Crew *crew = &g_array_index(round->crews, Crew, number);
-    for (size_t i = 0; i < crew->count; i++) {
-        const Fetch *fetch = crew->fetches[i];
+    const StepFetches *involved = &g_array_index(round->step_fetches, StepFetches, number);
+    for (size_t i = 0; i < involved->count; i++) {
+        const Fetch *fetch = involved->fetches[i];
         if (!fetch->piece)
             return fail(error, error_code(fetch->error), "%s", fetch->error->message);
         if (!piece_check(fetch->piece, number, error))
@@ -197,10 +198,10 @@ bool view_round_check(const ViewRound *round, uint32_t number, GError **error)
 
 bool view_round_merge(const ViewRound *round, uint32_t number, const Merging *merging, GError **error)
 {
-    const Crew *crew = &g_array_index(round->crews, Crew, number);
+    const StepFetches *involved = &g_array_index(round->step_fetches, StepFetches, number);
     g_autoptr(GPtrArray) pieces = g_ptr_array_new();
-    for (size_t i = 0; i < crew->count; i++)
-        g_ptr_array_add(pieces, crew->fetches[i]->piece);
+    for (size_t i = 0; i < involved->count; i++)
+        g_ptr_array_add(pieces, involved->fetches[i]->piece);
     return pieces_merge((Piece *const *)pieces->pdata, pieces->len, number, merging, error);
 }
 

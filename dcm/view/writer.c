@@ -21,7 +21,7 @@ typedef struct {
     const ViewRound *round;
     uint32_t number;
     uint32_t place; /* among the steps */
-} Turn;
+} RoundStep;
 
 static bool put(const void *data, size_t size, void *context, GError **error)
 {
@@ -38,15 +38,15 @@ static bool flush(Writer *writer, GError **error)
     return written;
 }
 
-static bool excuse(Writer *writer, const ViewSource *source, GError **error)
+static bool leave_out(Writer *writer, const ViewSource *source, GError **error)
 {
     const char *path = bytes_text(source->file->path);
     int code = error_code(source->error);
-    bool lasting = code == EINVAL || code == EACCES;
+    bool permanent = code == EINVAL || code == EACCES;
     g_array_append_vals(writer->avoid, &source->file->site, 1);
     if (!view_is_partial(writer->steps->view))
-        return fail(error, lasting ? code : EIO, "%s: %s", path, source->error->message);
-    if (!lasting)
+        return fail(error, permanent ? code : EIO, "%s: %s", path, source->error->message);
+    if (!permanent)
         writer->text->version = XXH3_64bits_withSeed(path, strlen(path), writer->text->version);
     return true;
 }
@@ -76,50 +76,50 @@ static uint32_t main_site(const ViewStep *step)
     return largest ? largest->site : step->source->file->site;
 }
 
-static bool write_turn(Writer *writer, const Turn *turn, GError **error)
+static bool write_step(Writer *writer, const RoundStep *item, GError **error)
 {
-    ViewSource *source = turn->step.source;
+    ViewSource *source = item->step.source;
     if (source->error)
         return true;
     if (source != writer->source)
         writer->source_start = writer->text->size + writer->merging.pending->len;
     writer->source = source;
-    if (!view_round_check(turn->round, turn->number, &source->error))
-        return excuse(writer, source, error) && take_back_source(writer, error);
-    mark(writer, turn->place, main_site(&turn->step));
-    return view_round_merge(turn->round, turn->number, &writer->merging, error);
+    if (!view_round_check(item->round, item->number, &source->error))
+        return leave_out(writer, source, error) && take_back_source(writer, error);
+    mark(writer, item->place, main_site(&item->step));
+    return view_round_merge(item->round, item->number, &writer->merging, error);
 }
 
-static bool has_usable_chunks(const Turn *turn)
+static bool has_usable_chunks(const RoundStep *item)
 {
     g_autoptr(GError) cause = NULL;
-    if (turn->round && view_round_check(turn->round, turn->number, &cause))
+    if (item->round && view_round_check(item->round, item->number, &cause))
         return true;
     if (cause && error_is(cause, EBADMSG))
         g_warning("part of %s is scanned, as a chunk of it is damaged: %s",
-                  bytes_text(turn->step.source->file->path), cause->message);
+                  bytes_text(item->step.source->file->path), cause->message);
     return false;
 }
 
 /* Chunks only make it faster: where one is damaged or out of reach, the file itself gives the same rows.
  * Neighbouring segments are scanned as one, since some files can only be read from their start. */
-static void fall_back(GArray *turns, ViewRound *scans)
+static void fall_back(GArray *items, ViewRound *scans)
 {
-    Turn *all = (Turn *)turns->data;
+    RoundStep *all = (RoundStep *)items->data;
     unsigned count = 0;
-    for (unsigned i = 0; i < turns->len; i++) {
-        Turn turn = all[i];
-        Turn *last = count ? &all[count - 1] : NULL;
-        if (!turn.step.chunk_count || has_usable_chunks(&turn)) {
-            all[count++] = turn;
-        } else if (last && last->round == scans && last->step.source == turn.step.source) {
-            last->step.end = turn.step.end;
+    for (unsigned i = 0; i < items->len; i++) {
+        RoundStep item = all[i];
+        RoundStep *last = count ? &all[count - 1] : NULL;
+        if (!item.step.chunk_count || has_usable_chunks(&item)) {
+            all[count++] = item;
+        } else if (last && last->round == scans && last->step.source == item.step.source) {
+            last->step.end = item.step.end;
         } else {
-            turn.step.chunk_count = 0;
-            all[count++] = (Turn){turn.step, .round = scans, .place = turn.place};
+            item.step.chunk_count = 0;
+            all[count++] = (RoundStep){item.step, .round = scans, .place = item.place};
         }
     }
-    g_array_set_size(turns, count);
+    g_array_set_size(items, count);
     for (unsigned i = 0; i < count; i++)
         if (all[i].round == scans)
             all[i].number = view_round_add(scans, &all[i].step);
@@ -131,20 +131,20 @@ static bool write_round(Writer *writer, unsigned *next, GError **error)
     const GArray *steps = writer->steps->steps;
     g_autoptr(ViewRound) round = view_round_new(writer->steps, false);
     g_autoptr(ViewRound) scans = view_round_new(writer->steps, false);
-    g_autoptr(GArray) turns = g_array_new(FALSE, FALSE, sizeof(Turn));
+    g_autoptr(GArray) items = g_array_new(FALSE, FALSE, sizeof(RoundStep));
     while (*next < steps->len && !view_round_is_full(round)) {
-        Turn turn = {.step = g_array_index(steps, ViewStep, *next), .place = *next};
+        RoundStep item = {.step = g_array_index(steps, ViewStep, *next), .place = *next};
         (*next)++;
-        if (turn.step.source->error)
+        if (item.step.source->error)
             continue;
-        if (view_step_is_in_reach(&turn.step))
-            turn = (Turn){turn.step, round, view_round_add(round, &turn.step), turn.place};
-        g_array_append_val(turns, turn);
+        if (view_step_is_in_reach(&item.step))
+            item = (RoundStep){item.step, round, view_round_add(round, &item.step), item.place};
+        g_array_append_val(items, item);
     }
     view_round_run(round);
-    fall_back(turns, scans);
-    for (unsigned i = 0; i < turns->len; i++)
-        if (!write_turn(writer, &g_array_index(turns, Turn, i), error))
+    fall_back(items, scans);
+    for (unsigned i = 0; i < items->len; i++)
+        if (!write_step(writer, &g_array_index(items, RoundStep, i), error))
             return false;
     return true;
 }
@@ -170,7 +170,7 @@ bool view_write(ViewSteps *steps, ViewText *text, GArray *avoid, GError **error)
     g_autoptr(GString) pending = g_string_new(NULL);
     Writer writer = {steps, text, avoid, .merging = {.pending = pending, .sink = put, .context = &writer}};
     for (size_t i = 0; i < steps->plan->n_files; i++)
-        if (steps->sources[i].error && !excuse(&writer, &steps->sources[i], error))
+        if (steps->sources[i].error && !leave_out(&writer, &steps->sources[i], error))
             return false;
     return view_steps_choose_output(steps, error) && write_rows(&writer, error);
 }

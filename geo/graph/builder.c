@@ -1,13 +1,20 @@
-/* Sets are kin if they differ only in the width of their ticks. Kin stay apart while there is room, so that
- * one coarse set does not blunt the rest. */
+/* Builds a feature graph within a limit on its size. paths.h says what paths and ticks are.
+ *
+ * The builder holds sets of paths. Two sets are similar if they differ only in the width of their ticks.
+ * Merging them widens the finer one's ticks, which loses precision, so similar sets stay apart while there
+ * is room. When the graph is too large, its largest set is merged with a similar one, or else has its
+ * ticks widened.
+ *
+ * Every such step only adds to the rows that the graph stands for. The graph may therefore claim a match
+ * that does not exist, but never misses one. */
 #include "geo/graph/graph.h"
 
 #include "geo/records/names.h"
 
 #include <stdlib.h>
 
-#define MAX_KIN 8
-#define NO_KIN INT_MAX
+#define MAX_SIMILAR 8
+#define UNRELATED INT_MAX
 /* The preamble and the seal; and for each set, two sizes. */
 #define GRAPH_OVERHEAD_BYTES (PREAMBLE_BYTES + SEAL_BYTES)
 #define SET_OVERHEAD_BYTES 6
@@ -80,30 +87,31 @@ static int distance(const PathLayout *one, const PathLayout *other)
 {
     int steps = 0;
     if (one->scope != other->scope || one->count != other->count)
-        return NO_KIN;
+        return UNRELATED;
     for (size_t i = 0; i < one->count; i++) {
         const Feature *a = &one->features[i], *b = &other->features[i];
         if (a->kind != b->kind || a->unit != b->unit || !g_str_equal(a->name, b->name))
-            return NO_KIN;
+            return UNRELATED;
         steps += abs(a->shift - b->shift);
     }
     return steps;
 }
 
-/* Merges a member with its nearest kin if it has `least_kin`, and in any case with a twin. */
-static bool merge(GraphBuilder *builder, Member *member, size_t least_kin)
+/* Merges a member with the nearest similar set if there are `least_similar` of those, and always with one of
+ * the same layout. */
+static bool merge(GraphBuilder *builder, Member *member, size_t least_similar)
 {
     Member *nearest = NULL;
-    int least = NO_KIN;
-    size_t kin = 0;
+    int least = UNRELATED;
+    size_t similar = 0;
     for (guint i = 0; i < builder->members->len; i++) {
         Member *other = builder->members->pdata[i];
-        int steps = other == member ? NO_KIN : distance(&member->set->layout, &other->set->layout);
-        kin += steps != NO_KIN;
+        int steps = other == member ? UNRELATED : distance(&member->set->layout, &other->set->layout);
+        similar += steps != UNRELATED;
         nearest = steps < least ? other : nearest;
         least = MIN(least, steps);
     }
-    if (!nearest || (least > 0 && kin < least_kin))
+    if (!nearest || (least > 0 && similar < least_similar))
         return false;
     for (size_t i = 0; i < member->set->layout.count; i++) {
         int steps = member->set->layout.features[i].shift - nearest->set->layout.features[i].shift;
@@ -187,7 +195,7 @@ void graph_builder_take(GraphBuilder *builder, PathSet *set)
     }
     builder->loose_paths += set->paths->len;
     reorder(builder, set);
-    merge(builder, add_member(builder, set), MAX_KIN);
+    merge(builder, add_member(builder, set), MAX_SIMILAR);
     if (builder->loose_paths > MAX(builder->limit_bytes, LEAST_LOOSE_PATHS))
         fit(builder);
 }

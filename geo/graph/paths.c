@@ -1,6 +1,6 @@
 #include "geo/graph/paths.h"
 
-#define CENSUS_BITS 16
+#define BITMAP_BITS 16
 /* Cells say most about where rows are, so they are thinned only if each could not have so many paths. */
 #define PATHS_A_CELL 16
 #define MIXER UINT64_C(0x9e3779b97f4a7c15)
@@ -63,18 +63,18 @@ void paths_widen(PathSet *set, size_t feature, int steps)
 /* A little too few, where there are thousands. */
 static size_t count_ticks(const PathSet *set, size_t feature)
 {
-    uint64_t seen[(1 << CENSUS_BITS) / 64] = {0};
+    uint64_t seen[(1 << BITMAP_BITS) / 64] = {0};
     size_t count = 0;
     for (guint i = 0; i < set->paths->len; i++) {
         int32_t tick = g_array_index(set->paths, Path, i).ticks[feature];
-        uint64_t bit = (uint64_t)tick * MIXER >> (64 - CENSUS_BITS);
+        uint64_t bit = (uint64_t)tick * MIXER >> (64 - BITMAP_BITS);
         count += tick > TICK_ANY && !(seen[bit / 64] >> bit % 64 & 1);
         seen[bit / 64] |= (uint64_t)(tick > TICK_ANY) << bit % 64;
     }
     return count;
 }
 
-void paths_thin(PathSet *set, size_t feature, size_t most)
+void paths_limit_ticks(PathSet *set, size_t feature, size_t most)
 {
     while (count_ticks(set, feature) > MAX(most, 2))
         paths_widen(set, feature, 1);
@@ -100,7 +100,7 @@ void paths_coarsen(PathSet *set, size_t most)
             }
         }
         if (best_count)
-            paths_thin(set, best, best_count * 3 / 4);
+            paths_limit_ticks(set, best, best_count * 3 / 4);
         else
             drop_last_feature(set);
         paths_drop_repeats(set);

@@ -61,10 +61,10 @@ void paths_drop_repeats(PathSet *set);
 void paths_widen(PathSet *set, size_t feature, int steps);
 
 /* Widens a feature's ticks until about `most` of them are in use, or two. */
-void paths_thin(PathSet *set, size_t feature, size_t most);
+void paths_limit_ticks(PathSet *set, size_t feature, size_t most);
 
-/* Thins the feature with the most ticks in use or, if none can be, drops the last. Repeats until there are at
- * most `most` paths. There must be a feature. */
+/* Widens the feature with the most ticks in use or, if none can be, drops the last. Repeats until there are
+ * at most `most` paths. There must be a feature. */
 void paths_coarsen(PathSet *set, size_t most);
 
 int paths_compare(const void *path, const void *other);

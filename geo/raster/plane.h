@@ -16,7 +16,7 @@ typedef struct {
 } PlaneHead;
 
 /* In place of a number: the bytes say why the stream ends early, and the check is an errno value. */
-#define PLANE_COMPLAINT UINT32_MAX
+#define PLANE_ERROR UINT32_MAX
 
 PlaneHead plane_head(uint32_t plane, Span packed);
 

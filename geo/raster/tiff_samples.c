@@ -17,22 +17,22 @@ typedef struct {
     uint32_t bands; /* in each */
 } Block;
 
-static int note_error(TIFF *tiff G_GNUC_UNUSED, void *complaint, const char *module G_GNUC_UNUSED,
+static int note_error(TIFF *tiff G_GNUC_UNUSED, void *error_text, const char *module G_GNUC_UNUSED,
                       const char *format, va_list arguments) G_GNUC_PRINTF(4, 0);
 
-static int note_error(TIFF *tiff G_GNUC_UNUSED, void *complaint, const char *module G_GNUC_UNUSED,
+static int note_error(TIFF *tiff G_GNUC_UNUSED, void *error_text, const char *module G_GNUC_UNUSED,
                       const char *format, va_list arguments)
 {
-    if (complaint)
-        g_string_vprintf(complaint, format, arguments);
+    if (error_text)
+        g_string_vprintf(error_text, format, arguments);
     return true;
 }
 
-static TIFF *open_tiff(int fd, GString *complaint)
+static TIFF *open_tiff(int fd, GString *error_text)
 {
     TIFFOpenOptions *options = TIFFOpenOptionsAlloc();
     TIFFOpenOptionsSetMaxSingleMemAlloc(options, MAX_BLOCK_BYTES);
-    TIFFOpenOptionsSetErrorHandlerExtR(options, note_error, complaint);
+    TIFFOpenOptionsSetErrorHandlerExtR(options, note_error, error_text);
     TIFFOpenOptionsSetWarningHandlerExtR(options, note_error, NULL);
     int copy = lseek(fd, 0, SEEK_SET) == 0 ? fcntl(fd, F_DUPFD_CLOEXEC, 0) : -1;
     TIFF *tiff = copy < 0 ? NULL : TIFFFdOpenExt(copy, "the file", "rm", options);
@@ -117,12 +117,12 @@ static bool copy_block(TIFF *tiff, const Selection *selection, Block block, uint
 
 bool tiff_samples_extract(int from, const Selection *selection, int to, GError **error)
 {
-    g_autoptr(GString) complaint = g_string_new(NULL);
-    g_autoptr(TIFF) tiff = open_tiff(from, complaint);
+    g_autoptr(GString) error_text = g_string_new(NULL);
+    g_autoptr(TIFF) tiff = open_tiff(from, error_text);
     Block block;
     if (!tiff)
         return fail(error, EINVAL, "what was written is neither a TIFF nor a NumPy array: %s",
-                    complaint->str);
+                    error_text->str);
     if (!check_form(tiff, selection, &block, error))
         return false;
     for (uint32_t band = 0; band < selection->count; band += block.bands)

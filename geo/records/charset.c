@@ -119,7 +119,7 @@ static bool fits(gunichar before, gunichar c, gunichar after)
            (!is_letter(before) || g_utf8_strchr("\u00a0\u00ad‘’“”–—·´»°ªº²³×®©™€…", -1, c));
 }
 
-bool charset_mend(Span text, GString *out)
+bool charset_recode(Span text, GString *out)
 {
     for (size_t i = 0, run = 0; i < text.size; i++) {
         if (!(text.data[i] & 0x80)) {

@@ -20,4 +20,4 @@ Feed *charset_decode(Feed *inner, const char *name);
 
 /* Takes text that is not UTF-8 for Windows-1252, and appends it in UTF-8. Returns false if it would not then
  * read as a western European language does. */
-bool charset_mend(Span text, GString *out);
+bool charset_recode(Span text, GString *out);

@@ -172,7 +172,7 @@ static bool detect_grid(const Input *input, Table *table, GError **error)
     table->delimiter = ',';
     if (!row_load(row, 0, rest) || !span_is_utf8(row->csv.text) || !columns[0] || !columns[1] ||
         (size_t)MAX(MAX(columns[0], columns[1]), columns[2]) > row->csv.count)
-        return fail(error, EINVAL, "the names of its variables cannot be read: " ROW_MEND);
+        return fail(error, EINVAL, "the names of its variables cannot be read: " ROW_REMEDY);
     table->form = FORM_GRID;
     g_string_assign(table->remark, remark);
     header_read_names(&row->csv, row->scratch, table->names);

@@ -8,16 +8,16 @@
 
 #include <inttypes.h>
 
-#define SETTLE "set the policy keys time and time_format, or time=none"
+#define REMEDY "set the policy keys time and time_format, or time=none"
 
 /* How many cells of a column are of each kind. */
 typedef struct {
     size_t values, dates, clocks, numbers, seconds, milliseconds;
-} Census;
+} CellCounts;
 
-static Census take_census(const Sample *sample, size_t column)
+static CellCounts count_cells(const Sample *sample, size_t column)
 {
-    Census census = {0};
+    CellCounts counts = {0};
     for (size_t i = 0; i < sample->count; i++) {
         Span cell = sample->rows[i].cells[column];
         if (!span_has_digit(cell))
@@ -25,24 +25,24 @@ static Census take_census(const Sample *sample, size_t column)
         Instant instant;
         bool date = instant_parse(cell, ORDER_UNKNOWN, &instant) != INSTANT_NONE;
         double number = 0;
-        census.values++;
-        census.dates += date;
-        census.clocks += date && instant.has_clock;
-        census.numbers += number_parse(cell, true, &number);
-        census.seconds += number >= EPOCH_MIN_SECONDS && number < EPOCH_MAX_SECONDS;
-        census.milliseconds += number >= EPOCH_MIN_SECONDS * 1000 && number < EPOCH_MAX_SECONDS * 1000;
+        counts.values++;
+        counts.dates += date;
+        counts.clocks += date && instant.has_clock;
+        counts.numbers += number_parse(cell, true, &number);
+        counts.seconds += number >= EPOCH_MIN_SECONDS && number < EPOCH_MAX_SECONDS;
+        counts.milliseconds += number >= EPOCH_MIN_SECONDS * 1000 && number < EPOCH_MAX_SECONDS * 1000;
     }
-    return census;
+    return counts;
 }
 
-static bool is_most(size_t count, const Census *census)
+static bool is_most(size_t count, const CellCounts *counts)
 {
-    return count > 0 && count * 2 >= census->values;
+    return count > 0 && count * 2 >= counts->values;
 }
 
-static bool is_epoch(const Census *census)
+static bool is_epoch(const CellCounts *counts)
 {
-    return is_most(census->seconds, census) || is_most(census->milliseconds, census);
+    return is_most(counts->seconds, counts) || is_most(counts->milliseconds, counts);
 }
 
 static const char *name_of(const Table *table, size_t column)
@@ -64,19 +64,19 @@ typedef enum {
     CLAIM_WHOLE,
 } Claim;
 
-static Claim claim_of(const char *name, const Census *census, bool has_format)
+static Claim claim_of(const char *name, const CellCounts *counts, bool has_format)
 {
     static const Claim READABLE[] = {[FIT_NONE] = CLAIM_VALUES,
                                      [FIT_ASIDE] = CLAIM_ASIDE,
                                      [FIT_PART] = CLAIM_PART,
                                      [FIT_WHOLE] = CLAIM_WHOLE};
     Fit fit = name_fit_time(name);
-    if (census->values == 0)
+    if (counts->values == 0)
         return fit >= FIT_PART ? CLAIM_BLANK : CLAIM_NONE;
     /* A bare number is a time only if the name says so. */
     if (fit < FIT_PART)
-        return is_most(census->dates, census) && census->numbers == 0 ? READABLE[fit] : CLAIM_NONE;
-    if (is_most(census->dates, census) || is_epoch(census))
+        return is_most(counts->dates, counts) && counts->numbers == 0 ? READABLE[fit] : CLAIM_NONE;
+    if (is_most(counts->dates, counts) || is_epoch(counts))
         return READABLE[fit];
     if (name_has_word(name, "date datum fecha datetime timestamp"))
         return fit == FIT_WHOLE ? CLAIM_UNREAD_DATE : CLAIM_UNREAD_PART;
@@ -104,7 +104,7 @@ static bool choose_parts(Table *table)
     return rule->count > 0;
 }
 
-static bool refuse_rivals(const Table *table, size_t a, size_t b, GError **error)
+static bool refuse_ambiguous(const Table *table, size_t a, size_t b, GError **error)
 {
     g_autofree char *first = span_excerpt(span_of(name_of(table, a)));
     g_autofree char *second = span_excerpt(span_of(name_of(table, b)));
@@ -117,15 +117,15 @@ static bool choose_clock(const Sample *sample, Table *table, GError **error)
 {
     TimeRule *rule = &table->time;
     size_t date = rule->columns[0];
-    Census dates = take_census(sample, date);
+    CellCounts dates = count_cells(sample, date);
     if (dates.clocks || is_epoch(&dates))
         return true;
     for (size_t column = 0; column < table->names->len; column++) {
         if (column == date || !name_is_clock_of(name_of(table, column), name_of(table, date)) ||
-            take_census(sample, column).values == 0)
+            count_cells(sample, column).values == 0)
             continue;
         if (rule->count == 2)
-            return refuse_rivals(table, rule->columns[1], column, error);
+            return refuse_ambiguous(table, rule->columns[1], column, error);
         rule->columns[rule->count++] = column;
     }
     return true;
@@ -137,10 +137,10 @@ static bool choose_columns(const Sample *sample, bool has_format, Table *table, 
     Claim best_claim = CLAIM_NONE;
     bool best_has_clock = false;
     for (size_t column = 0; column < table->names->len; column++) {
-        Census census = take_census(sample, column);
-        Claim claim = claim_of(name_of(table, column), &census, has_format);
+        CellCounts counts = count_cells(sample, column);
+        Claim claim = claim_of(name_of(table, column), &counts, has_format);
         /* Where a date and a full time have equally good names, the date is the shorter form of it. */
-        bool has_clock = census.clocks > 0 || is_epoch(&census);
+        bool has_clock = counts.clocks > 0 || is_epoch(&counts);
         if (claim > best_claim || (claim == best_claim && has_clock && !best_has_clock)) {
             best = rival = column;
             best_claim = claim;
@@ -152,7 +152,7 @@ static bool choose_columns(const Sample *sample, bool has_format, Table *table, 
     if ((best_claim <= CLAIM_ASIDE && choose_parts(table)) || best_claim == CLAIM_NONE)
         return true;
     if (rival != best && best_claim != CLAIM_BLANK)
-        return refuse_rivals(table, best, rival, error);
+        return refuse_ambiguous(table, best, rival, error);
     table->time.columns[0] = best;
     table->time.count = 1;
     return choose_clock(sample, table, error);
@@ -192,24 +192,24 @@ static bool choose_clock_digits(const Sample *sample, Table *table, GError **err
     if (longest > 2 || name_has_word(name, "hhmm hhmmss acq"))
         table->time.clock_digits = longest > 4 || name_has_word(name, "hhmmss") ? 6 : 4;
     else if (longest && !name_has_word(name, "hour hr hh h heure hora ora stunde"))
-        return fail(error, EINVAL, "the time of day could be in hours or in minutes: " SETTLE);
+        return fail(error, EINVAL, "the time of day could be in hours or in minutes: " REMEDY);
     return true;
 }
 
 static bool choose_epoch(const Sample *sample, Table *table, GError **error)
 {
     const char *name = name_of(table, table->time.columns[0]);
-    Census census = take_census(sample, table->time.columns[0]);
-    if (!is_epoch(&census))
+    CellCounts counts = count_cells(sample, table->time.columns[0]);
+    if (!is_epoch(&counts))
         return true;
-    if (is_most(census.dates, &census) && !name_has_word(name, "epoch unix unixtime")) {
+    if (is_most(counts.dates, &counts) && !name_has_word(name, "epoch unix unixtime")) {
         if (name_has_word(name, "date datum aaaammjjhh yyyymmddhh yyyymmddhhmm"))
             return true;
         return fail(error, EINVAL,
                     "the times could be dates run together or a count since 1970: set the policy key "
                     "time_format, such as %%Y%%m%%d%%H, epoch or epoch_ms");
     }
-    table->time.format = g_strdup(census.seconds >= census.milliseconds ? "epoch" : "epoch_ms");
+    table->time.format = g_strdup(counts.seconds >= counts.milliseconds ? "epoch" : "epoch_ms");
     return true;
 }
 
@@ -272,7 +272,7 @@ static bool check_times(const Sample *sample, const Table *table, GError **error
         return true;
     g_autofree char *name = span_excerpt(span_of(name_of(table, table->time.columns[0])));
     return fail(error, EINVAL,
-                "most times in column \"%s\" cannot be read (line %" PRIu64 " has \"%s\"): " SETTLE, name,
+                "most times in column \"%s\" cannot be read (line %" PRIu64 " has \"%s\"): " REMEDY, name,
                 bad_line, first_bad);
 }
 

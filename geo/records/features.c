@@ -12,7 +12,7 @@
 
 #define MAX_FEATURE_MIB 32
 #define RECORD_SEPARATOR '\x1e'
-#define MEND "mend the file, or leave it out with the policy key ignore"
+#define REMEDY "mend the file, or leave it out with the policy key ignore"
 #define ID "id"
 #define GEOMETRY "geometry"
 
@@ -42,7 +42,8 @@ bool features_are_in(Span start)
 static bool refuse(const Features *features, const char *cause, GError **error)
 {
     g_autofree char *shown = span_excerpt(span_of(cause));
-    return fail(error, EINVAL, "feature %" PRIu64 " is not GeoJSON (%s): " MEND, features->count + 1, shown);
+    return fail(error, EINVAL, "feature %" PRIu64 " is not GeoJSON (%s): " REMEDY, features->count + 1,
+                shown);
 }
 
 /* Where the object that `text` is `depth` deep in ends, or 0. With `*opens_list`, stops instead just inside
@@ -121,7 +122,7 @@ static bool find_next(Features *features, Span *object, GError **error)
 
 static json_t *load(Features *features, Span object, json_error_t *fault)
 {
-    if (!span_is_utf8(object) && charset_mend(object, g_string_truncate(features->cell, 0)))
+    if (!span_is_utf8(object) && charset_recode(object, g_string_truncate(features->cell, 0)))
         object = span_of_string(features->cell);
     json_t *json = json_loadb(object.data, object.size, JSON_ALLOW_NUL, fault);
     if (!json && json_error_code(fault) == json_error_numeric_overflow)
@@ -224,7 +225,7 @@ bool features_list_columns(Feed *text, GPtrArray *names, GError **error)
         for (void *item = json_object_iter(properties); item; item = json_object_iter_next(properties, item))
             add_name(seen, names, json_object_iter_key(item));
         if (names->len >= CSV_MAX_COLUMNS)
-            return fail(error, EINVAL, "the features have more than %d properties between them: " MEND,
+            return fail(error, EINVAL, "the features have more than %d properties between them: " REMEDY,
                         CSV_MAX_COLUMNS - 1);
     }
     g_ptr_array_add(names, g_strdup(g_hash_table_contains(seen, GEOMETRY) ? "wkt" : GEOMETRY));

@@ -54,9 +54,9 @@ void header_read_names(const CsvRow *row, GString *scratch, GPtrArray *names)
         /* Some writers put the header in a comment. */
         if (i == 0 && name.size > 1 && span_take(&name, '#'))
             span_take(&name, ' ');
-        g_autoptr(GString) mended = span_is_utf8(name) ? NULL : g_string_new(NULL);
-        if (mended && charset_mend(name, mended))
-            name = span_of_string(mended);
+        g_autoptr(GString) recoded = span_is_utf8(name) ? NULL : g_string_new(NULL);
+        if (recoded && charset_recode(name, recoded))
+            name = span_of_string(recoded);
         g_ptr_array_add(names, g_utf8_make_valid(name.data, (gssize)name.size));
     }
 }
@@ -127,7 +127,7 @@ static void take_header(Search *search, const Candidate *header, const char *sta
     split(search, header->text, header->delimiter);
     header_read_names(&search->row, search->scratch, table->names);
     Span text = search->row.text;
-    if (span_is_utf8(text) || table->encoding->len || !charset_mend(text, table->header))
+    if (span_is_utf8(text) || table->encoding->len || !charset_recode(text, table->header))
         string_append(g_string_truncate(table->header, 0), text);
     table->delimiter = header->delimiter;
     table->data_offset = (uint64_t)(header->text.data - start) + search->row.consumed;

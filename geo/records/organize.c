@@ -46,7 +46,7 @@ typedef struct {
 typedef struct {
     Shared *shared;
     Block block;
-    GString *mended; /* Rows that were not UTF-8. Their offsets go on from the block's. */
+    GString *recoded; /* Rows that were not UTF-8. Their offsets go on from the block's. */
     Segment segment;
     Record *records;
     Keyed *rows, *spare;
@@ -89,7 +89,7 @@ static void close_worker(void *data)
 {
     g_autofree Worker *worker = data;
     g_string_free(worker->block.text, TRUE);
-    g_string_free(worker->mended, TRUE);
+    g_string_free(worker->recoded, TRUE);
     g_free(worker->records);
     chunk_writer_free(worker->writer);
     g_string_free(worker->chunks, TRUE);
@@ -134,7 +134,7 @@ static inline void count_row(Segment *segment, const Row *row, GeoBox box, int64
     geo_box_widen(&segment->box, box);
     if (geo_box_is_empty(box))
         tally_add(&segment->unplaced, row->line);
-    if (row->mended)
+    if (row->was_recoded)
         tally_add(&segment->mended, row->line);
     if (time == TIME_NONE) {
         tally_add(&segment->untimed, row->line);
@@ -148,9 +148,10 @@ static inline void keep_row(Worker *worker, const Row *row, GeoBox box, int64_t 
 {
     const GString *text = worker->block.text;
     size_t index = worker->segment.rows;
-    size_t offset = row->mended ? text->len + worker->mended->len : (size_t)(row->csv.text.data - text->str);
-    if (row->mended)
-        string_append(worker->mended, row->csv.text);
+    size_t offset =
+        row->was_recoded ? text->len + worker->recoded->len : (size_t)(row->csv.text.data - text->str);
+    if (row->was_recoded)
+        string_append(worker->recoded, row->csv.text);
     bool placed = !geo_box_is_empty(box);
     worker->records[index] = (Record){time,
                                       (float)box.west,
@@ -170,7 +171,7 @@ static bool read_rows(Worker *worker, GError **error)
     row_reader_init_text(&reader, span_of_string(worker->block.text), worker->block.line,
                          worker->shared->asked->table);
     make_room(worker);
-    g_string_truncate(worker->mended, 0);
+    g_string_truncate(worker->recoded, 0);
     int status = 0;
     while ((status = row_reader_next(&reader, error)) > 0) {
         g_auto(Place) place;
@@ -213,7 +214,7 @@ static inline const char *text_of(const Worker *worker, const Record *record)
 {
     const GString *text = worker->block.text;
     return record->offset < text->len ? text->str + record->offset
-                                      : worker->mended->str + (record->offset - text->len);
+                                      : worker->recoded->str + (record->offset - text->len);
 }
 
 static void write_pending(Worker *worker)

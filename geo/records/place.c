@@ -9,7 +9,7 @@ static inline bool read_coordinate(Row *row, Axis axis, double *degrees, GError 
     if (result != COORDINATE_OK)
         *degrees = NAN;
     return result != COORDINATE_FOREIGN ||
-           row_refuse(row, text, "is not in decimal degrees, such as -12.5: " ROW_MEND, error);
+           row_refuse(row, text, "is not in decimal degrees, such as -12.5: " ROW_REMEDY, error);
 }
 
 static bool read_geometry(Row *row, Place *place, GError **error)
@@ -24,7 +24,7 @@ static bool read_geometry(Row *row, Place *place, GError **error)
         return true;
     }
     g_autofree char *why =
-        g_strdup_printf("is not a geometry in WKT, WKB or GeoJSON (%s): " ROW_MEND, cause->message);
+        g_strdup_printf("is not a geometry in WKT, WKB or GeoJSON (%s): " ROW_REMEDY, cause->message);
     return row_refuse(row, text, why, error);
 }
 

@@ -155,15 +155,15 @@ static bool is_data(Row *row)
 }
 
 /* Returns whether the row is UTF-8 now. */
-static bool mend(Row *row)
+static bool ensure_utf8(Row *row)
 {
-    row->mended = false;
+    row->was_recoded = false;
     if (row->csv.ascii || span_is_utf8(row->csv.text))
         return true;
-    row->mended = !row->table->encoding->len &&
-                  charset_mend(row->csv.text, g_string_truncate(row->recoded, 0)) &&
-                  row_load(row, row->line, span_of_string(row->recoded));
-    return row->mended;
+    row->was_recoded = !row->table->encoding->len &&
+                       charset_recode(row->csv.text, g_string_truncate(row->recoded, 0)) &&
+                       row_load(row, row->line, span_of_string(row->recoded));
+    return row->was_recoded;
 }
 
 static bool check_row(Row *row, bool is_utf8, GError **error)
@@ -173,7 +173,7 @@ static bool check_row(Row *row, bool is_utf8, GError **error)
                     row->table->encoding->len ? row->table->encoding->str : CHARSET_GUESSES);
     /* A separator too many shifts the columns after it, so nothing in the row can be trusted. */
     if (!is_blank_from(row, row->table->names->len))
-        return fail(error, EINVAL, "line %" PRIu64 " has %zu fields but the header has %u: " ROW_MEND,
+        return fail(error, EINVAL, "line %" PRIu64 " has %zu fields but the header has %u: " ROW_REMEDY,
                     row->line, row->csv.count, row->table->names->len);
     return true;
 }
@@ -187,15 +187,15 @@ static bool split_next(RowReader *reader, bool *cut, GError **error)
         CsvResult result = csv_split(source->window, source_is_final(source) && !reader->goes_on,
                                      row->table->delimiter, &row->csv);
         if (result == CSV_OPEN_QUOTE)
-            return fail(error, EINVAL, "line %" PRIu64 " opens a quote that is not closed: " ROW_MEND,
+            return fail(error, EINVAL, "line %" PRIu64 " opens a quote that is not closed: " ROW_REMEDY,
                         row->line);
         if (result == CSV_TOO_WIDE)
-            return fail(error, EINVAL, "line %" PRIu64 " has more than %d fields: " ROW_MEND, row->line,
+            return fail(error, EINVAL, "line %" PRIu64 " has more than %d fields: " ROW_REMEDY, row->line,
                         CSV_MAX_COLUMNS);
         /* The window may end in the CR of a line end. */
         if (result == CSV_ROW ? row->csv.text.size > CSV_MAX_ROW_BYTES
                               : source->window.size > CSV_MAX_ROW_BYTES + 1)
-            return fail(error, EINVAL, "line %" PRIu64 " starts a row longer than %d MiB: " ROW_MEND,
+            return fail(error, EINVAL, "line %" PRIu64 " starts a row longer than %d MiB: " ROW_REMEDY,
                         row->line, CSV_MAX_ROW_MIB);
         *cut = result != CSV_ROW;
         if (!*cut || source_is_final(source))
@@ -227,7 +227,7 @@ int row_reader_next(RowReader *reader, GError **error)
         span_skip(&source->window, row->csv.consumed);
         reader->offset += row->csv.consumed;
         reader->next_line += row->csv.lines;
-        bool is_utf8 = mend(row);
+        bool is_utf8 = ensure_utf8(row);
         if (is_data(row))
             return check_row(row, is_utf8, error) ? 1 : -1;
     }

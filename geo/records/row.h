@@ -5,13 +5,13 @@
 #include "geo/records/csv.h"
 #include "geo/records/schema.h"
 
-#define ROW_MEND "mend the file, or leave it out with the policy key ignore"
+#define ROW_REMEDY "mend the file, or leave it out with the policy key ignore"
 
 /* One row at a time, with room to work. */
 typedef struct {
     const Table *table;
-    uint64_t line; /* Where the row starts in the source, from 1. */
-    bool mended;   /* It was not UTF-8, and its text is now in `recoded`. */
+    uint64_t line;    /* Where the row starts in the source, from 1. */
+    bool was_recoded; /* It was not UTF-8, and its text is now in `recoded`. */
     GString *scratch, *joined, *recoded;
     CsvRow csv;
 } Row;

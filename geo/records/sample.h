@@ -38,6 +38,6 @@ bool sample_choose_place(const Sample *sample, bool has_coordinates, Table *tabl
  */
 bool sample_check_places(const Sample *sample, const Table *table, GError **error);
 
-/* Fills in `table->time`. If the sample leaves the order of day and month open, reads on until a row settles
+/* Fills in `table->time`. If the sample leaves the order of day and month open, reads on until a row decides
  * it. Fails with EINVAL rather than guess. */
 bool sample_detect_time(const Sample *sample, const TableHints *hints, Table *table, GError **error);

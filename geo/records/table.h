@@ -30,7 +30,7 @@ struct Input {
 /* Fails with
  *   ENODATA  if the file is not a table and hides no rows (empty, prose, an image): skip it;
  *   EINVAL   if it holds records that cannot be read without guessing. The message names the cause and the
- *            policy key that settles it;
+ *            policy key that decides it;
  *   or the error of a read. */
 Table *table_detect(const Input *input, GError **error);
 

@@ -217,7 +217,7 @@ GBytes *tracer_finish(Tracer *tracer, const ChunkSummary *summary, unsigned cell
     paths_drop_repeats(set);
     for (size_t i = 1; i < asked->count; i++)
         if (asked->features[i].unit == 0)
-            paths_thin(set, i, i < FIRST_COLUMN ? TIME_TICKS : COLUMN_TICKS);
+            paths_limit_ticks(set, i, i < FIRST_COLUMN ? TIME_TICKS : COLUMN_TICKS);
     g_autoptr(GraphBuilder) builder = graph_builder_new(limit_bytes, "");
     graph_builder_take(builder, set);
     return graph_builder_finish(builder);

@@ -47,7 +47,7 @@ static bool plan(Store *store, void *context, GError **error)
     /* Runs of bricks go round the sites in their order, whatever their cells. */
     while (count && rows_next(rows)) {
         uint64_t object = rows_u64(rows, 0);
-        uint32_t site = sites[chunk_deal(deal->ino, rows_u64(rows, 2), rows_text(rows, 3), count)];
+        uint32_t site = sites[chunk_first_site(deal->ino, rows_u64(rows, 2), rows_text(rows, 3), count)];
         move_batch_list(deal->list, object, rows_u64(rows, 1));
         g_hash_table_insert(deal->homes, g_memdup2(&object, sizeof(object)), GUINT_TO_POINTER(site));
     }

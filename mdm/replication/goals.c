@@ -22,7 +22,7 @@ static uint32_t gather_chunk(const Situation *situation, const SiteChoice *choic
         store_select(store, "SELECT geohash FROM chunk WHERE object = ?1", INT(situation->object->id));
     if (!count || !rows_next(own))
         return 0;
-    g_autofree Gathering *sites = g_new0(Gathering, count);
+    g_autofree CellHolder *sites = g_new0(CellHolder, count);
     for (size_t i = 0; i < count; i++)
         sites[i].site = usable[i];
     g_autoptr(Rows) rows = store_select(
@@ -34,7 +34,7 @@ static uint32_t gather_chunk(const Situation *situation, const SiteChoice *choic
     while (rows_next(rows))
         for (size_t i = 0; i < count; i++)
             sites[i].chunks += sites[i].site == rows_u32(rows, 0) ? rows_u64(rows, 1) : 0;
-    return sites[chunk_gather(sites, count, rows_text(own, 0))].site;
+    return sites[chunk_further_site(sites, count, rows_text(own, 0))].site;
 }
 
 static uint32_t choose_site(const Situation *situation, bool another, GError **error)

@@ -10,8 +10,8 @@
 
 #define STALL_US (10 * SECOND_US)
 /* Sites fetch a new ledger within a heartbeat of each other. */
-#define STEP_PAUSE_US (400 * MILLISECOND_US)
-#define STEP_PATIENCE_US (3 * SECOND_US)
+#define LEDGER_PAUSE_US (400 * MILLISECOND_US)
+#define LEDGER_TIMEOUT_US (3 * SECOND_US)
 
 typedef struct {
     Edge *edge;
@@ -26,7 +26,7 @@ typedef struct {
     Subject subject;
     Atlas__AskReport *report;
     ViewText text;
-    bool may_mend; /* Another attempt could do better. */
+    bool may_retry; /* Another attempt could do better. */
 } Asking;
 
 static bool is_unreached(Asking *asking, uint32_t site)
@@ -75,16 +75,16 @@ static bool read_shape(void *context, uint64_t shape, size_t most, GString *byte
     const Atlas__LedgerEntry *file = asking->subject.shapes[shape];
     uint64_t size = MIN(file->source->size, most);
     if (file->source->n_parts || !size)
-        return parts_load(&(Parts){asking->edge->reach, file->source->parts, file->source->n_parts}, 0, size,
-                          bytes, error);
+        return parts_load(&(Parts){asking->edge->site_access, file->source->parts, file->source->n_parts}, 0,
+                          size, bytes, error);
     for (size_t i = 0; i < file->n_copies; i++) {
         const Atlas__LedgerSite *site = ledger_site(asking->ledger, file->copies[i]->site);
         Atlas__Part *part = MESSAGE_NEW(asking->arena, part);
         part->end = size;
         part->site = site ? site->name : part->site;
         part->path = file->copies[i]->path;
-        if (site &&
-            parts_load(&(Parts){asking->edge->reach, &part, 1}, 0, size, g_string_truncate(bytes, 0), NULL))
+        if (site && parts_load(&(Parts){asking->edge->site_access, &part, 1}, 0, size,
+                               g_string_truncate(bytes, 0), NULL))
             return true;
     }
     return fail(error, EIO, "no site that has the file can be reached");
@@ -132,9 +132,9 @@ static bool attempt(Asking *asking, GError **error)
     bool waits =
         !asking->report->complete && asking->report->n_out_of_step && clock_now_us() < asking->deadline_us;
     if (waits)
-        g_usleep(STEP_PAUSE_US);
+        g_usleep(LEDGER_PAUSE_US);
     if (waits || (!asking->report->complete && !view_is_partial(steps.view) && !asking->request->explain)) {
-        asking->may_mend = waits;
+        asking->may_retry = waits;
         return refuse_incomplete(asking, error);
     }
     if (asking->request->explain)
@@ -144,7 +144,7 @@ static bool attempt(Asking *asking, GError **error)
     view_steps_list(&steps);
     bool written = asking->text.fd >= 0 && view_write(&steps, &asking->text, failed, error);
     asking->report->complete &= failed->len == 0;
-    asking->may_mend = failed->len && asking->unreached->len > unreached;
+    asking->may_retry = failed->len && asking->unreached->len > unreached;
     return written;
 }
 
@@ -169,7 +169,7 @@ static bool send_answer(Asking *asking, MessageSink send, void *context, GError 
 bool ask_answer(Edge *edge, const Atlas__AskRequest *request, MessageSink send, void *context, GError **error)
 {
     g_autoptr(GArray) unreached = g_array_new(FALSE, FALSE, sizeof(uint32_t));
-    for (int64_t deadline_us = clock_now_us() + STEP_PATIENCE_US;;) {
+    for (int64_t deadline_us = clock_now_us() + LEDGER_TIMEOUT_US;;) {
         g_autoptr(Arena) arena = arena_new();
         Atlas__AskReport *report = MESSAGE_NEW(arena, ask_report);
         g_autoptr(Ledger) ledger = edge_ledger(edge, &report->as_of_ns);
@@ -183,7 +183,7 @@ bool ask_answer(Edge *edge, const Atlas__AskRequest *request, MessageSink send, 
         g_autoptr(GError) cause = NULL;
         bool answered = attempt(&asking, &cause);
         g_auto(Fd) fd = asking.text.fd;
-        if (!asking.may_mend)
+        if (!asking.may_retry)
             return answered ? send_answer(&asking, send, context, error) : error_move(error, &cause);
     }
 }

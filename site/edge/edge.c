@@ -20,14 +20,15 @@ typedef struct {
     Edge *edge;
     uint32_t to;
     GBytes *note;
-} Letter;
+} Delivery;
 
 #define LOCK(edge) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(edge)->lock)
 
-Edge *edge_new(Reach *reach, HttpClient *http, RpcChannel *manager)
+Edge *edge_new(SiteAccess *site_access, HttpClient *http, RpcChannel *manager)
 {
-    return g_memdup2(&(Edge){reach, http, manager, gossip_new(), .called = g_hash_table_new(NULL, NULL)},
-                     sizeof(Edge));
+    return g_memdup2(
+        &(Edge){site_access, http, manager, gossip_new(), .called = g_hash_table_new(NULL, NULL)},
+        sizeof(Edge));
 }
 
 static bool is_behind(const Edge *edge)
@@ -57,14 +58,14 @@ Ledger *edge_ledger(Edge *edge, int64_t *as_of_ns)
 }
 
 /* Takes over the ledger, which may be NULL. */
-static void adopt(Edge *edge, Ledger *ledger)
+static void install_ledger(Edge *edge, Ledger *ledger)
 {
     size_t count = ledger ? ledger->head->n_sites : 0;
     g_autofree GossipMember *members = g_new(GossipMember, count + 1);
     for (size_t i = 0; i < count; i++) {
         const Atlas__LedgerSite *site = ledger->head->sites[i];
         members[i] = (GossipMember){site->id, site->group};
-        reach_learn(edge->reach, site->name, site->http_address);
+        site_access_learn(edge->site_access, site->name, site->http_address);
     }
     /* Without one the members stay, so that the graph's versions do. */
     if (ledger)
@@ -89,9 +90,9 @@ static uint64_t await_orders(Edge *edge)
 /* Returns false if one that a newer release has stored is to be left alone. */
 static bool load_stored(Edge *edge)
 {
-    const Root *root = reach_root(edge->reach);
+    const Root *root = site_access_root(edge->site_access);
     g_autoptr(GError) error = NULL;
-    adopt(edge, ledger_load(root, &error));
+    install_ledger(edge, ledger_load(root, &error));
     if (error_is(error, EBADMSG) || error_is(error, ENOTSUP))
         g_warning("%s: it is fetched again", error->message);
     if (error && !error_is(error, ENOTSUP))
@@ -102,14 +103,14 @@ static bool load_stored(Edge *edge)
 static void *run_fetches(void *context)
 {
     Edge *edge = context;
-    const Root *root = reach_root(edge->reach);
+    const Root *root = site_access_root(edge->site_access);
     for (bool stores = load_stored(edge), warned = false;;) {
         bool wanted = await_orders(edge);
         g_autoptr(Ledger) known = edge_ledger(edge, NULL);
         g_autoptr(GError) error = NULL;
         g_autoptr(Ledger) ledger = wanted ? ledger_fetch(edge->manager, root, known, &error) : NULL;
         if (!error)
-            adopt(edge, ledger ? g_atomic_rc_box_acquire(ledger) : NULL);
+            install_ledger(edge, ledger ? g_atomic_rc_box_acquire(ledger) : NULL);
         if (!error && stores)
             ledger_save(root, ledger, &error);
         if (error && !warned && !rpc_unanswered(error) && !error_is(error, EAGAIN))
@@ -133,7 +134,7 @@ static void *run_publishing(void *context)
     for (Publisher publisher = {0};;) {
         g_autoptr(Ledger) ledger = await_change(edge, &publisher);
         int64_t start_us = clock_now_us();
-        bool was_quick = publisher_update(&publisher, reach_root(edge->reach), ledger);
+        bool was_quick = publisher_update(&publisher, site_access_root(edge->site_access), ledger);
         gossip_publish(edge->gossip, publisher.graph, publisher.holdings, (uint64_t)g_get_real_time());
         if (!was_quick)
             g_usleep((gulong)((clock_now_us() - start_us) * REST_FACTOR));
@@ -149,11 +150,11 @@ static bool collect(const void *data, size_t size, void *answer, GError **error)
 
 static void deliver(void *item)
 {
-    g_autofree Letter *letter = item;
-    Edge *edge = letter->edge;
-    g_autoptr(GBytes) note = letter->note;
+    g_autofree Delivery *delivery = item;
+    Edge *edge = delivery->edge;
+    g_autoptr(GBytes) note = delivery->note;
     g_autoptr(Ledger) ledger = edge_ledger(edge, NULL);
-    const Atlas__LedgerSite *site = ledger ? ledger_site(ledger, letter->to) : NULL;
+    const Atlas__LedgerSite *site = ledger ? ledger_site(ledger, delivery->to) : NULL;
     Atlas__GossipCall request = ATLAS__GOSSIP_CALL__INIT;
     request.note = (ProtobufCBinaryData){g_bytes_get_size(note), (uint8_t *)g_bytes_get_data(note, NULL)};
     GByteArray *received = g_byte_array_new();
@@ -162,9 +163,9 @@ static void deliver(void *item)
                                                   collect, received, .stall_us = STALL_US},
                                       NULL);
     g_autoptr(GBytes) answer = g_byte_array_free_to_bytes(received);
-    gossip_take_answer(edge->gossip, letter->to, answered ? answer : NULL);
+    gossip_take_answer(edge->gossip, delivery->to, answered ? answer : NULL);
     LOCK(edge);
-    g_hash_table_remove(edge->called, GUINT_TO_POINTER(letter->to));
+    g_hash_table_remove(edge->called, GUINT_TO_POINTER(delivery->to));
 }
 
 /* A site that is slow holds up no other, and catches up on what it is not sent. */
@@ -173,7 +174,7 @@ static void post(uint32_t to, GBytes *note, void *context)
     Edge *edge = context;
     LOCK(edge);
     if (g_hash_table_add(edge->called, GUINT_TO_POINTER(to)))
-        parallel_start(deliver, g_memdup2(&(Letter){edge, to, note}, sizeof(Letter)));
+        parallel_start(deliver, g_memdup2(&(Delivery){edge, to, note}, sizeof(Delivery)));
     else
         g_bytes_unref(note);
 }

@@ -9,7 +9,7 @@
 #define ROUTE_GOSSIP "/v1/gossip"
 
 typedef struct {
-    Reach *reach;
+    SiteAccess *site_access;
     HttpClient *http;
     RpcChannel *manager;
     Gossip *gossip;
@@ -24,7 +24,7 @@ typedef struct {
 } Edge;
 
 /* The arguments must outlive the process. */
-Edge *edge_new(Reach *reach, HttpClient *http, RpcChannel *manager);
+Edge *edge_new(SiteAccess *site_access, HttpClient *http, RpcChannel *manager);
 void edge_start(Edge *edge);
 
 /* Neither waits. The report is NULL without a ledger. */

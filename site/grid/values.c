@@ -190,9 +190,9 @@ double values_number(const Values *values, const size_t *index)
 
 static void append_text(Span text, GString *out)
 {
-    g_autoptr(GString) mended = g_string_new(NULL);
-    if (!span_is_utf8(text) && charset_mend(text, mended))
-        text = span_of_string(mended);
+    g_autoptr(GString) recoded = g_string_new(NULL);
+    if (!span_is_utf8(text) && charset_recode(text, recoded))
+        text = span_of_string(recoded);
     g_autofree char *valid = g_utf8_make_valid(text.data, (gssize)text.size);
     csv_append(out, span_of(valid), ',');
 }

@@ -129,7 +129,7 @@ void dataset_prepare(void)
     VSIInstallPluginHandler(PREFIX, &calls);
 }
 
-static bool blame(const char *what, GError **error)
+static bool fail_reading(const char *what, GError **error)
 {
     if (shown.failure)
         return fail(error, EIO, "read the file: %s", g_strerror(shown.failure));
@@ -178,7 +178,7 @@ static GDALDatasetH open_variable(GDALDatasetH file, GError **error)
         name += strspn(name, ":/");
         if (*wanted && g_str_equal(name, wanted + strspn(wanted, "/"))) {
             GDALDatasetH variable = open_path(path);
-            return variable || blame("its variable cannot be opened", error) ? variable : NULL;
+            return variable || fail_reading("its variable cannot be opened", error) ? variable : NULL;
         }
         if (number <= MAX_LISTED_VARIABLES)
             g_string_append_printf(names, "%s%s", names->len ? ", " : "", name);
@@ -230,7 +230,7 @@ void *dataset_open(const Atlas__RasterOrders *orders, int fd, GError **error)
     }
     GDALDatasetH dataset = open_path(path);
     if (dataset && is_short_envi(dataset)) {
-        blame("it is shorter than its header says", error);
+        fail_reading("it is shorter than its header says", error);
         return NULL;
     }
     if (dataset)
@@ -238,7 +238,7 @@ void *dataset_open(const Atlas__RasterOrders *orders, int fd, GError **error)
     /* Drivers of text and of databases take many a file for theirs until they have opened it. */
     if (shown.failure || g_str_equal(format, "GTiff") || g_str_equal(format, "ENVI") ||
         !g_str_has_prefix(path, PREFIX) || is_named_as_raster(path))
-        blame("it cannot be opened", error);
+        fail_reading("it cannot be opened", error);
     else
         error_set(error, ENODATA, "GDAL knows no such raster");
     return NULL;
@@ -260,7 +260,7 @@ bool dataset_read(void *dataset, const Scene *scene, Slab slab, void *samples, G
         return true;
     g_autofree char *what =
         g_strdup_printf("its lines %u to %u cannot be read", slab.y, slab.y + slab.height - 1);
-    return blame(what, error);
+    return fail_reading(what, error);
 }
 
 uint32_t dataset_block_height(void *dataset)

@@ -13,9 +13,9 @@
 #include "proto/site.pb-c.h"
 
 /* JSON. */
-#define READER_SCENE (PLANE_COMPLAINT - 1)
+#define READER_SCENE (PLANE_ERROR - 1)
 /* A GeoBox for each run. */
-#define READER_BOXES (PLANE_COMPLAINT - 2)
+#define READER_BOXES (PLANE_ERROR - 2)
 
 /* A rectangle of some bands, which lie one after another in memory. */
 typedef struct {
