@@ -39,6 +39,9 @@ HttpClient *http_client_new(const Credentials *credentials);
 /* Fails with ENOTCONN if the agent could not be reached or the connection broke. */
 bool http_post(HttpClient *client, const HttpCall *call, GError **error);
 
+/* A `receive` that appends to the GByteArray in `context`. Fails with EMSGSIZE past the size of a message. */
+bool http_collect(const void *data, size_t size, void *context, GError **error);
+
 /* As http_post(), for a reply that is one message. `call->receive` is not used. */
 void *http_post_message(HttpClient *client, const HttpCall *call,
                         const ProtobufCMessageDescriptor *reply_type, Arena *arena, GError **error);

@@ -191,7 +191,7 @@ bool http_post(HttpClient *client, const HttpCall *call, GError **error)
     return ok;
 }
 
-static bool collect(const void *data, size_t size, void *context, GError **error)
+bool http_collect(const void *data, size_t size, void *context, GError **error)
 {
     GByteArray *body = context;
     if (body->len + size > MESSAGE_MAX_BYTES)
@@ -205,7 +205,7 @@ void *http_post_message(HttpClient *client, const HttpCall *call,
 {
     g_autoptr(GByteArray) body = g_byte_array_new();
     HttpCall collecting = *call;
-    collecting.receive = collect;
+    collecting.receive = http_collect;
     collecting.context = body;
     return http_post(client, &collecting, error)
                ? message_unpack(arena, reply_type, body->data, body->len, error)

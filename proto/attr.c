@@ -92,11 +92,6 @@ bool location_same_bytes(const Location *a, const Location *b)
     return a->object == b->object && a->generation == b->generation && a->pack_start == b->pack_start;
 }
 
-bool location_same_replica(const Location *a, const Location *b)
-{
-    return a->object == b->object && a->tag == b->tag;
-}
-
 Location location_from_placed(const Atlas__Placed *placed)
 {
     return (Location){.object = placed->object, .generation = 1, .site = placed->site, .tag = placed->tag};

@@ -55,7 +55,6 @@ Atlas__Placed location_to_placed(const Location *location);
 Location location_from_placed(const Atlas__Placed *placed);
 /* Whether they are the same bytes of the same object, whatever its replicas. */
 bool location_same_bytes(const Location *a, const Location *b);
-bool location_same_replica(const Location *a, const Location *b);
 /* Whether `replica` is the first replica of `location` or one of its spares. */
 bool location_includes(const Location *location, const Location *replica);
 void location_add_replica(Location *location, uint32_t site, uint32_t tag);

@@ -4,7 +4,7 @@
 #include "base/error.h"
 #include "geo/number.h"
 #include "geo/records/charset.h"
-#include "geo/records/csv.h"
+#include "geo/records/row.h"
 #include "geo/records/source.h"
 #include "geo/spelling.h"
 
@@ -12,7 +12,6 @@
 
 #define MAX_FEATURE_MIB 32
 #define RECORD_SEPARATOR '\x1e'
-#define REMEDY "mend the file, or leave it out with the policy key ignore"
 #define ID "id"
 #define GEOMETRY "geometry"
 
@@ -42,7 +41,7 @@ bool features_are_in(Span start)
 static bool refuse(const Features *features, const char *cause, GError **error)
 {
     g_autofree char *shown = span_excerpt(span_of(cause));
-    return fail(error, EINVAL, "feature %" PRIu64 " is not GeoJSON (%s): " REMEDY, features->count + 1,
+    return fail(error, EINVAL, "feature %" PRIu64 " is not GeoJSON (%s): " ROW_REMEDY, features->count + 1,
                 shown);
 }
 
@@ -225,7 +224,7 @@ bool features_list_columns(Feed *text, GPtrArray *names, GError **error)
         for (void *item = json_object_iter(properties); item; item = json_object_iter_next(properties, item))
             add_name(seen, names, json_object_iter_key(item));
         if (names->len >= CSV_MAX_COLUMNS)
-            return fail(error, EINVAL, "the features have more than %d properties between them: " REMEDY,
+            return fail(error, EINVAL, "the features have more than %d properties between them: " ROW_REMEDY,
                         CSV_MAX_COLUMNS - 1);
     }
     g_ptr_array_add(names, g_strdup(g_hash_table_contains(seen, GEOMETRY) ? "wkt" : GEOMETRY));

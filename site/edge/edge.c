@@ -142,12 +142,6 @@ static void *run_publishing(void *context)
     return NULL;
 }
 
-static bool collect(const void *data, size_t size, void *answer, GError **error)
-{
-    return g_byte_array_append(answer, data, (guint)size)->len <= MESSAGE_MAX_BYTES ||
-           fail_code(error, EMSGSIZE);
-}
-
 static void deliver(void *item)
 {
     g_autofree Delivery *delivery = item;
@@ -160,7 +154,7 @@ static void deliver(void *item)
     GByteArray *received = g_byte_array_new();
     bool answered = site && http_post(edge->http,
                                       &(HttpCall){site->name, site->http_address, ROUTE_GOSSIP, &request,
-                                                  collect, received, .stall_us = STALL_US},
+                                                  http_collect, received, .stall_us = STALL_US},
                                       NULL);
     g_autoptr(GBytes) answer = g_byte_array_free_to_bytes(received);
     gossip_take_answer(edge->gossip, delivery->to, answered ? answer : NULL);

@@ -52,15 +52,10 @@ bool publisher_update(Publisher *publisher, const Root *root, const Ledger *ledg
     for (guint i = 0; i < holdings->len; i++)
         if (!only_adds || !known[i])
             add_chunk(builder, root, holdings->pdata[i]);
-    publisher_clear(publisher);
+    g_clear_pointer(&publisher->graph, g_bytes_unref);
+    g_clear_pointer(&publisher->digests, g_hash_table_unref);
+    g_free(publisher->order);
     *publisher = (Publisher){graph_builder_finish(builder), ledger->self->holdings, limit_of(ledger),
                              g_strdup(ledger->head->feature_order), digests};
     return only_adds;
-}
-
-void publisher_clear(Publisher *publisher)
-{
-    g_clear_pointer(&publisher->graph, g_bytes_unref);
-    g_clear_pointer(&publisher->order, g_free);
-    g_clear_pointer(&publisher->digests, g_hash_table_unref);
 }

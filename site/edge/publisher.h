@@ -15,5 +15,3 @@ bool publisher_is_current(const Publisher *publisher, const Ledger *ledger);
 
 /* Reads only the new chunks, unless one has gone. Returns whether that was enough. */
 bool publisher_update(Publisher *publisher, const Root *root, const Ledger *ledger);
-
-void publisher_clear(Publisher *publisher);
