@@ -64,6 +64,7 @@ static void run_items(void *data)
 
 void parallel_each(void (*run)(void *item), void *items, size_t count, size_t size, size_t width)
 {
+    g_assert(width > 0 || count == 0);
     size_t workers = CLAMP(count, 1, width);
     Loop *loop = g_atomic_rc_box_new(Loop);
     *loop = (Loop){.run = run, .items = items, .count = count, .size = size, .workers = workers};

@@ -88,6 +88,7 @@ static void serve(void *data)
 
 bool pipeline_run(const Stages *stages, void *context, size_t width, GError **error)
 {
+    g_assert(width > 0);
     Pipeline *pipeline = g_atomic_rc_box_new(Pipeline);
     *pipeline =
         (Pipeline){stages, context, .spare_threads = MIN(width, parallel_processors()) - 1, .threads = 1};

@@ -42,12 +42,14 @@ static uint64_t entry_offset(uint32_t index)
 
 RunDraft run_draft(const Bricking *bricking, uint32_t run)
 {
+    g_assert(run < bricking->run_count);
     uint32_t count = (bricking->runs[run + 1] - bricking->runs[run]) * bricking->bands;
     return (RunDraft){bricking->runs[run] * bricking->bands, count, 0, entry_offset(count)};
 }
 
 bool run_add(RunDraft *draft, int fd, const PlaneHead *head, const void *packed, GError **error)
 {
+    g_assert(head->plane - draft->first < draft->count && draft->written < draft->count);
     RunHeader header = {MAGIC, RUN_FORMAT, draft->first, draft->count, 0};
     RunEntry entry = {draft->size, head->size, head->check};
     draft->size += head->size;
@@ -154,6 +156,7 @@ size_t brick_reader_count(const BrickReader *reader)
 
 void brick_reader_get(const BrickReader *reader, size_t index, GString *out)
 {
+    g_assert(index < reader->wanted->len);
     const Wanted *wanted = &g_array_index(reader->wanted, Wanted, index);
     PlaneHead head = wanted->head;
     char *at = string_reserve(out, sizeof(head) + head.size);

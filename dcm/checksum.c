@@ -42,6 +42,7 @@ static void hash_block(Hasher *hasher, uint64_t offset, const uint8_t *block, si
 
 bool hasher_read(Hasher *hasher, uint64_t end, Throttle *throttle, GError **error)
 {
+    g_assert((hasher->end - hasher->start) % CHECKSUM_BLOCK_BYTES == 0);
     g_autofree uint8_t *block = g_malloc(CHECKSUM_BLOCK_BYTES);
     for (uint64_t offset = hasher->end, run_end = offset; offset < end; offset += CHECKSUM_BLOCK_BYTES) {
         if (offset >= run_end && !object_next_run(hasher->fd, end, &offset, &run_end, error))

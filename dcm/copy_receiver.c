@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "base/text.h"
 #include "dcm/durable.h"
@@ -106,6 +107,7 @@ static void open_incoming(const Receiver *receiver, Incoming *incoming)
 
 static void add_range(Receiver *receiver, GArray *fetches, Incoming *incoming, uint64_t start, uint64_t end)
 {
+    g_assert(start <= end && end <= incoming->item->to->size);
     Fetch *fetch = fetches->len ? &g_array_index(fetches, Fetch, fetches->len - 1) : NULL;
     if (!fetch || fetch->bytes + end - start > REQUEST_BYTES ||
         fetch->request->n_ranges == MAX_EXPORT_RANGES) {
@@ -212,9 +214,11 @@ static bool read_back(Incoming *incoming, uint64_t end, bool synced, GError **er
     return hasher_read(incoming->hasher, end, NULL, error);
 }
 
-/* The last of the next fetches that are done and are of one object, or NULL. Call with the lock. */
+/* The last of the next fetches that are done and are of one object, or NULL. */
 static const Fetch *next_to_read_back(Receiver *receiver)
 {
+    assert_locked(&receiver->lock);
+    g_assert(receiver->reading_back);
     const Fetch *last = NULL;
     for (; receiver->read_back < receiver->fetches->len; receiver->read_back++) {
         const Fetch *fetch = &g_array_index(receiver->fetches, Fetch, receiver->read_back);
@@ -308,6 +312,7 @@ static bool finish(Receiver *receiver, Incoming *incoming, Atlas__Sealed *sealed
 
 static void abandon(const Receiver *receiver, Incoming *incoming)
 {
+    g_assert(incoming->error);
     bool cut_off = rpc_unanswered(incoming->error) || error_is(incoming->error, ECANCELED);
     if (incoming->fd >= 0 && !(incoming->partial && cut_off))
         root_remove(receiver->root, path_of(incoming), NULL);

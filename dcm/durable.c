@@ -328,6 +328,7 @@ static bool may_be_cached(const Comparison *comparison)
 /* Sets `*differs`. A read that comes short differs too. */
 static bool compare_window(Comparison *comparison, bool *differs, GError **error)
 {
+    g_assert(comparison->direct >= 0 && comparison->offset % ALIGNMENT == 0);
     size_t length = comparison->length;
     ssize_t cached = io_read_at(comparison->fd, comparison->cached, length, comparison->offset, error);
     if (cached < 0)

@@ -150,6 +150,7 @@ static void end_production(void *context)
 
 static struct MHD_Response *make_response(const HttpExchange *exchange)
 {
+    g_assert(exchange->produce || exchange->bytes || exchange->message);
     if (exchange->produce) {
         Production *production = g_new(Production, 1);
         *production = (Production){exchange->produce, exchange->produce_state, exchange->produce_free};

@@ -5,6 +5,7 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "base/process.h"
 #include "base/random.h"
@@ -110,9 +111,9 @@ bool write_sessions_check(WriteSessions *sessions, const Atlas__ObjectCall *call
     return session || !call->session;
 }
 
-/* Call with the session's lock. */
 static bool keep_open(Session *session, GError **error)
 {
+    assert_locked(&session->lock);
     if (session->fd >= 0)
         return true;
     session->fd = root_open(session->table->root, session->path, O_RDONLY, error);
@@ -123,9 +124,10 @@ static bool keep_open(Session *session, GError **error)
     return true;
 }
 
-/* Takes the descriptor, so that the next write opens another. Call with the session's `syncing`. */
+/* Takes the descriptor, so that the next write opens another. */
 static int take_descriptor(Session *session)
 {
+    assert_locked(&session->syncing);
     LOCK(session);
     g_mutex_lock(&session->table->lock);
     g_hash_table_remove(session->table->open, session);
@@ -152,6 +154,7 @@ static bool sync_session(Session *session, Atlas__ObjectState *state, GError **e
 
 static const Outcome *outcome_of(const Session *session, uint64_t sequence)
 {
+    assert_locked(&session->lock);
     const Outcome *outcome = &session->outcomes[sequence % G_N_ELEMENTS(session->outcomes)];
     return outcome->sequence == sequence ? outcome : NULL;
 }

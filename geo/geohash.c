@@ -60,6 +60,7 @@ uint64_t geohash_key(double lat, double lon)
 
 void geohash_format(uint64_t key, unsigned length, char cell[GEOHASH_MAX_LENGTH + 1])
 {
+    g_assert(length <= GEOHASH_MAX_LENGTH);
     for (unsigned i = 0; i < length; i++)
         cell[i] = BASE32[key >> (GEOHASH_KEY_BITS - (i + 1) * GEOHASH_CHARACTER_BITS) & 31];
     cell[length] = '\0';

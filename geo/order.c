@@ -57,6 +57,7 @@ static void distribute(Keyed *items, Keyed *spare, size_t count)
 
 void order_by_key(Keyed *items, Keyed *spare, size_t count)
 {
+    g_assert(count <= UINT32_MAX);
     if (count > INSERTION_MAX)
         distribute(items, spare, count);
     insert_each(items, count);

@@ -1,5 +1,6 @@
 #include "placement/balance.h"
 
+#include <glib.h>
 #include <math.h>
 
 #define TOLERANCE 0.02
@@ -20,6 +21,7 @@ void balance_weigh(Load *loads, size_t count)
 
 ptrdiff_t balance_move(Load *loads, const bool *eligible, size_t count, size_t from, double bytes)
 {
+    g_assert(from < count);
     Load *source = &loads[from];
     if (bytes <= 0 || source->excess_bytes <= fmax(source->target_bytes * TOLERANCE, bytes / 2))
         return -1;

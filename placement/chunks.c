@@ -7,6 +7,7 @@
 
 size_t chunk_first_site(uint64_t ino, uint64_t segment, const char *cell, size_t count)
 {
+    g_assert(count > 0);
     uint64_t turn = XXH3_64bits(&ino, sizeof(ino)) % count + segment;
     for (; *cell; cell++)
         turn += strcspn(GEOHASH_ALPHABET, (const char[]){*cell, '\0'});
@@ -15,6 +16,7 @@ size_t chunk_first_site(uint64_t ino, uint64_t segment, const char *cell, size_t
 
 size_t chunk_further_site(const CellHolder *sites, size_t count, const char *cell)
 {
+    g_assert(count > 0);
     size_t best = 0;
     uint64_t best_draw = 0;
     for (size_t i = 0; i < count; i++) {

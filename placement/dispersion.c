@@ -102,6 +102,7 @@ static int compare_draws(const void *one, const void *other)
 
 void dispersion_rank(const Dispersion *dispersion, const Dispersed *item, size_t *order, size_t wanted)
 {
+    g_assert(wanted == 0 || dispersion->groups->len > 0);
     uint64_t node = virtual_node(item);
     for (uint64_t turn =
              *item->cell ? turn_of_cell(item->cell, dispersion->precision, dispersion->groups->len) : node;

@@ -106,6 +106,7 @@ void packables_sort(GArray *files)
 
 size_t packables_take(const GArray *files, size_t first)
 {
+    g_assert(first < files->len);
     const Packable *from = &g_array_index(files, Packable, first);
     Load load = {0};
     size_t whole = 0;

@@ -1,6 +1,7 @@
 #include "proto/rpc_channel.h"
 
 #include "base/clock.h"
+#include "base/locks.h"
 
 #include <string.h>
 
@@ -187,9 +188,11 @@ static Route *probe_addresses(const RpcChannel *channel, GPtrArray *addresses, u
     return found;
 }
 
-/* Call with the lock, which is let go meanwhile. */
+/* Releases the lock while it waits for answers. */
 static void search(RpcChannel *channel, bool for_successor, int64_t timeout_us)
 {
+    assert_locked(&channel->lock);
+    g_assert(!channel->searching);
     g_autofree char *list = g_strconcat(channel->first_address, ",", channel->managers, NULL);
     g_auto(GStrv) known = g_strsplit(list, ",", -1);
     g_autoptr(GPtrArray) addresses = g_ptr_array_new();

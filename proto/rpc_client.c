@@ -62,6 +62,7 @@ RpcStream *rpc_stream_open(RpcChannel *channel, const char *method, int64_t time
 
 static grpc_op *add_op(RpcStream *stream, grpc_op_type type)
 {
+    g_assert(stream->op_count < G_N_ELEMENTS(stream->ops));
     grpc_op *op = &stream->ops[stream->op_count++];
     *op = (grpc_op){.op = type};
     return op;
@@ -69,6 +70,7 @@ static grpc_op *add_op(RpcStream *stream, grpc_op_type type)
 
 static void add_send(RpcStream *stream, const void *message, bool last)
 {
+    g_assert(!stream->outgoing);
     g_assert(((const ProtobufCMessage *)message)->descriptor == stream->method->input);
     if (!stream->headers_sent)
         add_op(stream, GRPC_OP_SEND_INITIAL_METADATA);
@@ -81,6 +83,7 @@ static void add_send(RpcStream *stream, const void *message, bool last)
 
 static void add_receive(RpcStream *stream)
 {
+    g_assert(!stream->incoming);
     if (!stream->answered)
         add_op(stream, GRPC_OP_RECV_INITIAL_METADATA)->data.recv_initial_metadata.recv_initial_metadata =
             &stream->headers;

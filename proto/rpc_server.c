@@ -142,6 +142,7 @@ static bool wait_for_ops(RpcExchange *exchange)
 
 bool rpc_send(RpcCall *call, const void *message, GError **error)
 {
+    g_assert(call->exchange->step == HANDLING);
     grpc_op ops[2];
     start_ops(call->exchange, ops, prepare_send(call->exchange, message, ops));
     bool sent = wait_for_ops(call->exchange);
@@ -151,6 +152,7 @@ bool rpc_send(RpcCall *call, const void *message, GError **error)
 
 void *rpc_receive(RpcCall *call, Arena *arena)
 {
+    g_assert(call->exchange->step == HANDLING);
     RpcExchange *exchange = call->exchange;
     start_receive(exchange);
     if (!wait_for_ops(exchange) || !exchange->incoming)
@@ -196,6 +198,7 @@ static grpc_status_code status_for(int code)
 
 static void finish(RpcExchange *exchange, const void *reply, const GError *error)
 {
+    g_assert(exchange->step == HANDLING && !exchange->outgoing);
     grpc_op ops[4];
     size_t count = prepare_send(exchange, error ? NULL : reply, ops);
     grpc_op *status = &ops[count++];
@@ -358,6 +361,8 @@ static bool fail_listening(const char *address, GError **error)
 bool rpc_serve(const Credentials *credentials, const char *address, const ProtobufCServiceDescriptor *service,
                const RpcMethod *methods, PeerGuard guard, void *context, GError **error)
 {
+    for (const RpcMethod *method = methods; method->name; method++)
+        g_assert(protobuf_c_service_descriptor_get_method_by_name(service, method->name));
     rpc_core_start();
     grpc_server *listener = grpc_server_create(rpc_core_options(), NULL);
     grpc_ssl_pem_key_cert_pair pair = {credentials->key_pem, credentials->certificate_pem};

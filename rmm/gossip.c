@@ -1,5 +1,6 @@
 #include "rmm/gossip.h"
 
+#include "base/locks.h"
 #include "rmm/graph_part.h"
 
 #include <stdlib.h>
@@ -101,6 +102,7 @@ static uint64_t digest_of(const GraphPart *part)
 
 static void form_circles(Gossip *gossip, const GossipMember *members)
 {
+    assert_locked(&gossip->lock);
     g_autofree GossipMember *sorted = g_new(GossipMember, gossip->count + 1);
     for (size_t i = 0; i < gossip->count; i++)
         sorted[i] = members[i];
@@ -152,6 +154,8 @@ static bool is_heard(const Gossip *gossip, const Member *member)
 
 static const Member *leader_of(const Gossip *gossip)
 {
+    assert_locked(&gossip->lock);
+    g_assert(gossip->self);
     Member *const *member =
         gossip->by_circle + g_array_index(gossip->circles, Circle, gossip->self->circle).first;
     while (*member != gossip->self && !is_heard(gossip, *member))
@@ -172,6 +176,8 @@ static void note_change(Gossip *gossip, Member *member, const GraphPart *before,
 
 static void publish(Gossip *gossip, GBytes *graph, uint64_t holdings, uint64_t least_version)
 {
+    assert_locked(&gossip->lock);
+    g_assert(gossip->self);
     GraphPart before = gossip->self->part;
     graph_part_replace(&gossip->self->part, graph, holdings, MAX(least_version, before.version + 1));
     note_change(gossip, gossip->self, &before, gossip->self);
@@ -207,6 +213,7 @@ static Atlas__GossipNote *collect_news(Gossip *gossip, Way way, Arena *arena)
 /* One of those whose digest differs is also asked for what this site lacks. They take turns. */
 static void write_notes(Gossip *gossip, Way way, const GPtrArray *recipients, GArray *outbox)
 {
+    assert_locked(&gossip->lock);
     g_autoptr(Arena) arena = arena_new();
     Atlas__GossipNote *note = collect_news(gossip, way, arena);
     g_autoptr(GBytes) plain = message_pack(note);
@@ -287,6 +294,7 @@ static bool take_news(Gossip *gossip, const Atlas__GossipNote *note, const Membe
 /* That of a site which has only just joined is sound, but is ignored. */
 static const Atlas__GossipNote *take_note(Gossip *gossip, Span bytes, Arena *arena)
 {
+    assert_locked(&gossip->lock);
     const Atlas__GossipNote *note =
         message_unpack(arena, &atlas__gossip_note__descriptor, bytes.data, bytes.size, NULL);
     Member *from = note && gossip->self ? find(gossip, note->from) : NULL;

@@ -184,6 +184,7 @@ static void *run_timings(void *context)
 
 bool monitor_start(Monitor *monitor, GError **error)
 {
+    g_assert(monitor->hooks.extend_report && monitor->hooks.take_orders);
     g_autoptr(GError) cause = NULL;
     Atlas__SiteState state = ATLAS__SITE_STATE__UP;
     if (beat(monitor, &state, &cause))

@@ -34,6 +34,8 @@ struct Child {
 /* It leads a process group, whose number cannot be reused until it has been waited for. */
 static int reap(Child *child)
 {
+    /* To kill(), 0 would mean the agent's own process group. */
+    g_assert(child->pid > 0);
     int status = 0;
     kill(child->pid, SIGKILL);
     kill(-child->pid, SIGKILL);

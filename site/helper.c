@@ -25,6 +25,7 @@ static void prepare_child(void *unused)
 static bool start(Helper *helper, const char **argv, const void *request, const int files[2], int output,
                   GError **error)
 {
+    g_assert(!helper->pid);
     g_autoptr(GBytes) packed = message_pack(request);
     g_auto(Fd) input = memfd_create("request", MFD_CLOEXEC);
     g_autofree char *program = process_find_program(argv[0], error);
@@ -52,6 +53,8 @@ bool helper_start(Helper *helper, const char **argv, const void *request, int fi
 
 static int await(Helper *helper)
 {
+    /* To waitpid(), 0 would mean any child, such as another thread's. */
+    g_assert(helper->pid > 0);
     int status = 0;
     while (waitpid(helper->pid, &status, 0) < 0 && errno == EINTR)
         continue;

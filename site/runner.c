@@ -188,6 +188,7 @@ bool runner_run(Runner *runner, const Atlas__RunRequest *request, MessageSink ta
     for (size_t i = 0; ok && i < request->n_tasks; i++)
         ok = run_task(&run, request->tasks[i], error);
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&runner->lock);
+    g_assert(runner->running > 0);
     runner->running--;
     g_cond_signal(&runner->freed);
     return ok;

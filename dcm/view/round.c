@@ -185,6 +185,7 @@ void view_round_run(ViewRound *round)
 
 bool view_round_check(const ViewRound *round, uint32_t number, GError **error)
 {
+    g_assert(number < round->step_fetches->len);
     const StepFetches *involved = &g_array_index(round->step_fetches, StepFetches, number);
     for (size_t i = 0; i < involved->count; i++) {
         const Fetch *fetch = involved->fetches[i];
@@ -198,6 +199,7 @@ bool view_round_check(const ViewRound *round, uint32_t number, GError **error)
 
 bool view_round_merge(const ViewRound *round, uint32_t number, const Merging *merging, GError **error)
 {
+    g_assert(number < round->step_fetches->len);
     const StepFetches *involved = &g_array_index(round->step_fetches, StepFetches, number);
     g_autoptr(GPtrArray) pieces = g_ptr_array_new();
     for (size_t i = 0; i < involved->count; i++)

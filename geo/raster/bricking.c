@@ -110,6 +110,7 @@ Bricking *bricking_new(const Scene *scene, GError **error)
     bricking->brick_height = ORDERS[scene->access].height;
     bricking->bands = scene->bands;
     bricking->plane_bytes = (size_t)bricking->brick_width * bricking->brick_height * scene->type->bytes;
+    g_assert(bricking->brick_width * bricking->brick_height == BRICK_PIXELS);
     if (!measure(bricking, scene, error))
         return NULL;
     bricking->positions = g_new(uint32_t, bricking->brick_count);
@@ -139,6 +140,7 @@ uint32_t bricking_plane_count(const Bricking *bricking)
 
 uint32_t bricking_plane(const Bricking *bricking, Brick brick, uint32_t band)
 {
+    g_assert(brick.level < bricking->level_count);
     const BrickLevel *level = &bricking->levels[brick.level];
     return bricking->positions[level->first + brick.row * level->columns + brick.column] * bricking->bands +
            band;
@@ -146,6 +148,7 @@ uint32_t bricking_plane(const Bricking *bricking, Brick brick, uint32_t band)
 
 Brick bricking_locate(const Bricking *bricking, uint32_t plane)
 {
+    g_assert(plane < bricking_plane_count(bricking));
     uint32_t position = plane / bricking->bands;
     uint32_t level = 0;
     while (level + 1 < bricking->level_count && bricking->levels[level + 1].first <= position)

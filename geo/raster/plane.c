@@ -99,6 +99,7 @@ static size_t row_words(const Scene *scene, const Bricking *bricking)
 
 Span plane_pack(PlaneCodec *codec, const Scene *scene, const Bricking *bricking, const void *pixels)
 {
+    g_assert(bricking->plane_bytes <= MAX_PLANE_BYTES);
     size_t lanes = scene->type->word_bytes, words = bricking->plane_bytes / lanes;
     TRANSFORMS[lanes].split(pixels, codec->split, words, row_words(scene, bricking));
     if (!codec->packer && (codec->packer = ZSTD_createCCtx()))
@@ -117,6 +118,7 @@ Span plane_pack(PlaneCodec *codec, const Scene *scene, const Bricking *bricking,
 const uint8_t *plane_unpack(PlaneCodec *codec, const Scene *scene, const Bricking *bricking,
                             const PlaneHead *head, const void *packed, GError **error)
 {
+    g_assert(bricking->plane_bytes <= MAX_PLANE_BYTES);
     codec->unpacker = codec->unpacker ? codec->unpacker : ZSTD_createDCtx();
     if (plane_head(head->plane, (Span){packed, head->size}).check != head->check ||
         ZSTD_decompressDCtx(codec->unpacker, codec->split, bricking->plane_bytes, packed, head->size) !=

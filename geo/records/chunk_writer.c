@@ -133,6 +133,7 @@ static GeoBox padded(GeoBox box)
 
 void chunk_writer_end_stripe(ChunkWriter *writer)
 {
+    g_assert(writer->stripe.rows > 0);
     measure_columns(writer);
     GString *plain = writer->lines;
     string_append(plain, span_of_string(writer->text));
@@ -192,6 +193,7 @@ static bool encode_column(const ChunkWriter *writer, uint32_t column, GString *d
 
 void chunk_writer_finish(ChunkWriter *writer, ChunkSummary *summary, GString *out)
 {
+    g_assert(writer->stripe.rows == 0);
     g_autoptr(GString) directory = g_string_new(NULL);
     g_autoptr(GString) ranges = g_string_new(NULL);
     summary->box = GEO_BOX_EMPTY;

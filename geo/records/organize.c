@@ -148,6 +148,7 @@ static inline void keep_row(Worker *worker, const Row *row, GeoBox box, int64_t 
 {
     const GString *text = worker->block.text;
     size_t index = worker->segment.rows;
+    g_assert(index < worker->room);
     size_t offset =
         row->was_recoded ? text->len + worker->recoded->len : (size_t)(row->csv.text.data - text->str);
     if (row->was_recoded)
@@ -202,6 +203,7 @@ static int shared_bits(Run run)
 /* Divides a run at the first bit in which its keys differ. */
 static void halve(Run run, Run halves[2])
 {
+    g_assert(run.count > 1 && run.rows->key < run.rows[run.count - 1].key);
     uint64_t bit = KEY_NOWHERE >> (shared_bits(run) + 1);
     Run low = {.rows = run.rows};
     for (; !(run.rows[low.count].key & bit); low.count++)
@@ -260,6 +262,7 @@ static void write_stripes(Worker *worker, Run run)
 
 static void write_chunk(Worker *worker, Run run)
 {
+    g_assert(run.count > 0);
     Made made = {.summary.segment = worker->segment.ordinal};
     ChunkSummary *summary = &made.summary;
     if (run.rows->key != KEY_NOWHERE)

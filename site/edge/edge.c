@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "base/process.h"
 #include "base/revocations.h"
@@ -33,6 +34,7 @@ Edge *edge_new(SiteAccess *site_access, HttpClient *http, RpcChannel *manager)
 
 static bool is_behind(const Edge *edge)
 {
+    assert_locked(&edge->lock);
     return edge->wanted_ns && edge->wanted != (edge->ledger ? edge->ledger->head->version : 0);
 }
 

@@ -35,6 +35,7 @@ static void add_chunk(GraphBuilder *builder, const Root *root, const Atlas__Hold
 
 bool publisher_update(Publisher *publisher, const Root *root, const Ledger *ledger)
 {
+    g_assert(ledger->self);
     const GPtrArray *holdings = ledger->holdings;
     GHashTable *digests = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
     g_autofree bool *known = g_new0(bool, holdings->len + 1);
