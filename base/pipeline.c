@@ -1,3 +1,7 @@
+/* Each thread repeats three steps: take an item, work on it, and emit it. Taking is serialised by
+ * `taking`, and gives the item a ticket. A thread emits only when `emitted` equals its ticket, so items
+ * leave in the order that they were taken, and only that thread touches `error`. A further thread is
+ * started each time that more is left to take, up to the limit. */
 #include "base/pipeline.h"
 
 #include "base/error.h"

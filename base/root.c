@@ -1,3 +1,11 @@
+/* Every access to a site's directory goes through this file, which enforces three rules:
+ *
+ * - The marker must name this site. A disk that is not mounted has no marker, so nothing is written to its
+ *   bare mount point.
+ * - A path is resolved by openat2(), which refuses to follow a symbolic link or to leave the directory.
+ * - A path that a peer has named must be an object's, or lie in a tree that has been adopted.
+ *
+ * Reading the marker for every open would be slow, so each thread reuses its last check for RECHECK_US. */
 #include "base/root.h"
 
 #include "base/clock.h"
@@ -181,8 +189,8 @@ bool root_has_room(const Root *root, const struct statvfs *space, GError **error
            fail(error, ENOSPC, "%s has no free %s", root->path, inodes ? "space" : "inodes");
 }
 
-/* What this thread has just found of a site. A run of opens then costs one system call each, and still cannot
- * land in a bare mount point, which has no directory for objects. */
+/* This thread's last check of a site's marker. A run of opens then costs one system call each, and still
+ * cannot land in a bare mount point, which has no directory for objects. */
 typedef struct {
     const char *path, *federation, *site;
     int64_t until_us;

@@ -1,3 +1,19 @@
+/* Copies objects from another site. Each object goes through these steps:
+ *
+ * 1. Open. A small object is created at its final path. A large one is written to a partial file, which is
+ *    named for its checksum and locked, so that a later attempt can resume it.
+ * 2. Fetch. Its ranges are requested over several connections. Each range is written from its start, so in
+ *    a resumed file whatever a range lacks begins at its first hole.
+ * 3. Sync, together with the other objects of the request.
+ * 4. Verify. It is dropped from the page cache, read from the disk, and compared with its checksum. A
+ *    resumed file that fails is fetched once more from the start.
+ * 5. Rename, if it is a partial file, and sync the new name.
+ *
+ * An object's first error ends its steps, and its file is removed. Only a partial file whose transfer was
+ * cut off is kept.
+ *
+ * One thread runs these steps while the calling thread reports progress. `Receiver.lock` guards what the
+ * two share, and each object's error during step 2. */
 #include "dcm/copy_receiver.h"
 
 #include "base/clock.h"

@@ -1,15 +1,19 @@
-/* Linux reports a failed write once to each descriptor that was open, and to a later one only if nobody has
- * seen the error. The pages are then clean, so the next sync succeeds and reads still return the lost bytes.
- * syncfs() is of no use here: it reports once for a whole filesystem, and waits for everybody's files.
+/* Syncs objects so that a failed write is never forgotten.
  *
- * So whoever sees the error marks the object, with the sticky bit of its mode. That takes no space on a full
- * disk, works over NFS, and is seen by other processes even while the disk takes no writes. The rules are:
+ * Linux reports a failed write once to each descriptor that was open at the time, and to a later
+ * descriptor only if nobody has seen the error yet. The pages then count as clean, so the next sync
+ * succeeds and reads still return bytes that the disk lacks. syncfs() does not help: it reports an error
+ * once for a whole filesystem, and waits for every program's files.
  *
- * - A call that can consume an object's error holds its flock until the mark is set. No other caller can
- *   therefore succeed in between.
+ * Whoever sees the error therefore marks the object, by setting the sticky bit of its mode. The mark takes
+ * no space on a full disk, works over NFS, and is visible to other processes even while the disk takes no
+ * writes. Every later sync checks it. These rules hold:
+ *
+ * - A call that can consume an object's error holds the object's flock until the mark is set, so no other
+ *   caller can succeed in between.
  * - A process remembers each mark that it could not make durable, and sets it again if it vanishes. The
- * manager keeps a record of its own (mdm/integrity/replica_check.c).
- * - An adopted file is a user's, and is neither marked nor locked. Its loss is only remembered. */
+ *   manager keeps a record of its own (mdm/integrity/replica_check.c).
+ * - An adopted file belongs to a user, and is neither marked nor locked. Its loss is only remembered. */
 #include "dcm/durable.h"
 
 #include "base/clock.h"

@@ -1,3 +1,11 @@
+/* Sealing makes a closed object durable and computes its checksum.
+ *
+ * All objects of a request are first synced together. Their cached pages are then compared with the disk,
+ * which finds a lost write whose error went to another program. Only then is each checksum computed, so it
+ * describes bytes that the disk holds. An object that is open for writing fails with ETXTBSY.
+ *
+ * The request's other modes skip the sync and the comparison. In every mode, one object's failure does not
+ * affect the others. */
 #include "dcm/seal.h"
 
 #include "base/clock.h"

@@ -1,4 +1,13 @@
-/* Locks are taken in this order: a session's `syncing`, its `lock`, the table's. */
+/* Write sessions. The header says what one guarantees to its client.
+ *
+ * A session is clean, with no descriptor, or dirty, with a descriptor and an entry in the table `open`.
+ * Its first write makes it dirty. A sync takes the descriptor and leaves it clean, so a write that arrives
+ * during the sync opens a new one. A background thread syncs the sessions that have been idle for IDLE_US.
+ * After a sync has failed, the session keeps that error and returns it from every later sync.
+ *
+ * The outcomes of the last writes are kept, so that a write which is sent again gets the same answer.
+ *
+ * Locks are taken in this order: a session's `syncing`, its `lock`, the table's `lock`. */
 #include "dcm/write_sessions.h"
 
 #include "base/clock.h"

@@ -1,8 +1,12 @@
-/* For a deadline, each site keeps what it can analyse by then and sends the rest, and those with time to
- * spare receive. More time never makes that harder, so the least deadline that works is found by halving.
+/* Plans an analysis of stored data by searching for the earliest deadline that can be met.
  *
- * With a limit on sites, a holder that is left out sends all that it has. So each holder is tried as the
- * slowest to do that: those slower are in, and the remaining places go to whoever can do most. */
+ * For a given deadline, each site keeps as much of its data as it can analyse by then, and sends the rest
+ * to sites that have time to spare. A later deadline is never harder to meet, so binary search finds the
+ * earliest.
+ *
+ * If the number of sites is limited, a site that holds data and is left out must send all of it. Each
+ * holder is therefore tried as the slowest one to be left out. The holders that are slower still must take
+ * part, and the remaining places go to the sites that can do most. */
 #include "placement/analysis.h"
 
 #include "base/portability.h"

@@ -1,6 +1,9 @@
-/* What a site can do grows with the time allowed, so the best sites for any deadline are simply those that
- * can do most by then. If they can do it all, the deadline is brought forward to when they would finish, and
- * the question is asked again. When they cannot, no others can, and the last answer is the optimum. */
+/* Divides a job's bytes among sites so that the last of them finishes soonest.
+ *
+ * What a site can do grows with the time allowed, so the best sites for a deadline are those that can do
+ * most by then. If they can do the whole job, the deadline moves forward to when they would finish, and
+ * the sites are chosen again. Once the best sites cannot beat the deadline, no others can, so the last
+ * division is optimal. */
 #include "placement/shares.h"
 
 #include <math.h>

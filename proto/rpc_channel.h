@@ -1,10 +1,12 @@
-/* Where a channel's calls go. A channel to a site has one route. One to the manager learns from each reply
- * where other managers stand by, and changes its route when one of them has taken over:
+/* A route is the address that a channel's calls go to. A channel to a site has only one. A channel to the
+ * manager learns the addresses of the standby managers from each reply, and probes them to find which is
+ * in charge:
  *
- * - before its first call, and after one that went unanswered, it takes whichever answers first;
- * - while a call waits for long, it asks the others, and takes one that has a later epoch.
+ * - Before its first call, and after a call that got no answer, it takes whichever manager answers first.
+ * - While a call has been waiting for long, it probes the others, and takes one that has a later epoch.
  *
- * A manager that stands by does not listen, and one that is frozen completes no handshake. */
+ * Only the manager in charge can answer, since a standby does not listen and a frozen manager completes no
+ * handshake. */
 #pragma once
 
 #include "proto/rpc_core.h"

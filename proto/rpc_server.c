@@ -1,10 +1,16 @@
-/* All threads poll one completion queue. The thread that receives a request runs its handler, having
- * made sure that another thread is left polling. An exchange goes through these steps:
+/* The gRPC server. All of its threads poll one completion queue. The thread that receives a request runs
+ * the handler, after making sure that another thread is left polling.
  *
- *   AWAITING -> READING -> HANDLING -> FINISHING
+ * An exchange is one call. It is in one of these steps:
  *
- * Each has one batch of gRPC operations outstanding, tagged with the exchange. While HANDLING, that is
- * a streamed message which the handler waits for. */
+ *   AWAITING    gRPC has been asked for the next call.
+ *   READING     The call has arrived, and its first request is being read.
+ *   HANDLING    Its handler is running.
+ *   FINISHING   The reply and the status are being sent. Afterwards the exchange is freed.
+ *
+ * An exchange has at most one batch of gRPC operations outstanding, and is itself the tag of that batch.
+ * While HANDLING, the batch is a streamed message: another thread takes its completion from the queue and
+ * wakes the handler. */
 #include "proto/rpc_core.h"
 
 #include "base/address.h"

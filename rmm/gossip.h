@@ -1,12 +1,16 @@
-/* Keeping every site's copy of the feature graph current, after Galileo. It has no clock and does no I/O.
- * Thread-safe.
+/* Gossip keeps every site's copy of the feature graph current, after Galileo. This file has no clock and
+ * does no I/O. Thread-safe.
  *
- * Each site alone writes its own part of the graph, and numbers its versions. A circle is a group, or 32
- * sites of one. On each heartbeat a site sends its circle what has changed in its part. The circle's leader,
- * which is its lowest member that has been heard lately, also sends the circle's changes to a contact in
- * every other circle, and that passes them on to its own. So a change is everywhere after three heartbeats.
- * Whatever is lost on the way shows in the digest that every heartbeat has, and is then fetched from a
- * neighbour. */
+ * The graph has one part for each site. Only that site writes its part, and it numbers the versions. Sites
+ * are divided into circles: a circle is a group of sites, or 32 sites of a larger group. Its leader is the
+ * member with the lowest id that has been heard from lately.
+ *
+ * On each heartbeat, a site sends the changes to its part to its own circle. The leader also sends the
+ * circle's changes to one contact in every other circle, which passes them on to its own circle. A change
+ * therefore reaches every site in three heartbeats.
+ *
+ * Every message carries a digest of the sender's versions. A site that has missed a change sees that the
+ * digests differ, and fetches what it lacks from a neighbour. */
 #pragma once
 
 #include "geo/span.h"

@@ -1,3 +1,10 @@
+/* Runs a job's tasks on a site. A slice is a byte range of the job's input. Its task processes every line
+ * that starts in that range, even one that ends beyond it. The runner finds the first and the last of
+ * those lines, which may lie on other sites, and pipes the bytes between them through atlas-task.
+ *
+ * A call takes one of the site's slots, and runs its tasks one after another. A task's failure is reported
+ * in its outcome and does not end the call. While a call waits, it sends empty replies, since a failure to
+ * send is the only way to learn that the manager has gone. */
 #include "site/runner.h"
 
 #include "base/clock.h"

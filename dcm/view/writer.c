@@ -1,3 +1,9 @@
+/* Writes the text of a view. Its steps are taken in rounds. A round sends one request to each site that is
+ * involved, and then merges the answers step by step, so rows keep the order of their files.
+ *
+ * A step whose chunks are damaged or unreachable is repeated as a scan of the file, which gives the same
+ * rows. If that fails too, the view fails, unless it has the term `partial`. In that case the rows already
+ * written from that file are taken back, so a file is always in the view whole or not at all. */
 #include "dcm/view/writer.h"
 
 #include "base/error.h"

@@ -1,3 +1,8 @@
+/* Splits CSV into rows and fields, in two ways that give the same result.
+ *
+ * split_marked() is the fast way. It takes 64 bytes at a time as bit masks (marks.h), and finds the quoted
+ * stretches as the running parity of the quotes. It gives up on a row that is unusual or incomplete.
+ * csv_split_bytewise() then reads that row a byte at a time, and so defines what is valid. */
 #include "geo/records/csv.h"
 
 #include "geo/records/marks.h"

@@ -1,5 +1,9 @@
-/* Which columns hold a row's time, and how it is spelled. Values say what can be a time, and names which of
- * those it is. Cells without a digit count as missing. */
+/* Detects which columns hold a row's time, and in what format, from a sample of the rows.
+ *
+ * A column's values show whether it can be a time, and its name shows how likely it is to be the row's own
+ * time. Together they give it a Claim, and the strongest claim wins. A tie is an error that names the
+ * policy key to set, since a wrong guess would put rows in the wrong views. A cell without a digit counts
+ * as missing. */
 #include "geo/records/sample.h"
 
 #include "base/error.h"

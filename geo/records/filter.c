@@ -1,4 +1,8 @@
-/* A thread takes either one block of a file, or as many units of chunks as are worth its while. */
+/* Finds the rows that match a view, on all of a site's processors. A unit is either a range of a file to
+ * scan, or the chunks of one segment. A thread takes one block of a scan at a time, or several units of
+ * chunks if they are small.
+ *
+ * A unit that fails is recorded as such in the output, and the other units go on. */
 #include "geo/records/filter.h"
 
 #include "base/error.h"

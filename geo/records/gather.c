@@ -1,5 +1,8 @@
-/* A row is parsed only where its stripe leaves doubt: times are found by bisection, and a stripe that lies
- * wholly inside the place needs no test of position. */
+/* Collects the matching rows of one segment's chunks, and puts them back in the order of their file.
+ *
+ * It parses as few rows as it can. A stripe is skipped if its bounds rule out a match. Rows within a
+ * stripe are sorted by time, so a range of times is found by binary search. A stripe that lies wholly
+ * inside the view's place needs no test of position. */
 #include "geo/records/gather.h"
 
 #include "geo/order.h"

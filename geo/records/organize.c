@@ -1,6 +1,13 @@
-/* The rows of a segment are sorted by geohash, and then halved at each bit in which they differ: first down
- * to the cells of chunks and then, inside a chunk, down to cells of a stripe or two, which are sorted by
- * time. So a stripe is small in both place and time. */
+/* Cuts a file of rows into chunks. A segment is a block of whole rows of the file. A chunk holds the rows
+ * of one segment that lie in one geohash cell. A stripe is a run of a chunk's rows that is compressed as
+ * one.
+ *
+ * A segment's rows are sorted by geohash, and then halved at each bit in which their keys differ. The
+ * halving goes first down to the cells of chunks. Within a chunk it goes on to cells that fill a stripe or
+ * two, whose rows are then sorted by time. A stripe therefore covers little in both place and time, and a
+ * query can skip most stripes.
+ *
+ * Several segments are worked on at once, and are handed over in the file's order. */
 #include "geo/records/organize.h"
 
 #include "base/io.h"

@@ -1,3 +1,10 @@
+/* Answers a view at a site, from the site's ledger. An attempt lists the view's files, asks the sites that
+ * may hold matching chunks, and writes the rows to a scratch file. Nothing is sent to the caller until an
+ * attempt has ended.
+ *
+ * A new attempt is made in two cases. If a site turned out to be unreachable, the next attempt uses other
+ * replicas. If sites have different versions of the ledger, it waits for them to agree, for up to
+ * LEDGER_TIMEOUT_US. */
 #include "site/edge/ask.h"
 
 #include "base/address.h"

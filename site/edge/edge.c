@@ -1,3 +1,13 @@
+/* Keeps what a site needs to answer views without the manager. The ledger is the manager's list of the
+ * files, chunks and sites of the directories that have a layout. Three threads do the work:
+ *
+ * - "ledger" fetches a new version when the manager's orders name one, and stores it in the site's
+ *   directory.
+ * - "publish" rebuilds this site's part of the feature graph when its chunks have changed.
+ * - "gossip" exchanges parts of the graph with other sites, once a second.
+ *
+ * A ledger never changes. Readers take a reference to the latest under `Edge.lock`, and use it without the
+ * lock. */
 #include "site/edge/edge.h"
 
 #include "base/clock.h"
