@@ -1,4 +1,4 @@
-/* An assertion for functions that must be called with a mutex held. */
+/* Assertions for functions that must be called with a lock held. */
 #pragma once
 
 #include <glib.h>
@@ -7,3 +7,6 @@
  * holds it; a caller that forgot to lock is still caught almost every time. It costs one atomic instruction.
  */
 #define assert_locked(mutex) g_assert(!g_mutex_trylock((GMutex *)(mutex)))
+
+/* The same for a GRWLock that must be held for writing. */
+#define assert_write_locked(lock) g_assert(!g_rw_lock_reader_trylock((GRWLock *)(lock)))

@@ -1,36 +1,37 @@
-/* The bytes of the files that this client has open: one Content for each, however often it is open, with one
- * hold at the manager. For the files of this folder; client/file/files.h is the interface.
+/* A Content is what this client knows of the bytes of one open file. All opens of the file share it, and
+ * it has one hold at the manager. This header is for the files of this folder: client/file/files.h is the
+ * interface.
  *
- * A content is in one of two shapes:
+ * The bytes of a content are in one of two places:
  *
- *   in memory   an empty file, or a small one bound for a distant site. While it is private (no other client
- *               can have seen it) it may be staged: written in memory, and committed whole, through the
- *               journal, as a new object. Once it is not, or has grown, it moves to a site.
- *   on sites    written in place, by this process or, once pinned, by the kernel.
+ *   in memory   The file is empty, or is small and belongs on a distant site. While no other client can
+ *               have seen it, it is private and may be staged: it is written in memory, and committed
+ *               whole through the journal, as a new object. It moves to a site when it grows or stops
+ *               being private.
+ *   on sites    The file is written in place by this process, or by the kernel once it is pinned for
+ *               passthrough.
  *
- * Until it is pinned or held for writing, a content follows its file to whichever replica is current. After,
- * it keeps its own; if that stops being current, the content is superseded and new opens get a new one.
+ * A content follows its file to whichever replica is current, until it is pinned or held for writing. From
+ * then on it keeps its replica. If that stops being current, the content is superseded, and later opens
+ * get a new content.
  *
- * What has been written is reported to the manager at each close and fsync. The kernel's writes are not seen,
- * so they are inferred from the object's size and time. A shared mapping can write even after the last
- * close: a content lingers, keeping its hold, until the kernel says that nothing can. */
+ * Writes are committed at each close and fsync, which means that the new size and time are reported to the
+ * manager. The kernel's writes do not pass through here, so they are inferred from the object's size and
+ * time. A shared mapping can write even after the last close. The content then lingers, and keeps its hold
+ * until the kernel says that no writer is left. */
 #pragma once
 
+#include "base/locks.h"
 #include "client/file/contents.h"
 #include "client/objects/extents.h"
 #include "client/session/session.h"
 
 #include <sys/stat.h>
 
+/* Who has the file open. The lock is held for anything but reading and writing, and while waiting for the
+ * manager, so it makes opens, closes, commits and syncs take turns. */
 typedef struct {
-    Contents *contents;
-    Client *client;
-    uint64_t ino;
-    unsigned references; /* under the table's lock */
-    GList link;
-
-    /* Held for anything but reading and writing, and while waiting for the manager. */
-    GMutex control;
+    GMutex lock;
     unsigned opens, writers;
     uint64_t open_seq; /* of its Open, while that might be taken back */
     bool superseded;
@@ -41,18 +42,24 @@ typedef struct {
     bool reclaimed;     /* since they were first tried */
     unsigned failures;  /* counts the changes that turned out to have failed after they were acknowledged */
     int failure_code;
+} OpenState;
 
-    /* Read-locked for I/O, and write-locked to change these. */
-    GRWLock shape;
+/* Where the bytes are. The lock is read-locked for I/O, and write-locked to change a field. Whoever replaces
+ * `memory` or `extents` holds all three locks, so any one of them is enough to look at those pointers. */
+typedef struct {
+    GRWLock lock;
     GByteArray *memory;
     Extents *extents;
-    uint64_t shapes; /* counts the changes of either */
+    uint64_t
+        serial; /* counts the changes of either, so that a call that failed can tell if it is out of date */
     bool staged;
     uint64_t changed_from, changed_to; /* what has been staged and not committed */
     bool appended;                     /* all of that; else none of it */
+} Backing;
 
-    /* Held only briefly. */
-    GMutex state;
+/* The hold, and what has been written under it. The lock is held only briefly, and never while waiting. */
+typedef struct {
+    GMutex lock;
     uint64_t handle; /* 0 until there is a hold */
     bool write_hold, pinned;
     int direct_fd;
@@ -73,10 +80,26 @@ typedef struct {
     bool racy; /* a write just after the last look could have left the object's time as it was */
     GArray *lock_owners;
     bool locks_lost;
+} WriteState;
+
+typedef struct {
+    Contents *contents;
+    Client *client;
+    uint64_t ino;
+    unsigned references; /* under the table's lock */
+    GList link;
+    OpenState open;
+    Backing backing;
+    WriteState state;
 } Content;
 
-#define CONTENT_CONTROL(content) g_autoptr(GMutexLocker) control = g_mutex_locker_new(&(content)->control)
-#define CONTENT_STATE(content) g_autoptr(GMutexLocker) state = g_mutex_locker_new(&(content)->state)
+/* Each holds its lock until the end of the scope. Take them in this order. */
+#define LOCK_OPEN(content) g_autoptr(GMutexLocker) open_locker = g_mutex_locker_new(&(content)->open.lock)
+#define READ_LOCK_BACKING(content) \
+    g_autoptr(GRWLockReaderLocker) backing_locker = g_rw_lock_reader_locker_new(&(content)->backing.lock)
+#define WRITE_LOCK_BACKING(content) \
+    g_autoptr(GRWLockWriterLocker) backing_locker = g_rw_lock_writer_locker_new(&(content)->backing.lock)
+#define LOCK_STATE(content) g_autoptr(GMutexLocker) state_locker = g_mutex_locker_new(&(content)->state.lock)
 
 /* client/file/contents.c: the table. */
 
@@ -99,10 +122,9 @@ Content *contents_find(Contents *contents, uint64_t ino, bool create);
 void content_unref(Content *content);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Content, content_unref)
 
-/* Call with its control. */
+/* These two need its OpenState locked. */
 void content_supersede(Content *content);
-
-/* Has content_close_idle() called on it now and then, until that returns true. Call with its control. */
+/* Has content_close_idle() called on it now and then, until that returns true. */
 void content_linger(Content *content);
 
 uint64_t contents_new_handle(Contents *contents);
@@ -110,7 +132,7 @@ uint64_t contents_new_handle(Contents *contents);
 /* Adds to the count of bytes that open files have in memory, and returns it. */
 uint64_t contents_count_memory(Contents *contents, int64_t bytes);
 
-/* client/file/content_open.c: holds and shapes. Call these with the content's control. */
+/* client/file/content_open.c: holds and backing. Call these with the OpenState locked. */
 
 /* What an Open, or the cache, says of a file. */
 typedef struct {
@@ -124,7 +146,7 @@ bool content_ask(Content *content, Atlas__Open *open, Opened *opened, Arena *are
 /* Takes the bytes that `opened` describes, dropping whatever was cached of older ones. */
 bool content_attach(Content *content, const Opened *opened, bool write, GError **error);
 
-/* Takes note of the replicas that its extents now use. Call with its shape write-locked, and its state. */
+/* Takes note of the replicas that its extents now use. Call with all three locks. */
 void content_follow_extents(Content *content);
 
 /* Makes a new file and opens it for writing. */
@@ -135,7 +157,7 @@ void content_correct_placement(Content *content, uint64_t size);
 
 /* Brings the content up to date with the file, and makes sure that it is held. With `discard`, the caller is
  * about to truncate it to nothing. Fails with ESTALE if it has to be superseded, and with EBUSY if it is to
- * be tried again, without the control, once the file has been moved. */
+ * be tried again, without the lock, once the file has been moved. */
 bool content_open(Content *content, bool write, bool discard, GError **error);
 
 /* Moves a staged content to a replica. */
@@ -149,11 +171,11 @@ uint64_t content_version_of(const Location *location);
 /* Lets go of what no open needs any more. Returns false if something can still write to it. */
 bool content_close_idle(Content *content);
 
-/* client/file/failover.c. Call with the content's control. */
+/* client/file/failover.c. Call with the OpenState locked. */
 
-/* How far one read has got with its troubles. Start it zeroed, and set `shapes` at each attempt. */
+/* How far one read has got with its troubles. Start it zeroed, and set `serial` at each attempt. */
 typedef struct {
-    uint64_t shapes;
+    uint64_t serial;
     unsigned attempts;
     bool started_again;
     bool ends_early; /* and that is as it should be */
@@ -163,17 +185,17 @@ typedef struct {
  * try again, and if not sets `*error`. Clears `*cause`. */
 bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GError **cause, GError **error);
 
-/* client/file/overflow.c. Call these with the content's control, except the two that say otherwise. */
+/* client/file/overflow.c. Call these with the OpenState locked, except the two that say otherwise. */
 
 #define CONTENT_NO_OFFSET UINT64_MAX
 /* The offset of an append. */
 #define CONTENT_END (UINT64_MAX - 1)
 
-/* For a call that failed with `*cause` while the content had these `shapes`. If its site is full, continues
+/* For a call that failed with `*cause` while the content had this `serial`. If its site is full, continues
  * the file on another from `offset`, or from an earlier write that was refused late. An append that was
  * refused because the file ends in another extent is made there. Says whether to make the
  * call again, and if not sets `*error`. Clears `*cause`. */
-bool content_overflow(Content *content, uint64_t shapes, uint64_t offset, GError **cause, GError **error);
+bool content_overflow(Content *content, uint64_t serial, uint64_t offset, GError **cause, GError **error);
 
 /* As file_cut(). */
 bool content_cut(Content *content, uint64_t start, uint32_t site, GError **error);
@@ -192,7 +214,7 @@ ssize_t content_read(Content *content, void *buffer, size_t size, uint64_t offse
 bool content_write(Content *content, const void *data, size_t size, uint64_t *offset, bool append,
                    GError **error);
 
-/* These need its control. */
+/* These need the OpenState locked. */
 bool content_truncate(Content *content, uint64_t size, GError **error);
 /* A call that changes the object in place. */
 bool content_alter(Content *content, Atlas__ObjectCall call, GError **error);
@@ -201,6 +223,6 @@ bool content_call(Content *content, Atlas__ObjectCall call, Atlas__ObjectState *
 /* Reports what has been written. With `certainly`, also what may have been. */
 bool content_commit(Content *content, bool certainly, GError **error);
 
-/* These look for the kernel's writes, from now on and since the last look. Call with its state. */
+/* These look for the kernel's writes, from now on and since the last look. They need the WriteState. */
 void content_start_observing(Content *content);
 void content_observe(Content *content);

@@ -28,37 +28,40 @@ static uint64_t blocks_for(uint64_t size)
     return (size + PAGE_BYTES - 1) / PAGE_BYTES * (PAGE_BYTES / BLOCK_BYTES);
 }
 
-/* Call with the content's state. */
 static void mark_dirty(Content *content, int64_t time_ns)
 {
-    content->dirty = true;
-    content->changes++;
-    content->mtime_ns = content->changed_ns = time_ns;
+    assert_locked(&content->state.lock);
+    content->state.dirty = true;
+    content->state.changes++;
+    content->state.mtime_ns = content->state.changed_ns = time_ns;
 }
 
 void content_start_observing(Content *content)
 {
-    if (content->write_hold && content->pinned && fstat(content->direct_fd, &content->observed) == 0)
-        content->observed_ns = clock_wall_ns();
+    assert_locked(&content->state.lock);
+    if (content->state.write_hold && content->state.pinned &&
+        fstat(content->state.direct_fd, &content->state.observed) == 0)
+        content->state.observed_ns = clock_wall_ns();
 }
 
 void content_observe(Content *content)
 {
+    assert_locked(&content->state.lock);
     struct stat now;
-    const struct stat *before = &content->observed;
-    if (!content->write_hold || !content->pinned || fstat(content->direct_fd, &now) != 0)
+    const struct stat *before = &content->state.observed;
+    if (!content->state.write_hold || !content->state.pinned || fstat(content->state.direct_fd, &now) != 0)
         return;
     int64_t now_ns = clock_wall_ns();
     int64_t mtime_ns = timespec_to_ns(now.st_mtim);
     if (now.st_size != before->st_size || mtime_ns != timespec_to_ns(before->st_mtim)) {
         /* The kernel's clock lags this one, so the write is placed between the two looks. */
-        mark_dirty(content, CLAMP(mtime_ns, content->observed_ns, now_ns));
-        content->size = (uint64_t)now.st_size;
-        content->blocks = (uint64_t)now.st_blocks;
-        content->racy = now_ns - mtime_ns < KERNEL_TICK_NS && content->contents->coarse_times;
+        mark_dirty(content, CLAMP(mtime_ns, content->state.observed_ns, now_ns));
+        content->state.size = (uint64_t)now.st_size;
+        content->state.blocks = (uint64_t)now.st_blocks;
+        content->state.racy = now_ns - mtime_ns < KERNEL_TICK_NS && content->contents->coarse_times;
     }
-    content->observed = now;
-    content->observed_ns = now_ns;
+    content->state.observed = now;
+    content->state.observed_ns = now_ns;
 }
 
 static ssize_t copy_range(const void *data, size_t length, void *buffer, size_t size, uint64_t offset)
@@ -70,20 +73,21 @@ static ssize_t copy_range(const void *data, size_t length, void *buffer, size_t 
 }
 
 /* Sets `*short_of` if the bytes end before the file should. */
-static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t offset, uint64_t *shapes,
+static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t offset, uint64_t *serial,
                          bool *short_of, GError **error)
 {
-    g_autoptr(GRWLockReaderLocker) shape = g_rw_lock_reader_locker_new(&content->shape);
-    *shapes = content->shapes;
-    if (content->memory)
-        return copy_range(content->memory->data, content->memory->len, buffer, size, offset);
-    g_mutex_lock(&content->state);
-    Attr attr = {.ino = content->ino, .size = content->size, .location = content->location};
-    bool writing = content->write_hold;
-    bool direct = content->direct_fd >= 0;
-    g_mutex_unlock(&content->state);
+    READ_LOCK_BACKING(content);
+    *serial = content->backing.serial;
+    if (content->backing.memory)
+        return copy_range(content->backing.memory->data, content->backing.memory->len, buffer, size, offset);
+    g_mutex_lock(&content->state.lock);
+    Attr attr = {.ino = content->ino, .size = content->state.size, .location = content->state.location};
+    bool writing = content->state.write_hold;
+    bool direct = content->state.direct_fd >= 0;
+    g_mutex_unlock(&content->state.lock);
     if (attr.location.pack_start) {
-        ssize_t count = packed_read(content->client, content->extents, &attr, buffer, size, offset, error);
+        ssize_t count =
+            packed_read(content->client, content->backing.extents, &attr, buffer, size, offset, error);
         *short_of = count >= 0 && (size_t)count < size && offset + (size_t)count < attr.size;
         return count;
     }
@@ -102,8 +106,8 @@ static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t o
         size = offset < attr.size ? MIN(size, attr.size - offset) : size;
     }
     /* One extent at a time, so that a failure is that of the one at `offset`. */
-    size = MIN(size, extents_end_at(content->extents, offset) - offset);
-    ssize_t count = extents_read(content->extents, buffer, size, offset, attr.size, error);
+    size = MIN(size, extents_end_at(content->backing.extents, offset) - offset);
+    ssize_t count = extents_read(content->backing.extents, buffer, size, offset, attr.size, error);
     *short_of = !writing && count >= 0 && (size_t)count < size && offset + (size_t)count < attr.size;
     return count;
 }
@@ -111,13 +115,13 @@ static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t o
 /* Close-to-open promises nothing here, but a program that follows a growing file should see it grow. */
 static void catch_up(Content *content)
 {
-    g_mutex_lock(&content->state);
-    bool outdated = content->outdated;
-    g_mutex_unlock(&content->state);
+    g_mutex_lock(&content->state.lock);
+    bool outdated = content->state.outdated;
+    g_mutex_unlock(&content->state.lock);
     if (!outdated)
         return;
-    CONTENT_CONTROL(content);
-    if (!content->superseded)
+    LOCK_OPEN(content);
+    if (!content->open.superseded)
         content_open(content, false, false, NULL);
 }
 
@@ -126,12 +130,12 @@ static ssize_t read_extent(Content *content, void *buffer, size_t size, uint64_t
     for (Failover failover = {0};;) {
         g_autoptr(GError) cause = NULL;
         bool short_of = false;
-        ssize_t count = read_once(content, buffer, size, offset, &failover.shapes, &short_of, &cause);
+        ssize_t count = read_once(content, buffer, size, offset, &failover.serial, &short_of, &cause);
         if (count >= 0 && (!short_of || failover.ends_early))
             return count;
-        CONTENT_CONTROL(content);
+        LOCK_OPEN(content);
         if (write_is_refused(cause)
-                ? !content_overflow(content, failover.shapes, CONTENT_NO_OFFSET, &cause, error)
+                ? !content_overflow(content, failover.serial, CONTENT_NO_OFFSET, &cause, error)
                 : !content_fail_over(content, &failover, offset, &cause, error))
             return -1;
     }
@@ -139,8 +143,8 @@ static ssize_t read_extent(Content *content, void *buffer, size_t size, uint64_t
 
 static bool starts_extent(Content *content, uint64_t offset)
 {
-    g_autoptr(GRWLockReaderLocker) shape = g_rw_lock_reader_locker_new(&content->shape);
-    return content->extents && extents_end_at(content->extents, offset - 1) == offset;
+    READ_LOCK_BACKING(content);
+    return content->backing.extents && extents_end_at(content->backing.extents, offset - 1) == offset;
 }
 
 ssize_t content_read(Content *content, void *buffer, size_t size, uint64_t offset, GError **error)
@@ -158,48 +162,49 @@ ssize_t content_read(Content *content, void *buffer, size_t size, uint64_t offse
 
 static bool may_stage(Content *content, uint64_t start, uint64_t end, bool append)
 {
-    const GByteArray *memory = content->memory;
-    bool committed = content->changed_from == content->changed_to && memory->len;
+    assert_write_locked(&content->backing.lock);
+    const GByteArray *memory = content->backing.memory;
+    bool committed = content->backing.changed_from == content->backing.changed_to && memory->len;
     /* One range is kept, and another client's writes to a gap in it would be overwritten. If it was appended,
      * it goes after whatever another client has added. */
-    bool adjoins =
-        content->changed_from == content->changed_to ||
-        (start <= content->changed_to && end >= content->changed_from && append == content->appended);
-    return content->staged && adjoins && start <= memory->len + MAX_STAGED_HOLE &&
+    bool adjoins = content->backing.changed_from == content->backing.changed_to ||
+                   (start <= content->backing.changed_to && end >= content->backing.changed_from &&
+                    append == content->backing.appended);
+    return content->backing.staged && adjoins && start <= memory->len + MAX_STAGED_HOLE &&
            MAX(end, memory->len) <= (committed ? MAX_RECOMMITTED_BYTES : MAX_STAGED_BYTES) &&
            (end <= memory->len || end <= MAX_RECOMMITTED_BYTES ||
             contents_count_memory(content->contents, 0) < MAX_STAGED_TOTAL);
 }
 
-/* Call with the content's shape write-locked. */
 static void resize_staged(Content *content, uint64_t size, uint64_t changed_from, uint64_t changed_to)
 {
-    GByteArray *memory = content->memory;
+    assert_write_locked(&content->backing.lock);
+    GByteArray *memory = content->backing.memory;
     size_t old_size = memory->len;
     g_byte_array_set_size(memory, (guint)size);
     contents_count_memory(content->contents, (int64_t)size - (int64_t)old_size);
     if (size > old_size)
         memset(memory->data + old_size, 0, size - old_size);
-    bool first = content->changed_from == content->changed_to;
-    content->changed_from = first ? changed_from : MIN(content->changed_from, changed_from);
-    content->changed_to = first ? changed_to : MAX(content->changed_to, changed_to);
-    CONTENT_STATE(content);
-    content->size = size;
-    content->blocks = blocks_for(size);
+    bool first = content->backing.changed_from == content->backing.changed_to;
+    content->backing.changed_from = first ? changed_from : MIN(content->backing.changed_from, changed_from);
+    content->backing.changed_to = first ? changed_to : MAX(content->backing.changed_to, changed_to);
+    LOCK_STATE(content);
+    content->state.size = size;
+    content->state.blocks = blocks_for(size);
     mark_dirty(content, clock_wall_ns());
 }
 
 static bool write_staged(Content *content, const void *data, size_t size, uint64_t *offset, bool append)
 {
-    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
-    if (!content->staged)
+    WRITE_LOCK_BACKING(content);
+    if (!content->backing.staged)
         return false;
-    uint64_t start = append ? content->memory->len : *offset;
+    uint64_t start = append ? content->backing.memory->len : *offset;
     if (!may_stage(content, start, start + size, append))
         return false;
-    content->appended = append;
-    resize_staged(content, MAX(content->memory->len, start + size), start, start + size);
-    memcpy(content->memory->data + start, data, size);
+    content->backing.appended = append;
+    resize_staged(content, MAX(content->backing.memory->len, start + size), start, start + size);
+    memcpy(content->backing.memory->data + start, data, size);
     *offset = start;
     return true;
 }
@@ -207,9 +212,10 @@ static bool write_staged(Content *content, const void *data, size_t size, uint64
 static uint64_t end_of_file(Content *content)
 {
     struct stat actual;
-    CONTENT_STATE(content);
-    return content->direct_fd >= 0 && fstat(content->direct_fd, &actual) == 0 ? (uint64_t)actual.st_size
-                                                                              : content->size;
+    LOCK_STATE(content);
+    return content->state.direct_fd >= 0 && fstat(content->state.direct_fd, &actual) == 0
+               ? (uint64_t)actual.st_size
+               : content->state.size;
 }
 
 /* What is left of a write. */
@@ -222,20 +228,20 @@ typedef struct {
 
 /* Writes as much as belongs in one extent, so that a failure is that of the one at its start. Sets
  * `*in_memory`, and does nothing, if the content is not on a site. */
-static bool write_once(Content *content, Writing *writing, uint64_t *shapes, bool *in_memory, GError **error)
+static bool write_once(Content *content, Writing *writing, uint64_t *serial, bool *in_memory, GError **error)
 {
-    g_autoptr(GRWLockReaderLocker) shape = g_rw_lock_reader_locker_new(&content->shape);
-    *shapes = content->shapes;
-    *in_memory = !content->extents;
+    READ_LOCK_BACKING(content);
+    *serial = content->backing.serial;
+    *in_memory = !content->backing.extents;
     if (*in_memory)
         return true;
     uint64_t offset = writing->append ? end_of_file(content) : writing->end;
-    ssize_t count = (ssize_t)MIN(writing->size, extents_end_at(content->extents, offset) - offset);
+    ssize_t count = (ssize_t)MIN(writing->size, extents_end_at(content->backing.extents, offset) - offset);
     if (writing->append)
-        count = extents_append(content->extents, writing->data, writing->size, &offset, error);
-    else if (!extents_write(content->extents, writing->data, (size_t)count, offset, error))
+        count = extents_append(content->backing.extents, writing->data, writing->size, &offset, error);
+    else if (!extents_write(content->backing.extents, writing->data, (size_t)count, offset, error))
         count = -1;
-    CONTENT_STATE(content);
+    LOCK_STATE(content);
     /* Even a write that failed may have changed the object. */
     mark_dirty(content, clock_wall_ns());
     if (count < 0)
@@ -243,20 +249,20 @@ static bool write_once(Content *content, Writing *writing, uint64_t *shapes, boo
     writing->data += count;
     writing->size -= (size_t)count;
     writing->end = offset + (size_t)count;
-    if (writing->end > content->size)
-        content->blocks +=
-            blocks_for(writing->end) - blocks_for(MAX(content->size, offset - offset % PAGE_BYTES));
-    content->size = writing->append ? writing->end : MAX(content->size, writing->end);
+    if (writing->end > content->state.size)
+        content->state.blocks +=
+            blocks_for(writing->end) - blocks_for(MAX(content->state.size, offset - offset % PAGE_BYTES));
+    content->state.size = writing->append ? writing->end : MAX(content->state.size, writing->end);
     return true;
 }
 
-/* Call with the content's control. */
 static bool write_patiently(Content *content, Writing *writing, GError **error)
 {
-    for (uint64_t shapes = 0; writing->size;) {
+    assert_locked(&content->open.lock);
+    for (uint64_t serial = 0; writing->size;) {
         g_autoptr(GError) cause = NULL;
-        if (!write_once(content, writing, &shapes, &(bool){false}, &cause) &&
-            !content_overflow(content, shapes, writing->append ? CONTENT_END : writing->end, &cause, error))
+        if (!write_once(content, writing, &serial, &(bool){false}, &cause) &&
+            !content_overflow(content, serial, writing->append ? CONTENT_END : writing->end, &cause, error))
             return false;
     }
     return true;
@@ -269,14 +275,14 @@ static bool check_quota(Content *content, size_t size, uint64_t offset, bool app
     uint64_t end = (append ? end_of_file(content) : offset) + size;
     if (content_fits(content, end))
         return true;
-    CONTENT_CONTROL(content);
+    LOCK_OPEN(content);
     return content_allow(content, end, error);
 }
 
 static bool fail_midway(Content *content)
 {
-    CONTENT_STATE(content);
-    content->unsure = true;
+    LOCK_STATE(content);
+    content->state.unsure = true;
     return false;
 }
 
@@ -296,10 +302,10 @@ bool content_write(Content *content, const void *data, size_t size, uint64_t *of
     if (cause && !write_is_refused(cause))
         return error_move(error, &cause) || fail_midway(content);
     if (writing.size) {
-        CONTENT_CONTROL(content);
+        LOCK_OPEN(content);
         if (!content_unstage(content, error))
             return false;
-        if (!content->extents)
+        if (!content->backing.extents)
             return fail(error, EBADF, "the file is not open for writing");
         if (!write_patiently(content, &writing, error))
             return fail_midway(content);
@@ -311,19 +317,19 @@ bool content_write(Content *content, const void *data, size_t size, uint64_t *of
 /* Describes what has been written, if anything. `*changes` is for reported(). */
 static bool prepare_update(Content *content, bool certainly, Atlas__Op *op, uint64_t *changes)
 {
-    CONTENT_STATE(content);
+    LOCK_STATE(content);
     Atlas__Update *update = op->update;
-    *update->placed = location_to_placed(&content->location);
+    *update->placed = location_to_placed(&content->state.location);
     update->ino = content->ino;
-    update->size = content->size;
-    update->blocks = content->blocks;
-    update->truncated = content->truncated;
-    update->mtime_ns = content->mtime_ns;
-    update->tags = content->tags ? (uint32_t *)content->tags->data : NULL;
-    update->n_tags = content->tags ? content->tags->len : 0;
-    op->time_ns = content->changed_ns;
-    *changes = content->changes;
-    return content->dirty || (certainly && content->racy);
+    update->size = content->state.size;
+    update->blocks = content->state.blocks;
+    update->truncated = content->state.truncated;
+    update->mtime_ns = content->state.mtime_ns;
+    update->tags = content->state.tags ? (uint32_t *)content->state.tags->data : NULL;
+    update->n_tags = content->state.tags ? content->state.tags->len : 0;
+    op->time_ns = content->state.changed_ns;
+    *changes = content->state.changes;
+    return content->state.dirty || (certainly && content->state.racy);
 }
 
 /* In place of a count of changes, so that the report is not taken to cover them. */
@@ -333,15 +339,15 @@ static void reported(Content *content, const Atlas__Update *update, const Attr *
                      bool certainly)
 {
     content_correct_placement(content, attr->blocks * BLOCK_BYTES);
-    CONTENT_STATE(content);
-    if (content->staged)
-        content->location = attr->location;
+    LOCK_STATE(content);
+    if (content->backing.staged)
+        content->state.location = attr->location;
     else
-        content->outdated = attr->location.generation != ++content->location.generation;
-    if (changes == content->changes) {
-        content->size = update->size;
-        content->racy &= !certainly || content->dirty;
-        content->dirty = content->truncated = false;
+        content->state.outdated = attr->location.generation != ++content->state.location.generation;
+    if (changes == content->state.changes) {
+        content->state.size = update->size;
+        content->state.racy &= !certainly || content->state.dirty;
+        content->state.dirty = content->state.truncated = false;
     }
 }
 
@@ -349,21 +355,21 @@ static void reported(Content *content, const Atlas__Update *update, const Attr *
 static bool commit_staged(Content *content, Atlas__Op *op)
 {
     Client *client = content->client;
-    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
+    WRITE_LOCK_BACKING(content);
     uint64_t changes = 0;
     if (!prepare_update(content, false, op, &changes))
         return true;
-    g_autoptr(GBytes) body = g_bytes_new(content->memory->data, content->memory->len);
+    g_autoptr(GBytes) body = g_bytes_new(content->backing.memory->data, content->backing.memory->len);
     *op->update->placed = location_to_placed(&(Location){.object = session_new_id(client->session, NULL)});
     op->update->replaces = &(Atlas__Extent)ATLAS__EXTENT__INIT;
-    op->update->fresh = content->fresh;
+    op->update->fresh = content->open.fresh;
     Attr attr;
     bool done = op->update->placed->object && delegate(client->session, op, body, &attr);
     op->update->replaces = NULL;
     if (done) {
-        content->fresh = false;
+        content->open.fresh = false;
         small_file_cache_put(client->small_files, &attr.location, body);
-        content->changed_from = content->changed_to = 0;
+        content->backing.changed_from = content->backing.changed_to = 0;
         reported(content, op->update, &attr, changes, false);
     }
     return done;
@@ -386,21 +392,22 @@ static bool report(Content *content, Atlas__Op *op, const Atlas__ObjectState *ac
  * catalog never claims bytes that are not there. */
 static bool commit_replica(Content *content, bool certainly, Atlas__Op *op, GError **error)
 {
-    g_mutex_lock(&content->state);
+    g_mutex_lock(&content->state.lock);
     content_observe(content);
-    g_mutex_unlock(&content->state);
+    g_mutex_unlock(&content->state.lock);
     for (g_autoptr(GError) cause = NULL;;) {
         uint64_t changes = 0;
         if (!prepare_update(content, certainly, op, &changes))
             return true;
         Atlas__ObjectState actual = {.size = op->update->size, .blocks = op->update->blocks};
-        if (extents_flush(content->extents, &actual, &cause))
+        if (extents_flush(content->backing.extents, &actual, &cause))
             return report(content, op, &actual, changes, certainly, error);
-        if (content_overflow(content, content->shapes, CONTENT_NO_OFFSET, &cause, error))
+        if (content_overflow(content, content->backing.serial, CONTENT_NO_OFFSET, &cause, error))
             continue;
         /* The site has a correct prefix. If it cannot say how long, the manager asks it after the last close.
          */
-        if (extents_have_lost(content->extents) && extents_measure(content->extents, &actual.size, NULL) &&
+        if (extents_have_lost(content->backing.extents) &&
+            extents_measure(content->backing.extents, &actual.size, NULL) &&
             prepare_update(content, certainly, op, &changes)) {
             actual.blocks = MIN(actual.blocks, blocks_for(actual.size));
             report(content, op, &actual, STILL_DIRTY, certainly, NULL);
@@ -411,22 +418,24 @@ static bool commit_replica(Content *content, bool certainly, Atlas__Op *op, GErr
 
 bool content_commit(Content *content, bool certainly, GError **error)
 {
+    assert_locked(&content->open.lock);
     Atlas__Placed placed = ATLAS__PLACED__INIT;
     Atlas__Update update = ATLAS__UPDATE__INIT;
     update.placed = &placed;
     Atlas__Op op = OP(UPDATE, update, &update);
-    if (!content->write_hold || (content->staged && commit_staged(content, &op)))
+    if (!content->state.write_hold || (content->backing.staged && commit_staged(content, &op)))
         return true;
     return content_unstage(content, error) &&
-           (!content->extents || commit_replica(content, certainly, &op, error));
+           (!content->backing.extents || commit_replica(content, certainly, &op, error));
 }
 
 bool content_call(Content *content, Atlas__ObjectCall call, Atlas__ObjectState *state, GError **error)
 {
+    assert_locked(&content->open.lock);
     bool allocates = call.action == ATLAS__OBJECT_CALL__ACTION__ALLOCATE;
-    for (g_autoptr(GError) cause = NULL; !extents_call(content->extents, call, state, &cause);)
-        if (!content_overflow(content, content->shapes, allocates ? call.offset : CONTENT_NO_OFFSET, &cause,
-                              error))
+    for (g_autoptr(GError) cause = NULL; !extents_call(content->backing.extents, call, state, &cause);)
+        if (!content_overflow(content, content->backing.serial, allocates ? call.offset : CONTENT_NO_OFFSET,
+                              &cause, error))
             return false;
     return true;
 }
@@ -435,11 +444,12 @@ bool content_call(Content *content, Atlas__ObjectCall call, Atlas__ObjectState *
 static bool allocate(Content *content, Atlas__ObjectCall call, Atlas__ObjectState *state, GError **error)
 {
     g_autoptr(GError) cause = NULL;
-    if (extents_call(content->extents, call, state, &cause) || !write_is_refused(cause))
+    if (extents_call(content->backing.extents, call, state, &cause) || !write_is_refused(cause))
         return !cause || error_move(error, &cause);
     uint64_t piece = MAX(MIB, call.length / ALLOCATION_PIECES);
     for (uint64_t end = call.offset + call.length; call.offset < end; call.offset += call.length) {
-        call.length = MIN(piece, MIN(end, extents_end_at(content->extents, call.offset)) - call.offset);
+        call.length =
+            MIN(piece, MIN(end, extents_end_at(content->backing.extents, call.offset)) - call.offset);
         if (!content_call(content, call, state, error))
             return false;
     }
@@ -448,6 +458,7 @@ static bool allocate(Content *content, Atlas__ObjectCall call, Atlas__ObjectStat
 
 bool content_alter(Content *content, Atlas__ObjectCall call, GError **error)
 {
+    assert_locked(&content->open.lock);
     Atlas__ObjectState actual = ATLAS__OBJECT_STATE__INIT;
     bool allocates = call.action == ATLAS__OBJECT_CALL__ACTION__ALLOCATE;
     bool may_grow = !allocates || !(call.mode & FALLOC_FL_PUNCH_HOLE);
@@ -456,36 +467,37 @@ bool content_alter(Content *content, Atlas__ObjectCall call, GError **error)
         return false;
     if (!(allocates ? allocate : content_call)(content, call, &actual, error)) {
         /* It may have got part of the way. */
-        CONTENT_STATE(content);
-        content->unsure |= allocates;
+        LOCK_STATE(content);
+        content->state.unsure |= allocates;
         if (allocates)
             mark_dirty(content, clock_wall_ns());
         return false;
     }
-    g_mutex_lock(&content->state);
+    g_mutex_lock(&content->state.lock);
     content_observe(content);
-    content->size = actual.size;
-    content->blocks = actual.blocks;
-    content->truncated |= call.action == ATLAS__OBJECT_CALL__ACTION__TRUNCATE;
+    content->state.size = actual.size;
+    content->state.blocks = actual.blocks;
+    content->state.truncated |= call.action == ATLAS__OBJECT_CALL__ACTION__TRUNCATE;
     mark_dirty(content, clock_wall_ns());
-    g_mutex_unlock(&content->state);
+    g_mutex_unlock(&content->state.lock);
     return content_commit(content, false, error);
 }
 
 static bool truncate_staged(Content *content, uint64_t size)
 {
-    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
-    if (!content->staged || (size && !may_stage(content, size, size, false)))
+    WRITE_LOCK_BACKING(content);
+    if (!content->backing.staged || (size && !may_stage(content, size, size, false)))
         return false;
-    content->appended = false;
-    resize_staged(content, size, MIN(size, content->memory->len), size);
-    CONTENT_STATE(content);
-    content->truncated = true;
+    content->backing.appended = false;
+    resize_staged(content, size, MIN(size, content->backing.memory->len), size);
+    LOCK_STATE(content);
+    content->state.truncated = true;
     return true;
 }
 
 bool content_truncate(Content *content, uint64_t size, GError **error)
 {
+    assert_locked(&content->open.lock);
     return truncate_staged(content, size)
                ? content_commit(content, false, error)
                : content_alter(content, OBJECT_CALL(TRUNCATE, .offset = size), error);

@@ -28,44 +28,49 @@ uint64_t content_version_of(const Location *location)
 
 void content_follow_extents(Content *content)
 {
-    Replica *whole = extents_whole(content->extents);
-    uint64_t generation = content->location.generation;
-    content->shapes++;
-    content->direct_fd = whole ? replica_fd(whole) : -1;
-    g_clear_pointer(&content->tags, g_array_unref);
-    if (!content->extents)
+    assert_write_locked(&content->backing.lock);
+    assert_locked(&content->state.lock);
+    Replica *whole = extents_whole(content->backing.extents);
+    uint64_t generation = content->state.location.generation;
+    content->backing.serial++;
+    content->state.direct_fd = whole ? replica_fd(whole) : -1;
+    g_clear_pointer(&content->state.tags, g_array_unref);
+    if (!content->backing.extents)
         return;
-    content->location = extents_location(content->extents);
-    content->location.generation = generation;
-    content->tags = whole ? NULL : extents_tags(content->extents);
+    content->state.location = extents_location(content->backing.extents);
+    content->state.location.generation = generation;
+    content->state.tags = whole ? NULL : extents_tags(content->backing.extents);
 }
 
 /* Gives the content its bytes, in `memory` or in `extents`, as those of `attr`. */
-static void set_shape(Content *content, const Attr *attr, GByteArray *memory, Extents *extents)
+static void set_backing(Content *content, const Attr *attr, GByteArray *memory, Extents *extents)
 {
-    g_rw_lock_writer_lock(&content->shape);
-    g_mutex_lock(&content->state);
-    GByteArray *old_memory = content->memory;
+    assert_locked(&content->open.lock);
+    g_assert(!memory || !extents);
+    g_rw_lock_writer_lock(&content->backing.lock);
+    g_mutex_lock(&content->state.lock);
+    GByteArray *old_memory = content->backing.memory;
     int64_t growth = (memory ? (int64_t)memory->len : 0) - (old_memory ? (int64_t)old_memory->len : 0);
-    Extents *old_extents = content->extents == extents ? NULL : content->extents;
-    content->memory = memory;
-    content->extents = extents;
-    content->staged = false;
-    content->pinned &= extents && !old_extents;
-    content->location = attr->location;
+    Extents *old_extents = content->backing.extents == extents ? NULL : content->backing.extents;
+    content->backing.memory = memory;
+    content->backing.extents = extents;
+    content->backing.staged = false;
+    content->state.pinned &= extents && !old_extents;
+    content->state.location = attr->location;
     content_follow_extents(content);
-    content->version = content_version_of(&attr->location);
-    content->outdated = false;
-    if (content->dirty) {
-        content->size = content->truncated ? content->size : MAX(content->size, attr->size);
+    content->state.version = content_version_of(&attr->location);
+    content->state.outdated = false;
+    if (content->state.dirty) {
+        content->state.size =
+            content->state.truncated ? content->state.size : MAX(content->state.size, attr->size);
     } else {
-        content->size = attr->size;
-        content->blocks = attr->blocks;
-        content->mtime_ns = attr->mtime_ns;
-        content->changed_ns = attr->ctime_ns;
+        content->state.size = attr->size;
+        content->state.blocks = attr->blocks;
+        content->state.mtime_ns = attr->mtime_ns;
+        content->state.changed_ns = attr->ctime_ns;
     }
-    g_mutex_unlock(&content->state);
-    g_rw_lock_writer_unlock(&content->shape);
+    g_mutex_unlock(&content->state.lock);
+    g_rw_lock_writer_unlock(&content->backing.lock);
     contents_count_memory(content->contents, growth);
     g_clear_pointer(&old_memory, g_byte_array_unref);
     g_clear_pointer(&old_extents, extents_free);
@@ -73,20 +78,21 @@ static void set_shape(Content *content, const Attr *attr, GByteArray *memory, Ex
 
 static void set_hold(Content *content, uint64_t handle, bool write)
 {
-    CONTENT_STATE(content);
-    bool starts_writing = write && !content->write_hold;
-    content->handle = handle;
-    content->write_hold |= write;
+    LOCK_STATE(content);
+    bool starts_writing = write && !content->state.write_hold;
+    content->state.handle = handle;
+    content->state.write_hold |= write;
     if (starts_writing)
         content_start_observing(content);
 }
 
 static void set_staged(Content *content)
 {
-    g_rw_lock_writer_lock(&content->shape);
-    content->staged = true;
-    content->changed_from = content->changed_to = 0;
-    g_rw_lock_writer_unlock(&content->shape);
+    g_rw_lock_writer_lock(&content->backing.lock);
+    g_assert(content->backing.memory && content->state.write_hold);
+    content->backing.staged = true;
+    content->backing.changed_from = content->backing.changed_to = 0;
+    g_rw_lock_writer_unlock(&content->backing.lock);
 }
 
 static GByteArray *memory_of(Client *client, const Attr *attr)
@@ -99,16 +105,17 @@ static GByteArray *memory_of(Client *client, const Attr *attr)
 
 static bool is_current(Content *content, const Attr *attr)
 {
-    CONTENT_STATE(content);
-    const Location *own = &content->location;
-    return (content->memory || (content->extents && location_includes(&attr->location, own))) &&
-           !content->outdated && location_same_bytes(own, &attr->location);
+    LOCK_STATE(content);
+    const Location *own = &content->state.location;
+    return (content->backing.memory ||
+            (content->backing.extents && location_includes(&attr->location, own))) &&
+           !content->state.outdated && location_same_bytes(own, &attr->location);
 }
 
 static bool reopen(Content *content, bool write, GError **error)
 {
-    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
-    return extents_open(content->extents, write, false, error);
+    WRITE_LOCK_BACKING(content);
+    return extents_open(content->backing.extents, write, false, error);
 }
 
 static Extents *extents_of(const Content *content, const Opened *opened, GError **error)
@@ -125,20 +132,22 @@ static Extents *open_extents(const Content *content, const Opened *opened, bool 
 
 bool content_attach(Content *content, const Opened *opened, bool write, GError **error)
 {
-    g_mutex_lock(&content->state);
-    content->last_heard = opened->attr;
-    g_mutex_unlock(&content->state);
+    assert_locked(&content->open.lock);
+    g_mutex_lock(&content->state.lock);
+    content->state.last_heard = opened->attr;
+    g_mutex_unlock(&content->state.lock);
     const Attr *attr = &opened->attr;
-    if (content->extents && (content->pinned || content->write_hold) &&
-        location_includes(&attr->location, &content->location)) {
+    if (content->backing.extents && (content->state.pinned || content->state.write_hold) &&
+        location_includes(&attr->location, &content->state.location)) {
         if (write && !reopen(content, true, error))
             return false;
-        extents_refresh(content->extents, content->dirty ? MAX(content->size, attr->size) : attr->size);
-        set_shape(content, attr, NULL, content->extents);
+        extents_refresh(content->backing.extents,
+                        content->state.dirty ? MAX(content->state.size, attr->size) : attr->size);
+        set_backing(content, attr, NULL, content->backing.extents);
         return true;
     }
     /* Only the manager can say that the replica which the kernel is using is still good. */
-    if (content->pinned && !opened->result)
+    if (content->state.pinned && !opened->result)
         return fail_code(error, EAGAIN);
     g_autoptr(Extents) extents = extents_of(content, opened, error);
     if (!extents)
@@ -148,7 +157,7 @@ bool content_attach(Content *content, const Opened *opened, bool write, GError *
     GByteArray *memory = write || direct ? NULL : memory_of(content->client, attr);
     if (!memory && !direct && !extents_open(extents, write, false, error))
         return false;
-    set_shape(content, attr, memory, memory ? NULL : g_steal_pointer(&extents));
+    set_backing(content, attr, memory, memory ? NULL : g_steal_pointer(&extents));
     return true;
 }
 
@@ -165,18 +174,20 @@ static const Atlas__Result *call_for_room(Client *client, Atlas__Op *op, Arena *
 
 bool content_ask(Content *content, Atlas__Open *open, Opened *opened, Arena *arena, GError **error)
 {
-    Atlas__Placed held = location_to_placed(&content->location);
+    assert_locked(&content->open.lock);
+    Atlas__Placed held = location_to_placed(&content->state.location);
     Atlas__Open request = *open;
     request.ino = content->ino;
-    request.handle = content->handle ? content->handle : contents_new_handle(content->contents);
-    request.held = content->pinned || (content->write_hold && content->extents) ? &held : NULL;
-    if (request.held && content->tags) {
-        request.prefer = (uint32_t *)content->tags->data;
-        request.n_prefer = content->tags->len;
+    request.handle = content->state.handle ? content->state.handle : contents_new_handle(content->contents);
+    request.held =
+        content->state.pinned || (content->state.write_hold && content->backing.extents) ? &held : NULL;
+    if (request.held && content->state.tags) {
+        request.prefer = (uint32_t *)content->state.tags->data;
+        request.n_prefer = content->state.tags->len;
     }
     /* If the call times out the hold may be taken all the same, so it has to be given up in any case. */
     set_hold(content, request.handle, false);
-    content->open_seq = 0;
+    content->open.open_seq = 0;
     opened->result = call_for_room(content->client, &OP(OPEN, open, &request), arena, error);
     if (!opened->result || !result_subject(opened->result))
         return opened->result && fail(error, EIO, "the manager's answer is malformed");
@@ -201,13 +212,13 @@ static bool prepare(Content *content, bool fresh, Arena *arena, GError **error)
     return true;
 }
 
-/* Asks for the replicas that are in reach and whole. Sets `*vouched` if there are such. */
-static bool ask_for_sound(Content *content, const Atlas__Open *open, Opened *opened, bool *vouched,
+/* Asks for the replicas that are in reach and whole. Sets `*sound` if there are such. */
+static bool ask_for_sound(Content *content, const Atlas__Open *open, Opened *opened, bool *sound,
                           Arena *arena, GError **error)
 {
     g_autoptr(Extents) extents = extents_of(content, opened, error);
-    *vouched = extents && extents_vouch(extents, opened->result->shared);
-    if (!*vouched)
+    *sound = extents && extents_choose_sound(extents, opened->result->shared);
+    if (!*sound)
         return extents;
     g_autoptr(GArray) tags = extents_tags(extents);
     Atlas__Open sure = *open;
@@ -222,21 +233,21 @@ static bool ask_to_write(Content *content, Atlas__Open *open, Opened *opened, Ar
 {
     open->write = open->cautious = true;
     for (int prepared = 0, doubted = 0;; prepared++) {
-        bool vouched = true;
+        bool sound = true;
         open->fresh &= prepared < PREPARATIONS_FOR_A_VERSION;
         if (!content_ask(content, open, opened, arena, error) ||
             (opened->result->unready && !opened->result->unprepared &&
-             !ask_for_sound(content, open, opened, &vouched, arena, error)))
+             !ask_for_sound(content, open, opened, &sound, arena, error)))
             return false;
         if (!opened->result->unready)
             break;
-        if (prepared == MAX_PREPARATIONS || (!vouched && doubted++))
+        if (prepared == MAX_PREPARATIONS || (!sound && doubted++))
             return fail(error, EIO, "no replica of inode %" PRIu64 " that is whole can be reached",
                         content->ino);
         if (!prepare(content, open->fresh, arena, error))
             return false;
     }
-    open->fresh = content->fresh = false;
+    open->fresh = content->open.fresh = false;
     return true;
 }
 
@@ -248,7 +259,7 @@ static bool attach_or_move(Content *content, Atlas__Open *open, Opened *opened, 
         if (content_attach(content, opened, true, &cause))
             return true;
         uint32_t failed = opened->attr.location.site;
-        if (content->pinned || (opened->attr.size && !open->discard))
+        if (content->state.pinned || (opened->attr.size && !open->discard))
             return error_move(error, &cause);
         MESSAGE_APPEND(arena, open, avoid, failed);
         if (!content_ask(content, open, opened, arena, NULL) || opened->attr.location.site == failed)
@@ -259,13 +270,14 @@ static bool attach_or_move(Content *content, Atlas__Open *open, Opened *opened, 
 /* Only what changed is written, since another client may be writing elsewhere in the file by now. */
 static bool write_out(Content *content, Extents *extents, GError **error)
 {
-    const GByteArray *memory = content->memory;
-    uint64_t end = MIN(content->changed_to, memory->len);
-    if (content->truncated &&
+    assert_write_locked(&content->backing.lock);
+    const GByteArray *memory = content->backing.memory;
+    uint64_t end = MIN(content->backing.changed_to, memory->len);
+    if (content->state.truncated &&
         !extents_call(extents, OBJECT_CALL(TRUNCATE, .offset = memory->len), &(Atlas__ObjectState){0}, error))
         return false;
-    if (content->appended) {
-        for (uint64_t done = content->changed_from; done < end;) {
+    if (content->backing.appended) {
+        for (uint64_t done = content->backing.changed_from; done < end;) {
             ssize_t count =
                 extents_append(extents, memory->data + done, end - done, &(uint64_t){done}, error);
             if (count < 0)
@@ -274,52 +286,53 @@ static bool write_out(Content *content, Extents *extents, GError **error)
         }
         return true;
     }
-    for (uint64_t offset = content->changed_from; offset < end; offset += MIB)
+    for (uint64_t offset = content->backing.changed_from; offset < end; offset += MIB)
         if (!extents_write(extents, memory->data + offset, MIN(MIB, end - offset), offset, error))
             return false;
     return true;
 }
 
 /* What was committed from memory went to its site unsynced, and the site may have lost power since. It is
- * then written again, unless another client has had the file meanwhile. Call with the content's shape
- * write-locked. */
+ * then written again, unless another client has had the file meanwhile. */
 static bool check_committed(Content *content, const Opened *opened, Extents *extents, GError **error)
 {
+    assert_write_locked(&content->backing.lock);
     uint64_t stored = 0;
-    if (content->changed_to - content->changed_from >= content->memory->len)
+    if (content->backing.changed_to - content->backing.changed_from >= content->backing.memory->len)
         return true;
     if (!extents_measure(extents, &stored, error))
         return false;
     if (stored >= opened->attr.size)
         return true;
-    Location expected = content->location;
+    Location expected = content->state.location;
     expected.generation++;
     if (opened->result->shared || !location_same_bytes(&expected, &opened->attr.location))
         return fail(error, EIO, "its site has lost bytes that had been written");
-    content->changed_from = 0;
-    content->changed_to = content->memory->len;
-    content->appended = false;
+    content->backing.changed_from = 0;
+    content->backing.changed_to = content->backing.memory->len;
+    content->backing.appended = false;
     return true;
 }
 
 bool content_unstage(Content *content, GError **error)
 {
-    g_autoptr(Arena) arena = content->staged ? arena_new() : NULL;
+    assert_locked(&content->open.lock);
+    g_autoptr(Arena) arena = content->backing.staged ? arena_new() : NULL;
     Atlas__Open open = ATLAS__OPEN__INIT;
-    open.fresh = content->fresh;
+    open.fresh = content->open.fresh;
     Opened opened = {0};
-    for (uint32_t failed = 0; content->staged; failed = opened.attr.location.site) {
+    for (uint32_t failed = 0; content->backing.staged; failed = opened.attr.location.site) {
         g_autoptr(GError) cause = NULL;
         if (!ask_to_write(content, &open, &opened, arena, error))
             return false;
         g_autoptr(Extents) extents = open_extents(content, &opened, true, &cause);
-        g_rw_lock_writer_lock(&content->shape);
-        /* A writer that finds it neither staged nor on a site waits for the control. */
-        content->staged = !extents || !check_committed(content, &opened, extents, &cause) ||
-                          !write_out(content, extents, &cause);
-        g_rw_lock_writer_unlock(&content->shape);
-        if (!content->staged)
-            set_shape(content, &opened.attr, NULL, g_steal_pointer(&extents));
+        g_rw_lock_writer_lock(&content->backing.lock);
+        /* A writer that finds it neither staged nor on a site waits for the OpenState's lock. */
+        content->backing.staged = !extents || !check_committed(content, &opened, extents, &cause) ||
+                                  !write_out(content, extents, &cause);
+        g_rw_lock_writer_unlock(&content->backing.lock);
+        if (!content->backing.staged)
+            set_backing(content, &opened.attr, NULL, g_steal_pointer(&extents));
         else if (opened.attr.size || opened.attr.location.site == failed)
             return error_move(error, &cause);
         MESSAGE_APPEND(arena, &open, avoid, opened.attr.location.site);
@@ -332,26 +345,27 @@ static bool stage_again(Content *content, bool discard)
 {
     Client *client = content->client;
     Answer known;
-    if (content->extents || !cache_get(client->session->cache, content->ino, &known, NULL) ||
+    if (content->backing.extents || !cache_get(client->session->cache, content->ino, &known, NULL) ||
         known.attr.size > MAX_RESTAGED_BYTES)
         return false;
     g_autoptr(GByteArray) memory =
-        discard && !content->opens ? g_byte_array_new() : memory_of(client, &known.attr);
-    uint64_t handle = content->handle ? content->handle : contents_new_handle(content->contents);
+        discard && !content->open.opens ? g_byte_array_new() : memory_of(client, &known.attr);
+    uint64_t handle = content->state.handle ? content->state.handle : contents_new_handle(content->contents);
     Attr attr;
     if (!memory || !delegate_open(client->session, content->ino, handle, true, &attr))
         return false;
-    content->open_seq = 0;
-    set_shape(content, &attr, g_steal_pointer(&memory), NULL);
+    content->open.open_seq = 0;
+    set_backing(content, &attr, g_steal_pointer(&memory), NULL);
     set_hold(content, handle, true);
     set_staged(content);
-    content->fresh = true;
+    content->open.fresh = true;
     return true;
 }
 
 bool content_attach_replica(Content *content, GError **error)
 {
-    if (content->extents || !content->size)
+    assert_locked(&content->open.lock);
+    if (content->backing.extents || !content->state.size)
         return true;
     g_autoptr(Arena) arena = arena_new();
     Opened opened;
@@ -359,7 +373,7 @@ bool content_attach_replica(Content *content, GError **error)
                            ? open_extents(content, &opened, false, error)
                            : NULL;
     if (extents)
-        set_shape(content, &opened.attr, NULL, extents);
+        set_backing(content, &opened.attr, NULL, extents);
     return extents;
 }
 
@@ -369,9 +383,9 @@ static bool check_length(Content *content, GError **error)
     struct stat actual;
     for (Failover failover = {0}; !failover.ends_early;) {
         g_autoptr(GError) cause = NULL;
-        failover.shapes = content->shapes;
-        if (content->direct_fd < 0 ||
-            (fstat(content->direct_fd, &actual) == 0 && (uint64_t)actual.st_size >= content->size))
+        failover.serial = content->backing.serial;
+        if (content->state.direct_fd < 0 || (fstat(content->state.direct_fd, &actual) == 0 &&
+                                             (uint64_t)actual.st_size >= content->state.size))
             break;
         if (!content_fail_over(content, &failover, 0, &cause, error))
             return false;
@@ -383,30 +397,30 @@ static bool attach_for_reading(Content *content, const Opened *opened, GError **
 {
     /* What this client wrote comes before what it now learns of. */
     return is_current(content, &opened->attr) ||
-           ((!content->write_hold || content_commit(content, false, error)) &&
-            content_attach(content, opened, content->writers, error) && check_length(content, error));
+           ((!content->state.write_hold || content_commit(content, false, error)) &&
+            content_attach(content, opened, content->open.writers, error) && check_length(content, error));
 }
 
 static bool open_for_reading(Content *content, GError **error)
 {
     Client *client = content->client;
     Answer known;
-    if (content->handle && cache_get(client->session->cache, content->ino, &known, NULL) &&
+    if (content->state.handle && cache_get(client->session->cache, content->ino, &known, NULL) &&
         is_current(content, &known.attr))
         return true;
     Opened opened = {0};
-    if (!content->handle) {
+    if (!content->state.handle) {
         uint64_t handle = contents_new_handle(content->contents);
-        content->open_seq = delegate_open(client->session, content->ino, handle, false, &opened.attr);
-        if (content->open_seq)
+        content->open.open_seq = delegate_open(client->session, content->ino, handle, false, &opened.attr);
+        if (content->open.open_seq)
             set_hold(content, handle, false);
         /* A file that is still in the journal has no site to be read from until it has been sent. */
-        if (content->open_seq && attach_for_reading(content, &opened, NULL))
+        if (content->open.open_seq && attach_for_reading(content, &opened, NULL))
             return true;
-        set_shape(content, &(Attr){0}, NULL, NULL);
+        set_backing(content, &(Attr){0}, NULL, NULL);
     }
     g_autoptr(Arena) arena = arena_new();
-    return (!content->write_hold || content_commit(content, false, error)) &&
+    return (!content->state.write_hold || content_commit(content, false, error)) &&
            content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error) &&
            attach_for_reading(content, &opened, error);
 }
@@ -420,18 +434,19 @@ static bool open_for_writing(Content *content, bool discard, GError **error)
     Opened opened;
     if (!content_commit(content, false, error) || !ask_to_write(content, &open, &opened, arena, error))
         return false;
-    if (content->writers)
+    if (content->open.writers)
         return attach_for_reading(content, &opened, error);
     open.gives_way = open.cautious = false;
     bool attached = attach_or_move(content, &open, &opened, arena, error);
-    set_hold(content, content->handle, true);
+    set_hold(content, content->state.handle, true);
     return attached;
 }
 
 bool content_open(Content *content, bool write, bool discard, GError **error)
 {
-    if (content->staged && delegate_is_private(content->client->session, content->ino)) {
-        content->fresh |= write;
+    assert_locked(&content->open.lock);
+    if (content->backing.staged && delegate_is_private(content->client->session, content->ino)) {
+        content->open.fresh |= write;
         return true;
     }
     if (!content_unstage(content, error))
@@ -461,9 +476,10 @@ static Replica *place_directly(Content *content, GBytes *sites, Location *locati
 
 void content_correct_placement(Content *content, uint64_t size)
 {
-    if (content->reserved_site)
-        site_table_correct_bytes(content->client->session->site_table, content->reserved_site, size);
-    content->reserved_site = 0;
+    assert_locked(&content->open.lock);
+    if (content->open.reserved_site)
+        site_table_correct_bytes(content->client->session->site_table, content->open.reserved_site, size);
+    content->open.reserved_site = 0;
 }
 
 static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
@@ -478,14 +494,14 @@ static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
     make->placed = replica ? &placed : NULL;
     bool made = delegate(content->client->session, &OP(MAKE, make, make), NULL, attr);
     make->placed = NULL;
-    content->reserved_site = replica ? location.site : 0;
+    content->open.reserved_site = replica ? location.site : 0;
     if (!made) {
         content_correct_placement(content, 0);
         g_clear_pointer(&replica, replica_discard);
         return false;
     }
-    set_shape(content, attr, replica ? NULL : g_byte_array_new(),
-              replica ? extents_wrap(content->client->session->site_table, &location, replica) : NULL);
+    set_backing(content, attr, replica ? NULL : g_byte_array_new(),
+                replica ? extents_wrap(content->client->session->site_table, &location, replica) : NULL);
     set_hold(content, make->handle, true);
     if (!replica)
         set_staged(content);
@@ -494,6 +510,7 @@ static bool create_under_lease(Content *content, Atlas__Make *make, Attr *attr)
 
 bool content_create(Content *content, const NewInode *inode, uint64_t size_hint, Attr *attr, GError **error)
 {
+    assert_locked(&content->open.lock);
     Client *client = content->client;
     Atlas__Make make = make_op_of(inode);
     make.ino = content->ino;
@@ -517,9 +534,9 @@ bool content_create(Content *content, const NewInode *inode, uint64_t size_hint,
     open.size_hint = size_hint;
     if (attach_or_move(content, &open, &opened, arena, error)) {
         *attr = opened.attr;
-        content->reserved_site = site_table_count_new_file(client->session->site_table, attr->location.site)
-                                     ? attr->location.site
-                                     : 0;
+        content->open.reserved_site =
+            site_table_count_new_file(client->session->site_table, attr->location.site) ? attr->location.site
+                                                                                        : 0;
         return true;
     }
     if (make.name.len)
@@ -527,17 +544,18 @@ bool content_create(Content *content, const NewInode *inode, uint64_t size_hint,
     return false;
 }
 
-/* Call with the content's state, so that the hold cannot be reclaimed after this. */
+/* The WriteState stays locked, so that the hold cannot be reclaimed after this. */
 static void give_up_hold(Content *content, uint64_t handle)
 {
+    assert_locked(&content->state.lock);
     Batcher *batcher = content->client->session->batcher;
     Atlas__Close close = ATLAS__CLOSE__INIT;
     close.handle = handle;
-    close.abandon = content->dirty || (content->unsure && content->direct_fd < 0);
-    content->unsure = false;
-    if (!content->open_seq || !batcher_cancel(batcher, content->open_seq))
+    close.abandon = content->state.dirty || (content->state.unsure && content->state.direct_fd < 0);
+    content->state.unsure = false;
+    if (!content->open.open_seq || !batcher_cancel(batcher, content->open.open_seq))
         batcher_post(batcher, &OP(CLOSE, close, &close));
-    content->open_seq = 0;
+    content->open.open_seq = 0;
 }
 
 static void report_loss(Content *content, const GError *error)
@@ -552,49 +570,51 @@ static bool stop_writing(Content *content)
 {
     g_autoptr(GError) error = NULL;
     content_commit(content, false, &error);
-    if (content->extents && reopen(content, false, NULL) && content->pinned &&
-        replica_has_writers(extents_whole(content->extents))) {
-        CONTENT_STATE(content);
+    if (content->backing.extents && reopen(content, false, NULL) && content->state.pinned &&
+        replica_has_writers(extents_whole(content->backing.extents))) {
+        LOCK_STATE(content);
         /* A store to a page that is already dirty does not change the object's time. */
-        content->racy = true;
+        content->state.racy = true;
         return false;
     }
-    if (!error && content->pinned)
+    if (!error && content->state.pinned)
         content_commit(content, true, &error);
     if (error)
         report_loss(content, error);
 
-    g_rw_lock_writer_lock(&content->shape);
-    content->staged = false;
-    g_rw_lock_writer_unlock(&content->shape);
-    CONTENT_STATE(content);
-    uint64_t old = content->handle;
-    content->handle = content->opens ? contents_new_handle(content->contents) : 0;
-    if (content->opens) {
+    g_rw_lock_writer_lock(&content->backing.lock);
+    content->backing.staged = false;
+    g_rw_lock_writer_unlock(&content->backing.lock);
+    LOCK_STATE(content);
+    uint64_t old = content->state.handle;
+    content->state.handle = content->open.opens ? contents_new_handle(content->contents) : 0;
+    if (content->open.opens) {
         Atlas__Open open = ATLAS__OPEN__INIT;
         open.ino = content->ino;
-        open.handle = content->handle;
+        open.handle = content->state.handle;
         batcher_post(content->client->session->batcher, &OP(OPEN, open, &open));
     }
     give_up_hold(content, old);
-    content->outdated |= content->dirty;
-    content->write_hold = content->limited = content->dirty = content->truncated = content->racy = false;
+    content->state.outdated |= content->state.dirty;
+    content->state.write_hold = content->state.limited = content->state.dirty = content->state.truncated =
+        content->state.racy = false;
     return true;
 }
 
 bool content_close_idle(Content *content)
 {
-    if (!content->writers && content->write_hold && !stop_writing(content))
+    assert_locked(&content->open.lock);
+    if (!content->open.writers && content->state.write_hold && !stop_writing(content))
         return false;
-    if (!content->writers)
+    if (!content->open.writers)
         content_correct_placement(content, 0);
-    if (content->opens)
+    if (content->open.opens)
         return true;
-    set_shape(content, &(Attr){0}, NULL, NULL);
-    CONTENT_STATE(content);
-    if (content->handle)
-        give_up_hold(content, content->handle);
-    content->handle = 0;
-    content->locks_lost = false;
+    set_backing(content, &(Attr){0}, NULL, NULL);
+    LOCK_STATE(content);
+    if (content->state.handle)
+        give_up_hold(content, content->state.handle);
+    content->state.handle = 0;
+    content->state.locks_lost = false;
     return true;
 }

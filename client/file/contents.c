@@ -20,8 +20,8 @@ Content *contents_find(Contents *contents, uint64_t ino, bool create)
                              .client = contents->client,
                              .ino = ino,
                              .link.data = content,
-                             .direct_fd = -1};
-        g_rw_lock_init(&content->shape);
+                             .state.direct_fd = -1};
+        g_rw_lock_init(&content->backing.lock);
         g_hash_table_insert(contents->current, &content->ino, content);
         g_queue_push_tail_link(&contents->all, &content->link);
     }
@@ -32,6 +32,7 @@ Content *contents_find(Contents *contents, uint64_t ino, bool create)
 
 static void forget(Content *content)
 {
+    assert_locked(&content->contents->lock);
     if (g_hash_table_lookup(content->contents->current, &content->ino) == content)
         g_hash_table_remove(content->contents->current, &content->ino);
 }
@@ -40,6 +41,7 @@ void content_unref(Content *content)
 {
     Contents *contents = content->contents;
     g_mutex_lock(&contents->lock);
+    g_assert(content->references > 0);
     bool last = !--content->references;
     if (last) {
         forget(content);
@@ -48,16 +50,17 @@ void content_unref(Content *content)
     g_mutex_unlock(&contents->lock);
     if (!last)
         return;
-    g_rw_lock_clear(&content->shape);
-    g_clear_pointer(&content->lock_owners, g_array_unref);
-    g_clear_pointer(&content->full_sites, g_array_unref);
+    g_rw_lock_clear(&content->backing.lock);
+    g_clear_pointer(&content->state.lock_owners, g_array_unref);
+    g_clear_pointer(&content->open.full_sites, g_array_unref);
     g_free(content);
 }
 
 void content_supersede(Content *content)
 {
+    assert_locked(&content->open.lock);
     LOCK(content->contents);
-    content->superseded = true;
+    content->open.superseded = true;
     forget(content);
 }
 
@@ -73,6 +76,7 @@ uint64_t contents_count_memory(Contents *contents, int64_t bytes)
 
 void content_linger(Content *content)
 {
+    assert_locked(&content->open.lock);
     Contents *contents = content->contents;
     LOCK(contents);
     content->references += (unsigned)g_hash_table_add(contents->lingering, content);
@@ -88,7 +92,7 @@ static void check_lingering(Contents *contents)
     g_mutex_unlock(&contents->lock);
     for (GList *item = waiting; item; item = item->next) {
         g_autoptr(Content) content = item->data;
-        CONTENT_CONTROL(content);
+        LOCK_OPEN(content);
         if (content_close_idle(content))
             continue;
         LOCK(contents);
@@ -132,19 +136,19 @@ bool contents_amend(Contents *contents, Attr *attr)
     g_autoptr(Content) content = S_ISREG(attr->mode) ? contents_find(contents, attr->ino, false) : NULL;
     if (!content)
         return false;
-    CONTENT_STATE(content);
-    const Location *own = &content->location;
-    content->last_heard = *attr;
+    LOCK_STATE(content);
+    const Location *own = &content->state.location;
+    content->state.last_heard = *attr;
     if (attr->location.object == own->object && attr->location.pack_start == own->pack_start
             ? attr->location.generation > own->generation
-            : !content->write_hold)
-        content->outdated = true;
+            : !content->state.write_hold)
+        content->state.outdated = true;
     content_observe(content);
-    if (!content->dirty)
+    if (!content->state.dirty)
         return false;
-    attr->size = content->truncated ? content->size : MAX(content->size, attr->size);
-    attr->blocks = content->blocks;
-    attr_note_write(attr, content->mtime_ns, content->changed_ns);
+    attr->size = content->state.truncated ? content->state.size : MAX(content->state.size, attr->size);
+    attr->blocks = content->state.blocks;
+    attr_note_write(attr, content->state.mtime_ns, content->state.changed_ns);
     return true;
 }
 
@@ -153,13 +157,13 @@ bool contents_get_attr(Contents *contents, uint64_t ino, Attr *attr)
     g_autoptr(Content) content = contents_find(contents, ino, false);
     if (!content)
         return false;
-    CONTENT_STATE(content);
+    LOCK_STATE(content);
     content_observe(content);
-    *attr = content->last_heard;
-    if (content->write_hold || content->dirty) {
-        attr->size = content->size;
-        attr->blocks = content->blocks;
-        attr->mtime_ns = MAX(attr->mtime_ns, content->mtime_ns);
+    *attr = content->state.last_heard;
+    if (content->state.write_hold || content->state.dirty) {
+        attr->size = content->state.size;
+        attr->blocks = content->state.blocks;
+        attr->mtime_ns = MAX(attr->mtime_ns, content->state.mtime_ns);
     }
     return attr->ino;
 }
@@ -169,11 +173,11 @@ bool contents_set_mtime(Contents *contents, uint64_t ino, int64_t mtime_ns, GErr
     g_autoptr(Content) content = contents_find(contents, ino, false);
     if (!content)
         return true;
-    CONTENT_CONTROL(content);
+    LOCK_OPEN(content);
     if (!content_commit(content, false, error))
         return false;
-    CONTENT_STATE(content);
-    content->mtime_ns = mtime_ns;
+    LOCK_STATE(content);
+    content->state.mtime_ns = mtime_ns;
     return true;
 }
 
@@ -190,18 +194,20 @@ void contents_reclaim(void *context, bool locks_lost)
     LOCK(contents);
     for (GList *item = contents->all.head; item; item = item->next) {
         Content *content = item->data;
-        CONTENT_STATE(content);
-        content->locks_lost |= locks_lost && content->lock_owners && content->lock_owners->len;
-        if (!content->handle)
+        LOCK_STATE(content);
+        content->state.locks_lost |=
+            locks_lost && content->state.lock_owners && content->state.lock_owners->len;
+        if (!content->state.handle)
             continue;
-        Atlas__Placed held = location_to_placed(&content->location);
+        Atlas__Placed held = location_to_placed(&content->state.location);
         Atlas__Open open = ATLAS__OPEN__INIT;
         open.ino = content->ino;
-        open.handle = content->handle;
-        open.write = content->write_hold;
-        open.held = content->extents && (content->write_hold || !content->tags) ? &held : NULL;
-        open.prefer = content->tags ? (uint32_t *)content->tags->data : NULL;
-        open.n_prefer = content->tags ? content->tags->len : 0;
+        open.handle = content->state.handle;
+        open.write = content->state.write_hold;
+        open.held =
+            content->backing.extents && (content->state.write_hold || !content->state.tags) ? &held : NULL;
+        open.prefer = content->state.tags ? (uint32_t *)content->state.tags->data : NULL;
+        open.n_prefer = content->state.tags ? content->state.tags->len : 0;
         batcher_post(contents->client->session->batcher, &OP(OPEN, open, &open));
     }
 }
@@ -218,7 +224,7 @@ void contents_stop(Contents *contents)
     }
     g_mutex_unlock(&contents->lock);
     for (unsigned i = 0; i < open->len; i++) {
-        CONTENT_CONTROL((Content *)open->pdata[i]);
+        LOCK_OPEN((Content *)open->pdata[i]);
         content_commit(open->pdata[i], true, NULL);
     }
 }

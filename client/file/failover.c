@@ -34,10 +34,10 @@ static void report(void *item)
 
 static bool try_another(Content *content, uint64_t offset)
 {
-    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
-    if (!extents_fail_over(content->extents, offset))
+    WRITE_LOCK_BACKING(content);
+    if (!extents_fail_over(content->backing.extents, offset))
         return false;
-    CONTENT_STATE(content);
+    LOCK_STATE(content);
     content_follow_extents(content);
     return true;
 }
@@ -47,21 +47,21 @@ static bool explain_short(Content *content, Failover *failover, uint64_t offset,
                           GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    Location before = content->location;
+    Location before = content->state.location;
     Opened opened;
     if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error))
         return false;
     const Location *now = &opened.attr.location;
     if (!location_same_bytes(now, &before))
-        return content_attach(content, &opened, content->write_hold, error);
-    failover->ends_early = opened.result->shared || content->write_hold;
+        return content_attach(content, &opened, content->state.write_hold, error);
+    failover->ends_early = opened.result->shared || content->state.write_hold;
     if (!failover->ends_early)
-        error_set(
-            damage, EIO,
-            "the object of inode %" PRIu64 " on site %s is damaged: it ends before %" PRIu64 " bytes",
-            content->ino,
-            site_table_name(content->client->session->site_table, extents_site_at(content->extents, offset)),
-            opened.attr.size);
+        error_set(damage, EIO,
+                  "the object of inode %" PRIu64 " on site %s is damaged: it ends before %" PRIu64 " bytes",
+                  content->ino,
+                  site_table_name(content->client->session->site_table,
+                                  extents_site_at(content->backing.extents, offset)),
+                  opened.attr.size);
     return true;
 }
 
@@ -79,9 +79,10 @@ static bool start_again(Content *content, bool site_answers, GError **error)
 
 bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GError **cause, GError **error)
 {
+    assert_locked(&content->open.lock);
     if (++failover->attempts > MAX_ATTEMPTS)
         return *cause ? error_move(error, cause) : fail(error, EIO, "the file keeps changing");
-    if (failover->shapes != content->shapes || !content->extents) {
+    if (failover->serial != content->backing.serial || !content->backing.extents) {
         g_clear_error(cause);
         return true;
     }
@@ -89,11 +90,11 @@ bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GE
         return false;
     if (!*cause)
         return true;
-    if (!error_is(*cause, EIO) || content->write_hold)
+    if (!error_is(*cause, EIO) || content->state.write_hold)
         return error_move(error, cause);
     bool site_answers = site_table_is_answering(content->client->session->site_table,
-                                                extents_site_at(content->extents, offset));
-    if (!content->pinned && try_another(content, offset)) {
+                                                extents_site_at(content->backing.extents, offset));
+    if (!content->state.pinned && try_another(content, offset)) {
         if (site_answers)
             parallel_start(report, g_memdup2(&(Suspicion){content->client, content->ino}, sizeof(Suspicion)));
     } else if (failover->started_again || !cache_lease_runs(content->client->session->cache) ||

@@ -9,7 +9,7 @@ struct File {
     uint64_t id;
     bool writes;
     unsigned earlier_failures; /* how many there had been when it was opened */
-    bool has_locked;           /* under the content's state */
+    bool has_locked;           /* under the lock of the content's WriteState */
     bool closing;              /* likewise: the manager has been told so of all its locks */
     bool was_closing;          /* likewise: it counts in the table's `closing_files` */
 };

@@ -11,17 +11,17 @@
 
 #define OPEN_RETRY_US (10 * MILLISECOND_US)
 
-/* Call with the content's control. */
 static unsigned count_failures(const Content *content)
 {
-    return content->failures + failures_count_unnamed(content->client->session->failures);
+    assert_locked(&content->open.lock);
+    return content->open.failures + failures_count_unnamed(content->client->session->failures);
 }
 
-/* Takes over the reference. Call with the content's control. */
+/* Takes over the reference. */
 static File *new_file(Content *content, bool writes)
 {
-    content->opens++;
-    content->writers += writes;
+    content->open.opens++;
+    content->open.writers += writes;
     File *file = g_new(File, 1);
     *file = (File){.content = content,
                    .id = contents_new_handle(content->contents),
@@ -30,7 +30,7 @@ static File *new_file(Content *content, bool writes)
     return file;
 }
 
-static void settle(Content *content)
+static void close_or_linger(Content *content)
 {
     if (!content_close_idle(content))
         content_linger(content);
@@ -39,21 +39,21 @@ static void settle(Content *content)
 static File *open_once(Client *client, uint64_t ino, bool writes, bool discard, bool *again, GError **error)
 {
     g_autoptr(Content) content = contents_find(client->contents, ino, true);
-    CONTENT_CONTROL(content);
+    LOCK_OPEN(content);
     /* Those who had it open go on failing. A new open finds the file as its sites have it. */
-    if (content->extents && extents_have_lost(content->extents)) {
+    if (content->backing.extents && extents_have_lost(content->backing.extents)) {
         content_commit(content, false, NULL);
         content_supersede(content);
     }
-    *again = content->superseded;
+    *again = content->open.superseded;
     if (*again)
         return NULL;
     if (content_open(content, writes, discard, error))
         return new_file(g_steal_pointer(&content), writes);
-    bool overtaken = error_is(*error, ESTALE) && content->extents;
+    bool overtaken = error_is(*error, ESTALE) && content->backing.extents;
     if (overtaken)
         content_supersede(content);
-    settle(content);
+    close_or_linger(content);
     *again = overtaken || error_is(*error, EBUSY);
     return NULL;
 }
@@ -78,9 +78,9 @@ static File *open_current(Client *client, uint64_t ino, bool writes, GError **er
         File *file = open_content(client, ino, writes, false, error);
         if (!file)
             return NULL;
-        g_mutex_lock(&file->content->state);
-        known.attr.location = file->content->location;
-        g_mutex_unlock(&file->content->state);
+        g_mutex_lock(&file->content->state.lock);
+        known.attr.location = file->content->state.location;
+        g_mutex_unlock(&file->content->state.lock);
         if (!known.attr.location.irregular)
             return file;
         file_close(file);
@@ -104,16 +104,16 @@ File *file_create(Client *client, const NewInode *inode, uint64_t size_hint, Ans
     if (!ino)
         return NULL;
     g_autoptr(Content) content = contents_find(client->contents, ino, true);
-    CONTENT_CONTROL(content);
+    LOCK_OPEN(content);
     Attr attr;
     if (!content_create(content, inode, size_hint, &attr, error)) {
-        settle(content);
+        close_or_linger(content);
         return NULL;
     }
     if (!cache_look_up(client->session->cache, inode->dir, inode->name, answer) || answer->attr.ino != ino)
         *answer = (Answer){.attr = attr};
-    CONTENT_STATE(content);
-    content->last_heard = attr;
+    LOCK_STATE(content);
+    content->state.last_heard = attr;
     return new_file(g_steal_pointer(&content), true);
 }
 
@@ -121,10 +121,11 @@ void file_close(File *file)
 {
     g_autoptr(Content) content = file->content;
     file_drop_locks(file);
-    CONTENT_CONTROL(content);
-    content->opens--;
-    content->writers -= file->writes;
-    settle(content);
+    LOCK_OPEN(content);
+    g_assert(content->open.opens > 0 && content->open.writers >= file->writes);
+    content->open.opens--;
+    content->open.writers -= file->writes;
+    close_or_linger(content);
     g_free(file);
 }
 
@@ -136,10 +137,10 @@ ssize_t file_read(File *file, void *buffer, size_t size, uint64_t offset, GError
 bool file_lend(File *file, uint64_t offset, size_t size, void (*use)(int fd, void *context), void *context)
 {
     Content *content = file->content;
-    g_autoptr(GRWLockReaderLocker) shape = g_rw_lock_reader_locker_new(&content->shape);
-    g_mutex_lock(&content->state);
-    int fd = !content->outdated && offset + size <= content->size ? content->direct_fd : -1;
-    g_mutex_unlock(&content->state);
+    READ_LOCK_BACKING(content);
+    g_mutex_lock(&content->state.lock);
+    int fd = !content->state.outdated && offset + size <= content->state.size ? content->state.direct_fd : -1;
+    g_mutex_unlock(&content->state.lock);
     if (fd >= 0)
         use(fd, context);
     return fd >= 0;
@@ -159,7 +160,7 @@ bool file_write(File *file, const void *data, size_t size, uint64_t *offset, boo
 
 bool file_truncate(File *file, uint64_t size, GError **error)
 {
-    CONTENT_CONTROL(file->content);
+    LOCK_OPEN(file->content);
     return check_writable(file, error) && content_truncate(file->content, size, error);
 }
 
@@ -167,7 +168,7 @@ bool file_allocate(File *file, int mode, uint64_t offset, uint64_t length, GErro
 {
     if (mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
         return fail_code(error, EOPNOTSUPP);
-    CONTENT_CONTROL(file->content);
+    LOCK_OPEN(file->content);
     return check_writable(file, error) &&
            content_alter(file->content,
                          OBJECT_CALL(ALLOCATE, .mode = (uint32_t)mode, .offset = offset, .length = length),
@@ -177,13 +178,14 @@ bool file_allocate(File *file, int mode, uint64_t offset, uint64_t length, GErro
 bool file_seek(File *file, int whence, uint64_t *offset, GError **error)
 {
     Content *content = file->content;
-    g_autoptr(GRWLockReaderLocker) shape = g_rw_lock_reader_locker_new(&content->shape);
-    g_mutex_lock(&content->state);
-    uint64_t size = content->size;
+    READ_LOCK_BACKING(content);
+    g_mutex_lock(&content->state.lock);
+    uint64_t size = content->state.size;
     /* Saying that a file has no holes is always allowed, and spares a distant site a round trip. */
-    bool dense = !content->extents || content->location.pack_start ||
-                 (content->direct_fd < 0 && !content->write_hold && content->blocks * BLOCK_BYTES >= size);
-    g_mutex_unlock(&content->state);
+    bool dense = !content->backing.extents || content->state.location.pack_start ||
+                 (content->state.direct_fd < 0 && !content->state.write_hold &&
+                  content->state.blocks * BLOCK_BYTES >= size);
+    g_mutex_unlock(&content->state.lock);
     if (dense) {
         if (*offset >= size)
             return fail_code(error, ENXIO);
@@ -193,14 +195,14 @@ bool file_seek(File *file, int whence, uint64_t *offset, GError **error)
     Atlas__ObjectState found = ATLAS__OBJECT_STATE__INIT;
     Atlas__ObjectCall call = whence == SEEK_DATA ? OBJECT_CALL(SEEK_TO_DATA) : OBJECT_CALL(SEEK_TO_HOLE);
     call.offset = *offset;
-    bool ok = extents_call(content->extents, call, &found, error);
+    bool ok = extents_call(content->backing.extents, call, &found, error);
     *offset = found.offset;
     return ok;
 }
 
 bool file_cut(File *file, uint64_t start, uint32_t site, GError **error)
 {
-    CONTENT_CONTROL(file->content);
+    LOCK_OPEN(file->content);
     return check_writable(file, error) && content_unstage(file->content, error) &&
            content_cut(file->content, start, site, error);
 }
@@ -208,9 +210,9 @@ bool file_cut(File *file, uint64_t start, uint32_t site, GError **error)
 bool file_sync_range(File *file, uint64_t start, uint64_t end, GError **error)
 {
     Content *content = file->content;
-    g_rw_lock_reader_lock(&content->shape);
-    bool synced = content->extents && extents_sync_range(content->extents, start, end, NULL);
-    g_rw_lock_reader_unlock(&content->shape);
+    g_rw_lock_reader_lock(&content->backing.lock);
+    bool synced = content->backing.extents && extents_sync_range(content->backing.extents, start, end, NULL);
+    g_rw_lock_reader_unlock(&content->backing.lock);
     return synced || file_sync(file, error);
 }
 
@@ -218,20 +220,21 @@ bool file_flush(File *file, GError **error)
 {
     if (!file->writes)
         return true;
-    CONTENT_CONTROL(file->content);
+    LOCK_OPEN(file->content);
     return content_commit(file->content, true, error) && file_check_locks(file, error);
 }
 
 /* An earlier open may have left bytes unsynced, which the site has lost since. */
 static bool sync_objects(Content *content, GError **error)
 {
-    for (Failover failover = {0}; content->extents && !failover.ends_early;) {
+    for (Failover failover = {0}; content->backing.extents && !failover.ends_early;) {
         g_autoptr(GError) cause = NULL;
         Atlas__ObjectState synced = ATLAS__OBJECT_STATE__INIT;
-        failover.shapes = content->shapes;
+        failover.serial = content->backing.serial;
         if (!content_call(content, OBJECT_CALL(SYNC), &synced, error))
             return false;
-        if (content->write_hold || !extents_whole(content->extents) || synced.size >= content->size)
+        if (content->state.write_hold || !extents_whole(content->backing.extents) ||
+            synced.size >= content->state.size)
             break;
         if (!content_fail_over(content, &failover, 0, &cause, error))
             return false;
@@ -243,19 +246,20 @@ static bool sync_objects(Content *content, GError **error)
 static bool check_failures(File *file, GError **error)
 {
     Content *content = file->content;
+    assert_locked(&content->open.lock);
     int code = failures_take(content->client->session->failures, content->ino);
     if (code) {
-        content->failures++;
-        content->failure_code = code;
+        content->open.failures++;
+        content->open.failure_code = code;
     }
     return count_failures(content) == file->earlier_failures ||
-           failures_report(content->failure_code ? content->failure_code : EIO, error);
+           failures_report(content->open.failure_code ? content->open.failure_code : EIO, error);
 }
 
 bool file_sync(File *file, GError **error)
 {
     Content *content = file->content;
-    CONTENT_CONTROL(content);
+    LOCK_OPEN(content);
     return content_unstage(content, error) && content_commit(content, true, error) &&
            content_attach_replica(content, error) && sync_objects(content, error) &&
            batcher_sync(content->client->session->batcher, error) && check_failures(file, error) &&
@@ -265,15 +269,15 @@ bool file_sync(File *file, GError **error)
 int file_pin(File *file)
 {
     Content *content = file->content;
-    CONTENT_CONTROL(content);
+    LOCK_OPEN(content);
     /* The kernel passes through all of a file's opens or none. */
-    Replica *replica = content->pinned ? extents_whole(content->extents) : NULL;
-    if (!replica && content->opens == 1)
-        replica = extents_pinnable(content->extents);
+    Replica *replica = content->state.pinned ? extents_whole(content->backing.extents) : NULL;
+    if (!replica && content->open.opens == 1)
+        replica = extents_pinnable(content->backing.extents);
     int fd = replica ? replica_pin(replica) : -1;
-    CONTENT_STATE(content);
-    if (fd >= 0 && !content->pinned) {
-        content->pinned = true;
+    LOCK_STATE(content);
+    if (fd >= 0 && !content->state.pinned) {
+        content->state.pinned = true;
         content_start_observing(content);
     }
     return fd;
@@ -294,34 +298,34 @@ bool file_is_current(Client *client, uint64_t ino, const void *identity)
     g_autoptr(Content) content = contents_find(client->contents, ino, false);
     if (content != identity)
         return false;
-    g_mutex_lock(&content->state);
-    bool in_doubt = content->outdated && !content->write_hold;
-    g_mutex_unlock(&content->state);
+    g_mutex_lock(&content->state.lock);
+    bool in_doubt = content->state.outdated && !content->state.write_hold;
+    g_mutex_unlock(&content->state.lock);
     if (!in_doubt || !cache_lease_runs(client->session->cache))
         return true;
-    CONTENT_CONTROL(content);
+    LOCK_OPEN(content);
     g_autoptr(GError) cause = NULL;
-    if (content->opens && !content->superseded && !content_open(content, false, false, &cause) &&
+    if (content->open.opens && !content->open.superseded && !content_open(content, false, false, &cause) &&
         error_is(cause, ESTALE))
         content_supersede(content);
-    return !content->superseded;
+    return !content->open.superseded;
 }
 
 uint64_t file_size(File *file)
 {
-    CONTENT_STATE(file->content);
-    return file->content->size;
+    LOCK_STATE(file->content);
+    return file->content->state.size;
 }
 
 uint64_t file_version(File *file)
 {
-    CONTENT_STATE(file->content);
-    return file->content->version;
+    LOCK_STATE(file->content);
+    return file->content->state.version;
 }
 
 uint64_t file_next_version(File *file)
 {
     Content *content = file->content;
-    CONTENT_STATE(content);
-    return content->outdated || content->dirty ? 0 : content_version_of(&content->location);
+    LOCK_STATE(content);
+    return content->state.outdated || content->state.dirty ? 0 : content_version_of(&content->state.location);
 }

@@ -19,15 +19,15 @@ static const Atlas__Result *send_lock(File *file, Atlas__Lock *lock, Arena *aren
     lock->file = file->id;
     const Atlas__Result *result =
         batcher_call(file->content->client->session->batcher, &OP(LOCK, lock, lock), false, arena, error);
-    CONTENT_STATE(file->content);
+    LOCK_STATE(file->content);
     file->closing &= (bool)lock->test;
     return result;
 }
 
 static bool may_hold_locks(Content *content)
 {
-    CONTENT_STATE(content);
-    return content->lock_owners && content->lock_owners->len;
+    LOCK_STATE(content);
+    return content->state.lock_owners && content->state.lock_owners->len;
 }
 
 bool file_check_locks(File *file, GError **error)
@@ -38,8 +38,8 @@ bool file_check_locks(File *file, GError **error)
     for (; may_hold_locks(file->content) && !cache_lease_runs(client->session->cache); g_usleep(LAST_POLL_US))
         if (clock_now_us() > deadline_us)
             return fail(error, ETIMEDOUT, "the manager has not confirmed a lock in time");
-    CONTENT_STATE(file->content);
-    return !file->content->locks_lost ||
+    LOCK_STATE(file->content);
+    return !file->content->state.locks_lost ||
            fail(error, EIO,
                 "a lock on inode %" G_GUINT64_FORMAT " was lost while the manager could not be reached",
                 file->content->ino);
@@ -48,24 +48,24 @@ bool file_check_locks(File *file, GError **error)
 static void remember_owner(File *file, const Atlas__Lock *lock)
 {
     Content *content = file->content;
-    CONTENT_STATE(content);
+    LOCK_STATE(content);
     file->has_locked = true;
-    if (!content->lock_owners)
-        content->lock_owners = g_array_new(FALSE, FALSE, sizeof(LockOwner));
-    for (unsigned i = 0; i < content->lock_owners->len; i++) {
-        const LockOwner *known = &g_array_index(content->lock_owners, LockOwner, i);
+    if (!content->state.lock_owners)
+        content->state.lock_owners = g_array_new(FALSE, FALSE, sizeof(LockOwner));
+    for (unsigned i = 0; i < content->state.lock_owners->len; i++) {
+        const LockOwner *known = &g_array_index(content->state.lock_owners, LockOwner, i);
         if (known->owner == lock->owner && known->flock == (bool)lock->flock && known->file == file->id)
             return;
     }
-    g_array_append_vals(content->lock_owners, &(LockOwner){lock->owner, file->id, lock->flock}, 1);
+    g_array_append_vals(content->state.lock_owners, &(LockOwner){lock->owner, file->id, lock->flock}, 1);
 }
 
 /* Forgets the owners that an unlocking of the whole file ends. Returns whether there were any. */
 static bool forget_owners(File *file, const Atlas__Lock *unlock)
 {
     Content *content = file->content;
-    CONTENT_STATE(content);
-    GArray *owners = content->lock_owners;
+    LOCK_STATE(content);
+    GArray *owners = content->state.lock_owners;
     unsigned before = owners ? owners->len : 0;
     for (unsigned i = before; i > 0; i--) {
         const LockOwner *known = &g_array_index(owners, LockOwner, i - 1);
@@ -82,9 +82,9 @@ static bool release(File *file, Atlas__Lock *lock, GError **error)
         return true;
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GError) unreported = NULL;
-    g_mutex_lock(&file->content->control);
+    g_mutex_lock(&file->content->open.lock);
     content_commit(file->content, true, &unreported);
-    g_mutex_unlock(&file->content->control);
+    g_mutex_unlock(&file->content->open.lock);
     if (!send_lock(file, lock, arena, error)) {
         /* It must not stay locked for good. */
         batcher_post(file->content->client->session->batcher, &OP(LOCK, lock, lock));
@@ -104,8 +104,8 @@ static Atlas__Lock whole_unlock(uint64_t owner)
 /* Says whether the file may have locks that are not marked, and takes it that they will be. */
 static bool start_closing(File *file)
 {
-    CONTENT_STATE(file->content);
-    const GArray *owners = file->content->lock_owners;
+    LOCK_STATE(file->content);
+    const GArray *owners = file->content->state.lock_owners;
     bool locks = false;
     for (unsigned i = 0; owners && i < owners->len; i++)
         locks |= g_array_index(owners, LockOwner, i).file == file->id;
@@ -210,7 +210,7 @@ bool file_lock(File *file, Atlas__Lock lock, bool (*keep_waiting)(void *context)
                      : !try_lock(file, &lock, error))
         return false;
     remember_owner(file, &lock);
-    CONTENT_CONTROL(content);
+    LOCK_OPEN(content);
     return content_open(content, false, false, error);
 }
 

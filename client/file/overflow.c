@@ -25,7 +25,7 @@ enum {
 static const Atlas__Result *ask(Content *content, Atlas__Split *split, Arena *arena, GError **error)
 {
     split->ino = content->ino;
-    split->handle = content->handle;
+    split->handle = content->state.handle;
     for (int64_t deadline_us = clock_now_us() + OTHER_WRITER_US;; g_usleep(OTHER_WRITER_POLL_US)) {
         g_autoptr(GError) cause = NULL;
         const Atlas__Result *result =
@@ -46,8 +46,8 @@ static Replica *carry_over(Content *content, uint64_t start, uint64_t end, Locat
     Client *client = content->client;
     g_autoptr(Arena) arena = arena_new();
     Atlas__Split split = ATLAS__SPLIT__INIT;
-    for (unsigned i = 0; i < content->full_sites->len; i++)
-        MESSAGE_APPEND(arena, &split, avoid, g_array_index(content->full_sites, uint32_t, i));
+    for (unsigned i = 0; i < content->open.full_sites->len; i++)
+        MESSAGE_APPEND(arena, &split, avoid, g_array_index(content->open.full_sites, uint32_t, i));
     for (;;) {
         const Atlas__Result *result = ask(content, &split, arena, error);
         *location = (Location){.object = result ? session_new_id(client->session, error) : 0,
@@ -56,7 +56,7 @@ static Replica *carry_over(Content *content, uint64_t start, uint64_t end, Locat
         if (!location->object)
             return NULL;
         Replica *replica = replica_open(client->session->site_table, location, NULL, REPLICA_CREATE, NULL);
-        if (replica && extents_copy(content->extents, start, end, replica, NULL))
+        if (replica && extents_copy(content->backing.extents, start, end, replica, NULL))
             return replica;
         g_clear_pointer(&replica, replica_discard);
         MESSAGE_APPEND(arena, &split, avoid, location->site);
@@ -67,6 +67,7 @@ static Replica *carry_over(Content *content, uint64_t start, uint64_t end, Locat
 static bool record_cut(Content *content, uint64_t start, uint64_t generation, Location location,
                        Replica *replica, GError **error)
 {
+    assert_write_locked(&content->backing.lock);
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GError) cause = NULL;
     Atlas__Placed placed = location_to_placed(&location);
@@ -80,23 +81,24 @@ static bool record_cut(Content *content, uint64_t start, uint64_t generation, Lo
          * lost. */
         bool refused = error_is(cause, ENOSPC) || error_is(cause, EAGAIN);
         if (!refused)
-            extents_give_up(content->extents, cause);
+            extents_give_up(content->backing.extents, cause);
         (refused ? replica_discard : replica_free)(replica);
         return error_move(error, &cause);
     }
-    g_mutex_lock(&content->state);
-    content->location.generation++;
-    content->direct_fd = -1;
-    g_mutex_unlock(&content->state);
-    extents_split(content->extents, start, &location, replica);
-    CONTENT_STATE(content);
+    g_mutex_lock(&content->state.lock);
+    content->state.location.generation++;
+    content->state.direct_fd = -1;
+    g_mutex_unlock(&content->state.lock);
+    extents_split(content->backing.extents, start, &location, replica);
+    LOCK_STATE(content);
     content_follow_extents(content);
     return true;
 }
 
 bool content_cut(Content *content, uint64_t start, uint32_t site, GError **error)
 {
-    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
+    assert_locked(&content->open.lock);
+    WRITE_LOCK_BACKING(content);
     Location location = {
         .object = session_new_id(content->client->session, error), .site = site, .tag = replica_new_tag()};
     Replica *replica = location.object ? replica_open(content->client->session->site_table, &location, NULL,
@@ -122,8 +124,10 @@ static bool cut_near(Content *content, uint64_t offset, uint64_t end, uint64_t g
 static uint64_t first_unwritten(Content *content, uint64_t offset)
 {
     Atlas__ObjectState hole = ATLAS__OBJECT_STATE__INIT;
-    bool found = extents_call(content->extents, OBJECT_CALL(SEEK_TO_HOLE, .offset = offset), &hole, NULL);
-    return found && hole.offset < MIN(offset + STREAM_BLOCK_BYTES, extents_end_at(content->extents, offset))
+    bool found =
+        extents_call(content->backing.extents, OBJECT_CALL(SEEK_TO_HOLE, .offset = offset), &hole, NULL);
+    return found && hole.offset <
+                        MIN(offset + STREAM_BLOCK_BYTES, extents_end_at(content->backing.extents, offset))
                ? hole.offset
                : offset;
 }
@@ -135,8 +139,8 @@ static bool find_cut(Content *content, uint64_t *offset, uint64_t *end, uint64_t
     Opened opened;
     bool appends = *offset == CONTENT_END;
     if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error) ||
-        (appends && !extents_measure(content->extents, offset, error)) ||
-        !extents_find_end(content->extents, *offset, end, error))
+        (appends && !extents_measure(content->backing.extents, offset, error)) ||
+        !extents_find_end(content->backing.extents, *offset, end, error))
         return false;
     *generation = opened.attr.location.generation;
     *offset = appends ? *offset : first_unwritten(content, *offset);
@@ -145,13 +149,14 @@ static bool find_cut(Content *content, uint64_t *offset, uint64_t *end, uint64_t
 
 static void note_full_site(Content *content, uint64_t offset)
 {
-    if (!content->full_sites || content->cut_offset != offset) {
-        g_clear_pointer(&content->full_sites, g_array_unref);
-        content->full_sites = g_array_new(FALSE, FALSE, sizeof(uint32_t));
-        content->cut_offset = offset;
-        content->reclaimed = false;
+    if (!content->open.full_sites || content->open.cut_offset != offset) {
+        g_clear_pointer(&content->open.full_sites, g_array_unref);
+        content->open.full_sites = g_array_new(FALSE, FALSE, sizeof(uint32_t));
+        content->open.cut_offset = offset;
+        content->open.reclaimed = false;
     }
-    g_array_append_vals(content->full_sites, &(uint32_t){extents_site_at(content->extents, offset)}, 1);
+    g_array_append_vals(content->open.full_sites,
+                        &(uint32_t){extents_site_at(content->backing.extents, offset)}, 1);
 }
 
 /* A site can show free space and still refuse, so each is tried once, and once more after reclaiming. */
@@ -164,12 +169,12 @@ static bool split_once(Content *content, uint64_t offset, GError **error)
     note_full_site(content, offset);
     g_autoptr(GError) cause = NULL;
     while (!cut_near(content, offset, end, generation, &cause)) {
-        if (content->reclaimed || !session_reclaim(content->client->session, &cause)) {
-            g_clear_pointer(&content->full_sites, g_array_unref);
+        if (content->open.reclaimed || !session_reclaim(content->client->session, &cause)) {
+            g_clear_pointer(&content->open.full_sites, g_array_unref);
             return error_move(error, &cause);
         }
-        content->reclaimed = true;
-        g_array_set_size(content->full_sites, 0);
+        content->open.reclaimed = true;
+        g_array_set_size(content->open.full_sites, 0);
     }
     return true;
 }
@@ -193,11 +198,11 @@ static bool write_again(Content *content, GQueue *refused, GError **error)
         uint64_t end = 0;
         ssize_t count = -1;
         if (!write->append)
-            count = extents_write(content->extents, write->data, write->size, write->offset, error)
+            count = extents_write(content->backing.extents, write->data, write->size, write->offset, error)
                         ? (ssize_t)write->size
                         : -1;
-        else if (extents_measure(content->extents, &end, error))
-            count = extents_append(content->extents, write->data, write->size, &end, error);
+        else if (extents_measure(content->backing.extents, &end, error))
+            count = extents_append(content->backing.extents, write->data, write->size, &end, error);
         if (count < 0)
             return false;
         write->size -= (size_t)count;
@@ -216,10 +221,11 @@ static uint64_t offset_of(const Refused *write)
 /* `*cause` is why a write at `offset`, or an earlier one, was refused. */
 static bool make_room(Content *content, uint64_t offset, GQueue *refused, GError **cause)
 {
+    assert_write_locked(&content->backing.lock);
     for (;;) {
         bool full = error_is(*cause, ENOSPC);
         unsigned before = refused->length;
-        extents_take_refused(content->extents, refused);
+        extents_take_refused(content->backing.extents, refused);
         if (refused->length)
             offset = offset_of(refused->head->data);
         const GList *item = refused->head;
@@ -235,45 +241,47 @@ static bool make_room(Content *content, uint64_t offset, GQueue *refused, GError
     }
 }
 
-bool content_overflow(Content *content, uint64_t shapes, uint64_t offset, GError **cause, GError **error)
+bool content_overflow(Content *content, uint64_t serial, uint64_t offset, GError **cause, GError **error)
 {
-    if (!write_is_refused(*cause) || !content->write_hold || !content->extents || content->pinned ||
-        extents_have_lost(content->extents))
+    assert_locked(&content->open.lock);
+    if (!write_is_refused(*cause) || !content->state.write_hold || !content->backing.extents ||
+        content->state.pinned || extents_have_lost(content->backing.extents))
         return error_move(error, cause);
-    g_autoptr(GRWLockWriterLocker) shape = g_rw_lock_writer_locker_new(&content->shape);
+    WRITE_LOCK_BACKING(content);
     GQueue refused = G_QUEUE_INIT;
-    if (shapes != content->shapes || make_room(content, offset, &refused, cause)) {
-        content->shapes++;
+    if (serial != content->backing.serial || make_room(content, offset, &refused, cause)) {
+        content->backing.serial++;
         g_clear_error(cause);
         return true;
     }
     if (refused.length)
-        extents_give_up(content->extents, *cause);
+        extents_give_up(content->backing.extents, *cause);
     g_queue_clear_full(&refused, (GDestroyNotify)refused_free);
     return error_move(error, cause);
 }
 
 bool content_fits(Content *content, uint64_t size)
 {
-    CONTENT_STATE(content);
-    return !content->limited || size <= content->allowance || size <= content->size;
+    LOCK_STATE(content);
+    return !content->state.limited || size <= content->state.allowance || size <= content->state.size;
 }
 
 void content_note_allowance(Content *content, const Atlas__Result *result)
 {
-    CONTENT_STATE(content);
-    content->allowance = MAX(content->limited ? content->allowance : 0, result->allowance);
-    content->limited = result->limited;
+    LOCK_STATE(content);
+    content->state.allowance = MAX(content->state.limited ? content->state.allowance : 0, result->allowance);
+    content->state.limited = result->limited;
 }
 
 bool content_allow(Content *content, uint64_t size, GError **error)
 {
+    assert_locked(&content->open.lock);
     if (content_fits(content, size))
         return true;
     g_autoptr(Arena) arena = arena_new();
     Atlas__Grow grow = ATLAS__GROW__INIT;
     grow.ino = content->ino;
-    grow.handle = content->handle;
+    grow.handle = content->state.handle;
     grow.size = size;
     const Atlas__Result *result =
         batcher_call(content->client->session->batcher, &OP(GROW, grow, &grow), false, arena, error);

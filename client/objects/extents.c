@@ -205,7 +205,7 @@ static bool is_sound(Extents *extents, Part *part, bool growing)
            (growing || state.size == share || (state.size > share && part->end != UINT64_MAX));
 }
 
-bool extents_vouch(Extents *extents, bool growing)
+bool extents_choose_sound(Extents *extents, bool growing)
 {
     FOR_EACH_PART (extents) {
         /* An earlier part that is out of reach does not keep the file from being appended to. */

@@ -26,7 +26,7 @@ bool extents_fail_over(Extents *extents, uint64_t offset);
 
 /* Looks for a replica of each object that is within reach, may be written and is as long as it should be, and
  * says whether there are. With `growing`, another client is writing, so lengths say nothing. */
-bool extents_vouch(Extents *extents, bool growing);
+bool extents_choose_sound(Extents *extents, bool growing);
 
 /* The first object and the replica in use of it. */
 Location extents_location(const Extents *extents);

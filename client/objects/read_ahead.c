@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 
 /* The kernel sends neighbouring reads at once, so they come a little out of order. */
@@ -103,6 +104,7 @@ static void start_fetch(Block *block)
 
 static void start_fetches(ReadAhead *reader)
 {
+    assert_locked(&reader->lock);
     for (unsigned i = 0; i < reader->fetched->len && reader->fetching < MAX_FETCHES_UNDER_WAY; i++)
         if (!((Block *)reader->fetched->pdata[i])->started)
             start_fetch(reader->fetched->pdata[i]);
@@ -138,6 +140,7 @@ static Block *find_block(const ReadAhead *reader, uint64_t offset)
 
 static void plan_fetches(ReadAhead *reader, uint64_t offset, size_t size, uint64_t object_size)
 {
+    assert_locked(&reader->lock);
     bool sequential =
         offset + SEQUENTIAL_SLACK >= reader->read_end && offset <= reader->read_end + SEQUENTIAL_SLACK;
     reader->run = (sequential ? reader->run : 0) + size;
@@ -164,6 +167,7 @@ static void plan_fetches(ReadAhead *reader, uint64_t offset, size_t size, uint64
 /* Copies what has been fetched ahead, as far as it goes without a gap. */
 static ssize_t take_fetched(ReadAhead *reader, uint8_t *buffer, size_t size, uint64_t offset, GError **error)
 {
+    assert_locked(&reader->lock);
     size_t copied = 0;
     for (Block *block = NULL; copied < size && (block = find_block(reader, offset + copied));) {
         if (!block->started)

@@ -74,7 +74,7 @@ static bool compare_or_complete(Resending *resending, const GList *item, GError 
 
 /* An append whose answer never came is where the object last ended, unless another client appends too. The
  * agent carries out nothing after a block that it did not, so the first such ends the search. */
-static bool settle_unanswered(Resending *resending, GError **error)
+static bool resend_unanswered(Resending *resending, GError **error)
 {
     WriteBehind *writer = resending->writer;
     uint64_t end = writer->state.size;
@@ -118,5 +118,5 @@ bool resend_missing(WriteBehind *writer, uint64_t *session, GError **error)
                                                      : !write_again(&resending, block->call, error))
             return false;
     }
-    return settle_unanswered(&resending, error);
+    return resend_unanswered(&resending, error);
 }

@@ -3,6 +3,7 @@
 #include "base/address.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/revocations.h"
 #include "placement/jrap.h"
 #include "proto/attr.h"
@@ -60,6 +61,7 @@ static Site *find(SiteTable *site_table, uint32_t id)
 
 static void update_site(SiteTable *site_table, Site *site, const Atlas__SiteStatus *status)
 {
+    assert_locked(&site_table->lock);
     const Atlas__SiteReport *report = status->report;
     GHashTable *paths = site_table->options->site_paths;
     const char *path = paths ? g_hash_table_lookup(paths, status->name) : NULL;

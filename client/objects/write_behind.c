@@ -71,6 +71,7 @@ static void clear_writer(void *data)
 /* Call with the lock, which this releases. */
 static void unlock_and_unref(WriteBehind *writer)
 {
+    assert_locked(&writer->lock);
     g_cond_broadcast(&writer->changed);
     g_mutex_unlock(&writer->lock);
     g_atomic_rc_box_release_full(writer, clear_writer);
@@ -139,6 +140,7 @@ ssize_t agent_read(WriteBehind *writer, uint64_t session, void *buffer, size_t s
 
 static void lose(WriteBehind *writer, const GError *cause)
 {
+    assert_locked(&writer->lock);
     if (!writer->lost)
         writer->lost = g_error_copy(cause);
     if (write_is_refused(writer->lost))
@@ -179,6 +181,7 @@ static void run_syncer(void *item);
 /* Moves on the blocks that the site has stored, and acts on the first that it has not. */
 static void retire_blocks(WriteBehind *writer)
 {
+    assert_locked(&writer->lock);
     Block *block = NULL;
     for (; (block = g_queue_peek_head(&writer->sending)) && block->answered && !block->error;
          writer->retired++) {
@@ -229,6 +232,7 @@ static void send_block(void *item)
     block->state = state;
     block->in_doubt = error && attempts.sent > attempts.answered;
     writer->answered_us = attempts.answered ? clock_now_us() : writer->answered_us;
+    g_assert(writer->writes_under_way > 0);
     writer->writes_under_way--;
     retire_blocks(writer);
     unlock_and_unref(writer);
@@ -236,6 +240,7 @@ static void send_block(void *item)
 
 static void start_sending(WriteBehind *writer, Block *block, bool first)
 {
+    assert_locked(&writer->lock);
     g_assert(writer->writes_under_way < SESSION_WINDOW);
     block->answered = block->in_doubt = false;
     g_clear_error(&block->error);
@@ -249,6 +254,7 @@ static void start_sending(WriteBehind *writer, Block *block, bool first)
 
 static void renew_session(WriteBehind *writer)
 {
+    assert_locked(&writer->lock);
     g_autoptr(GError) cause = NULL;
     uint64_t session = 0;
     writer->resending = true;
@@ -275,6 +281,7 @@ static void renew_session(WriteBehind *writer)
 /* Waits for something to change, or renews the session if that is what everybody is waiting for. */
 static void await_change(WriteBehind *writer)
 {
+    assert_locked(&writer->lock);
     if (writer->expired && !writer->lost && !writer->resending && !writer->writes_under_way &&
         !writer->calls_under_way)
         renew_session(writer);
@@ -285,6 +292,7 @@ static void await_change(WriteBehind *writer)
 /* Returns the session to make a call in, which end_call() must follow. */
 static bool begin_call(WriteBehind *writer, uint64_t *session, GError **error)
 {
+    assert_locked(&writer->lock);
     while (writer->expired && !writer->lost)
         await_change(writer);
     if (!check_lost(writer, error))
@@ -299,6 +307,7 @@ static bool begin_call(WriteBehind *writer, uint64_t *session, GError **error)
 static bool end_call(WriteBehind *writer, const GError *cause)
 {
     g_mutex_lock(&writer->lock);
+    g_assert(writer->calls_under_way > 0);
     writer->calls_under_way--;
     g_cond_broadcast(&writer->changed);
     writer->restarts = cause ? writer->restarts : 0;
@@ -328,6 +337,7 @@ static bool call_in_session(WriteBehind *writer, Atlas__ObjectCall call, Atlas__
 static bool call_and_sync(WriteBehind *writer, Atlas__ObjectCall call, Atlas__ObjectState *state,
                           GError **error)
 {
+    assert_locked(&writer->lock);
     uint64_t stored = writer->stored;
     if (!call_in_session(writer, call, state, error))
         return false;
@@ -384,6 +394,7 @@ static bool may_send(WriteBehind *writer)
 /* Sends the gathered block, or waits a while for its turn. Either way the lock may have been released. */
 static void push_gathered(WriteBehind *writer)
 {
+    assert_locked(&writer->lock);
     if (!may_send(writer)) {
         await_change(writer);
         return;
@@ -395,6 +406,7 @@ static void push_gathered(WriteBehind *writer)
 
 static bool await_stored(WriteBehind *writer, GError **error)
 {
+    assert_locked(&writer->lock);
     for (uint64_t wanted = writer->queued; writer->retired < wanted && check_writes(writer, NULL);)
         if (writer->gathering && writer->queued == wanted)
             push_gathered(writer);

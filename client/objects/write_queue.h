@@ -5,6 +5,7 @@
  * then in `unsynced` until a sync that began after that has succeeded. */
 #pragma once
 
+#include "base/locks.h"
 #include "client/objects/write_behind.h"
 
 typedef struct {

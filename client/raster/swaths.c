@@ -1,6 +1,7 @@
 #include "client/raster/swaths.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "client/raster/fetch.h"
 
@@ -81,6 +82,7 @@ static void drop(Held *held)
 
 static void evict(Held *held)
 {
+    assert_locked(&memory.lock);
     g_queue_unlink(&memory.unused, &held->link);
     g_hash_table_remove(held->owner->held, &held->number);
     drop(held);
@@ -114,6 +116,7 @@ static Swath swath_numbered(const Swaths *swaths, uint64_t number)
 
 static void release(Held *held)
 {
+    assert_locked(&memory.lock);
     if (--held->users)
         return;
     if (held->error)
@@ -177,6 +180,7 @@ static void fill(void *item)
 /* Starts fetching a swath. Returns NULL if there is no room for it now. */
 static Held *start(Swaths *swaths, uint64_t number)
 {
+    assert_locked(&memory.lock);
     Held wanted = {swaths, number, swath_numbered(swaths, number), .users = 1};
     wanted.size = selection_row_bytes(swaths->selection) * wanted.swath.rows * wanted.swath.bands;
     while (memory.bytes + wanted.size > SWATHS_MAX_BYTES && memory.unused.head) {

@@ -1,6 +1,7 @@
 #include "client/raster/window.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "client/file/files.h"
 #include "client/raster/canvas_io.h"
 #include "client/raster/fetch.h"
@@ -187,6 +188,7 @@ void window_explain(const Window *window, GArray *costs)
 /* Makes sure of a draft that keeps the first `kept` bytes, and can reach to `end`. */
 static bool prepare_draft(Window *window, uint64_t kept, uint64_t end, GError **error)
 {
+    assert_locked(&window->lock);
     if (!(window->attr.mode & WRITE_BITS) && !window_is_writable(window))
         return fail(error, EROFS, "only a rectangle of a canvas can be written");
     if (end > window->attr.size * DRAFT_FACTOR + DRAFT_SLACK_BYTES)
@@ -221,6 +223,7 @@ bool window_truncate(Window *window, uint64_t size, GError **error)
 
 static bool write_pixels(Window *window, bool sync, GError **error)
 {
+    assert_locked(&window->lock);
     const Selection *selection = &window->selection;
     char bytes[NPY_MAX_HEAD_BYTES];
     ssize_t count = io_read_at(window->draft, bytes, sizeof(bytes), 0, error);

@@ -1,5 +1,6 @@
 #include "client/readcache/tile_prefetch.h"
 
+#include "base/locks.h"
 #include "client/objects/site_table.h"
 #include "geo/tiles.h"
 
@@ -100,6 +101,7 @@ static bool is_sound(const Atlas__TileMap *map)
 /* Takes over the arena. */
 static void add_map(Tiles *tiles, const Atlas__TileMap *wire, Arena *arena)
 {
+    assert_locked(&tiles->lock);
     Map *map = g_new(Map, 1);
     *map = (Map){arena, wire, g_hash_table_new(NULL, NULL), g_hash_table_new(NULL, NULL)};
     for (size_t i = 0; i < wire->n_columns; i++)
@@ -132,6 +134,7 @@ static bool widen_within(PackSpan *span, uint32_t start, uint64_t length)
 
 static bool widen(const Tiles *tiles, PackSpan *span)
 {
+    assert_locked(&tiles->lock);
     for (const GList *item = tiles->maps.head; item; item = item->next) {
         const Atlas__TileMap *map = ((const Map *)item->data)->wire;
         size_t pack = 0;
@@ -192,6 +195,7 @@ static PackSpan best_replica(const Tiles *tiles, const Atlas__Extent *pack)
 
 static void prefetch_group(const Tiles *tiles, int64_t x, int64_t y)
 {
+    assert_locked(&tiles->lock);
     for (const GList *item = tiles->maps.head; item; item = item->next) {
         const Map *map = item->data;
         const Atlas__TileMap *wire = map->wire;

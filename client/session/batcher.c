@@ -28,6 +28,7 @@ uint64_t queued_size(const Queued *queued)
 
 uint64_t batcher_first_seq(Batcher *batcher)
 {
+    assert_locked(&batcher->lock);
     return batcher->queue.head ? ((Queued *)batcher->queue.head->data)->record.seq : UINT64_MAX;
 }
 
@@ -45,6 +46,8 @@ static void wake_sender(Batcher *batcher)
 
 static Queued *enqueue(Batcher *batcher, Record record, bool counts)
 {
+    assert_locked(&batcher->lock);
+    g_assert(!batcher->queue.tail || ((Queued *)batcher->queue.tail->data)->record.seq < record.seq);
     Queued *queued = g_new(Queued, 1);
     *queued = (Queued){.record = record,
                        .link.data = queued,
@@ -65,6 +68,8 @@ static Queued *enqueue(Batcher *batcher, Record record, bool counts)
 
 void batcher_dequeue(Batcher *batcher, Queued *queued)
 {
+    assert_locked(&batcher->lock);
+    g_assert(!queued->unshipped);
     g_queue_unlink(&batcher->queue, &queued->link);
     batcher->count -= queued->counts;
     batcher->bytes -= queued_size(queued);
@@ -74,6 +79,7 @@ void batcher_dequeue(Batcher *batcher, Queued *queued)
 
 static Record make_record(Batcher *batcher, Atlas__Op *op, bool delegated)
 {
+    assert_locked(&batcher->lock);
     op->seq = ++batcher->last_seq;
     op->delegated = delegated;
     return (Record){.seq = op->seq, .op = message_pack(op)};
@@ -81,6 +87,7 @@ static Record make_record(Batcher *batcher, Atlas__Op *op, bool delegated)
 
 static void hurry(Batcher *batcher, uint64_t seq)
 {
+    assert_locked(&batcher->lock);
     if (seq > batcher->urgent_seq) {
         batcher->urgent_seq = seq;
         wake_sender(batcher);
@@ -127,6 +134,7 @@ bool batcher_cancel(Batcher *batcher, uint64_t seq)
 uint64_t batcher_delegate(Batcher *batcher, Atlas__Op *op, GBytes *body, GBytes *sites)
 {
     LOCK(batcher);
+    g_assert(batcher->journal && (!body || op->kind_case == ATLAS__OP__KIND_UPDATE));
     Record record = make_record(batcher, op, true);
     if (body) {
         record.body = g_bytes_ref(body);
@@ -146,6 +154,7 @@ uint64_t batcher_delegate(Batcher *batcher, Atlas__Op *op, GBytes *body, GBytes 
 /* Waits for a batch to be answered. Fails if none has been for `patience_us`, or the last was refused. */
 static bool await_progress(Batcher *batcher, int64_t since_us, int64_t patience_us, GError **error)
 {
+    assert_locked(&batcher->lock);
     int64_t deadline_us = MAX(since_us, batcher->progress_us) + patience_us;
     bool refused = batcher->trouble && !rpc_unanswered(batcher->trouble) && batcher->progress_us > since_us;
     if (!refused && clock_now_us() < deadline_us) {

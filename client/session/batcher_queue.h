@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/io.h"
+#include "base/locks.h"
 #include "client/session/batcher.h"
 
 #define MAX_BATCH_BYTES (16 * MIB)

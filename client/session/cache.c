@@ -24,6 +24,7 @@ Cache *cache_new(size_t max_items)
 
 bool cache_is_valid(const Cache *cache)
 {
+    assert_locked(&cache->lock);
     return clock_boot_us() < cache->valid_until_us;
 }
 
@@ -39,6 +40,7 @@ Directory *cache_directory(Cache *cache, uint64_t ino)
 
 Directory *cache_add_directory(Cache *cache, uint64_t ino)
 {
+    assert_locked(&cache->lock);
     Directory *dir = cache_directory(cache, ino);
     if (dir)
         return dir;
@@ -77,6 +79,7 @@ static void remove_node(Cache *cache, Node *node)
 
 static void empty_directory(Cache *cache, Directory *dir)
 {
+    assert_locked(&cache->lock);
     while (dir->nodes.head)
         remove_node(cache, dir->nodes.head->data);
     cache->items -= dir->names ? g_hash_table_size(dir->names) : 0;
@@ -97,6 +100,7 @@ static void remove_directory(Cache *cache, Directory *dir)
 
 void cache_shrink(Cache *cache)
 {
+    assert_locked(&cache->lock);
     if (cache->items <= cache->max_items)
         return;
     for (GList *item = cache->used.head; item && cache->items > cache->max_items - cache->max_items / 8;
@@ -113,6 +117,7 @@ bool cache_find_name(const Directory *dir, const char *name, uint64_t *ino)
 
 void cache_set_name(Cache *cache, Directory *dir, const char *name, const Attr *attr)
 {
+    assert_locked(&cache->lock);
     if (!dir->names)
         dir->names = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, g_free);
     if (!attr && dir->complete) {
@@ -154,12 +159,14 @@ static Node *put(Cache *cache, const Attr *attr, Directory *cover, const char *t
         node->cover = cover;
         g_queue_push_tail_link(&cover->nodes, &node->link);
     }
+    g_assert(node->cover);
     node->attr = *attr;
     return node;
 }
 
 Node *cache_store(Cache *cache, const Attr *attr, Directory *cover, const char *target)
 {
+    assert_locked(&cache->lock);
     mark_changed(cache, attr->ino);
     if (attr->nlink)
         return put(cache, attr, cover, target);
@@ -322,6 +329,7 @@ bool cache_put_listing(Cache *cache, uint64_t ticket, const Atlas__Listing *list
 
 static void yield(Cache *cache, Batcher *batcher)
 {
+    assert_locked(&cache->lock);
     for (GList *item = cache->used.head; item; item = item->next)
         g_clear_pointer(&((Directory *)item->data)->sites, g_bytes_unref);
     cache->era++;

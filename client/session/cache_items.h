@@ -2,6 +2,7 @@
  * these. */
 #pragma once
 
+#include "base/locks.h"
 #include "client/session/cache.h"
 
 enum {

@@ -36,6 +36,7 @@ typedef struct {
 /* Whether `first` is waited for, or has reached `age_us`. If not, sets `*due_us` to when it will. */
 static bool is_due(const Batcher *batcher, const Queued *first, int64_t age_us, int64_t *due_us)
 {
+    assert_locked(&batcher->lock);
     *due_us = first ? first->queued_us + age_us : INT64_MAX;
     return first && (first->record.seq <= batcher->urgent_seq || clock_now_us() >= *due_us);
 }
@@ -95,6 +96,7 @@ static void *run_shipments(void *context)
 /* Puts the next batch in `batch`. Returns false if it is cut short by a file that has not arrived. */
 static bool gather(const Batcher *batcher, GPtrArray *batch)
 {
+    assert_locked(&batcher->lock);
     unsigned count = 0;
     uint64_t bytes = 0;
     g_ptr_array_set_size(batch, 0);
