@@ -1,10 +1,12 @@
 #include "client/client.h"
 
+#include "base/budget.h"
 #include "base/process.h"
 #include "client/file/contents.h"
 #include "client/raster/stack.h"
 #include "client/readcache/open_pack_cache.h"
-#include "client/readcache/small_file_cache.h"
+#include "client/readcache/read_path.h"
+#include "client/readcache/small_file_fetch.h"
 #include "client/readcache/tile_prefetch.h"
 #include "client/session/cache.h"
 #include "client/session/lease_stream.h"
@@ -13,6 +15,9 @@
 
 #include <malloc.h>
 
+/* The memory budget, apart from what the name cache adds to it. It has room for the most that can be unsent,
+ * 384 MiB, and for what each cache is guaranteed. */
+#define BUDGET_BYTES (576 * MIB)
 #define STATFS_TIMEOUT_US (2 * SECOND_US)
 #define UPKEEP_US SECOND_US
 
@@ -49,8 +54,7 @@ static void *run_upkeep(void *context)
         stacks_expire(client->stacks);
         tiles_expire(client->tiles);
         open_pack_cache_expire(client->open_packs);
-        uint64_t now = cache_activity(client->session->cache) + small_file_cache_expire(client->small_files) +
-                       pack_range_cache_expire(client->pack_ranges);
+        uint64_t now = cache_activity(client->session->cache) + byte_cache_expire(client->byte_cache);
         /* Memory goes back to the system once a spell of work has ended. */
         if (now == activity && now != trimmed) {
             malloc_trim(0);
@@ -63,10 +67,11 @@ static void *run_upkeep(void *context)
 
 Client *client_start(const Credentials *credentials, const ClientOptions *options, GError **error)
 {
+    budget_set_limit(BUDGET_BYTES + options->cache_items * CACHE_ITEM_BYTES);
     Client *client = g_new0(Client, 1);
     Session *session = client->session = session_new(credentials, options);
-    client->small_files = small_file_cache_new(client);
-    client->pack_ranges = pack_range_cache_new(session->site_table, options->cache_directory);
+    client->byte_cache = byte_cache_new(options->cache_directory, read_path_fetch_pack, session->site_table);
+    client->small_files = small_file_fetcher_new();
     client->open_packs = open_pack_cache_new();
     client->tiles = tiles_new(client);
     client->contents = contents_new(client);

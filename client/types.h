@@ -26,8 +26,8 @@ typedef struct {
 /* The state of each layer, lowest first. */
 typedef struct {
     struct Session *session;
-    struct SmallFileCache *small_files;
-    struct PackRangeCache *pack_ranges;
+    struct ByteCache *byte_cache;
+    struct SmallFileFetcher *small_files;
     struct OpenPackCache *open_packs;
     struct Tiles *tiles;
     struct Contents *contents;

@@ -21,6 +21,7 @@
  * until the kernel says that no writer is left. */
 #pragma once
 
+#include "base/budget.h"
 #include "base/locks.h"
 #include "client/file/contents.h"
 #include "client/objects/extents.h"
@@ -111,7 +112,7 @@ struct Contents {
     GHashTable *current;   /* by inode number */
     GQueue all;            /* superseded ones too */
     uint64_t last_handle;  /* atomic */
-    int64_t memory_bytes;  /* atomic */
+    Account memory;        /* of every Backing */
     GHashTable *lingering; /* each with a reference */
     GCond lingered;
     int64_t linger_us;
@@ -128,9 +129,6 @@ void content_supersede(Content *content);
 void content_linger(Content *content);
 
 uint64_t contents_new_handle(Contents *contents);
-
-/* Adds to the count of bytes that open files have in memory, and returns it. */
-uint64_t contents_count_memory(Contents *contents, int64_t bytes);
 
 /* client/file/content_open.c: holds and backing. Call these with the OpenState locked. */
 

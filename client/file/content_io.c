@@ -2,8 +2,7 @@
 
 #include "base/error.h"
 #include "client/objects/site_table.h"
-#include "client/readcache/packed_file.h"
-#include "client/readcache/small_file_cache.h"
+#include "client/readcache/read_path.h"
 #include "client/session/batcher.h"
 #include "client/session/delegate.h"
 
@@ -12,8 +11,6 @@
 /* A file is staged up to this size, and while it has no hole larger than the second. */
 #define MAX_STAGED_BYTES (4 * MIB)
 #define MAX_STAGED_HOLE (64 * KIB)
-/* For all open files together. */
-#define MAX_STAGED_TOTAL (64 * MIB)
 #define MAX_RECOMMITTED_BYTES (64 * KIB)
 #define PAGE_BYTES (4 * KIB)
 /* The coarsest that the kernel's clock for file times gets. */
@@ -64,14 +61,6 @@ void content_observe(Content *content)
     content->state.observed_ns = now_ns;
 }
 
-static ssize_t copy_range(const void *data, size_t length, void *buffer, size_t size, uint64_t offset)
-{
-    size_t count = offset < length ? MIN(size, length - offset) : 0;
-    if (count)
-        memcpy(buffer, (const char *)data + offset, count);
-    return (ssize_t)count;
-}
-
 /* Sets `*short_of` if the bytes end before the file should. */
 static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t offset, uint64_t *serial,
                          bool *short_of, GError **error)
@@ -79,37 +68,14 @@ static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t o
     READ_LOCK_BACKING(content);
     *serial = content->backing.serial;
     if (content->backing.memory)
-        return copy_range(content->backing.memory->data, content->backing.memory->len, buffer, size, offset);
+        return read_path_copy(content->backing.memory->data, content->backing.memory->len, buffer, size,
+                              offset);
     g_mutex_lock(&content->state.lock);
     Attr attr = {.ino = content->ino, .size = content->state.size, .location = content->state.location};
     bool writing = content->state.write_hold;
-    bool direct = content->state.direct_fd >= 0;
     g_mutex_unlock(&content->state.lock);
-    if (attr.location.pack_start) {
-        ssize_t count =
-            packed_read(content->client, content->backing.extents, &attr, buffer, size, offset, error);
-        *short_of = count >= 0 && (size_t)count < size && offset + (size_t)count < attr.size;
-        return count;
-    }
-    if (!direct) {
-        g_autoptr(GError) cause = NULL;
-        g_autoptr(GBytes) body = !writing && attr.size <= BODY_MAX_FETCHED_BYTES && !attr.location.irregular
-                                     ? small_file_cache_fetch(content->client->small_files, &attr, &cause)
-                                     : NULL;
-        if (body)
-            return copy_range(g_bytes_get_data(body, NULL), g_bytes_get_size(body), buffer, size, offset);
-        if (cause) {
-            error_move(error, &cause);
-            return -1;
-        }
-        /* Asking for the end of the last page, past the end of the file, would cost a round trip. */
-        size = offset < attr.size ? MIN(size, attr.size - offset) : size;
-    }
-    /* One extent at a time, so that a failure is that of the one at `offset`. */
-    size = MIN(size, extents_end_at(content->backing.extents, offset) - offset);
-    ssize_t count = extents_read(content->backing.extents, buffer, size, offset, attr.size, error);
-    *short_of = !writing && count >= 0 && (size_t)count < size && offset + (size_t)count < attr.size;
-    return count;
+    return read_path_read(content->client, content->backing.extents, &attr, writing, buffer, size, offset,
+                          short_of, error);
 }
 
 /* Close-to-open promises nothing here, but a program that follows a growing file should see it grow. */
@@ -173,7 +139,7 @@ static bool may_stage(Content *content, uint64_t start, uint64_t end, bool appen
     return content->backing.staged && adjoins && start <= memory->len + MAX_STAGED_HOLE &&
            MAX(end, memory->len) <= (committed ? MAX_RECOMMITTED_BYTES : MAX_STAGED_BYTES) &&
            (end <= memory->len || end <= MAX_RECOMMITTED_BYTES ||
-            contents_count_memory(content->contents, 0) < MAX_STAGED_TOTAL);
+            budget_has_room(&content->contents->memory, 1));
 }
 
 static void resize_staged(Content *content, uint64_t size, uint64_t changed_from, uint64_t changed_to)
@@ -182,7 +148,8 @@ static void resize_staged(Content *content, uint64_t size, uint64_t changed_from
     GByteArray *memory = content->backing.memory;
     size_t old_size = memory->len;
     g_byte_array_set_size(memory, (guint)size);
-    contents_count_memory(content->contents, (int64_t)size - (int64_t)old_size);
+    budget_charge(&content->contents->memory, size);
+    budget_release(&content->contents->memory, old_size);
     if (size > old_size)
         memset(memory->data + old_size, 0, size - old_size);
     bool first = content->backing.changed_from == content->backing.changed_to;
@@ -368,7 +335,7 @@ static bool commit_staged(Content *content, Atlas__Op *op)
     op->update->replaces = NULL;
     if (done) {
         content->open.fresh = false;
-        small_file_cache_put(client->small_files, &attr.location, body);
+        byte_cache_put(client->byte_cache, &attr.location, body);
         content->backing.changed_from = content->backing.changed_to = 0;
         reported(content, op->update, &attr, changes, false);
     }

@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "base/paths.h"
 #include "client/objects/site_table.h"
-#include "client/readcache/small_file_cache.h"
+#include "client/readcache/small_file_fetch.h"
 #include "client/session/batcher.h"
 #include "client/session/cache.h"
 #include "client/session/delegate.h"
@@ -50,7 +50,7 @@ static void set_backing(Content *content, const Attr *attr, GByteArray *memory, 
     g_rw_lock_writer_lock(&content->backing.lock);
     g_mutex_lock(&content->state.lock);
     GByteArray *old_memory = content->backing.memory;
-    int64_t growth = (memory ? (int64_t)memory->len : 0) - (old_memory ? (int64_t)old_memory->len : 0);
+    budget_charge(&content->contents->memory, memory ? memory->len : 0);
     Extents *old_extents = content->backing.extents == extents ? NULL : content->backing.extents;
     content->backing.memory = memory;
     content->backing.extents = extents;
@@ -71,7 +71,7 @@ static void set_backing(Content *content, const Attr *attr, GByteArray *memory, 
     }
     g_mutex_unlock(&content->state.lock);
     g_rw_lock_writer_unlock(&content->backing.lock);
-    contents_count_memory(content->contents, growth);
+    budget_release(&content->contents->memory, old_memory ? old_memory->len : 0);
     g_clear_pointer(&old_memory, g_byte_array_unref);
     g_clear_pointer(&old_extents, extents_free);
 }
@@ -99,7 +99,7 @@ static GByteArray *memory_of(Client *client, const Attr *attr)
 {
     if (!attr->size)
         return g_byte_array_new();
-    GBytes *body = small_file_cache_get(client->small_files, &attr->location);
+    GBytes *body = small_file_get(client, &attr->location);
     return body ? g_bytes_unref_to_array(body) : NULL;
 }
 

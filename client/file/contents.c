@@ -1,10 +1,13 @@
 #include "client/file/content.h"
 
+#include "base/io.h"
 #include "base/process.h"
 #include "client/session/batcher.h"
 
 #include <sys/utsname.h>
 
+/* Past this, for all open files together, only very small ones stay staged. */
+#define MAX_STAGED_TOTAL (64 * MIB)
 #define FIRST_LINGER_US (2 * MILLISECOND_US)
 #define LAST_LINGER_US (250 * MILLISECOND_US)
 
@@ -69,11 +72,6 @@ uint64_t contents_new_handle(Contents *contents)
     return __atomic_add_fetch(&contents->last_handle, 1, __ATOMIC_RELAXED);
 }
 
-uint64_t contents_count_memory(Contents *contents, int64_t bytes)
-{
-    return (uint64_t)__atomic_add_fetch(&contents->memory_bytes, bytes, __ATOMIC_RELAXED);
-}
-
 void content_linger(Content *content)
 {
     assert_locked(&content->open.lock);
@@ -125,6 +123,7 @@ Contents *contents_new(Client *client)
     Contents *contents = g_new(Contents, 1);
     *contents = (Contents){.client = client,
                            .coarse_times = has_coarse_times(),
+                           .memory = {MAX_STAGED_TOTAL, .unsent = true},
                            .current = g_hash_table_new(g_int64_hash, g_int64_equal),
                            .lingering = g_hash_table_new(NULL, NULL)};
     process_start_thread("linger", run_lingering, contents);

@@ -3,8 +3,9 @@
 #include "base/error.h"
 #include "base/paths.h"
 #include "client/objects/site_table.h"
-#include "client/readcache/packed_file.h"
+#include "client/readcache/read_path.h"
 #include "client/session/batcher.h"
+#include "client/session/session.h"
 #include "dcm/checksum.h"
 #include "dcm/pack.h"
 
@@ -74,5 +75,6 @@ bool packs_read(Client *client, const Attr *attr, void *buffer)
     g_autoptr(Extents) extents =
         attr->location.pack_start ? extents_new(client->session->site_table, attr, NULL, NULL) : NULL;
     return extents && extents_open(extents, false, false, &error) &&
-           packed_read(client, extents, attr, buffer, attr->size, 0, &error) == (ssize_t)attr->size;
+           read_path_read(client, extents, attr, false, buffer, attr->size, 0, &(bool){false}, &error) ==
+               (ssize_t)attr->size;
 }

@@ -247,7 +247,7 @@ uint32_t extents_site_at(const Extents *extents, uint64_t offset)
 
 bool extents_are_direct(const Extents *extents)
 {
-    const Replica *replica = part_holding(extents, 0)->replica;
+    const Replica *replica = extents->parts->len == 1 ? part_holding(extents, 0)->replica : NULL;
     return replica && replica_fd(replica) >= 0;
 }
 

@@ -36,7 +36,7 @@ GArray *extents_tags(const Extents *extents);
 uint64_t extents_end_at(const Extents *extents, uint64_t offset);
 uint32_t extents_site_at(const Extents *extents, uint64_t offset);
 
-/* Whether the first replica is open, and on this machine. */
+/* Whether there is one extent, and its replica is open on this machine. */
 bool extents_are_direct(const Extents *extents);
 
 /* The one replica that is the whole file, or NULL. */

@@ -1,5 +1,6 @@
 #include "client/objects/read_ahead.h"
 
+#include "base/budget.h"
 #include "base/error.h"
 #include "base/io.h"
 #include "base/locks.h"
@@ -38,25 +39,20 @@ struct ReadAhead {
     uint64_t read_end, run;
 };
 
-static gssize buffered_bytes; /* atomic */
-
-static bool is_over_budget(void)
-{
-    return (uint64_t)g_atomic_pointer_add(&buffered_bytes, 0) > MAX_BUFFERED;
-}
+static Account buffered = {.limit = MAX_BUFFERED};
 
 static Block *new_block(ReadAhead *reader, uint64_t offset, size_t capacity)
 {
     Block *block = g_atomic_rc_box_new(Block);
     *block = (Block){.reader = reader, .offset = offset, .capacity = capacity, .data = g_malloc(capacity)};
-    g_atomic_pointer_add(&buffered_bytes, (gssize)capacity);
+    budget_charge(&buffered, capacity);
     return block;
 }
 
 static void clear_block(void *data)
 {
     Block *block = data;
-    g_atomic_pointer_add(&buffered_bytes, -(gssize)block->capacity);
+    budget_release(&buffered, block->capacity);
     g_free(block->data);
     g_clear_error(&block->error);
 }
@@ -154,7 +150,7 @@ static void plan_fetches(ReadAhead *reader, uint64_t offset, size_t size, uint64
     if (!sequential || reader->run < SEQUENTIAL_AFTER)
         return;
     uint64_t end = MIN(object_size, offset + MIN(reader->run * AHEAD_PER_BYTE_READ, MAX_AHEAD));
-    for (uint64_t next = offset - offset % STREAM_BLOCK_BYTES; next < end && !is_over_budget();
+    for (uint64_t next = offset - offset % STREAM_BLOCK_BYTES; next < end && budget_has_room(&buffered, 0);
          next += STREAM_BLOCK_BYTES) {
         if (find_block(reader, next))
             continue;

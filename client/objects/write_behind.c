@@ -1,5 +1,6 @@
 #include "client/objects/write_queue.h"
 
+#include "base/budget.h"
 #include "base/error.h"
 #include "base/fault.h"
 #include "base/io.h"
@@ -18,18 +19,14 @@ enum {
     MAX_RESTARTS = 8
 };
 
-static gssize kept_bytes; /* atomic */
+static Account kept = {MAX_KEPT_BYTES, .unsent = true};
 
 #define LOCK(writer) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(writer)->lock)
 
-static bool is_over_budget(void)
-{
-    return (uint64_t)g_atomic_pointer_add(&kept_bytes, 0) > MAX_KEPT_BYTES;
-}
-
 static void reserve(Block *block, size_t capacity)
 {
-    g_atomic_pointer_add(&kept_bytes, (gssize)capacity - (gssize)block->capacity);
+    budget_release(&kept, block->capacity);
+    budget_charge(&kept, capacity);
     block->call.data.data = g_realloc(block->call.data.data, capacity);
     block->capacity = capacity;
 }
@@ -388,7 +385,7 @@ static bool may_send(WriteBehind *writer)
     /* What a full site refuses has crossed the link in vain. */
     bool cramped =
         site_table_free_bytes(writer->site_table, writer->site) < SESSION_WINDOW * STREAM_BLOCK_BYTES;
-    return writer->sending.length < (cramped || is_over_budget() ? 1 : SESSION_WINDOW);
+    return writer->sending.length < (cramped || !budget_has_room(&kept, 0) ? 1 : SESSION_WINDOW);
 }
 
 /* Sends the gathered block, or waits a while for its turn. Either way the lock may have been released. */
@@ -424,7 +421,7 @@ static bool continues(const Block *block, const Atlas__ObjectCall *call)
 
 static bool keeps_too_much(const WriteBehind *writer)
 {
-    return writer->unsynced_bytes >= (is_over_budget() ? STREAM_BLOCK_BYTES : MAX_UNSYNCED_BYTES) ||
+    return writer->unsynced_bytes >= (budget_has_room(&kept, 0) ? MAX_UNSYNCED_BYTES : STREAM_BLOCK_BYTES) ||
            writer->unsynced.length >= MAX_UNSYNCED_BLOCKS;
 }
 
@@ -456,7 +453,7 @@ bool write_behind_write(WriteBehind *writer, const Atlas__ObjectCall *call, GErr
         reserve(block, MIN(STREAM_BLOCK_BYTES, 2 * (data->len + call->data.len)));
     memcpy(data->data + data->len, call->data.data, call->data.len);
     data->len += call->data.len;
-    if ((data->len >= STREAM_BLOCK_BYTES || is_over_budget()) && may_send(writer))
+    if ((data->len >= STREAM_BLOCK_BYTES || !budget_has_room(&kept, 0)) && may_send(writer))
         push_gathered(writer);
     return true;
 }

@@ -1,6 +1,9 @@
 #include "client/raster/stack.h"
 
+#include "base/budget.h"
 #include "base/error.h"
+#include "base/io.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "client/file/contents.h"
 #include "client/namespace/names.h"
@@ -9,6 +12,7 @@
 
 #include <xxhash.h>
 
+#define TYPICAL_STACK_BYTES (256 * KIB)
 #define KEEP_US (60 * SECOND_US)
 /* Bricks are on their way, and nothing will say when they have come. */
 #define KEEP_UNORGANIZED_US SECOND_US
@@ -21,6 +25,7 @@ enum {
 struct Stacks {
     GMutex lock;
     GQueue kept; /* the newest first */
+    Account account;
 };
 
 typedef struct {
@@ -32,15 +37,25 @@ typedef struct {
 
 Stacks *stacks_new(void)
 {
-    return g_new0(Stacks, 1);
+    return g_memdup2(&(Stacks){.account.limit = MAX_KEPT * TYPICAL_STACK_BYTES}, sizeof(Stacks));
+}
+
+static void stop_keeping(Stacks *stacks, Stack *stack)
+{
+    assert_locked(&stacks->lock);
+    if (!g_queue_remove(&stacks->kept, stack))
+        return;
+    budget_release(&stacks->account, TYPICAL_STACK_BYTES);
+    stack_unref(stack);
 }
 
 void stacks_expire(Stacks *stacks)
 {
     LOCK(stacks);
-    for (Stack *oldest = NULL; (oldest = g_queue_peek_tail(&stacks->kept)) &&
-                               (stacks->kept.length > MAX_KEPT || oldest->expires_us < clock_now_us());)
-        stack_unref(g_queue_pop_tail(&stacks->kept));
+    for (Stack *oldest = NULL;
+         (oldest = g_queue_peek_tail(&stacks->kept)) &&
+         (!budget_has_room(&stacks->account, 0) || oldest->expires_us < clock_now_us());)
+        stop_keeping(stacks, oldest);
 }
 
 static void clear(void *data)
@@ -52,13 +67,6 @@ static void clear(void *data)
     }
     g_free(stack->shape);
     arena_free(stack->arena);
-}
-
-static void stacks_forget(Stacks *stacks, Stack *stack)
-{
-    LOCK(stacks);
-    if (g_queue_remove(&stacks->kept, stack))
-        stack_unref(stack);
 }
 
 Stack *stack_ref(Stack *stack)
@@ -160,6 +168,7 @@ static void keep(Client *client, Stack *stack)
         return;
     parallel_start(warm, g_memdup2(&(Warming){client, stack_ref(stack)}, sizeof(Warming)));
     g_mutex_lock(&client->stacks->lock);
+    budget_charge(&client->stacks->account, TYPICAL_STACK_BYTES);
     g_queue_push_head(&client->stacks->kept, stack_ref(stack));
     g_mutex_unlock(&client->stacks->lock);
     stacks_expire(client->stacks);
@@ -295,8 +304,10 @@ Stack *stack_renew(Client *client, const Stack *stack, GError **error)
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GError) cause = NULL;
     /* Its bricks may have moved, so the next view should not try it first. */
-    if (stack->count && stack->files->runs[0])
-        stacks_forget(client->stacks, (Stack *)stack);
+    if (stack->count && stack->files->runs[0]) {
+        LOCK(client->stacks);
+        stop_keeping(client->stacks, (Stack *)stack);
+    }
     Atlas__ViewPlan *plan = plans_ask(client, stack->request, arena, &cause);
     if (!plan && !error_is(cause, ENOENT)) {
         error_move(error, &cause);

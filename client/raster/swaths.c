@@ -1,6 +1,8 @@
 #include "client/raster/swaths.h"
 
+#include "base/budget.h"
 #include "base/error.h"
+#include "base/io.h"
 #include "base/locks.h"
 #include "base/parallel.h"
 #include "client/raster/fetch.h"
@@ -8,6 +10,8 @@
 #include <sys/mman.h>
 
 #define MAX_SWATH_BYTES (64 * MIB)
+/* The budget guarantees a third of this, so there is always room for one swath. */
+#define MAX_BYTES (3 * MAX_SWATH_BYTES)
 /* Of a large window: enough to keep a long link busy, with those that are read ahead. */
 #define USUAL_SWATH_BYTES (8 * MIB)
 #define HUGE_PAGE_BYTES (2 * MIB)
@@ -45,8 +49,8 @@ static struct {
     GMutex lock;
     GCond changed;
     GQueue unused; /* the oldest first */
-    uint64_t bytes;
-} memory;
+    Account account;
+} memory = {.account.limit = MAX_BYTES};
 
 #define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&memory.lock)
 
@@ -75,7 +79,7 @@ static void drop(Held *held)
 {
     if (held->samples)
         munmap(held->samples, held->size);
-    memory.bytes -= held->size;
+    budget_release(&memory.account, held->size);
     g_clear_error(&held->error);
     g_free(held);
 }
@@ -183,19 +187,19 @@ static Held *start(Swaths *swaths, uint64_t number)
     assert_locked(&memory.lock);
     Held wanted = {swaths, number, swath_numbered(swaths, number), .users = 1};
     wanted.size = selection_row_bytes(swaths->selection) * wanted.swath.rows * wanted.swath.bands;
-    while (memory.bytes + wanted.size > SWATHS_MAX_BYTES && memory.unused.head) {
-        Held *oldest = memory.unused.head->data;
-        if (memory.bytes - oldest->size + wanted.size <= SWATHS_MAX_BYTES) {
-            wanted.samples = g_steal_pointer(&oldest->samples);
-            wanted.taken_over = oldest->size;
-        }
+    while (!budget_reserve(&memory.account, wanted.size)) {
+        Held *oldest = g_queue_peek_head(&memory.unused);
+        if (wanted.samples)
+            munmap(wanted.samples, wanted.taken_over);
+        if (!oldest)
+            return NULL;
+        /* The last one to make way hands over its mapping. */
+        wanted.samples = g_steal_pointer(&oldest->samples);
+        wanted.taken_over = oldest->size;
         evict(oldest);
     }
-    if (memory.bytes + wanted.size > SWATHS_MAX_BYTES)
-        return NULL;
     Held *held = g_memdup2(&wanted, sizeof(wanted));
     held->link.data = held;
-    memory.bytes += held->size;
     g_hash_table_insert(swaths->held, &held->number, held);
     swaths->filling++;
     parallel_start(fill, held);

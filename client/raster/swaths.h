@@ -1,13 +1,11 @@
 /* The pixels of windows in memory, fetched a swath at a time as they are read. A small window is one swath. A
  * large one has several for each band, cut where the scene's bricks end, and is read ahead.
  *
- * All windows of a process share SWATHS_MAX_BYTES. The swaths used least lately make room. Thread-safe. */
+ * All windows of a process share one account of the budget. The swaths used least lately make room.
+ * Thread-safe. */
 #pragma once
 
-#include "base/io.h"
 #include "client/raster/stack.h"
-
-#define SWATHS_MAX_BYTES (192 * MIB)
 
 typedef struct Swaths Swaths;
 

@@ -1,11 +1,14 @@
 #include "client/readcache/open_pack_cache.h"
 
+#include "base/budget.h"
+#include "base/io.h"
 #include "client/objects/replica.h"
 #include "client/session/cache.h"
 
 #include <sys/uio.h>
 
 #define KEEP_US (5 * SECOND_US)
+#define OPEN_PACK_BYTES KIB
 
 enum {
     MAX_PACKS = 4096
@@ -21,12 +24,14 @@ typedef struct {
 struct OpenPackCache {
     GRWLock lock;
     GHashTable *packs;
+    Account account;
 };
 
 OpenPackCache *open_pack_cache_new(void)
 {
     OpenPackCache *open_packs = g_new(OpenPackCache, 1);
-    *open_packs = (OpenPackCache){.packs = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    *open_packs = (OpenPackCache){.packs = g_hash_table_new(g_int64_hash, g_int64_equal),
+                                  .account.limit = MAX_PACKS * OPEN_PACK_BYTES};
     return open_packs;
 }
 
@@ -38,7 +43,7 @@ static void free_held(void *data)
 
 static bool lacks(const OpenPackCache *open_packs, uint64_t pack)
 {
-    return g_hash_table_size(open_packs->packs) < MAX_PACKS &&
+    return budget_has_room(&open_packs->account, OPEN_PACK_BYTES) &&
            !g_hash_table_contains(open_packs->packs, &pack);
 }
 
@@ -60,8 +65,10 @@ void open_pack_cache_add(Client *client, const Attr *attr)
     Held *held = g_memdup2(&(Held){location.object, replica, clock_now_us()}, sizeof(Held));
     g_rw_lock_writer_lock(&open_packs->lock);
     wanted = lacks(open_packs, held->pack);
-    if (wanted)
+    if (wanted) {
+        budget_charge(&open_packs->account, OPEN_PACK_BYTES);
         g_hash_table_insert(open_packs->packs, &held->pack, held);
+    }
     g_rw_lock_writer_unlock(&open_packs->lock);
     if (!wanted)
         free_held(held);
@@ -93,6 +100,7 @@ void open_pack_cache_expire(OpenPackCache *open_packs)
     for (Held *held = NULL; g_hash_table_iter_next(&iterator, NULL, (void **)&held);) {
         if (clock_now_us() - held->opened_us > KEEP_US) {
             g_ptr_array_add(old, held);
+            budget_release(&open_packs->account, OPEN_PACK_BYTES);
             g_hash_table_iter_remove(&iterator);
         }
     }

@@ -1,12 +1,15 @@
 #include "client/readcache/tile_prefetch.h"
 
+#include "base/budget.h"
 #include "base/locks.h"
 #include "client/objects/site_table.h"
+#include "client/session/session.h"
 #include "geo/tiles.h"
 
 #define IDLE_US (60 * SECOND_US)
 /* An open file can be read with the manager away. */
 #define MAP_TIMEOUT_US (2 * SECOND_US)
+#define TYPICAL_MAP_BYTES (64 * KIB)
 #define MAX_SHARED_BYTES (512 * KIB)
 
 enum {
@@ -34,7 +37,8 @@ struct Tiles {
     Client *client;
     int credit; /* atomic: lookups that may still fetch bytes */
     GMutex lock;
-    GQueue maps;   /* the latest first */
+    GQueue maps; /* the latest first */
+    Account account;
     GArray *sites; /* that tiles have been read from */
     Run run;
     int64_t used_us;
@@ -45,13 +49,16 @@ struct Tiles {
 Tiles *tiles_new(Client *client)
 {
     Tiles *tiles = g_new(Tiles, 1);
-    *tiles = (Tiles){.client = client, .sites = g_array_new(FALSE, FALSE, sizeof(uint32_t))};
+    *tiles = (Tiles){client, .account.limit = MAX_MAPS * TYPICAL_MAP_BYTES,
+                     .sites = g_array_new(FALSE, FALSE, sizeof(uint32_t))};
     return tiles;
 }
 
-static void free_map(void *data)
+static void drop_map(Tiles *tiles, GList *item)
 {
-    Map *map = data;
+    Map *map = item->data;
+    g_queue_delete_link(&tiles->maps, item);
+    budget_release(&tiles->account, TYPICAL_MAP_BYTES);
     g_hash_table_unref(map->columns);
     g_hash_table_unref(map->groups);
     arena_free(map->arena);
@@ -61,8 +68,8 @@ static void free_map(void *data)
 void tiles_expire(Tiles *tiles)
 {
     LOCK(tiles);
-    if (clock_now_us() - tiles->used_us > IDLE_US)
-        g_queue_clear_full(&tiles->maps, free_map);
+    while (tiles->maps.tail && clock_now_us() - tiles->used_us > IDLE_US)
+        drop_map(tiles, tiles->maps.tail);
 }
 
 void tiles_note_read(Tiles *tiles, uint32_t site)
@@ -111,52 +118,51 @@ static void add_map(Tiles *tiles, const Atlas__TileMap *wire, Arena *arena)
     for (GList *item = tiles->maps.head; item; item = item->next) {
         const Atlas__TileMap *old = ((Map *)item->data)->wire;
         if (old->level == wire->level && old->range->x == wire->range->x && old->range->y == wire->range->y) {
-            free_map(item->data);
-            g_queue_delete_link(&tiles->maps, item);
+            drop_map(tiles, item);
             break;
         }
     }
+    while (!budget_reserve(&tiles->account, TYPICAL_MAP_BYTES))
+        drop_map(tiles, tiles->maps.tail);
     g_queue_push_head(&tiles->maps, map);
-    if (tiles->maps.length > MAX_MAPS)
-        free_map(g_queue_pop_tail(&tiles->maps));
 }
 
-static bool widen_within(PackSpan *span, uint32_t start, uint64_t length)
+static bool widen_within(PackRange *range, uint32_t start, uint64_t length)
 {
-    if (span->start < start || span->end > start + length)
+    if (range->start < start || range->end > start + length)
         return false;
-    if (length <= SPAN_MAX_BYTES) {
-        span->start = start;
-        span->end = start + (uint32_t)length;
+    if (length <= PACK_RANGE_MAX_BYTES) {
+        range->start = start;
+        range->end = start + (uint32_t)length;
     }
     return true;
 }
 
-static bool widen(const Tiles *tiles, PackSpan *span)
+static bool widen(const Tiles *tiles, PackRange *range)
 {
     assert_locked(&tiles->lock);
     for (const GList *item = tiles->maps.head; item; item = item->next) {
         const Atlas__TileMap *map = ((const Map *)item->data)->wire;
         size_t pack = 0;
-        while (pack < map->n_packs && map->packs[pack]->object != span->pack)
+        while (pack < map->n_packs && map->packs[pack]->object != range->pack)
             pack++;
         if (pack == map->n_packs)
             continue;
-        if (map->packs[pack]->length <= MAX_SHARED_BYTES && widen_within(span, 0, map->packs[pack]->length))
+        if (map->packs[pack]->length <= MAX_SHARED_BYTES && widen_within(range, 0, map->packs[pack]->length))
             return true;
-        if (span->end <= map->packs[pack]->length)
+        if (range->end <= map->packs[pack]->length)
             return true;
         for (size_t i = 0; i < map->n_x; i++)
-            if (map->pack[i] == pack && widen_within(span, map->start[i], map->length[i]))
+            if (map->pack[i] == pack && widen_within(range, map->start[i], map->length[i]))
                 return true;
     }
     return false;
 }
 
-bool tiles_find_group(Tiles *tiles, uint64_t ino, PackSpan *span)
+bool tiles_find_group(Tiles *tiles, uint64_t ino, PackRange *range)
 {
     g_mutex_lock(&tiles->lock);
-    bool found = widen(tiles, span);
+    bool found = widen(tiles, range);
     g_mutex_unlock(&tiles->lock);
     if (found || g_atomic_int_get(&tiles->client->session->cut_off))
         return found;
@@ -169,7 +175,7 @@ bool tiles_find_group(Tiles *tiles, uint64_t ino, PackSpan *span)
         return false;
     LOCK(tiles);
     add_map(tiles, map, g_steal_pointer(&arena));
-    return widen(tiles, span);
+    return widen(tiles, range);
 }
 
 static bool covers(const Atlas__TileMap *map, int64_t x, int64_t y)
@@ -179,16 +185,16 @@ static bool covers(const Atlas__TileMap *map, int64_t x, int64_t y)
 }
 
 /* The replica on the best site that tiles are read from. Its site is 0 if there is none. */
-static PackSpan best_replica(const Tiles *tiles, const Atlas__Extent *pack)
+static PackRange best_replica(const Tiles *tiles, const Atlas__Extent *pack)
 {
     SiteTable *site_table = tiles->client->session->site_table;
-    PackSpan best = {.pack = pack->object};
+    PackRange best = {.pack = pack->object};
     for (size_t i = 0; i < pack->n_replicas; i++) {
         uint32_t site = pack->replicas[i]->site;
         if (ids_contain((const uint32_t *)tiles->sites->data, tiles->sites->len, site) &&
             site_table_is_answering(site_table, site) &&
             (!best.site || site_table_merit(site_table, site) > site_table_merit(site_table, best.site)))
-            best = (PackSpan){pack->object, site, .tag = pack->replicas[i]->tag};
+            best = (PackRange){pack->object, site, .tag = pack->replicas[i]->tag};
     }
     return best;
 }
@@ -203,15 +209,15 @@ static void prefetch_group(const Tiles *tiles, int64_t x, int64_t y)
                            ? GPOINTER_TO_SIZE(g_hash_table_lookup(map->groups, key_of(wire, x, y)))
                            : 0;
         const Atlas__Extent *pack = place ? wire->packs[wire->pack[--place]] : NULL;
-        PackSpan span = pack ? best_replica(tiles, pack) : (PackSpan){0};
-        if (!span.site)
+        PackRange range = pack ? best_replica(tiles, pack) : (PackRange){0};
+        if (!range.site)
             continue;
-        span.start = wire->start[place];
-        span.end = span.start + wire->length[place];
-        pack_range_cache_prefetch(tiles->client->pack_ranges, &span);
-        span.start = 0;
-        span.end = pack->length <= MAX_SHARED_BYTES ? (uint32_t)pack->length : 0;
-        pack_range_cache_prefetch(tiles->client->pack_ranges, &span);
+        range.start = wire->start[place];
+        range.end = range.start + wire->length[place];
+        byte_cache_prefetch(tiles->client->byte_cache, &range);
+        range.start = 0;
+        range.end = pack->length <= MAX_SHARED_BYTES ? (uint32_t)pack->length : 0;
+        byte_cache_prefetch(tiles->client->byte_cache, &range);
     }
 }
 

@@ -6,7 +6,7 @@
  * only a guess: a file is read from where its own attributes say. */
 #pragma once
 
-#include "client/readcache/pack_range_cache.h"
+#include "client/readcache/byte_cache.h"
 #include "proto/attr.h"
 #include "proto/manager.pb-c.h"
 
@@ -21,8 +21,8 @@ Tiles *tiles_new(Client *client);
 /* Tells it that a tile is being read through that site's agent. */
 void tiles_note_read(Tiles *tiles, uint32_t site);
 
-/* Widens `span`, which is that of the tile `ino`, to its group. Returns false if that is not known. */
-bool tiles_find_group(Tiles *tiles, uint64_t ino, PackSpan *span);
+/* Widens `range`, which is that of the tile `ino`, to its group. Returns false if that is not known. */
+bool tiles_find_group(Tiles *tiles, uint64_t ino, PackRange *range);
 
 /* Call for each name that is looked up. Fills in what to ask for with it, and returns how many ranges that
  * is. */

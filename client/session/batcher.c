@@ -34,7 +34,8 @@ uint64_t batcher_first_seq(Batcher *batcher)
 
 bool batcher_is_full(const Batcher *batcher)
 {
-    return batcher->count >= batcher->session->options.batch_size || batcher->bytes >= MAX_BATCH_BYTES / 2;
+    return batcher->count >= batcher->session->options.batch_size ||
+           batcher->account.used >= MAX_BATCH_BYTES / 2;
 }
 
 static void wake_sender(Batcher *batcher)
@@ -59,7 +60,7 @@ static Queued *enqueue(Batcher *batcher, Record record, bool counts)
     if (record.body)
         g_queue_push_tail(&batcher->small_files, queued);
     batcher->count += counts;
-    batcher->bytes += queued_size(queued);
+    budget_charge(&batcher->account, queued_size(queued));
     if (batcher->queue.length == 1 || (record.body && batcher->small_files.length == 1) ||
         was_full != batcher_is_full(batcher))
         wake_sender(batcher);
@@ -72,7 +73,7 @@ void batcher_dequeue(Batcher *batcher, Queued *queued)
     g_assert(!queued->unshipped);
     g_queue_unlink(&batcher->queue, &queued->link);
     batcher->count -= queued->counts;
-    batcher->bytes -= queued_size(queued);
+    budget_release(&batcher->account, queued_size(queued));
     record_clear(&queued->record);
     g_free(queued);
 }
@@ -182,7 +183,7 @@ static bool await_seq(Batcher *batcher, uint64_t seq, int64_t patience_us, GErro
 bool batcher_throttle(Batcher *batcher)
 {
     LOCK(batcher);
-    while (batcher->bytes >= MAX_QUEUED_BYTES)
+    while (!budget_has_room(&batcher->account, 1))
         if (!await_seq(batcher, batcher_first_seq(batcher), batcher->session->options.manager_timeout_us,
                        NULL))
             return false;
@@ -273,7 +274,7 @@ bool batcher_sync(Batcher *batcher, GError **error)
 Batcher *batcher_start(Session *session)
 {
     Batcher *batcher = g_new(Batcher, 1);
-    *batcher = (Batcher){.session = session};
+    *batcher = (Batcher){session, .account = {MAX_QUEUED_BYTES, .unsent = true}};
     sender_start(batcher);
     return batcher;
 }
@@ -319,7 +320,7 @@ bool batcher_recover(Batcher *batcher, GError **error)
 Unsent batcher_unsent(Batcher *batcher)
 {
     LOCK(batcher);
-    return (Unsent){batcher->queue.length, batcher->bytes};
+    return (Unsent){batcher->queue.length, batcher->account.used};
 }
 
 bool batcher_check(Batcher *batcher, GError **error)

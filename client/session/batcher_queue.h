@@ -2,6 +2,7 @@
  * sends. */
 #pragma once
 
+#include "base/budget.h"
 #include "base/io.h"
 #include "base/locks.h"
 #include "client/session/batcher.h"
@@ -34,7 +35,7 @@ struct Batcher {
     uint64_t last_seq, last_delegated_seq;
     uint64_t urgent_seq;
     unsigned count;
-    uint64_t bytes;
+    Account account;    /* charged under the lock */
     GQueue small_files; /* those of the queue whose bodies are not on their way yet */
 
     unsigned shipments; /* under way */

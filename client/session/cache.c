@@ -17,7 +17,7 @@ Cache *cache_new(size_t max_items)
     Cache *cache = g_new0(Cache, 1);
     cache->directories = g_hash_table_new(g_int64_hash, g_int64_equal);
     cache->nodes = g_hash_table_new(g_int64_hash, g_int64_equal);
-    cache->max_items = max_items;
+    cache->account.limit = max_items * CACHE_ITEM_BYTES;
     cache->era = 1;
     return cache;
 }
@@ -72,7 +72,7 @@ static void remove_node(Cache *cache, Node *node)
         return;
     g_queue_unlink(&node->cover->nodes, &node->link);
     g_hash_table_remove(cache->nodes, &node->attr.ino);
-    cache->items--;
+    budget_release(&cache->account, CACHE_ITEM_BYTES);
     g_free(node->target);
     g_free(node);
 }
@@ -82,7 +82,7 @@ static void empty_directory(Cache *cache, Directory *dir)
     assert_locked(&cache->lock);
     while (dir->nodes.head)
         remove_node(cache, dir->nodes.head->data);
-    cache->items -= dir->names ? g_hash_table_size(dir->names) : 0;
+    budget_release(&cache->account, dir->names ? g_hash_table_size(dir->names) * CACHE_ITEM_BYTES : 0);
     g_clear_pointer(&dir->names, g_hash_table_unref);
     dir->complete = false;
     dir->misses = 0;
@@ -101,9 +101,9 @@ static void remove_directory(Cache *cache, Directory *dir)
 void cache_shrink(Cache *cache)
 {
     assert_locked(&cache->lock);
-    if (cache->items <= cache->max_items)
+    if (budget_has_room(&cache->account, 0))
         return;
-    for (GList *item = cache->used.head; item && cache->items > cache->max_items - cache->max_items / 8;
+    for (GList *item = cache->used.head; item && !budget_has_room(&cache->account, cache->account.limit / 8);
          item = item->next)
         empty_directory(cache, item->data);
 }
@@ -121,7 +121,8 @@ void cache_set_name(Cache *cache, Directory *dir, const char *name, const Attr *
     if (!dir->names)
         dir->names = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, g_free);
     if (!attr && dir->complete) {
-        cache->items -= (size_t)g_hash_table_remove(dir->names, name);
+        if (g_hash_table_remove(dir->names, name))
+            budget_release(&cache->account, CACHE_ITEM_BYTES);
         return;
     }
     size_t size = strlen(name) + 1;
@@ -129,7 +130,8 @@ void cache_set_name(Cache *cache, Directory *dir, const char *name, const Attr *
     known->ino = attr ? attr->ino : 0;
     known->type = attr ? attr->mode & S_IFMT : 0;
     memcpy(known->name, name, size);
-    cache->items += (size_t)g_hash_table_replace(dir->names, known->name, known);
+    if (g_hash_table_replace(dir->names, known->name, known))
+        budget_charge(&cache->account, CACHE_ITEM_BYTES);
 }
 
 static Node *put(Cache *cache, const Attr *attr, Directory *cover, const char *target)
@@ -149,7 +151,7 @@ static Node *put(Cache *cache, const Attr *attr, Directory *cover, const char *t
         *node =
             (Node){.attr = *attr, .target = S_ISLNK(attr->mode) ? g_strdup(target) : NULL, .link.data = node};
         g_hash_table_insert(cache->nodes, &node->attr.ino, node);
-        cache->items++;
+        budget_charge(&cache->account, CACHE_ITEM_BYTES);
     }
     if (cover && cover != node->cover) {
         if (node->cover) {

@@ -9,6 +9,8 @@
 
 /* The usual `max_items`. */
 #define CACHE_MAX_ITEMS 200000
+/* What each is charged to the budget. */
+#define CACHE_ITEM_BYTES ((uint64_t)150)
 
 /* `max_items` counts names and attributes. The directories used least lately are emptied to stay below it. */
 Cache *cache_new(size_t max_items);

@@ -2,6 +2,7 @@
  * these. */
 #pragma once
 
+#include "base/budget.h"
 #include "base/locks.h"
 #include "client/session/cache.h"
 
@@ -43,7 +44,7 @@ struct Cache {
     int64_t valid_until_us;
     GHashTable *directories, *nodes;
     GQueue used; /* directories, the latest last */
-    size_t items, max_items;
+    Account account;
     uint64_t clock, forgotten;
     uint64_t changed[CACHE_STRIPES];       /* by the clock */
     uint64_t delegated_seq[CACHE_STRIPES]; /* of the last change made here and not by the manager */

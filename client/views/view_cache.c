@@ -1,5 +1,6 @@
 #include "client/views/view_cache.h"
 
+#include "base/budget.h"
 #include "base/error.h"
 #include "base/io.h"
 #include "client/raster/window.h"
@@ -9,6 +10,8 @@
 #define KEEP_US (30 * SECOND_US)
 /* However many there are, a view lasts from its lookup to its open. */
 #define MIN_KEEP_US SECOND_US
+/* Its rows are in a file, and its pixels have an account of their own. */
+#define TYPICAL_VIEW_BYTES (16 * KIB)
 
 enum {
     MAX_UNUSED = 64
@@ -25,7 +28,8 @@ typedef struct {
 struct ViewCache {
     GMutex lock;
     GHashTable *table;
-    GQueue unused; /* the oldest first */
+    GQueue unused;   /* the oldest first */
+    Account account; /* of those */
 };
 
 #define LOCK(view_cache) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(view_cache)->lock)
@@ -33,15 +37,22 @@ struct ViewCache {
 ViewCache *view_cache_new(void)
 {
     ViewCache *view_cache = g_new(ViewCache, 1);
-    *view_cache = (ViewCache){.table = g_hash_table_new(g_int64_hash, g_int64_equal)};
+    *view_cache = (ViewCache){.table = g_hash_table_new(g_int64_hash, g_int64_equal),
+                              .account.limit = MAX_UNUSED * TYPICAL_VIEW_BYTES};
     return view_cache;
+}
+
+static void unlink_unused(Kept *kept)
+{
+    g_queue_unlink(&kept->view_cache->unused, &kept->link);
+    budget_release(&kept->view_cache->account, TYPICAL_VIEW_BYTES);
 }
 
 static ViewResult *use(ViewCache *view_cache, uint64_t id)
 {
     Kept *kept = g_hash_table_lookup(view_cache->table, &id);
     if (kept && !kept->users++)
-        g_queue_unlink(&view_cache->unused, &kept->link);
+        unlink_unused(kept);
     return kept ? &kept->spool : NULL;
 }
 
@@ -79,9 +90,9 @@ void view_cache_expire(ViewCache *view_cache)
     LOCK(view_cache);
     for (Kept *oldest = NULL; (oldest = g_queue_peek_head(&view_cache->unused));) {
         if (clock_now_us() - oldest->used_us <
-            (view_cache->unused.length > MAX_UNUSED ? MIN_KEEP_US : KEEP_US))
+            (budget_has_room(&view_cache->account, 0) ? KEEP_US : MIN_KEEP_US))
             break;
-        g_queue_unlink(&view_cache->unused, &oldest->link);
+        unlink_unused(oldest);
         g_hash_table_remove(view_cache->table, &oldest->spool.id);
         clear(&oldest->spool);
         g_free(oldest);
@@ -93,8 +104,11 @@ void view_result_unref(ViewResult *spool)
     Kept *kept = (Kept *)spool;
     LOCK(kept->view_cache);
     kept->used_us = clock_now_us();
-    if (!--kept->users)
-        g_queue_push_tail_link(&kept->view_cache->unused, &kept->link);
+    g_assert(kept->users > 0);
+    if (--kept->users)
+        return;
+    g_queue_push_tail_link(&kept->view_cache->unused, &kept->link);
+    budget_charge(&kept->view_cache->account, TYPICAL_VIEW_BYTES);
 }
 
 ssize_t view_result_read(const ViewResult *spool, void *buffer, size_t size, uint64_t offset, GError **error)
