@@ -1,7 +1,8 @@
-/* A federation as a library: one session with the manager, and the way to every site.
+/* The client is a federation as a library. It has one session with the manager, and reaches every site.
  *
- * client/namespace/names.h, files.h, xattrs.h and views.h have the calls. All are thread-safe and may block.
- * None checks permissions. A client lasts as long as its process. */
+ * This header starts and stops it. The calls are in client/namespace/names.h, client/namespace/xattrs.h,
+ * client/file/files.h and client/views/views.h. All of them are thread-safe and may block, and none checks
+ * permissions. A client lasts as long as its process. */
 #pragma once
 
 #include "base/credentials.h"

@@ -1,6 +1,7 @@
 #include "fuse/moves.h"
 
 #include "base/clock.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 
 #include <glib.h>
@@ -27,6 +28,7 @@ static struct {
 /* Returns the place that it had, if that was under another parent. */
 static Place *replace(fuse_ino_t id, fuse_ino_t parent, const char *name)
 {
+    assert_locked(&moves.lock);
     if (!moves.places)
         moves.places = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
     Place *old = g_hash_table_lookup(moves.places, &id);

@@ -1,11 +1,11 @@
 #include "fuse/nodes.h"
 
+#include "base/locks.h"
+#include "client/views/views.h"
 #include "fuse/kernel.h"
 #include "fuse/requests.h"
 
 #include <fcntl.h>
-
-#define VIEW_BIT ((uint64_t)1 << 63)
 
 enum {
     REMEMBERED = 16384
@@ -50,6 +50,7 @@ fuse_ino_t node_id(uint64_t ino)
 
 static Node *find(fuse_ino_t id)
 {
+    assert_locked(&nodes.lock);
     if (!nodes.open)
         nodes.open = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free);
     return g_hash_table_lookup(nodes.open, &id);
@@ -57,6 +58,7 @@ static Node *find(fuse_ino_t id)
 
 static void make_current(fuse_ino_t id)
 {
+    assert_locked(&nodes.lock);
     if (!nodes.replaced)
         nodes.replaced = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, g_free);
     g_hash_table_insert(nodes.replaced, g_memdup2(&(uint64_t){node_ino(id)}, sizeof(id)),
@@ -109,6 +111,7 @@ void node_close(Node *node, File *file)
     uint64_t version = file_version(file);
     uint64_t next_version = file_next_version(file);
     LOCK();
+    g_assert(node->opens > 0);
     if (--node->opens)
         return;
     nodes.cached[node->id % REMEMBERED].id = node->id;

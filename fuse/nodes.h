@@ -1,7 +1,7 @@
 /* The kernel's inodes. Thread-safe.
  *
  * A node's id is its inode number, so nothing is kept for a node that is not open, and lookups need no
- * counting. There are two exceptions. A view's id is its spool's, which has the top bit set. And the kernel
+ * counting. There are two exceptions. A view's id is its ViewResult's, which has VIEW_BIT set. And the kernel
  * cannot give one node two backing files, so a file whose bytes have been replaced under an open gets a new
  * id: its number with a count in the bits above MAX_ID. A file handle holds an id, so any id of a file can be
  * opened again once the current one is closed. */

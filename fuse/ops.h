@@ -24,8 +24,8 @@ typedef struct {
     File *file;
     Node *node;
     bool follows_size; /* see sizes_open() */
-    ViewResult *spool;
-    bool writes_window;  /* the spool's */
+    ViewResult *view;
+    bool writes_window;  /* the view's */
     bool bypasses_cache; /* the kernel then leaves it to the mount to sync a write that asks for that */
     bool maps_object;    /* it could write the object through a mapping, which the kernel does not notice */
 } Handle;

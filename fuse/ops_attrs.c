@@ -28,23 +28,23 @@ static void reply_attr(fuse_req_t request, const Answer *answer, const GError *e
 }
 
 /* Of a window that can be written, the size can be set. What else a copying program sets is ignored. */
-static bool change_view(const ViewResult *spool, const struct stat *wanted, int fields, GError **error)
+static bool change_view(const ViewResult *view, const struct stat *wanted, int fields, GError **error)
 {
-    if (!spool->window || !window_is_writable(spool->window))
+    if (!view->window || !window_is_writable(view->window))
         return fail_code(error, EROFS);
-    return !(fields & FUSE_SET_ATTR_SIZE) || window_truncate(spool->window, (uint64_t)wanted->st_size, error);
+    return !(fields & FUSE_SET_ATTR_SIZE) || window_truncate(view->window, (uint64_t)wanted->st_size, error);
 }
 
 /* `wanted` is NULL to change nothing. */
 static void reply_view_attr(fuse_req_t request, fuse_ino_t id, const struct stat *wanted, int fields)
 {
-    g_autoptr(ViewResult) spool = views_find(client_of(request), id);
+    g_autoptr(ViewResult) view = views_find(client_of(request), id);
     g_autoptr(GError) error = NULL;
-    if (spool ? wanted && !change_view(spool, wanted, fields, &error) : !fail_code(&error, ESTALE)) {
+    if (view ? wanted && !change_view(view, wanted, fields, &error) : !fail_code(&error, ESTALE)) {
         reply_status(request, error);
         return;
     }
-    Attr now = view_result_attr(spool);
+    Attr now = view_result_attr(view);
     struct stat attr = stat_of(&now);
     kernel_reply_attr(request, &attr, 0, VIEW_VALID_US);
 }

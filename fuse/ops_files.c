@@ -23,29 +23,29 @@ static void close_handle(void *data)
     g_clear_pointer(&handle->file, file_close);
     /* A mapping can write after the last close(2). */
     g_autoptr(GError) error = NULL;
-    if (handle->writes_window && !window_commit(handle->spool->window, false, &error))
+    if (handle->writes_window && !window_commit(handle->view->window, false, &error))
         g_warning("%s", error->message);
-    g_clear_pointer(&handle->spool, view_result_unref);
+    g_clear_pointer(&handle->view, view_result_unref);
 }
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Handle, handles_close)
 
-static bool check_view(const ViewResult *spool, int flags, GError **error)
+static bool check_view(const ViewResult *view, int flags, GError **error)
 {
-    if (!spool)
+    if (!view)
         return fail_code(error, ESTALE);
     if ((flags & O_ACCMODE) == O_RDONLY && !(flags & O_TRUNC))
         return true;
-    if (!spool->window || !window_is_writable(spool->window))
+    if (!view->window || !window_is_writable(view->window))
         return fail_code(error, EROFS);
-    return !(flags & O_TRUNC) || window_truncate(spool->window, 0, error);
+    return !(flags & O_TRUNC) || window_truncate(view->window, 0, error);
 }
 
 static void open_view(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
 {
     g_autoptr(Handle) handle = handles_open(sizeof(Handle), close_handle);
     g_autoptr(GError) error = NULL;
-    handle->spool = views_find(client_of(request), id);
-    if (!check_view(handle->spool, info->flags, &error)) {
+    handle->view = views_find(client_of(request), id);
+    if (!check_view(handle->view, info->flags, &error)) {
         reply_status(request, error);
         return;
     }
@@ -53,7 +53,7 @@ static void open_view(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *
     info->fh = (uintptr_t)handle;
     info->keep_cache = info->noflush = !handle->writes_window;
     /* Its pixels are in memory already, and the page cache would only add a copy. */
-    info->direct_io = handle->spool->window && !handle->writes_window && kernel_mixes_direct_and_cached();
+    info->direct_io = handle->view->window && !handle->writes_window && kernel_mixes_direct_and_cached();
     if (fuse_reply_open(request, info) == 0)
         (void)g_steal_pointer(&handle);
 }
@@ -200,8 +200,8 @@ static void op_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
     const Handle *handle = handle_of(info);
     Reading reading = {request, size, offset};
     g_autoptr(GError) error = NULL;
-    if (handle->spool) {
-        if (!view_result_lend(handle->spool, (uint64_t)offset, size, reply_lent, &reading, &error))
+    if (handle->view) {
+        if (!view_result_lend(handle->view, (uint64_t)offset, size, reply_lent, &reading, &error))
             reply_status(request, error);
         return;
     }
@@ -265,12 +265,12 @@ static bool write_file(fuse_req_t request, fuse_ino_t id, const char *data, size
 static void op_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t size, off_t offset,
                      struct fuse_file_info *info)
 {
-    const ViewResult *spool = ((const Handle *)handle_of(info))->spool;
+    const ViewResult *view = ((const Handle *)handle_of(info))->view;
     g_autoptr(GError) error = NULL;
-    if (spool ? !window_write(spool->window, data, size, (uint64_t)offset, &error)
-              : !write_file(request, id, data, size, (uint64_t)offset, info, &error))
+    if (view ? !window_write(view->window, data, size, (uint64_t)offset, &error)
+             : !write_file(request, id, data, size, (uint64_t)offset, info, &error))
         reply_status(request, error);
-    else if (fuse_reply_write(request, size) != 0 && !spool)
+    else if (fuse_reply_write(request, size) != 0 && !view)
         sizes_tell(node_ino(id), 0);
 }
 
@@ -287,7 +287,7 @@ static void op_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *i
     File *file = handle->file;
     g_autoptr(GError) error = NULL;
     if (handle->writes_window)
-        window_commit(handle->spool->window, false, &error);
+        window_commit(handle->view->window, false, &error);
     if (file) {
         bool flushed = file_flush(file, &error);
         file_unlock_owner(file, info->lock_owner, flushed ? &error : NULL);
@@ -302,7 +302,7 @@ static void op_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fu
     const Handle *handle = handle_of(info);
     g_autoptr(GError) error = NULL;
     if (handle->writes_window)
-        window_commit(handle->spool->window, true, &error);
+        window_commit(handle->view->window, true, &error);
     if (handle->file)
         file_sync(handle->file, &error);
     expire_times(request, id, handle);
@@ -335,10 +335,10 @@ static void op_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence
     const Handle *handle = handle_of(info);
     g_autoptr(GError) error = NULL;
     uint64_t found = (uint64_t)offset;
-    if (offset < 0 || (handle->spool && found >= view_result_attr(handle->spool).size))
+    if (offset < 0 || (handle->view && found >= view_result_attr(handle->view).size))
         error_set(&error, ENXIO, "past the end");
-    else if (handle->spool)
-        found = whence == SEEK_DATA ? found : view_result_attr(handle->spool).size;
+    else if (handle->view)
+        found = whence == SEEK_DATA ? found : view_result_attr(handle->view).size;
     else
         file_seek(handle->file, whence, &found, &error);
     if (error)

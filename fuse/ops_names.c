@@ -29,10 +29,9 @@ static void look_up_view(fuse_req_t request, fuse_ino_t dir, const char *name)
     g_autoptr(GError) error = NULL;
     g_autoptr(GArray) gids = groups_of(request);
     Caller caller = {fuse_req_ctx(request)->uid, (const uint32_t *)gids->data, gids->len};
-    g_autoptr(ViewResult) spool = views_open(client_of(request), dir, name, &caller, &error);
-    if (spool) {
-        fuse_reply_entry(request,
-                         &(struct fuse_entry_param){.ino = spool->id, .attr = stat_of(&spool->attr)});
+    g_autoptr(ViewResult) view = views_open(client_of(request), dir, name, &caller, &error);
+    if (view) {
+        fuse_reply_entry(request, &(struct fuse_entry_param){.ino = view->id, .attr = stat_of(&view->attr)});
         return;
     }
     error_prefix(&error, "view %s", name);
@@ -45,8 +44,8 @@ static void look_up_handle(fuse_req_t request, fuse_ino_t id, bool parent)
 {
     Client *client = client_of(request);
     g_autoptr(GError) error = NULL;
-    g_autoptr(ViewResult) spool = node_is_view(id) ? views_find(client, id) : NULL;
-    Answer answer = {.attr = spool ? view_result_attr(spool) : (Attr){0}};
+    g_autoptr(ViewResult) view = node_is_view(id) ? views_find(client, id) : NULL;
+    Answer answer = {.attr = view ? view_result_attr(view) : (Attr){0}};
     if (!node_is_view(id) && names_get_attr(client, node_ino(id), &answer, &error) && parent)
         names_get_attr(client, answer.attr.parent, &answer, &error);
     if (error || !answer.attr.nlink) {

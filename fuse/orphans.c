@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "fuse/nodes.h"
 
 typedef struct {
@@ -25,6 +26,7 @@ static void kept_free(void *data)
 
 static Kept *find(uint64_t ino)
 {
+    assert_locked(&orphans.lock);
     if (!orphans.kept)
         orphans.kept = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, kept_free);
     return g_hash_table_lookup(orphans.kept, &ino);
@@ -50,9 +52,11 @@ void orphans_count_lookup(Client *client, const Answer *answer)
     if (!attr->ino || S_ISREG(attr->mode) || !keep(attr, 1))
         return;
     /* An answer that the kernel may keep must not be delayed. */
-    g_autofree char *target = answer->name_valid_us || answer->attr_valid_us
-                                  ? names_peek_link(client, attr->ino)
-                                  : names_read_link(client, attr->ino, NULL);
+    g_autofree char *target = NULL;
+    if (answer->name_valid_us || answer->attr_valid_us)
+        names_peek_inode(client, attr->ino, &(Answer){0}, &target);
+    else
+        target = names_read_link(client, attr->ino, NULL);
     LOCK();
     Kept *kept = find(attr->ino);
     if (kept && !kept->target)

@@ -1,15 +1,16 @@
-/* Invariants:
+/* These rules hold for abandoned requests:
  *
- *   - Only a request that has taken long is abandoned, and never for a signal other than SIGINT that its
- * caller survives.
- *   - A change that is abandoned may still happen, so its caller gets EIO, as after a timeout. EINTR would
- *     invite it to make the change again.
- *   - The kernel lets go of its locks when a request is answered. What they would have kept behind an
- * abandoned request waits for it here, so that it cannot undo a later call or lose its open file.
- *   - A request only ever waits for earlier ones. */
+ *   - Only a slow request is abandoned, and never for a signal that its caller survives, except SIGINT.
+ *   - A change that is abandoned may still happen, so its caller gets EIO, as after a timeout. EINTR
+ *     would invite the caller to make the change again.
+ *   - The kernel releases its locks when a request is answered. A later request that those locks would
+ *     have kept behind an abandoned one waits for it here. So the abandoned request cannot undo a later
+ *     call, or lose its open file.
+ *   - A request only ever waits for earlier ones, so there is no deadlock. */
 #include "fuse/requests.h"
 
 #include "base/clock.h"
+#include "base/locks.h"
 #include "base/process.h"
 #include "fuse/callers.h"
 #include "fuse/kernel.h"
@@ -21,14 +22,14 @@
 
 #define GRACE_US (400 * MILLISECOND_US)
 #define RECENT_US (10 * SECOND_US)
-#define LOOK_US (150 * MILLISECOND_US)
+#define CHECK_US (150 * MILLISECOND_US)
 #define TICK_US (20 * MILLISECOND_US)
 #define RELEASES_US (2 * SECOND_US)
 #define RELEASES_POLL_US 200
 
 enum {
     /* A caller that handles SIGINT is given time to get its answer all the same. */
-    INTERRUPTED_LOOKS = 3,
+    INTERRUPTED_CHECKS = 3,
     RECENT_CALLERS = 16
 };
 
@@ -178,6 +179,7 @@ static bool must_follow(const Request *later, const Request *abandoned)
 
 static bool is_held_up(const Request *request)
 {
+    assert_locked(&requests.lock);
     for (GList *item = requests.abandoned ? request->link.prev : NULL; item; item = item->prev)
         if (((Request *)item->data)->abandoned && must_follow(request, item->data))
             return true;
@@ -226,6 +228,7 @@ void requests_serve(Request *request)
 
 void requests_purge_pages(fuse_ino_t id)
 {
+    g_assert(current);
     /* A later write may have one of the pages locked. */
     g_mutex_lock(&requests.lock);
     current->passable = true;
@@ -240,7 +243,7 @@ typedef struct {
     uint64_t serial;
     struct fuse_in_header header;
     CallerState state;
-} Look;
+} CallerCheck;
 
 static bool is_recent(uint32_t thread, int64_t now_us)
 {
@@ -248,9 +251,9 @@ static bool is_recent(uint32_t thread, int64_t now_us)
            now_us < requests.recent[thread % RECENT_CALLERS].until_us;
 }
 
-static GArray *gather_looks(void)
+static GArray *gather_checks(void)
 {
-    GArray *looks = g_array_new(FALSE, FALSE, sizeof(Look));
+    GArray *checks = g_array_new(FALSE, FALSE, sizeof(CallerCheck));
     int64_t now_us = clock_now_us();
     LOCK();
     for (GList *item = requests.all.head; item; item = item->next) {
@@ -259,20 +262,22 @@ static GArray *gather_looks(void)
         Kind kind = kind_of(request);
         if (request->abandoned || !header->pid || kind == KIND_UNAWAITED || kind == KIND_RELEASE)
             continue;
-        if (!request->look_us) {
-            request->look_us = now_us + (is_recent(header->pid, now_us) ? TICK_US / 2 : GRACE_US);
-        } else if (now_us >= request->look_us) {
-            request->look_us = now_us + LOOK_US;
-            g_array_append_vals(looks, &(Look){request->serial, *header, CALLER_WAITING}, 1);
+        if (!request->check_us) {
+            request->check_us = now_us + (is_recent(header->pid, now_us) ? TICK_US / 2 : GRACE_US);
+        } else if (now_us >= request->check_us) {
+            request->check_us = now_us + CHECK_US;
+            g_array_append_vals(checks, &(CallerCheck){request->serial, *header, CALLER_WAITING}, 1);
         }
     }
-    return looks;
+    return checks;
 }
 
 static void abandon(Request *request)
 {
+    assert_locked(&requests.lock);
     const struct fuse_in_header *header = header_of(request);
     Kind kind = kind_of(request);
+    g_assert(!request->abandoned);
     request->abandoned = true;
     requests.abandoned++;
     requests.recent[header->pid % RECENT_CALLERS].thread = header->pid;
@@ -281,39 +286,39 @@ static void abandon(Request *request)
     kernel_refuse(header->unique, kind == KIND_CHANGE || kind == KIND_SYNC ? EIO : EINTR);
 }
 
-static void judge(const Look *look)
+static void abandon_if_due(const CallerCheck *check)
 {
     LOCK();
     GList *item = requests.all.head;
-    while (item && ((Request *)item->data)->serial != look->serial)
+    while (item && ((Request *)item->data)->serial != check->serial)
         item = item->next;
     Request *request = item ? item->data : NULL;
     if (!request)
         return;
     /* One that exits just after Ctrl-C has ended a call does so because of it. */
-    request->interrupted_looks += look->state == CALLER_INTERRUPTED;
-    if (look->state == CALLER_KILLED || request->interrupted_looks >= INTERRUPTED_LOOKS ||
-        is_recent(look->header.pid, clock_now_us()))
+    request->interrupted_checks += check->state == CALLER_INTERRUPTED;
+    if (check->state == CALLER_KILLED || request->interrupted_checks >= INTERRUPTED_CHECKS ||
+        is_recent(check->header.pid, clock_now_us()))
         abandon(request);
 }
 
-static void look_at_callers(void)
+static void check_callers(void)
 {
-    g_autoptr(GArray) looks = gather_looks();
-    for (unsigned i = 0; i < looks->len; i++) {
-        Look *look = &g_array_index(looks, Look, i);
-        look->state = caller_state(look->header.pid);
-        if (look->state == CALLER_KILLED || look->state == CALLER_EXITING ||
-            (look->state == CALLER_INTERRUPTED &&
-             (look->header.opcode != FUSE_READ || caller_is_in_system_call(look->header.pid))))
-            judge(look);
+    g_autoptr(GArray) checks = gather_checks();
+    for (unsigned i = 0; i < checks->len; i++) {
+        CallerCheck *check = &g_array_index(checks, CallerCheck, i);
+        check->state = caller_state(check->header.pid);
+        if (check->state == CALLER_KILLED || check->state == CALLER_EXITING ||
+            (check->state == CALLER_INTERRUPTED &&
+             (check->header.opcode != FUSE_READ || caller_is_in_system_call(check->header.pid))))
+            abandon_if_due(check);
     }
 }
 
 static void *run_watch(void *unused)
 {
     for (uint64_t serial = 0;; g_usleep(TICK_US)) {
-        look_at_callers();
+        check_callers();
         LOCK();
         requests.watching = requests.all.length || serial != requests.serial;
         while (!requests.watching)

@@ -16,8 +16,8 @@ typedef struct {
     /* The rest is private. */
     GList link;
     uint64_t serial;
-    int64_t look_us; /* when its caller is next looked at */
-    unsigned interrupted_looks;
+    int64_t check_us; /* when its caller is next looked at */
+    unsigned interrupted_checks;
     bool abandoned, passable;
 } Request;
 

@@ -1,11 +1,12 @@
 #include "fuse/sizes.h"
 
 #include "base/clock.h"
+#include "base/locks.h"
 
 #include <glib.h>
 
 /* The kernel has dealt with a reply after this long, and has sent every part of an append. */
-#define SETTLED_US SECOND_US
+#define IN_FLIGHT_US SECOND_US
 
 enum {
     FOLLOWED = 16384
@@ -28,6 +29,7 @@ static struct {
 
 static Bounds *find(uint64_t ino)
 {
+    assert_locked(&sizes.lock);
     Bounds *bounds = &sizes.files[ino % FOLLOWED];
     return bounds->ino == ino ? bounds : NULL;
 }
@@ -37,7 +39,7 @@ void sizes_tell(uint64_t ino, uint64_t size)
     int64_t now_us = clock_now_us();
     LOCK();
     Bounds *bounds = &sizes.files[ino % FOLLOWED];
-    if (!bounds->opens && (bounds->ino != ino || now_us - bounds->changed_us > SETTLED_US))
+    if (!bounds->opens && (bounds->ino != ino || now_us - bounds->changed_us > IN_FLIGHT_US))
         *bounds = (Bounds){.ino = ino, .least = size, .most = size};
     if (bounds->ino != ino)
         return;
@@ -77,9 +79,9 @@ bool sizes_may_end_at(uint64_t ino, uint64_t offset, uint64_t size)
     LOCK();
     const Bounds *bounds = find(ino);
     g_assert(bounds && bounds->opens);
-    while (offset > MAX(bounds->most, size) && clock_now_us() < started_us + SETTLED_US) {
+    while (offset > MAX(bounds->most, size) && clock_now_us() < started_us + IN_FLIGHT_US) {
         bool writing = bounds->writes;
-        g_cond_wait_until(&sizes.written, &sizes.lock, started_us + SETTLED_US);
+        g_cond_wait_until(&sizes.written, &sizes.lock, started_us + IN_FLIGHT_US);
         started_us = writing || bounds->writes ? clock_now_us() : started_us;
     }
     return offset >= bounds->least && offset <= MAX(bounds->most, size);

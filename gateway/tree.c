@@ -1,7 +1,6 @@
 #include "gateway/tree.h"
 
 #include "base/error.h"
-#include "client/readcache/open_pack_cache.h"
 
 enum {
     MAX_LINKS_FOLLOWED = 40,
@@ -153,7 +152,7 @@ bool tree_find(const Visitor *visitor, const char *path, unsigned flags, Item *i
 bool tree_peek(const Visitor *visitor, const char *path, Attr *attr)
 {
     Answer answer;
-    if (!check_path(path, NULL) || !open_pack_cache_peek_root(visitor->client, &answer.attr))
+    if (!check_path(path, NULL) || !names_peek_inode(visitor->client, ROOT_INO, &answer, NULL))
         return false;
     for (size_t length = 0; *(path += strspn(path, "/")); path += length) {
         char name[MAX_NAME_BYTES + 1];

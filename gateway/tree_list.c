@@ -1,7 +1,6 @@
 #include "gateway/tree.h"
 
 #include "base/error.h"
-#include "client/namespace/listing.h"
 #include "client/namespace/places.h"
 
 GArray *items_new(void)

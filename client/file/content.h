@@ -138,7 +138,7 @@ typedef struct {
     const Atlas__Result *result; /* NULL from the cache */
 } Opened;
 
-/* Takes or renews the hold. */
+/* Takes or renews the hold. `open` is NULL for a plain one for reading. */
 bool content_ask(Content *content, Atlas__Open *open, Opened *opened, Arena *arena, GError **error);
 
 /* Takes the bytes that `opened` describes, dropping whatever was cached of older ones. */

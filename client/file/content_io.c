@@ -1,3 +1,7 @@
+/* Reading, writing and committing a Content. client/file/content.h describes the states.
+ *
+ * Reads and writes first run with only the Backing locked, so that they run side by side. They lock the
+ * OpenState only to recover from a failure, or to move a staged file. */
 #include "client/file/content.h"
 
 #include "base/error.h"
@@ -61,9 +65,9 @@ void content_observe(Content *content)
     content->state.observed_ns = now_ns;
 }
 
-/* Sets `*short_of` if the bytes end before the file should. */
+/* Sets `*ends_early` if the bytes end before the file should. */
 static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t offset, uint64_t *serial,
-                         bool *short_of, GError **error)
+                         bool *ends_early, GError **error)
 {
     READ_LOCK_BACKING(content);
     *serial = content->backing.serial;
@@ -75,7 +79,7 @@ static ssize_t read_once(Content *content, void *buffer, size_t size, uint64_t o
     bool writing = content->state.write_hold;
     g_mutex_unlock(&content->state.lock);
     return read_path_read(content->client, content->backing.extents, &attr, writing, buffer, size, offset,
-                          short_of, error);
+                          ends_early, error);
 }
 
 /* Close-to-open promises nothing here, but a program that follows a growing file should see it grow. */
@@ -95,9 +99,9 @@ static ssize_t read_extent(Content *content, void *buffer, size_t size, uint64_t
 {
     for (Failover failover = {0};;) {
         g_autoptr(GError) cause = NULL;
-        bool short_of = false;
-        ssize_t count = read_once(content, buffer, size, offset, &failover.serial, &short_of, &cause);
-        if (count >= 0 && (!short_of || failover.ends_early))
+        bool ends_early = false;
+        ssize_t count = read_once(content, buffer, size, offset, &failover.serial, &ends_early, &cause);
+        if (count >= 0 && (!ends_early || failover.ends_early))
             return count;
         LOCK_OPEN(content);
         if (write_is_refused(cause)
@@ -223,7 +227,7 @@ static bool write_once(Content *content, Writing *writing, uint64_t *serial, boo
     return true;
 }
 
-static bool write_patiently(Content *content, Writing *writing, GError **error)
+static bool write_with_overflow(Content *content, Writing *writing, GError **error)
 {
     assert_locked(&content->open.lock);
     for (uint64_t serial = 0; writing->size;) {
@@ -274,7 +278,7 @@ bool content_write(Content *content, const void *data, size_t size, uint64_t *of
             return false;
         if (!content->backing.extents)
             return fail(error, EBADF, "the file is not open for writing");
-        if (!write_patiently(content, &writing, error))
+        if (!write_with_overflow(content, &writing, error))
             return fail_midway(content);
     }
     *offset = writing.end - MIN(size, writing.end);
@@ -302,8 +306,8 @@ static bool prepare_update(Content *content, bool certainly, Atlas__Op *op, uint
 /* In place of a count of changes, so that the report is not taken to cover them. */
 #define STILL_DIRTY UINT64_MAX
 
-static void reported(Content *content, const Atlas__Update *update, const Attr *attr, uint64_t changes,
-                     bool certainly)
+static void note_committed(Content *content, const Atlas__Update *update, const Attr *attr, uint64_t changes,
+                           bool certainly)
 {
     content_correct_placement(content, attr->blocks * BLOCK_BYTES);
     LOCK_STATE(content);
@@ -337,7 +341,7 @@ static bool commit_staged(Content *content, Atlas__Op *op)
         content->open.fresh = false;
         byte_cache_put(client->byte_cache, &attr.location, body);
         content->backing.changed_from = content->backing.changed_to = 0;
-        reported(content, op->update, &attr, changes, false);
+        note_committed(content, op->update, &attr, changes, false);
     }
     return done;
 }
@@ -351,7 +355,7 @@ static bool report(Content *content, Atlas__Op *op, const Atlas__ObjectState *ac
     op->update->blocks = actual->blocks;
     if (!delegate_or_call(content->client->session, op, &attr, error))
         return false;
-    reported(content, op->update, &attr, changes, certainly);
+    note_committed(content, op->update, &attr, changes, certainly);
     return true;
 }
 

@@ -1,3 +1,5 @@
+/* Opening and closing a Content: taking its hold at the manager, giving it its Backing, and moving a
+ * staged file to a site. client/file/content.h describes the states. */
 #include "client/file/content.h"
 
 #include "base/error.h"
@@ -176,7 +178,7 @@ bool content_ask(Content *content, Atlas__Open *open, Opened *opened, Arena *are
 {
     assert_locked(&content->open.lock);
     Atlas__Placed held = location_to_placed(&content->state.location);
-    Atlas__Open request = *open;
+    Atlas__Open request = open ? *open : (Atlas__Open)ATLAS__OPEN__INIT;
     request.ino = content->ino;
     request.handle = content->state.handle ? content->state.handle : contents_new_handle(content->contents);
     request.held =
@@ -192,7 +194,7 @@ bool content_ask(Content *content, Atlas__Open *open, Opened *opened, Arena *are
     if (!opened->result || !result_subject(opened->result))
         return opened->result && fail(error, EIO, "the manager's answer is malformed");
     opened->attr = attr_from_wire(result_subject(opened->result));
-    if (open->write && !opened->result->unready)
+    if (request.write && !opened->result->unready)
         content_note_allowance(content, opened->result);
     return true;
 }
@@ -369,7 +371,7 @@ bool content_attach_replica(Content *content, GError **error)
         return true;
     g_autoptr(Arena) arena = arena_new();
     Opened opened;
-    Extents *extents = content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error)
+    Extents *extents = content_ask(content, NULL, &opened, arena, error)
                            ? open_extents(content, &opened, false, error)
                            : NULL;
     if (extents)
@@ -421,8 +423,7 @@ static bool open_for_reading(Content *content, GError **error)
     }
     g_autoptr(Arena) arena = arena_new();
     return (!content->state.write_hold || content_commit(content, false, error)) &&
-           content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error) &&
-           attach_for_reading(content, &opened, error);
+           content_ask(content, NULL, &opened, arena, error) && attach_for_reading(content, &opened, error);
 }
 
 static bool open_for_writing(Content *content, bool discard, GError **error)

@@ -1,8 +1,8 @@
-/* What a reader does when a replica fails it or ends early.
+/* Failover is what a reader does when a replica fails, or ends before the file should.
  *
- * It first tries the other replicas that it knows of, which needs no manager, and tells the manager
- * meanwhile. If there are none, it has the manager look at the file, and starts once more from what it is
- * then told. */
+ * The reader first tries the other replicas that it knows of. That needs no manager, which is only told of
+ * the trouble in the background. If no replica is left, the reader has the manager check the file, and
+ * starts once more with the replicas that the manager then names. */
 #include "client/file/content.h"
 
 #include "base/error.h"
@@ -21,15 +21,15 @@ enum {
 typedef struct {
     Client *client;
     uint64_t ino;
-} Suspicion;
+} Suspect;
 
-static void report(void *item)
+static void ask_for_check(void *item)
 {
-    g_autofree Suspicion *suspicion = item;
+    g_autofree Suspect *suspect = item;
     g_autoptr(Arena) arena = arena_new();
     Atlas__PrepareRequest request = ATLAS__PREPARE_REQUEST__INIT;
-    request.ino = suspicion->ino;
-    rpc_call(suspicion->client->session->manager, "Prepare", &request, PREPARE_TIMEOUT_US, arena, NULL);
+    request.ino = suspect->ino;
+    rpc_call(suspect->client->session->manager, "Prepare", &request, PREPARE_TIMEOUT_US, arena, NULL);
 }
 
 static bool try_another(Content *content, uint64_t offset)
@@ -43,13 +43,13 @@ static bool try_another(Content *content, uint64_t offset)
 }
 
 /* Sets `*damage` unless the file has been cut short, or is being written. */
-static bool explain_short(Content *content, Failover *failover, uint64_t offset, GError **damage,
-                          GError **error)
+static bool explain_early_end(Content *content, Failover *failover, uint64_t offset, GError **damage,
+                              GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     Location before = content->state.location;
     Opened opened;
-    if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error))
+    if (!content_ask(content, NULL, &opened, arena, error))
         return false;
     const Location *now = &opened.attr.location;
     if (!location_same_bytes(now, &before))
@@ -70,8 +70,8 @@ static bool start_again(Content *content, bool site_answers, GError **error)
     g_autoptr(Arena) arena = arena_new();
     Opened opened;
     if (site_answers)
-        report(g_memdup2(&(Suspicion){content->client, content->ino}, sizeof(Suspicion)));
-    if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error))
+        ask_for_check(g_memdup2(&(Suspect){content->client, content->ino}, sizeof(Suspect)));
+    if (!content_ask(content, NULL, &opened, arena, error))
         return false;
     cache_set_location(content->client->session->cache, &opened.attr);
     return content_attach(content, &opened, false, error);
@@ -86,7 +86,7 @@ bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GE
         g_clear_error(cause);
         return true;
     }
-    if (!*cause && !explain_short(content, failover, offset, cause, error))
+    if (!*cause && !explain_early_end(content, failover, offset, cause, error))
         return false;
     if (!*cause)
         return true;
@@ -96,7 +96,8 @@ bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GE
                                                 extents_site_at(content->backing.extents, offset));
     if (!content->state.pinned && try_another(content, offset)) {
         if (site_answers)
-            parallel_start(report, g_memdup2(&(Suspicion){content->client, content->ino}, sizeof(Suspicion)));
+            parallel_start(ask_for_check,
+                           g_memdup2(&(Suspect){content->client, content->ino}, sizeof(Suspect)));
     } else if (failover->started_again || !cache_lease_runs(content->client->session->cache) ||
                !start_again(content, site_answers, NULL)) {
         return error_move(error, cause);

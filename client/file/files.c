@@ -1,7 +1,6 @@
 #include "client/file/file.h"
 
 #include "base/error.h"
-#include "client/file/originals.h"
 #include "client/session/batcher.h"
 #include "client/session/cache.h"
 #include "client/session/failures.h"
@@ -10,6 +9,7 @@
 #include <unistd.h>
 
 #define OPEN_RETRY_US (10 * MILLISECOND_US)
+#define ORIGINAL_TIMEOUT_US (5 * SECOND_US)
 
 static unsigned count_failures(const Content *content)
 {
@@ -69,6 +69,25 @@ static File *open_content(Client *client, uint64_t ino, bool writes, bool discar
     }
 }
 
+/* Has the manager take in what was written to an adopted original from outside. If it or the site does not
+ * answer in time, the file is opened as it was last seen. */
+static void check_original(Client *client, uint64_t ino)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Atlas__PrepareRequest request = ATLAS__PREPARE_REQUEST__INIT;
+    request.ino = ino;
+    request.originals = true;
+    g_autoptr(GError) cause = NULL;
+    /* The manager leaves a file alone until it has heard that its writers have closed it. */
+    if (!batcher_await(client->session->batcher, batcher_last_seq(client->session->batcher),
+                       ORIGINAL_TIMEOUT_US))
+        error_set(&cause, ETIMEDOUT, "the manager has not taken this client's changes");
+    else
+        rpc_call(client->session->manager, "Prepare", &request, ORIGINAL_TIMEOUT_US, arena, &cause);
+    if (cause)
+        g_warning("look for changes to the original of inode %" G_GUINT64_FORMAT ": %s", ino, cause->message);
+}
+
 /* Only an irregular file can be adopted. Where the cache cannot tell, opening it does, so that other files
  * pay nothing for this. */
 static File *open_current(Client *client, uint64_t ino, bool writes, GError **error)
@@ -86,7 +105,7 @@ static File *open_current(Client *client, uint64_t ino, bool writes, GError **er
         file_close(file);
     }
     if (known.attr.location.irregular)
-        originals_check(client, ino);
+        check_original(client, ino);
     return open_content(client, ino, writes, false, error);
 }
 

@@ -1,7 +1,9 @@
-/* A lock that belongs to an open file (flock, or F_OFD_SETLK) ends at that file's last close(2). The kernel
- * waits for the mount at every close, but says which was the last only after it has returned. So a close
- * marks the file's locks as `closing` at the manager, and whoever is refused because of such a lock first has
- * its holder catch up with the kernel, and then asks again. */
+/* File locks are kept by the manager. The hard part is releasing them in time.
+ *
+ * A lock that belongs to an open file (flock, or F_OFD_SETLK) ends at that file's last close(2). The
+ * kernel waits for the mount at every close, but says which close was the last only after close(2) has
+ * returned. So every close marks the file's locks as `closing` at the manager. A client that is refused
+ * because of such a lock first has the holder catch up with its kernel, and then asks again. */
 #include "client/file/file.h"
 
 #include "base/error.h"

@@ -1,9 +1,13 @@
-/* Continuing a file on another site, when its own is full or by a plan, and keeping it within its quota.
+/* Overflow continues a file on another site, when its own site is full or when the writer has planned a
+ * cut. This file also keeps a growing file within its quota.
  *
- * The extent is cut where the write failed. What it has past the cut, which for a file that is only growing
- * is next to nothing, is first copied to a new object and synced; then the manager records the cut, durably;
- * and only then is the old object shortened. A crash in between leaves a leftover or a longer object, never a
- * gap. The manager refuses the cut if another client has written since before the copy. */
+ * The extent is cut where the write failed, in three steps:
+ *
+ *   1. The bytes past the cut are copied to a new object, which is synced. A file that only grows has few.
+ *   2. The manager records the cut durably. It refuses if another client has written since the copy began.
+ *   3. The old object is shortened.
+ *
+ * A crash between the steps leaves an unused object or one that is too long, and never a gap in the file. */
 #include "client/file/content.h"
 
 #include "base/error.h"
@@ -41,7 +45,7 @@ static const Atlas__Result *ask(Content *content, Atlas__Split *split, Arena *ar
 }
 
 /* Returns a new object that has the bytes from `start` to `end`, on the first site that takes them. */
-static Replica *carry_over(Content *content, uint64_t start, uint64_t end, Location *location, GError **error)
+static Replica *copy_tail(Content *content, uint64_t start, uint64_t end, Location *location, GError **error)
 {
     Client *client = content->client;
     g_autoptr(Arena) arena = arena_new();
@@ -112,7 +116,7 @@ static bool cut_near(Content *content, uint64_t offset, uint64_t end, uint64_t g
     for (int halvings = 0;; offset += (end - offset) / 2) {
         g_autoptr(GError) cause = NULL;
         Location location = {0};
-        Replica *replica = carry_over(content, offset, end, &location, &cause);
+        Replica *replica = copy_tail(content, offset, end, &location, &cause);
         if (replica && record_cut(content, offset, generation, location, replica, &cause))
             return true;
         if (!error_is(cause, ENOSPC) || end < offset + 2 * MIB || halvings++ == MAX_HALVINGS)
@@ -127,7 +131,7 @@ static uint64_t first_unwritten(Content *content, uint64_t offset)
     bool found =
         extents_call(content->backing.extents, OBJECT_CALL(SEEK_TO_HOLE, .offset = offset), &hole, NULL);
     return found && hole.offset <
-                        MIN(offset + STREAM_BLOCK_BYTES, extents_end_at(content->backing.extents, offset))
+                        MIN(offset + TRANSFER_BLOCK_BYTES, extents_end_at(content->backing.extents, offset))
                ? hole.offset
                : offset;
 }
@@ -138,7 +142,7 @@ static bool find_cut(Content *content, uint64_t *offset, uint64_t *end, uint64_t
     g_autoptr(Arena) arena = arena_new();
     Opened opened;
     bool appends = *offset == CONTENT_END;
-    if (!content_ask(content, &(Atlas__Open)ATLAS__OPEN__INIT, &opened, arena, error) ||
+    if (!content_ask(content, NULL, &opened, arena, error) ||
         (appends && !extents_measure(content->backing.extents, offset, error)) ||
         !extents_find_end(content->backing.extents, *offset, end, error))
         return false;

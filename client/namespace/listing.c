@@ -1,4 +1,4 @@
-#include "client/namespace/listing.h"
+#include "client/namespace/names.h"
 
 #include "base/error.h"
 #include "client/file/contents.h"
@@ -54,6 +54,7 @@ Listing *listing_resume(Client *client, uint64_t dir, const char *after)
 
 const Attr *listing_attr(const Listing *listing, size_t index)
 {
+    g_assert(listing->attrs && index < listing->attrs->len);
     return &g_array_index(listing->attrs, Attr, index);
 }
 
@@ -82,8 +83,7 @@ static bool fetch_page(Listing *listing, GError **error)
         listing->after = copy.name;
         if (listing->attrs) {
             Attr attr = attr_from_wire(entry->attr);
-            if (S_ISREG(attr.mode))
-                contents_amend(client->contents, &attr);
+            contents_amend(client->contents, &attr);
             g_array_append_val(listing->attrs, attr);
         }
     }

@@ -23,74 +23,70 @@ typedef struct {
     bool briefly;
     Atlas__TileRange *nearby;
     size_t nearby_count;
-} Question;
+} Query;
 
-static bool recall_answer(Client *client, const Question *question, Answer *answer)
+static bool answer_from_cache(Client *client, const Query *query, Answer *answer)
 {
-    return question->name ? cache_look_up(client->session->cache, question->dir, question->name, answer)
-                          : cache_get(client->session->cache, question->ino, answer, question->target);
+    return query->name ? cache_look_up(client->session->cache, query->dir, query->name, answer)
+                       : cache_get(client->session->cache, query->ino, answer, query->target);
 }
 
-static bool ask_manager(Client *client, const Question *question, Answer *answer, GError **error)
+static bool ask_manager(Client *client, const Query *query, Answer *answer, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     Atlas__LookupRequest lookup = ATLAS__LOOKUP_REQUEST__INIT;
     Atlas__InodeRequest inode = ATLAS__INODE_REQUEST__INIT;
     lookup.session = inode.session = client->session->id;
-    lookup.dir = question->dir;
-    lookup.name = bytes_of(question->name ? question->name : "");
-    for (size_t i = 0; i < question->nearby_count; i++)
-        MESSAGE_APPEND(arena, &lookup, nearby, &question->nearby[i]);
-    inode.ino = question->ino;
+    lookup.dir = query->dir;
+    lookup.name = bytes_of(query->name ? query->name : "");
+    for (size_t i = 0; i < query->nearby_count; i++)
+        MESSAGE_APPEND(arena, &lookup, nearby, &query->nearby[i]);
+    inode.ino = query->ino;
     uint64_t ticket = cache_ticket(client->session->cache);
-    const Atlas__Found *found =
-        question->name ? session_read(client->session, "Lookup", &lookup, arena, error)
-                       : (question->briefly ? session_read_briefly : session_read)(client->session, "GetAttr",
-                                                                                   &inode, arena, error);
+    const Atlas__Found *found = query->name ? session_read(client->session, "Lookup", &lookup, arena, error)
+                                            : (query->briefly ? session_read_briefly : session_read)(
+                                                  client->session, "GetAttr", &inode, arena, error);
     if (!found)
         return false;
     for (size_t i = 0; i < found->n_nearby; i++)
         cache_put_listing(client->session->cache, ticket, found->nearby[i], false);
-    cache_put_found(client->session->cache, ticket, question->dir, question->name, found);
-    if (recall_answer(client, question, answer))
+    cache_put_found(client->session->cache, ticket, query->dir, query->name, found);
+    if (answer_from_cache(client, query, answer))
         return true;
     *answer = (Answer){.attr = found->attr ? attr_from_wire(found->attr) : (Attr){0}};
-    if (question->target && found->attr)
-        *question->target = g_strdup(bytes_text(found->attr->target));
+    if (query->target && found->attr)
+        *query->target = g_strdup(bytes_text(found->attr->target));
     return true;
 }
 
-static bool fetch_answer(Client *client, const Question *question, bool cache_only, Answer *answer,
-                         GError **error)
+static bool fetch_answer(Client *client, const Query *query, bool cache_only, Answer *answer, GError **error)
 {
-    if (recall_answer(client, question, answer))
+    if (answer_from_cache(client, query, answer))
         return true;
     if (cache_only)
         return false;
-    if (question->name && !question->nearby_count &&
-        cache_wants_listing(client->session->cache, question->dir,
-                            tiles_is_level(client->tiles, question->dir))) {
-        g_autoptr(Listing) listing = listing_new(client, question->dir);
+    if (query->name && !query->nearby_count &&
+        cache_wants_listing(client->session->cache, query->dir, tiles_is_level(client->tiles, query->dir))) {
+        g_autoptr(Listing) listing = listing_new(client, query->dir);
         if (!listing_get(listing, MAX_UNASKED_ENTRIES, &(DirEntry){0}, error))
             return false;
-        if (recall_answer(client, question, answer))
+        if (answer_from_cache(client, query, answer))
             return true;
     }
-    return ask_manager(client, question, answer, error);
+    return ask_manager(client, query, answer, error);
 }
 
 /* A file that is being written here has a size and times that the manager has not heard yet. If it has none,
  * they may have been committed just after the answer was read, which is then read again. */
-static bool answer_question(Client *client, const Question *question, bool cache_only, Answer *answer,
-                            GError **error)
+static bool answer_query(Client *client, const Query *query, bool cache_only, Answer *answer, GError **error)
 {
     uint64_t ticket = cache_ticket(client->session->cache);
-    if (!fetch_answer(client, question, cache_only, answer, error))
+    if (!fetch_answer(client, query, cache_only, answer, error))
         return false;
     if (!S_ISREG(answer->attr.mode) || contents_amend(client->contents, &answer->attr) ||
         !cache_has_changed(client->session->cache, answer->attr.ino, ticket))
         return true;
-    if (!fetch_answer(client, question, cache_only, answer, error))
+    if (!fetch_answer(client, query, cache_only, answer, error))
         return false;
     contents_amend(client->contents, &answer->attr);
     return true;
@@ -99,21 +95,21 @@ static bool answer_question(Client *client, const Question *question, bool cache
 bool names_look_up(Client *client, uint64_t dir, const char *name, Answer *answer, GError **error)
 {
     Atlas__TileRange nearby[TILES_MAX_NEARBY];
-    Question question = {dir, name, .nearby = nearby,
-                         .nearby_count = tiles_prefetch(client->tiles, dir, name, nearby)};
-    return name_check(bytes_of(name), error) && answer_question(client, &question, false, answer, error);
+    Query query = {dir, name, .nearby = nearby,
+                   .nearby_count = tiles_prefetch(client->tiles, dir, name, nearby)};
+    return name_check(bytes_of(name), error) && answer_query(client, &query, false, answer, error);
 }
 
 bool names_peek(Client *client, uint64_t dir, const char *name, Answer *answer)
 {
-    return answer_question(client, &(Question){.dir = dir, .name = name}, true, answer, NULL);
+    return answer_query(client, &(Query){.dir = dir, .name = name}, true, answer, NULL);
 }
 
 bool names_get_attr(Client *client, uint64_t ino, Answer *answer, GError **error)
 {
     g_autoptr(GError) cause = NULL;
     bool is_open = contents_get_attr(client->contents, ino, &(Attr){0});
-    if (answer_question(client, &(Question){.ino = ino, .briefly = is_open}, false, answer, &cause))
+    if (answer_query(client, &(Query){.ino = ino, .briefly = is_open}, false, answer, &cause))
         return true;
     *answer = (Answer){0};
     /* The kernel asks before it reads at the end of a file, so an open file would otherwise need the manager.
@@ -126,7 +122,7 @@ char *names_read_link(Client *client, uint64_t ino, GError **error)
 {
     g_autofree char *target = NULL;
     Answer answer;
-    if (!fetch_answer(client, &(Question){.ino = ino, .target = &target}, false, &answer, error))
+    if (!fetch_answer(client, &(Query){.ino = ino, .target = &target}, false, &answer, error))
         return NULL;
     if (S_ISLNK(answer.attr.mode))
         return g_steal_pointer(&target);
@@ -134,11 +130,9 @@ char *names_read_link(Client *client, uint64_t ino, GError **error)
     return NULL;
 }
 
-char *names_peek_link(Client *client, uint64_t ino)
+bool names_peek_inode(Client *client, uint64_t ino, Answer *answer, char **target)
 {
-    char *target = NULL;
-    cache_get(client->session->cache, ino, &(Answer){0}, &target);
-    return target;
+    return cache_get(client->session->cache, ino, answer, target);
 }
 
 bool names_resolve(Client *client, const char *path, Attr *attr, GError **error)
@@ -164,8 +158,8 @@ static bool change(Client *client, Atlas__Op *op, uint64_t dir, const char *name
     Attr attr;
     if (!delegate_or_call(client->session, op, &attr, error))
         return false;
-    Question question = {.dir = dir, .name = name, .ino = attr.ino};
-    if (!answer_question(client, &question, true, answer, NULL) || answer->attr.ino != attr.ino) {
+    Query query = {.dir = dir, .name = name, .ino = attr.ino};
+    if (!answer_query(client, &query, true, answer, NULL) || answer->attr.ino != attr.ino) {
         *answer = (Answer){.attr = attr};
         contents_amend(client->contents, &answer->attr);
     }

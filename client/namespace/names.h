@@ -17,8 +17,10 @@ bool names_get_attr(Client *client, uint64_t ino, Answer *answer, GError **error
 
 /* The caller frees the result. */
 char *names_read_link(Client *client, uint64_t ino, GError **error);
-/* The same from the cache alone, or NULL. */
-char *names_peek_link(Client *client, uint64_t ino);
+
+/* From the cache alone, without what has been written here and not committed: returns false if it does not
+ * know. `target`, if not NULL, gets a copy of a symbolic link's. */
+bool names_peek_inode(Client *client, uint64_t ino, Answer *answer, char **target);
 
 bool names_make(Client *client, const NewInode *inode, Answer *answer, GError **error);
 bool names_link(Client *client, uint64_t ino, uint64_t dir, const char *name, bool replace, Answer *answer,
@@ -40,6 +42,9 @@ bool names_sync(Client *client, uint64_t ino, GError **error);
 typedef struct Listing Listing;
 
 Listing *listing_new(Client *client, uint64_t dir);
+/* For a server that keeps nothing between its client's calls: the names that follow `after`, or all if that
+ * is empty. They always come from the manager, and listing_attr() has their attributes. */
+Listing *listing_resume(Client *client, uint64_t dir, const char *after);
 void listing_free(Listing *listing);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Listing, listing_free)
 

@@ -14,8 +14,8 @@ static Replica *write_replica(Client *client, const Location *location, const GB
 {
     Replica *replica = replica_open(client->session->site_table, location, NULL, REPLICA_CREATE, error);
     bool written = replica;
-    for (size_t offset = 0; written && offset < pack->len; offset += STREAM_BLOCK_BYTES)
-        written = replica_write(replica, pack->data + offset, MIN(STREAM_BLOCK_BYTES, pack->len - offset),
+    for (size_t offset = 0; written && offset < pack->len; offset += TRANSFER_BLOCK_BYTES)
+        written = replica_write(replica, pack->data + offset, MIN(TRANSFER_BLOCK_BYTES, pack->len - offset),
                                 offset, error);
     if (written && replica_call(replica, OBJECT_CALL(SYNC), &(Atlas__ObjectState){0}, error))
         return replica;

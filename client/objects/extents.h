@@ -1,8 +1,11 @@
-/* An open file's bytes on the sites: for each extent, one replica of its object, opened when it is first
- * needed. Most files have one extent, and it is opened at once.
+/* The extents of an open file, each with one chosen replica of its object. A replica is opened when it is
+ * first needed. Most files have one extent, and its replica is opened at once.
  *
- * Each object has just as much of the file as lies in its range, so writing to one first fills those before
- * it. Reading, writing, flushing and calls are thread-safe; the rest exclude every other call. */
+ * Each object holds exactly the part of the file that lies in its extent's range. Writing to one extent
+ * therefore first extends the objects before it to their full length.
+ *
+ * Reading, writing, flushing and extents_call() are thread-safe. No other function may run at the same
+ * time as any other. */
 #pragma once
 
 #include "client/objects/replica.h"
@@ -53,8 +56,7 @@ ssize_t extents_read(Extents *extents, void *buffer, size_t size, uint64_t offse
                      GError **error);
 bool extents_write(Extents *extents, const void *data, size_t size, uint64_t offset, GError **error);
 /* Returns how many of the bytes it has taken, which is all but where the file ends just before another
- * extent.
- */
+ * extent. */
 ssize_t extents_append(Extents *extents, const void *data, size_t size, uint64_t *offset, GError **error);
 bool extents_flush(Extents *extents, Atlas__ObjectState *state, GError **error);
 bool extents_have_lost(Extents *extents);

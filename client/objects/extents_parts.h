@@ -1,5 +1,6 @@
-/* The insides of client/objects/extents.h, for client/objects/extents.c, which chooses and opens replicas,
- * and client/objects/extents_io.c, which divides reads, writes and calls among them. */
+/* The inside of Extents, in which a Part is one extent and a Choice is one of its replicas.
+ * client/objects/extents.c chooses and opens replicas, and client/objects/extents_io.c divides reads,
+ * writes and calls among them. */
 #pragma once
 
 #include "client/objects/extents.h"

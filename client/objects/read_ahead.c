@@ -92,6 +92,7 @@ static void fetch_block(void *item);
 
 static void start_fetch(Block *block)
 {
+    g_assert(!block->started);
     block->started = true;
     block->reader->fetching++;
     g_atomic_rc_box_acquire(block->reader);
@@ -150,11 +151,11 @@ static void plan_fetches(ReadAhead *reader, uint64_t offset, size_t size, uint64
     if (!sequential || reader->run < SEQUENTIAL_AFTER)
         return;
     uint64_t end = MIN(object_size, offset + MIN(reader->run * AHEAD_PER_BYTE_READ, MAX_AHEAD));
-    for (uint64_t next = offset - offset % STREAM_BLOCK_BYTES; next < end && budget_has_room(&buffered, 0);
-         next += STREAM_BLOCK_BYTES) {
+    for (uint64_t next = offset - offset % TRANSFER_BLOCK_BYTES; next < end && budget_has_room(&buffered, 0);
+         next += TRANSFER_BLOCK_BYTES) {
         if (find_block(reader, next))
             continue;
-        Block *block = new_block(reader, next, MIN(STREAM_BLOCK_BYTES, object_size - next));
+        Block *block = new_block(reader, next, MIN(TRANSFER_BLOCK_BYTES, object_size - next));
         g_ptr_array_add(reader->fetched, block);
     }
     start_fetches(reader);

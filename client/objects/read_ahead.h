@@ -1,6 +1,6 @@
-/* Reading one object through its site's agent, with enough requests under way to fill a long link: reads that
- * look sequential are fetched ahead. A read sees every write that the object's WriteBehind had been given
- * when the read began. Thread-safe. */
+/* Read-ahead reads one object through its site's agent. When the reads look sequential, it fetches the
+ * following blocks early, with enough requests under way to fill a long link. A read sees every write that
+ * the object's WriteBehind had been given when the read began. Thread-safe. */
 #pragma once
 
 #include "client/objects/write_behind.h"

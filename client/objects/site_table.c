@@ -11,7 +11,7 @@
 
 #define RESTART_US (3 * SECOND_US)
 #define RETRY_US (100 * MILLISECOND_US)
-#define SHUNNED_US (2 * SECOND_US)
+#define BACKOFF_US (2 * SECOND_US)
 #define DISTRUSTED_SECONDS 60
 #define STATFS_BLOCK_BYTES 4096
 /* More than a client is likely to have written and not yet sent. */
@@ -26,7 +26,7 @@ typedef struct {
     Candidate candidate;
     Backlog backlog;
     unsigned new_files;
-    int64_t shunned_until_us;
+    int64_t backoff_until_us;
     uint64_t total_bytes, used_bytes, total_files, free_files;
     double measured_free_bytes;
 } Site;
@@ -67,7 +67,7 @@ static void update_site(SiteTable *site_table, Site *site, const Atlas__SiteStat
     const char *path = paths ? g_hash_table_lookup(paths, status->name) : NULL;
     if (status->state != ATLAS__SITE_STATE__SILENT &&
         (site->state == ATLAS__SITE_STATE__SILENT || site->boot != report->boot)) {
-        site->shunned_until_us = 0;
+        site->backoff_until_us = 0;
         site->backlog.bytes = 0;
     }
     revocations_note(status->name, status->epoch);
@@ -146,7 +146,7 @@ const char *site_table_name(SiteTable *site_table, uint32_t site)
 bool site_table_is_answering(SiteTable *site_table, uint32_t site)
 {
     Site known = copy_of(site_table, site);
-    return known.state != ATLAS__SITE_STATE__SILENT && clock_now_us() >= known.shunned_until_us;
+    return known.state != ATLAS__SITE_STATE__SILENT && clock_now_us() >= known.backoff_until_us;
 }
 
 bool site_table_is_on_loopback(SiteTable *site_table, uint32_t site)
@@ -159,7 +159,7 @@ bool site_table_is_on_loopback(SiteTable *site_table, uint32_t site)
 double site_table_merit(SiteTable *site_table, uint32_t site)
 {
     Site known = copy_of(site_table, site);
-    bool serves = site_state_serves(known.state) && clock_now_us() >= known.shunned_until_us;
+    bool serves = site_state_serves(known.state) && clock_now_us() >= known.backoff_until_us;
     return serves ? MIN(known.candidate.link_bandwidth, known.candidate.storage_bandwidth) : -1;
 }
 
@@ -242,7 +242,7 @@ uint32_t site_table_choose(SiteTable *site_table, GBytes *allowed, const GArray 
                                       (double)(site->new_files * JRAP_ASSUMED_BYTES);
         candidates[i].allowed =
             !allowed_bytes || ids_contain(allowed_ids, allowed_bytes / sizeof(uint32_t), site->id);
-        candidates[i].up &= now_us >= site->shunned_until_us &&
+        candidates[i].up &= now_us >= site->backoff_until_us &&
                             !(avoid && ids_contain((const uint32_t *)avoid->data, avoid->len, site->id));
     }
     ptrdiff_t chosen = jrap_choose(candidates, site_table->sites->len, size);
@@ -258,6 +258,7 @@ void site_table_correct_bytes(SiteTable *site_table, uint32_t site, uint64_t siz
 {
     LOCK(site_table);
     Site *known = find(site_table, site);
+    g_assert(known && known->new_files > 0);
     known->new_files--;
     add_work(known, size);
 }
@@ -291,7 +292,7 @@ static bool post_once(Post *post, bool patient, GError **error)
     Site site = copy_of(site_table, post->site);
     if (!site.id)
         return fail(error, EIO, "its site has been removed, or its bytes have not reached one yet");
-    if (clock_now_us() < site.shunned_until_us)
+    if (clock_now_us() < site.backoff_until_us)
         return fail(error, EIO, "site %s is not answering", site.name);
     HttpCall call = *post->call;
     call.site = site.name;
@@ -310,17 +311,17 @@ static bool post_once(Post *post, bool patient, GError **error)
     return post->reply;
 }
 
-static void shun(SiteTable *site_table, uint32_t id)
+static void back_off(SiteTable *site_table, uint32_t id)
 {
     LOCK(site_table);
     Site *site = find(site_table, id);
-    site->shunned_until_us = clock_now_us() + SHUNNED_US;
+    site->backoff_until_us = clock_now_us() + BACKOFF_US;
     /* The manager may still hear from it, so it is given work to do, which puts it last for new files. */
     double rate = MIN(site->candidate.link_bandwidth, site->candidate.storage_bandwidth);
     site->backlog = (Backlog){rate * DISTRUSTED_SECONDS, clock_now_us()};
 }
 
-static bool post_persistently(Post *post, bool patient, GError **error)
+static bool post_with_retries(Post *post, bool patient, GError **error)
 {
     for (int64_t deadline_us = 0;; g_usleep(RETRY_US)) {
         g_autoptr(GError) cause = NULL;
@@ -331,14 +332,14 @@ static bool post_persistently(Post *post, bool patient, GError **error)
         if (refused && is_heard(post) && clock_now_us() < deadline_us)
             continue;
         if (error_is(cause, ETIMEDOUT) || (refused && is_heard(post)))
-            shun(post->site_table, post->site);
+            back_off(post->site_table, post->site);
         return error_move(error, &cause);
     }
 }
 
 bool site_table_post(SiteTable *site_table, uint32_t site, HttpCall call, bool patient, GError **error)
 {
-    return post_persistently(&(Post){.site_table = site_table, .site = site, .call = &call}, patient, error);
+    return post_with_retries(&(Post){.site_table = site_table, .site = site, .call = &call}, patient, error);
 }
 
 void *site_table_post_message(SiteTable *site_table, uint32_t site, HttpCall call, bool patient,
@@ -346,7 +347,7 @@ void *site_table_post_message(SiteTable *site_table, uint32_t site, HttpCall cal
 {
     Post post = {
         .site_table = site_table, .site = site, .call = &call, .reply_type = reply_type, .arena = arena};
-    return post_persistently(&post, patient, error) ? post.reply : NULL;
+    return post_with_retries(&post, patient, error) ? post.reply : NULL;
 }
 
 /* Adds the filesystem of site `first`, unless an earlier site is on it too. */

@@ -384,7 +384,7 @@ static bool may_send(WriteBehind *writer)
             return false;
     /* What a full site refuses has crossed the link in vain. */
     bool cramped =
-        site_table_free_bytes(writer->site_table, writer->site) < SESSION_WINDOW * STREAM_BLOCK_BYTES;
+        site_table_free_bytes(writer->site_table, writer->site) < SESSION_WINDOW * TRANSFER_BLOCK_BYTES;
     return writer->sending.length < (cramped || !budget_has_room(&kept, 0) ? 1 : SESSION_WINDOW);
 }
 
@@ -396,6 +396,7 @@ static void push_gathered(WriteBehind *writer)
         await_change(writer);
         return;
     }
+    g_assert(writer->gathering);
     Block *block = g_steal_pointer(&writer->gathering);
     g_queue_push_tail(&writer->sending, block);
     start_sending(writer, block, writer->sending.length == 1);
@@ -415,18 +416,21 @@ static bool await_stored(WriteBehind *writer, GError **error)
 static bool continues(const Block *block, const Atlas__ObjectCall *call)
 {
     const Atlas__ObjectCall *own = &block->call;
-    return own->action == call->action && own->data.len + call->data.len <= STREAM_BLOCK_BYTES &&
+    return own->action == call->action && own->data.len + call->data.len <= TRANSFER_BLOCK_BYTES &&
            (block_appends(block) ? own->length == call->length : own->offset + own->data.len == call->offset);
 }
 
 static bool keeps_too_much(const WriteBehind *writer)
 {
-    return writer->unsynced_bytes >= (budget_has_room(&kept, 0) ? MAX_UNSYNCED_BYTES : STREAM_BLOCK_BYTES) ||
+    return writer->unsynced_bytes >=
+               (budget_has_room(&kept, 0) ? MAX_UNSYNCED_BYTES : TRANSFER_BLOCK_BYTES) ||
            writer->unsynced.length >= MAX_UNSYNCED_BLOCKS;
 }
 
 bool write_behind_write(WriteBehind *writer, const Atlas__ObjectCall *call, GError **error)
 {
+    g_assert(call->action == ATLAS__OBJECT_CALL__ACTION__WRITE ||
+             call->action == ATLAS__OBJECT_CALL__ACTION__APPEND);
     LOCK(writer);
     for (;;) {
         if (!check_writes(writer, error))
@@ -450,10 +454,10 @@ bool write_behind_write(WriteBehind *writer, const Atlas__ObjectCall *call, GErr
     Block *block = writer->gathering;
     ProtobufCBinaryData *data = &block->call.data;
     if (data->len + call->data.len > block->capacity)
-        reserve(block, MIN(STREAM_BLOCK_BYTES, 2 * (data->len + call->data.len)));
+        reserve(block, MIN(TRANSFER_BLOCK_BYTES, 2 * (data->len + call->data.len)));
     memcpy(data->data + data->len, call->data.data, call->data.len);
     data->len += call->data.len;
-    if ((data->len >= STREAM_BLOCK_BYTES || !budget_has_room(&kept, 0)) && may_send(writer))
+    if ((data->len >= TRANSFER_BLOCK_BYTES || !budget_has_room(&kept, 0)) && may_send(writer))
         push_gathered(writer);
     return true;
 }

@@ -1,17 +1,19 @@
-/* Writing to one object through its site's agent. Writes are gathered into blocks, which are sent in the
- * background, several at a time, and kept until the site has synced them. If its agent restarts before that,
- * what is missing is sent again. Where that could undo another client's work, the writes count as lost.
- * Thread-safe.
+/* Write-behind writes to one object through its site's agent, without making the writer wait for each
+ * round trip. It is thread-safe.
  *
- * Once a write is lost, every later call fails, but for STAT and DISCARD. The same holds while writes that
- * the site has refused wait to be taken back. */
+ * Writes are gathered into blocks, and several blocks are sent at a time in the background. Each block is
+ * kept until the site has synced it. If the agent restarts before that, the missing blocks are sent again,
+ * unless that could undo another client's writes. In that case they count as lost.
+ *
+ * Once a write is lost, every later call fails, except STAT and DISCARD. If the site refuses a write for
+ * lack of room, every call fails until write_behind_take_refused() has taken the refused writes back. */
 #pragma once
 
 #include "client/objects/site_table.h"
 #include "dcm/object.h"
 
 /* The most that is gathered into one request. */
-#define STREAM_BLOCK_BYTES (2 * MIB)
+#define TRANSFER_BLOCK_BYTES (2 * MIB)
 
 typedef struct WriteBehind WriteBehind;
 

@@ -1,8 +1,11 @@
-/* The insides of client/objects/write_behind.h, for client/objects/write_behind.c, which sends and syncs, and
- * client/objects/resend.c, which makes good what a restart of the agent has lost.
+/* The inside of write-behind. client/objects/write_behind.c sends and syncs blocks, and
+ * client/objects/resend.c restores what a restart of the agent has lost.
  *
- * A block is first gathered, then in `sending` until the site has answered for it and for all before it, and
- * then in `unsynced` until a sync that began after that has succeeded. */
+ * A block passes through three states, and blocks never overtake each other:
+ *
+ *   gathering   Further writes may be added to it.
+ *   sending     It waits until the site has answered for it, and for every block before it.
+ *   unsynced    It waits until a sync that began after that answer has succeeded, and is then freed. */
 #pragma once
 
 #include "base/locks.h"

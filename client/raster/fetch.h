@@ -1,6 +1,6 @@
-/* Getting the pixels of part of a window. Each site is asked once for all that it has, and one whose
- * directory is in sight is read directly. What no replica of its run gives is cut from the file as it was
- * written. */
+/* Fetching the pixels of one swath of a window. Each site is asked once for all the bricks that it has,
+ * and a site whose directory is on this machine is read directly. A brick that no replica provides is cut
+ * from the original raster. */
 #pragma once
 
 #include "client/raster/stack.h"
@@ -20,8 +20,8 @@ typedef struct {
     void *context;
 } Delivery;
 
-/* `selection` was made from the stack, or from one that it
- * renews. If the stack proves to be out of date, `*renewed` gets a newer one. */
+/* `selection` was made from the stack, or from one that it renews. If the stack proves to be out of date,
+ * `*renewed` gets a newer one. */
 bool fetch_swath(Client *client, Stack *stack, const Selection *selection, Swath swath, Delivery delivery,
                  Stack **renewed, GError **error);
 

@@ -1,7 +1,9 @@
-/* The rasters that a view's name applies to, and where their bricks lie: a plan, made ready for use. It is
- * the same whatever pixels are asked for, so it is kept for as long as the client's leases vouch for its
- * grounds, and a further window then costs no call to the manager. A Stack never changes, and is counted.
- * Thread-safe. */
+/* A Stack is the plan of a raster view, made ready for use: the rasters that the view's name applies to,
+ * and where their bricks lie. It never changes, is reference-counted, and is thread-safe.
+ *
+ * The plan is the same whichever pixels are asked for. The client caches it while its leases guarantee
+ * that the plan's grounds are unchanged: the raster, its sidecars and its parent directories. A further
+ * window then costs no call to the manager. */
 #pragma once
 
 #include "client/session/session.h"

@@ -121,6 +121,7 @@ static Swath swath_numbered(const Swaths *swaths, uint64_t number)
 static void release(Held *held)
 {
     assert_locked(&memory.lock);
+    g_assert(held->users > 0);
     if (--held->users)
         return;
     if (held->error)

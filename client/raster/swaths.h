@@ -1,8 +1,9 @@
-/* The pixels of windows in memory, fetched a swath at a time as they are read. A small window is one swath. A
- * large one has several for each band, cut where the scene's bricks end, and is read ahead.
+/* A swath is a run of rows of a window's pixels, which is fetched into memory when it is first read. A
+ * small window is one swath. A large one has several for each band, cut where the scene's bricks end, and
+ * is read ahead.
  *
- * All windows of a process share one account of the budget. The swaths used least lately make room.
- * Thread-safe. */
+ * All windows of a process share one account of the memory budget. The least recently used swaths are
+ * evicted to make room. Thread-safe. */
 #pragma once
 
 #include "client/raster/stack.h"

@@ -3,7 +3,7 @@
 #include "base/budget.h"
 #include "base/io.h"
 #include "client/objects/replica.h"
-#include "client/session/cache.h"
+#include "client/session/session.h"
 
 #include <sys/uio.h>
 
@@ -80,14 +80,6 @@ bool open_pack_cache_read(Client *client, const Attr *attr, void *buffer)
     const Held *held = g_hash_table_lookup(client->open_packs->packs, &attr->location.object);
     return held && preadv2(replica_fd(held->replica), &(struct iovec){buffer, attr->size}, 1,
                            attr->location.pack_start, RWF_NOWAIT) == (ssize_t)attr->size;
-}
-
-bool open_pack_cache_peek_root(Client *client, Attr *attr)
-{
-    Answer answer = {0};
-    bool known = cache_get(client->session->cache, ROOT_INO, &answer, NULL);
-    *attr = answer.attr;
-    return known;
 }
 
 void open_pack_cache_expire(OpenPackCache *open_packs)

@@ -1,9 +1,11 @@
-/* Reading tiles from distant sites in one round trip. Thread-safe.
+/* Tile prefetch lets a tile on a distant site be read in one round trip. It is thread-safe.
  *
- * The first read in a part of a zoom brings a map of where its groups lie. From then on, looking a tile up
- * starts fetching its group while the manager is still being asked, and brings its neighbours' names. A
- * reader that goes along a row or a column is expected to go as far as it did the last time. All of this is
- * only a guess: a file is read from where its own attributes say. */
+ * The first read in a part of a zoom level fetches a map of where that part's groups of tiles lie. From
+ * then on, looking up a tile starts to fetch its group while the manager is still being asked, and also
+ * brings the names of its neighbours. A reader that moves along a row or a column is expected to go as far
+ * as it did the last time.
+ *
+ * All of this is only a guess. A file is always read from where its own attributes say. */
 #pragma once
 
 #include "client/readcache/byte_cache.h"

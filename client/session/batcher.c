@@ -42,7 +42,7 @@ static void wake_sender(Batcher *batcher)
 {
     g_cond_signal(&batcher->to_commit);
     if (batcher->small_files.length)
-        g_cond_signal(&batcher->to_ship);
+        g_cond_signal(&batcher->to_upload);
 }
 
 static Queued *enqueue(Batcher *batcher, Record record, bool counts)
@@ -54,7 +54,7 @@ static Queued *enqueue(Batcher *batcher, Record record, bool counts)
                        .link.data = queued,
                        .queued_us = clock_now_us(),
                        .counts = counts,
-                       .unshipped = record.body};
+                       .awaits_upload = record.body};
     bool was_full = batcher_is_full(batcher);
     g_queue_push_tail_link(&batcher->queue, &queued->link);
     if (record.body)
@@ -70,7 +70,7 @@ static Queued *enqueue(Batcher *batcher, Record record, bool counts)
 void batcher_dequeue(Batcher *batcher, Queued *queued)
 {
     assert_locked(&batcher->lock);
-    g_assert(!queued->unshipped);
+    g_assert(!queued->awaits_upload);
     g_queue_unlink(&batcher->queue, &queued->link);
     batcher->count -= queued->counts;
     budget_release(&batcher->account, queued_size(queued));
@@ -157,14 +157,15 @@ static bool await_progress(Batcher *batcher, int64_t since_us, int64_t patience_
 {
     assert_locked(&batcher->lock);
     int64_t deadline_us = MAX(since_us, batcher->progress_us) + patience_us;
-    bool refused = batcher->trouble && !rpc_unanswered(batcher->trouble) && batcher->progress_us > since_us;
+    bool refused =
+        batcher->send_error && !rpc_unanswered(batcher->send_error) && batcher->progress_us > since_us;
     if (!refused && clock_now_us() < deadline_us) {
         g_cond_wait_until(&batcher->progress, &batcher->lock, deadline_us);
         return true;
     }
-    if (batcher->trouble)
-        return fail(error, refused ? error_code(batcher->trouble) : ETIMEDOUT, "%s",
-                    batcher->trouble->message);
+    if (batcher->send_error)
+        return fail(error, refused ? error_code(batcher->send_error) : ETIMEDOUT, "%s",
+                    batcher->send_error->message);
     return fail(error, ETIMEDOUT, "the manager at %s did not answer in time",
                 batcher->session->credentials->manager);
 }
@@ -227,7 +228,7 @@ static Atlas__Result *call_once(Batcher *batcher, Atlas__Op *op, bool durable, A
     LOCK(batcher);
     Waiter waiter = {0};
     Queued *queued = enqueue(batcher, make_record(batcher, op, false), false);
-    queued->plain = true;
+    queued->awaited = true;
     queued->durable = durable;
     queued->waiter = &waiter;
     hurry(batcher, op->seq);
@@ -326,5 +327,6 @@ Unsent batcher_unsent(Batcher *batcher)
 bool batcher_check(Batcher *batcher, GError **error)
 {
     LOCK(batcher);
-    return !batcher->trouble || fail(error, error_code(batcher->trouble), "%s", batcher->trouble->message);
+    return !batcher->send_error ||
+           fail(error, error_code(batcher->send_error), "%s", batcher->send_error->message);
 }

@@ -1,7 +1,15 @@
-/* The queue of operations on their way to the manager. They are committed in the order they were queued,
- * one batch at a time, and a batch is sent again until it is answered. Thread-safe.
+/* The batcher is the queue of operations on their way to the manager. It is thread-safe.
  *
- * A batch goes when it is big enough or old enough, or when somebody waits for an operation in it. */
+ * Operations are numbered, and are committed in that order, one batch at a time. A batch is sent when it
+ * is big enough or old enough, or when somebody waits for an operation in it. It is sent again until it is
+ * answered, and the manager applies each number once.
+ *
+ * An operation enters the queue in one of three ways:
+ *
+ *   called      The caller waits for the manager's result.
+ *   delegated   The client has already carried it out under a lease. It is also in the journal, and
+ *               stays in the queue until the manager has answered for it.
+ *   posted      Nobody needs its result, and it is not in the journal. Giving up a hold is an example. */
 #pragma once
 
 #include "client/session/journal.h"
@@ -37,8 +45,7 @@ bool batcher_throttle(Batcher *batcher);
 uint64_t batcher_delegate(Batcher *batcher, Atlas__Op *op, GBytes *body, GBytes *sites);
 
 /* Has the manager carry out an operation. Returns its result, which the cache has seen, or NULL. A failure
- * of the operation is an error. After ETIMEDOUT it may
- * or may not be carried out. */
+ * of the operation is an error. After ETIMEDOUT it may or may not be carried out. */
 Atlas__Result *batcher_call(Batcher *batcher, Atlas__Op *op, bool durable, Arena *arena, GError **error);
 
 /* That of the operation queued last. */

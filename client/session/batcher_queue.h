@@ -1,5 +1,5 @@
-/* The batcher's insides, for client/session/batcher.c, which queues, and client/session/sender.c, which
- * sends. */
+/* The inside of the batcher. client/session/batcher.c adds to the queue, and client/session/sender.c sends
+ * what is in it. */
 #pragma once
 
 #include "base/budget.h"
@@ -20,16 +20,16 @@ typedef struct {
     GList link;
     int64_t queued_us;
     bool counts; /* towards the batch size */
-    bool plain, durable, sent;
+    bool awaited, durable, sent;
     Waiter *waiter;
-    bool unshipped;     /* it has a body that has been neither stored nor set aside */
+    bool awaits_upload; /* it has a body that has been neither stored nor set aside */
     uint32_t site, tag; /* of that body */
 } Queued;
 
 struct Batcher {
     Session *session;
     GMutex lock;
-    GCond to_commit, to_ship, progress;
+    GCond to_commit, to_upload, progress;
     Journal *journal;
     GQueue queue; /* what has been sent stays at its head until it is answered */
     uint64_t last_seq, last_delegated_seq;
@@ -38,9 +38,9 @@ struct Batcher {
     Account account;    /* charged under the lock */
     GQueue small_files; /* those of the queue whose bodies are not on their way yet */
 
-    unsigned shipments; /* under way */
+    unsigned uploads; /* under way */
     int64_t progress_us;
-    GError *trouble; /* why the last attempt to send failed */
+    GError *send_error; /* why the last attempt to send failed */
 };
 
 #define LOCK(batcher) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(batcher)->lock)

@@ -1,3 +1,12 @@
+/* The cache has a Directory for each lease. Any other inode is a Node, and belongs to one directory that
+ * holds a name of it, which is called its cover. These invariants hold whenever the lock is free:
+ *
+ *   - Every node has a cover, and is dropped when the lease on its cover ends.
+ *   - A directory is `complete` only if it has every name, so that any other name is known to be free.
+ *   - A reply from the manager never overwrites a later change. Each change is stamped with `clock`,
+ *     and a reply is ignored for an inode whose stamp is later than the ticket of its request.
+ *   - Eviction empties a directory but keeps its lease. Changes that are not committed yet are also in
+ *     the batcher, which is drained before the manager is asked, so eviction loses none of them. */
 #include "client/session/cache_items.h"
 
 #include "client/session/batcher.h"
@@ -136,7 +145,7 @@ void cache_set_name(Cache *cache, Directory *dir, const char *name, const Attr *
 
 static Node *put(Cache *cache, const Attr *attr, Directory *cover, const char *target)
 {
-    cache->learnt++;
+    cache->learned++;
     if (S_ISDIR(attr->mode)) {
         Directory *own = g_hash_table_lookup(cache->directories, &attr->ino);
         if (own)
@@ -478,5 +487,5 @@ void cache_forget(Cache *cache)
 uint64_t cache_activity(Cache *cache)
 {
     CACHE_LOCK(cache);
-    return cache->clock + cache->learnt;
+    return cache->clock + cache->learned;
 }

@@ -1,8 +1,10 @@
-/* What a client knows under its leases (mdm/core/leases.h). Thread-safe; nothing here waits.
+/* The name cache holds the names and attributes in the directories that this client has a lease on (see
+ * mdm/core/leases.h). It is thread-safe, and none of its calls waits for the manager.
  *
- * Nothing is answered from the cache unless the session's lease is running. An answer comes with a short
- * time for which the caller may go on believing it, which is how the kernel's own cache stays right: a
- * recall is not honoured until every such promise has run out. */
+ * It answers only while the session's lease is running. Each answer comes with a promise: a short time for
+ * which the caller may keep it. The kernel caches answers for that time, and a recall is not honoured
+ * until every promise under the lease has run out. That is why the kernel's cache never needs to be
+ * invalidated. */
 #pragma once
 
 #include "client/session/session.h"

@@ -1,5 +1,5 @@
-/* The cache's insides, for client/session/cache.c and client/session/delegate.c. Hold its lock for all of
- * these. */
+/* The inside of the name cache, which client/session/cache.c and client/session/delegate.c share. Every
+ * function here needs the cache's lock. */
 #pragma once
 
 #include "base/budget.h"
@@ -51,7 +51,7 @@ struct Cache {
     uint64_t grants_after_seq;             /* an earlier operation's exclusive lease has been recalled */
     uint64_t era;
     int64_t exclusive_used_us; /* 0 if the manager knows of no exclusive lease */
-    uint64_t learnt;
+    uint64_t learned;
 };
 
 #define CACHE_LOCK(cache) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(cache)->lock)

@@ -10,7 +10,7 @@ typedef struct {
     Atlas__Op *op;
     GBytes *body;
     Attr *result;
-} Deed;
+} LocalOp;
 
 /* A name in an exclusive directory, and what has it. */
 typedef struct {
@@ -27,7 +27,7 @@ static Directory *exclusive(Cache *cache, uint64_t ino)
 }
 
 /* Finds an inode whose every cover is exclusive. Of a file with several names, that is not known. */
-static bool own(Cache *cache, uint64_t ino, Attr *attr)
+static bool find_owned(Cache *cache, uint64_t ino, Attr *attr)
 {
     const Node *node = cache_node(cache, ino);
     const Directory *dir = exclusive(cache, node ? node->cover->ino : ino);
@@ -42,7 +42,7 @@ static bool open_slot(Cache *cache, uint64_t dir, ProtobufCBinaryData name, Slot
     *slot = (Slot){.dir = exclusive(cache, dir), .name = bytes_text(name), .expected = ATLAS__EXPECTED__INIT};
     uint64_t ino = 0;
     if (!slot->dir || !name_check(name, NULL) || !cache_find_name(slot->dir, slot->name, &ino) ||
-        (ino && !own(cache, ino, &slot->attr)))
+        (ino && !find_owned(cache, ino, &slot->attr)))
         return false;
     slot->expected.ino = ino;
     slot->expected.ctime_ns = slot->attr.ctime_ns;
@@ -65,163 +65,163 @@ static bool is_removable(Cache *cache, const Attr *attr, bool as_directory)
     return dir->complete;
 }
 
-static bool journal(const Deed *deed, GBytes *sites)
+static bool journal(const LocalOp *local, GBytes *sites)
 {
-    deed->cache->exclusive_used_us = clock_now_us();
-    return batcher_delegate(deed->batcher, deed->op, deed->body, sites);
+    local->cache->exclusive_used_us = clock_now_us();
+    return batcher_delegate(local->batcher, local->op, local->body, sites);
 }
 
-static Node *store(const Deed *deed, const Attr *attr, Directory *cover, const char *target)
+static Node *store(const LocalOp *local, const Attr *attr, Directory *cover, const char *target)
 {
-    deed->cache->delegated_seq[attr->ino % CACHE_STRIPES] = deed->op->seq;
-    return cache_store(deed->cache, attr, cover, target);
+    local->cache->delegated_seq[attr->ino % CACHE_STRIPES] = local->op->seq;
+    return cache_store(local->cache, attr, cover, target);
 }
 
-static Node *fill_slot(const Deed *deed, const Slot *slot, Attr *attr, const char *target)
+static Node *fill_slot(const LocalOp *local, const Slot *slot, Attr *attr, const char *target)
 {
     Attr dir = slot->dir->attr;
-    attr_link(attr, &dir, deed->op->time_ns);
-    cache_set_name(deed->cache, slot->dir, slot->name, attr);
-    store(deed, &dir, NULL, NULL);
-    *deed->result = *attr;
-    return store(deed, attr, slot->dir, target);
+    attr_link(attr, &dir, local->op->time_ns);
+    cache_set_name(local->cache, slot->dir, slot->name, attr);
+    store(local, &dir, NULL, NULL);
+    *local->result = *attr;
+    return store(local, attr, slot->dir, target);
 }
 
 /* The caller stores what was in it. */
-static void empty_slot(const Deed *deed, Slot *slot)
+static void empty_slot(const LocalOp *local, Slot *slot)
 {
     Attr dir = slot->dir->attr;
-    attr_unlink(&slot->attr, &dir, deed->op->time_ns);
-    cache_set_name(deed->cache, slot->dir, slot->name, NULL);
-    store(deed, &dir, NULL, NULL);
+    attr_unlink(&slot->attr, &dir, local->op->time_ns);
+    cache_set_name(local->cache, slot->dir, slot->name, NULL);
+    store(local, &dir, NULL, NULL);
 }
 
-static bool do_make(const Deed *deed, const Atlas__Make *make)
+static bool do_make(const LocalOp *local, const Atlas__Make *make)
 {
     Slot slot;
-    if (!open_slot(deed->cache, make->dir, make->name, &slot) || slot.attr.ino || !journal(deed, NULL))
+    if (!open_slot(local->cache, make->dir, make->name, &slot) || slot.attr.ino || !journal(local, NULL))
         return false;
-    Attr attr = attr_make(make, &slot.dir->attr, deed->op->time_ns);
+    Attr attr = attr_make(make, &slot.dir->attr, local->op->time_ns);
     if (make->placed)
         attr.location = location_from_placed(make->placed);
     if (S_ISDIR(attr.mode)) {
-        Directory *made = cache_add_directory(deed->cache, attr.ino);
+        Directory *made = cache_add_directory(local->cache, attr.ino);
         made->sites = g_bytes_ref(slot.dir->sites);
         made->complete = true;
     }
-    Node *node = fill_slot(deed, &slot, &attr, bytes_text(make->target));
+    Node *node = fill_slot(local, &slot, &attr, bytes_text(make->target));
     if (make->handle && !make->placed)
-        node->private_era = deed->cache->era;
+        node->private_era = local->cache->era;
     return true;
 }
 
-static bool do_link(const Deed *deed, const Atlas__Link *link)
+static bool do_link(const LocalOp *local, const Atlas__Link *link)
 {
     Slot slot;
     Attr attr;
-    if (!own(deed->cache, link->ino, &attr) || S_ISDIR(attr.mode) ||
-        !open_slot(deed->cache, link->dir, link->name, &slot) || slot.attr.ino || !journal(deed, NULL))
+    if (!find_owned(local->cache, link->ino, &attr) || S_ISDIR(attr.mode) ||
+        !open_slot(local->cache, link->dir, link->name, &slot) || slot.attr.ino || !journal(local, NULL))
         return false;
-    fill_slot(deed, &slot, &attr, NULL);
+    fill_slot(local, &slot, &attr, NULL);
     return true;
 }
 
-static bool do_unlink(const Deed *deed, Atlas__Unlink *unlink)
+static bool do_unlink(const LocalOp *local, Atlas__Unlink *unlink)
 {
     Slot slot;
-    if (!open_slot(deed->cache, unlink->dir, unlink->name, &slot) || !slot.attr.ino ||
-        !is_removable(deed->cache, &slot.attr, unlink->directory))
+    if (!open_slot(local->cache, unlink->dir, unlink->name, &slot) || !slot.attr.ino ||
+        !is_removable(local->cache, &slot.attr, unlink->directory))
         return false;
     unlink->expected = &slot.expected;
-    bool done = journal(deed, NULL);
+    bool done = journal(local, NULL);
     unlink->expected = NULL;
     if (!done)
         return false;
-    empty_slot(deed, &slot);
-    store(deed, &slot.attr, NULL, NULL);
-    *deed->result = slot.attr;
+    empty_slot(local, &slot);
+    store(local, &slot.attr, NULL, NULL);
+    *local->result = slot.attr;
     return true;
 }
 
-static bool do_rename(const Deed *deed, Atlas__Rename *rename)
+static bool do_rename(const LocalOp *local, Atlas__Rename *rename)
 {
     Slot from;
     Slot to;
-    if (rename->exchange || rename->whiteout || !open_slot(deed->cache, rename->dir, rename->name, &from) ||
-        !open_slot(deed->cache, rename->new_dir, rename->new_name, &to) || !from.attr.ino ||
+    if (rename->exchange || rename->whiteout || !open_slot(local->cache, rename->dir, rename->name, &from) ||
+        !open_slot(local->cache, rename->new_dir, rename->new_name, &to) || !from.attr.ino ||
         from.attr.ino == to.attr.ino)
         return false;
     /* Only the manager can see that a directory would end up inside itself. */
     bool directory = S_ISDIR(from.attr.mode);
     if ((directory && from.dir != to.dir) ||
-        (to.attr.ino && (rename->no_replace || !is_removable(deed->cache, &to.attr, directory))))
+        (to.attr.ino && (rename->no_replace || !is_removable(local->cache, &to.attr, directory))))
         return false;
     rename->expected = &from.expected;
     rename->new_expected = &to.expected;
-    bool done = journal(deed, NULL);
+    bool done = journal(local, NULL);
     rename->expected = rename->new_expected = NULL;
     if (!done)
         return false;
-    empty_slot(deed, &from);
+    empty_slot(local, &from);
     if (to.attr.ino) {
-        empty_slot(deed, &to);
-        store(deed, &to.attr, NULL, NULL);
+        empty_slot(local, &to);
+        store(local, &to.attr, NULL, NULL);
     }
-    fill_slot(deed, &to, &from.attr, NULL);
+    fill_slot(local, &to, &from.attr, NULL);
     return true;
 }
 
-static bool do_set_attr(const Deed *deed, const Atlas__SetAttr *set)
+static bool do_set_attr(const LocalOp *local, const Atlas__SetAttr *set)
 {
-    if (!own(deed->cache, set->ino, deed->result) || !journal(deed, NULL))
+    if (!find_owned(local->cache, set->ino, local->result) || !journal(local, NULL))
         return false;
-    attr_set(deed->result, set, deed->op->time_ns);
-    store(deed, deed->result, NULL, NULL);
+    attr_set(local->result, set, local->op->time_ns);
+    store(local, local->result, NULL, NULL);
     return true;
 }
 
 static const Node *private_node(Cache *cache, uint64_t ino)
 {
     const Node *node = cache_node(cache, ino);
-    return node && node->private_era == cache->era && own(cache, ino, &(Attr){0}) ? node : NULL;
+    return node && node->private_era == cache->era && find_owned(cache, ino, &(Attr){0}) ? node : NULL;
 }
 
-static bool do_update(const Deed *deed, Atlas__Update *update)
+static bool do_update(const LocalOp *local, Atlas__Update *update)
 {
-    Attr *attr = deed->result;
+    Attr *attr = local->result;
     const Node *node =
-        deed->body ? private_node(deed->cache, update->ino) : cache_node(deed->cache, update->ino);
-    if (!node || !own(deed->cache, update->ino, attr))
+        local->body ? private_node(local->cache, update->ino) : cache_node(local->cache, update->ino);
+    if (!node || !find_owned(local->cache, update->ino, attr))
         return false;
-    if (deed->body) {
+    if (local->body) {
         update->replaces->object = attr->location.object;
         update->replaces->generation = attr->location.generation;
     } else if (attr->location.object != update->placed->object || attr->location.tag != update->placed->tag) {
         return false;
     }
-    if (!journal(deed, node->cover->sites))
+    if (!journal(local, node->cover->sites))
         return false;
-    attr_update(attr, update, deed->op->time_ns);
-    store(deed, attr, NULL, NULL);
+    attr_update(attr, update, local->op->time_ns);
+    store(local, attr, NULL, NULL);
     return true;
 }
 
-static bool carry_out(const Deed *deed)
+static bool carry_out(const LocalOp *local)
 {
-    Atlas__Op *op = deed->op;
+    Atlas__Op *op = local->op;
     switch (op->kind_case) {
     case ATLAS__OP__KIND_MAKE:
-        return do_make(deed, op->make);
+        return do_make(local, op->make);
     case ATLAS__OP__KIND_LINK:
-        return do_link(deed, op->link);
+        return do_link(local, op->link);
     case ATLAS__OP__KIND_UNLINK:
-        return do_unlink(deed, op->unlink);
+        return do_unlink(local, op->unlink);
     case ATLAS__OP__KIND_RENAME:
-        return do_rename(deed, op->rename);
+        return do_rename(local, op->rename);
     case ATLAS__OP__KIND_SET_ATTR:
-        return do_set_attr(deed, op->set_attr);
+        return do_set_attr(local, op->set_attr);
     case ATLAS__OP__KIND_UPDATE:
-        return do_update(deed, op->update);
+        return do_update(local, op->update);
     default:
         return false;
     }
@@ -235,7 +235,7 @@ bool delegate(Session *session, Atlas__Op *op, GBytes *body, Attr *attr)
     if (!op->time_ns)
         op->time_ns = clock_wall_ns();
     bool done = cache_is_valid(session->cache) &&
-                carry_out(&(Deed){session->cache, session->batcher, op, body, attr});
+                carry_out(&(LocalOp){session->cache, session->batcher, op, body, attr});
     cache_shrink(session->cache);
     return done;
 }

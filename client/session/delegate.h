@@ -1,7 +1,9 @@
-/* Carrying out an operation here, under exclusive leases, and telling the manager later.
+/* Delegation lets a client that has exclusive leases carry out an operation by itself, and tell the
+ * manager later. It is thread-safe.
  *
- * It is done only where the cache shows that it must succeed: anything doubtful, errors included, is left to
- * the manager. It is in the journal before it is in the cache. Thread-safe. */
+ * An operation is delegated only if the cache shows that it must succeed. Anything doubtful is left to the
+ * manager, and so is every error. The operation is written to the journal before the cache changes, so
+ * whatever a program has seen survives a crash of this process. */
 #pragma once
 
 #include "client/session/session.h"

@@ -1,6 +1,9 @@
-/* Changes that failed after the client had acknowledged them, kept until a sync of their inode reports them.
- * Memory is bounded: past MAX_FAILURES inodes, a range of numbers stands for the rest, so that an innocent
- * inode may be blamed once, but no failure is missed. Thread-safe. */
+/* A record of the changes that failed after the client had acknowledged them. Each is kept until a sync of
+ * its inode reports it. Thread-safe.
+ *
+ * Its memory is bounded. Beyond MAX_FAILURES inodes, it keeps only the range of the further inodes'
+ * numbers. A sync of another inode in that range may then fail once for no reason, but no failure is
+ * missed. */
 #pragma once
 
 #include "client/types.h"

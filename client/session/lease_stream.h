@@ -1,4 +1,5 @@
-/* The lease stream: a thread that keeps the session alive, honours recalls and hears of the sites. */
+/* The lease stream is a thread that keeps one call to the manager open. Over it, the client renews its
+ * session's lease, hears of recalls and honours them, and learns the state of the sites. */
 #pragma once
 
 #include "client/session/session.h"

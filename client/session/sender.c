@@ -1,6 +1,9 @@
-/* Bytes first, commit second. Small files leave for their sites in shipments, several at a time and without
- * waiting for commits, which keeps the connections warm. A batch is the head of the queue, up to the first
- * operation whose file has not arrived. */
+/* The sender is the two threads that empty the batcher's queue. One uploads the bytes of small files to
+ * their sites, and the other commits operations to the manager.
+ *
+ * An operation is never committed before the upload of its bytes has ended. A batch is therefore the head
+ * of the queue, up to the first operation that still awaits its upload. Several uploads run at once and do
+ * not wait for commits, which keeps the connections to the sites busy. */
 #include "client/session/batcher_queue.h"
 
 #include "base/error.h"
@@ -14,11 +17,11 @@
 #define RESEND_US (50 * MILLISECOND_US)
 #define REFUSED_RESEND_US SECOND_US
 #define GATHERING_US (20 * MILLISECOND_US)
-#define SHIPMENT_BYTES MIB
+#define UPLOAD_BYTES MIB
 
 enum {
     MAX_BATCH_OPS = 32768,
-    MAX_SHIPMENTS = 12,
+    MAX_UPLOADS = 12,
     MAX_UNSYNCED_CLOSES = 16384
 };
 
@@ -26,12 +29,12 @@ enum {
 typedef struct {
     uint64_t answered_seq, changed_seq;
     GArray *closed; /* handles that have been given up since the manager last synced for this session */
-} Receipts;
+} Acknowledged;
 
 typedef struct {
     Batcher *batcher;
     GPtrArray *queued;
-} Shipment;
+} Upload;
 
 /* Whether `first` is waited for, or has reached `age_us`. If not, sets `*due_us` to when it will. */
 static bool is_due(const Batcher *batcher, const Queued *first, int64_t age_us, int64_t *due_us)
@@ -41,54 +44,53 @@ static bool is_due(const Batcher *batcher, const Queued *first, int64_t age_us, 
     return first && (first->record.seq <= batcher->urgent_seq || clock_now_us() >= *due_us);
 }
 
-static bool is_shipment_due(Batcher *batcher, int64_t *due_us)
+static bool is_upload_due(Batcher *batcher, int64_t *due_us)
 {
     /* A full queue stays full until it is answered, and must not send each new file by itself meanwhile. */
     int64_t age_us = batcher->session->options.batch_us;
-    return is_due(batcher,
-                  batcher->shipments < MAX_SHIPMENTS ? g_queue_peek_head(&batcher->small_files) : NULL,
+    return is_due(batcher, batcher->uploads < MAX_UPLOADS ? g_queue_peek_head(&batcher->small_files) : NULL,
                   batcher_is_full(batcher) ? MIN(age_us, GATHERING_US) : age_us, due_us);
 }
 
-static void ship(void *item)
+static void upload_files(void *item)
 {
-    g_autofree Shipment *shipment = item;
-    g_autoptr(GPtrArray) taken = shipment->queued;
+    g_autofree Upload *upload = item;
+    g_autoptr(GPtrArray) taken = upload->queued;
     g_autoptr(Arena) arena = arena_new();
-    g_autoptr(GArray) parcels = g_array_new(FALSE, FALSE, sizeof(SmallFile));
-    Batcher *batcher = shipment->batcher;
+    g_autoptr(GArray) files = g_array_new(FALSE, FALSE, sizeof(SmallFile));
+    Batcher *batcher = upload->batcher;
     for (unsigned i = 0; i < taken->len; i++) {
         const Record *record = &((Queued *)taken->pdata[i])->record;
-        g_array_append_vals(parcels, &(SmallFile){record, record_unpack(record, arena, NULL)->update}, 1);
+        g_array_append_vals(files, &(SmallFile){record, record_unpack(record, arena, NULL)->update}, 1);
     }
-    small_file_upload_send(batcher->session, parcels);
+    small_file_upload_send(batcher->session, files);
     LOCK(batcher);
     for (unsigned i = 0; i < taken->len; i++) {
         Queued *queued = taken->pdata[i];
-        const Atlas__Placed *placed = g_array_index(parcels, SmallFile, i).update->placed;
+        const Atlas__Placed *placed = g_array_index(files, SmallFile, i).update->placed;
         queued->site = placed->site;
         queued->tag = placed->tag;
-        queued->unshipped = false;
+        queued->awaits_upload = false;
     }
-    batcher->shipments--;
-    g_cond_signal(&batcher->to_ship);
+    batcher->uploads--;
+    g_cond_signal(&batcher->to_upload);
     g_cond_signal(&batcher->to_commit);
 }
 
-static void *run_shipments(void *context)
+static void *run_uploads(void *context)
 {
     for (Batcher *batcher = context;;) {
         LOCK(batcher);
-        for (int64_t due_us = 0; !is_shipment_due(batcher, &due_us);)
-            g_cond_wait_until(&batcher->to_ship, &batcher->lock, due_us);
+        for (int64_t due_us = 0; !is_upload_due(batcher, &due_us);)
+            g_cond_wait_until(&batcher->to_upload, &batcher->lock, due_us);
         GPtrArray *taken = g_ptr_array_new();
-        for (uint64_t bytes = 0; batcher->small_files.length && bytes < SHIPMENT_BYTES;) {
+        for (uint64_t bytes = 0; batcher->small_files.length && bytes < UPLOAD_BYTES;) {
             Queued *queued = g_queue_pop_head(&batcher->small_files);
             bytes += queued_size(queued);
             g_ptr_array_add(taken, queued);
         }
-        batcher->shipments++;
-        parallel_start(ship, g_memdup2(&(Shipment){batcher, taken}, sizeof(Shipment)));
+        batcher->uploads++;
+        parallel_start(upload_files, g_memdup2(&(Upload){batcher, taken}, sizeof(Upload)));
     }
     return NULL;
 }
@@ -106,7 +108,7 @@ static bool gather(const Batcher *batcher, GPtrArray *batch)
         count += queued->counts;
         if (count > batcher->session->options.batch_size)
             break;
-        if (queued->unshipped)
+        if (queued->awaits_upload)
             return false;
         bytes += queued_size(queued);
         g_ptr_array_add(batch, queued);
@@ -131,14 +133,14 @@ static GPtrArray *take_batch(Batcher *batcher)
     return batch;
 }
 
-static void set_trouble(Batcher *batcher, const GError *error)
+static void set_send_error(Batcher *batcher, const GError *error)
 {
     LOCK(batcher);
-    if (error && !batcher->trouble)
+    if (error && !batcher->send_error)
         g_warning("%s; changes are kept and sent again, and 'atlasctl doctor' looks for the cause",
                   error->message);
-    g_clear_error(&batcher->trouble);
-    batcher->trouble = error ? g_error_copy(error) : NULL;
+    g_clear_error(&batcher->send_error);
+    batcher->send_error = error ? g_error_copy(error) : NULL;
 }
 
 /* Fails only if the manager refuses the batch as a whole. */
@@ -149,7 +151,7 @@ static const Atlas__BatchReply *commit(Batcher *batcher, const Atlas__Batch *bat
         g_autoptr(GError) cause = NULL;
         const Atlas__BatchReply *reply =
             rpc_call(batcher->session->manager, "Commit", batch, RPC_NO_TIMEOUT, arena, &cause);
-        set_trouble(batcher, cause);
+        set_send_error(batcher, cause);
         if (reply || (!rpc_unanswered(cause) && !error_move(error, &cause)))
             return reply;
     }
@@ -176,7 +178,7 @@ static const Atlas__Result **apply_results(Batcher *batcher, const Atlas__Batch 
     return results;
 }
 
-static void settle_batch(Batcher *batcher, GPtrArray *batch, const Atlas__Result **results,
+static void finish_batch(Batcher *batcher, GPtrArray *batch, const Atlas__Result **results,
                          const GError *refusal)
 {
     LOCK(batcher);
@@ -192,7 +194,7 @@ static void settle_batch(Batcher *batcher, GPtrArray *batch, const Atlas__Result
                                         : g_error_new(ATLAS_ERROR, EIO, "the manager sent no result");
         }
         /* What has been acknowledged is never given up. */
-        if (!refusal || queued->plain)
+        if (!refusal || queued->awaited)
             batcher_dequeue(batcher, queued);
     }
     if (batcher->journal)
@@ -201,7 +203,7 @@ static void settle_batch(Batcher *batcher, GPtrArray *batch, const Atlas__Result
     g_cond_broadcast(&batcher->progress);
 }
 
-static void note_reply(Batcher *batcher, Receipts *receipts, const Atlas__Batch *batch,
+static void note_reply(Batcher *batcher, Acknowledged *acked, const Atlas__Batch *batch,
                        const Atlas__BatchReply *reply)
 {
     if (reply->lost_changes) {
@@ -209,31 +211,31 @@ static void note_reply(Batcher *batcher, Receipts *receipts, const Atlas__Batch 
         failures_note(batcher->session->failures, 0, EIO);
         cache_forget(batcher->session->cache);
     }
-    for (unsigned i = 0; reply->lost_holds && i < receipts->closed->len; i++) {
+    for (unsigned i = 0; reply->lost_holds && i < acked->closed->len; i++) {
         Atlas__Close close = ATLAS__CLOSE__INIT;
-        close.handle = g_array_index(receipts->closed, uint64_t, i);
+        close.handle = g_array_index(acked->closed, uint64_t, i);
         batcher_post(batcher, &OP(CLOSE, close, &close));
     }
     bool synced = reply->changed || batch->durable;
     if (synced || reply->lost_holds)
-        g_array_set_size(receipts->closed, 0);
+        g_array_set_size(acked->closed, 0);
     for (size_t i = 0; !synced && i < batch->n_ops; i++)
         if (batch->ops[i]->kind_case == ATLAS__OP__KIND_CLOSE)
-            g_array_append_val(receipts->closed, batch->ops[i]->close->handle);
-    receipts->answered_seq = reply->committed_seq;
+            g_array_append_val(acked->closed, batch->ops[i]->close->handle);
+    acked->answered_seq = reply->committed_seq;
     if (reply->changed)
-        receipts->changed_seq = reply->committed_seq;
+        acked->changed_seq = reply->committed_seq;
 }
 
-static bool send_batch(Batcher *batcher, Receipts *receipts, GPtrArray *taken)
+static bool send_batch(Batcher *batcher, Acknowledged *acked, GPtrArray *taken)
 {
     g_autoptr(Arena) arena = arena_new();
     Atlas__Batch *batch = MESSAGE_NEW(arena, batch);
     batch->session = batcher->session->id;
     batch->no_wait = true;
-    batch->answered_seq = receipts->answered_seq;
-    batch->changed_seq = receipts->changed_seq;
-    batch->durable = receipts->closed->len >= MAX_UNSYNCED_CLOSES;
+    batch->answered_seq = acked->answered_seq;
+    batch->changed_seq = acked->changed_seq;
+    batch->durable = acked->closed->len >= MAX_UNSYNCED_CLOSES;
     for (unsigned i = 0; i < taken->len; i++) {
         const Queued *queued = taken->pdata[i];
         Atlas__Op *op = record_unpack(&queued->record, arena, NULL);
@@ -248,20 +250,20 @@ static bool send_batch(Batcher *batcher, Receipts *receipts, GPtrArray *taken)
     const Atlas__BatchReply *reply =
         fault_pass("batch.sending", &refusal) ? commit(batcher, batch, arena, &refusal) : NULL;
     if (reply)
-        note_reply(batcher, receipts, batch, reply);
+        note_reply(batcher, acked, batch, reply);
     if (reply && !fault_pass("batch.answered", &refusal))
         reply = NULL;
     if (refusal)
         cache_forget(batcher->session->cache);
-    settle_batch(batcher, taken, apply_results(batcher, batch, reply, arena), refusal);
+    finish_batch(batcher, taken, apply_results(batcher, batch, reply, arena), refusal);
     return reply;
 }
 
 static void *run_commits(void *context)
 {
-    for (Receipts receipts = {.closed = g_array_new(FALSE, FALSE, sizeof(uint64_t))};;) {
+    for (Acknowledged acked = {.closed = g_array_new(FALSE, FALSE, sizeof(uint64_t))};;) {
         g_autoptr(GPtrArray) batch = take_batch(context);
-        if (!send_batch(context, &receipts, batch))
+        if (!send_batch(context, &acked, batch))
             g_usleep(REFUSED_RESEND_US);
     }
     return NULL;
@@ -269,6 +271,6 @@ static void *run_commits(void *context)
 
 void sender_start(Batcher *batcher)
 {
-    process_start_thread("shipper", run_shipments, batcher);
+    process_start_thread("uploader", run_uploads, batcher);
     process_start_thread("committer", run_commits, batcher);
 }

@@ -25,78 +25,78 @@ typedef struct {
     uint32_t site;
     Atlas__Bundle *bundle;
     GError *error;
-    SmallFile **parcels;
-} Load;
+    SmallFile **files;
+} SiteUpload;
 
-static Load *load_for(Session *session, GArray *loads, uint32_t site, Arena *arena)
+static SiteUpload *upload_for(Session *session, GArray *uploads, uint32_t site, Arena *arena)
 {
-    for (unsigned i = loads->len; i > 0; i--) {
-        Load *last = &g_array_index(loads, Load, i - 1);
+    for (unsigned i = uploads->len; i > 0; i--) {
+        SiteUpload *last = &g_array_index(uploads, SiteUpload, i - 1);
         if (last->site == site)
             return last;
     }
-    g_array_append_vals(loads,
-                        &(Load){.session = session, .site = site, .bundle = MESSAGE_NEW(arena, bundle)}, 1);
-    return &g_array_index(loads, Load, loads->len - 1);
+    g_array_append_vals(
+        uploads, &(SiteUpload){.session = session, .site = site, .bundle = MESSAGE_NEW(arena, bundle)}, 1);
+    return &g_array_index(uploads, SiteUpload, uploads->len - 1);
 }
 
-static void add_parcel(Load *load, SmallFile *parcel, Arena *arena)
+static void add_file(SiteUpload *upload, SmallFile *file, Arena *arena)
 {
     /* A new tag each time: an attempt that timed out may yet be carried out, and must hit nothing in use. */
-    Atlas__Placed *placed = parcel->update->placed;
+    Atlas__Placed *placed = file->update->placed;
     placed->tag = replica_new_tag();
     Atlas__Parcel *wire = MESSAGE_NEW(arena, parcel);
     wire->path = bytes_of(arena_text(arena, object_path(placed->object, placed->tag).text));
-    wire->data.data = (uint8_t *)g_bytes_get_data(parcel->record->body, &wire->data.len);
-    size_t count = load->bundle->n_parcels;
-    ARENA_APPEND(arena, load->parcels, count, parcel);
-    MESSAGE_APPEND(arena, load->bundle, parcels, wire);
+    wire->data.data = (uint8_t *)g_bytes_get_data(file->record->body, &wire->data.len);
+    size_t count = upload->bundle->n_parcels;
+    ARENA_APPEND(arena, upload->files, count, file);
+    MESSAGE_APPEND(arena, upload->bundle, parcels, wire);
 }
 
 static void store(void *item)
 {
-    Load *load = item;
+    SiteUpload *upload = item;
     g_autoptr(Arena) arena = arena_new();
-    HttpCall call = {.route = ROUTE_STORE, .request = load->bundle, .stall_us = STALL_US};
-    if (!site_table_post_message(load->session->site_table, load->site, call, false,
-                                 &atlas__empty__descriptor, arena, &load->error))
+    HttpCall call = {.route = ROUTE_STORE, .request = upload->bundle, .stall_us = STALL_US};
+    if (!site_table_post_message(upload->session->site_table, upload->site, call, false,
+                                 &atlas__empty__descriptor, arena, &upload->error))
         return;
-    for (size_t i = 0; i < load->bundle->n_parcels; i++) {
-        Atlas__Update *update = load->parcels[i]->update;
-        update->placed->site = load->site;
-        cache_set_replica(load->session->cache, update->ino, update->placed);
+    for (size_t i = 0; i < upload->bundle->n_parcels; i++) {
+        Atlas__Update *update = upload->files[i]->update;
+        update->placed->site = upload->site;
+        cache_set_replica(upload->session->cache, update->ino, update->placed);
     }
 }
 
-/* Tries each site that the parcels may go to. Fails, with the last refusal, if any is left without one. */
-static bool deliver(Session *session, GArray *parcels, GError **error)
+/* Tries each site that the files may go to. Fails, with the last refusal, if any is left without one. */
+static bool store_on_sites(Session *session, GArray *files, GError **error)
 {
     g_autoptr(GArray) avoid = g_array_new(FALSE, FALSE, sizeof(uint32_t));
     g_autoptr(GError) refusal = g_error_new(ATLAS_ERROR, EIO, "no site that it may go to is up and has room");
     for (;;) {
         g_autoptr(Arena) arena = arena_new();
-        g_autoptr(GArray) loads = g_array_new(FALSE, FALSE, sizeof(Load));
-        bool stranded = false;
-        for (unsigned i = 0; i < parcels->len; i++) {
-            SmallFile *parcel = &g_array_index(parcels, SmallFile, i);
-            if (parcel->update->placed->site)
+        g_autoptr(GArray) uploads = g_array_new(FALSE, FALSE, sizeof(SiteUpload));
+        bool unplaced = false;
+        for (unsigned i = 0; i < files->len; i++) {
+            SmallFile *file = &g_array_index(files, SmallFile, i);
+            if (file->update->placed->site)
                 continue;
-            uint32_t site = site_table_choose(session->site_table, parcel->record->sites, avoid,
-                                              MAX(parcel->update->size, 1));
+            uint32_t site = site_table_choose(session->site_table, file->record->sites, avoid,
+                                              MAX(file->update->size, 1));
             if (site)
-                add_parcel(load_for(session, loads, site, arena), parcel, arena);
-            stranded |= !site;
+                add_file(upload_for(session, uploads, site, arena), file, arena);
+            unplaced |= !site;
         }
-        if (!loads->len)
-            return !stranded || error_move(error, &refusal);
-        parallel_each(store, loads->data, loads->len, sizeof(Load), loads->len);
-        for (unsigned i = 0; i < loads->len; i++) {
-            Load *load = &g_array_index(loads, Load, i);
-            if (!load->error)
+        if (!uploads->len)
+            return !unplaced || error_move(error, &refusal);
+        parallel_each(store, uploads->data, uploads->len, sizeof(SiteUpload), uploads->len);
+        for (unsigned i = 0; i < uploads->len; i++) {
+            SiteUpload *upload = &g_array_index(uploads, SiteUpload, i);
+            if (!upload->error)
                 continue;
-            g_array_append_val(avoid, load->site);
+            g_array_append_val(avoid, upload->site);
             g_error_free(refusal);
-            refusal = load->error;
+            refusal = upload->error;
         }
     }
 }
@@ -106,7 +106,7 @@ static char *unsent_directory(const Session *session)
     return g_build_filename(session->options.cache_directory, "unsent", NULL);
 }
 
-static bool set_aside(Session *session, GArray *parcels, const GError *cause)
+static bool set_aside(Session *session, GArray *files, const GError *cause)
 {
     g_autofree char *directory = unsent_directory(session);
     g_autoptr(Arena) arena = arena_new();
@@ -114,14 +114,14 @@ static bool set_aside(Session *session, GArray *parcels, const GError *cause)
     if (!rpc_call(session->manager, "Status", MESSAGE_NEW(arena, empty), PROBE_TIMEOUT_US, arena, NULL))
         return false;
     unsigned count = 0;
-    for (unsigned i = 0; i < parcels->len; i++) {
-        const SmallFile *parcel = &g_array_index(parcels, SmallFile, i);
-        if (parcel->update->placed->site)
+    for (unsigned i = 0; i < files->len; i++) {
+        const SmallFile *file = &g_array_index(files, SmallFile, i);
+        if (file->update->placed->site)
             continue;
-        g_autofree char *path = g_strdup_printf("%s/%" PRIx64, directory, parcel->update->placed->object);
-        if (!record_save(parcel->record, path, NULL))
+        g_autofree char *path = g_strdup_printf("%s/%" PRIx64, directory, file->update->placed->object);
+        if (!record_save(file->record, path, NULL))
             return false;
-        failures_note(session->failures, parcel->update->ino, error_is(cause, ENOSPC) ? ENOSPC : EIO);
+        failures_note(session->failures, file->update->ino, error_is(cause, ENOSPC) ? ENOSPC : EIO);
         count++;
     }
     batcher_report(session->batcher, "%u closed %s on %s in %s until a site takes the bytes: %s", count,
@@ -129,11 +129,11 @@ static bool set_aside(Session *session, GArray *parcels, const GError *cause)
     return true;
 }
 
-void small_file_upload_send(Session *session, GArray *parcels)
+void small_file_upload_send(Session *session, GArray *files)
 {
     for (;; g_usleep(RETRY_US)) {
         g_autoptr(GError) cause = NULL;
-        if (!parcels->len || deliver(session, parcels, &cause) || set_aside(session, parcels, cause))
+        if (!files->len || store_on_sites(session, files, &cause) || set_aside(session, files, cause))
             return;
     }
 }
@@ -146,12 +146,12 @@ static void retry(Session *session, const char *path)
         record_load(&record, path, NULL) && record.body ? record_unpack(&record, arena, NULL) : NULL;
     if (!op)
         return;
-    g_autoptr(GArray) parcels = g_array_new(FALSE, FALSE, sizeof(SmallFile));
-    g_array_append_vals(parcels, &(SmallFile){&record, op->update}, 1);
+    g_autoptr(GArray) files = g_array_new(FALSE, FALSE, sizeof(SmallFile));
+    g_array_append_vals(files, &(SmallFile){&record, op->update}, 1);
     /* The supply is queued behind the update that it completes. */
     Atlas__Supply supply = ATLAS__SUPPLY__INIT;
     supply.placed = op->update->placed;
-    if (deliver(session, parcels, NULL) &&
+    if (store_on_sites(session, files, NULL) &&
         batcher_call(session->batcher, &OP(SUPPLY, supply, &supply), true, arena, NULL))
         g_unlink(path);
 }

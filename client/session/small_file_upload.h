@@ -1,8 +1,8 @@
-/* Small files on their way from the journal to the sites, many to a request.
+/* Uploading small files from the journal to their sites, many in one request.
  *
- * One that no site will take does not hold up the rest. It is committed as an object with no replica, so
- * that reading it fails rather than finds it empty, and waits in the cache directory, under unsent/, until a
- * site does take it. */
+ * A file that no site will take does not hold up the others. It is committed as an object with no replica,
+ * so that reading it fails instead of finding it empty. Its bytes wait in the cache directory, under
+ * unsent/, until a site does take them. */
 #pragma once
 
 #include "client/session/journal.h"
@@ -15,7 +15,7 @@ typedef struct {
 
 /* Stores each of an array of SmallFile, and fills in its update's site and tag. Waits while this machine can
  * reach neither the sites nor the manager. */
-void small_file_upload_send(Session *session, GArray *parcels);
+void small_file_upload_send(Session *session, GArray *files);
 
 /* Starts the thread that offers waiting files to the sites again. */
 void small_file_upload_start_retrying(Session *session);

@@ -18,7 +18,7 @@ enum {
 };
 
 typedef struct {
-    ViewResult spool; /* first, as callers have only this */
+    ViewResult view; /* first, as callers have only this */
     ViewCache *view_cache;
     unsigned users;
     int64_t used_us;
@@ -53,7 +53,7 @@ static ViewResult *use(ViewCache *view_cache, uint64_t id)
     Kept *kept = g_hash_table_lookup(view_cache->table, &id);
     if (kept && !kept->users++)
         unlink_unused(kept);
-    return kept ? &kept->spool : NULL;
+    return kept ? &kept->view : NULL;
 }
 
 ViewResult *views_find(Client *client, uint64_t id)
@@ -62,27 +62,27 @@ ViewResult *views_find(Client *client, uint64_t id)
     return use(client->view_cache, id);
 }
 
-static void clear(const ViewResult *spool)
+static void clear(const ViewResult *view)
 {
-    fd_clear(&(Fd){spool->file});
-    if (spool->marks)
-        g_array_unref(spool->marks);
-    if (spool->window)
-        window_free(spool->window);
+    fd_clear(&(Fd){view->file});
+    if (view->marks)
+        g_array_unref(view->marks);
+    if (view->window)
+        window_free(view->window);
 }
 
-ViewResult *view_cache_add(ViewCache *view_cache, const ViewResult *spool)
+ViewResult *view_cache_add(ViewCache *view_cache, const ViewResult *view)
 {
     LOCK(view_cache);
-    ViewResult *earlier = use(view_cache, spool->id);
+    ViewResult *earlier = use(view_cache, view->id);
     if (earlier) {
-        clear(spool);
+        clear(view);
         return earlier;
     }
     Kept *kept = g_new(Kept, 1);
-    *kept = (Kept){.spool = *spool, .view_cache = view_cache, .users = 1, .link.data = kept};
-    g_hash_table_insert(view_cache->table, &kept->spool.id, kept);
-    return &kept->spool;
+    *kept = (Kept){.view = *view, .view_cache = view_cache, .users = 1, .link.data = kept};
+    g_hash_table_insert(view_cache->table, &kept->view.id, kept);
+    return &kept->view;
 }
 
 void view_cache_expire(ViewCache *view_cache)
@@ -93,15 +93,15 @@ void view_cache_expire(ViewCache *view_cache)
             (budget_has_room(&view_cache->account, 0) ? KEEP_US : MIN_KEEP_US))
             break;
         unlink_unused(oldest);
-        g_hash_table_remove(view_cache->table, &oldest->spool.id);
-        clear(&oldest->spool);
+        g_hash_table_remove(view_cache->table, &oldest->view.id);
+        clear(&oldest->view);
         g_free(oldest);
     }
 }
 
-void view_result_unref(ViewResult *spool)
+void view_result_unref(ViewResult *view)
 {
-    Kept *kept = (Kept *)spool;
+    Kept *kept = (Kept *)view;
     LOCK(kept->view_cache);
     kept->used_us = clock_now_us();
     g_assert(kept->users > 0);
@@ -111,32 +111,32 @@ void view_result_unref(ViewResult *spool)
     budget_charge(&kept->view_cache->account, TYPICAL_VIEW_BYTES);
 }
 
-ssize_t view_result_read(const ViewResult *spool, void *buffer, size_t size, uint64_t offset, GError **error)
+ssize_t view_result_read(const ViewResult *view, void *buffer, size_t size, uint64_t offset, GError **error)
 {
-    return spool->window ? window_read(spool->window, buffer, size, offset, error)
-                         : io_read_at(spool->file, buffer, size, offset, error);
+    return view->window ? window_read(view->window, buffer, size, offset, error)
+                        : io_read_at(view->file, buffer, size, offset, error);
 }
 
-bool view_result_lend(const ViewResult *spool, uint64_t offset, size_t size, Borrower borrow, void *context,
+bool view_result_lend(const ViewResult *view, uint64_t offset, size_t size, Borrower borrow, void *context,
                       GError **error)
 {
-    if (spool->window)
-        return window_lend(spool->window, offset, size, borrow, context, error);
-    borrow(spool->file, NULL, size, context);
+    if (view->window)
+        return window_lend(view->window, offset, size, borrow, context, error);
+    borrow(view->file, NULL, size, context);
     return true;
 }
 
-int view_result_open_whole(const ViewResult *spool, GError **error)
+int view_result_open_whole(const ViewResult *view, GError **error)
 {
-    if (spool->window)
-        return window_open_whole(spool->window, error);
-    int fd = fcntl(spool->file, F_DUPFD_CLOEXEC, 0);
+    if (view->window)
+        return window_open_whole(view->window, error);
+    int fd = fcntl(view->file, F_DUPFD_CLOEXEC, 0);
     if (fd < 0)
         error_set_errno(error, "open the view");
     return fd;
 }
 
-Attr view_result_attr(const ViewResult *spool)
+Attr view_result_attr(const ViewResult *view)
 {
-    return spool->window ? window_attr(spool->window) : spool->attr;
+    return view->window ? window_attr(view->window) : view->attr;
 }

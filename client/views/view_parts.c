@@ -8,9 +8,6 @@
 
 #include <xxhash.h>
 
-/* Set in every spool's version. */
-#define TOP_BIT ((uint64_t)1 << 63)
-
 static uint64_t offset_of(const GArray *marks, unsigned index)
 {
     return g_array_index(marks, ViewMark, index).offset;
@@ -70,9 +67,9 @@ static ViewResult *gather(Client *client, Atlas__ViewPlan *plan, const ViewPart 
     ViewText text = {fd, .marks = marks};
     if (fd < 0 || !view_write(&steps, &text, avoid, &error) || marks->len < 2)
         return NULL;
-    ViewResult spool = {.version = version, .id = version, .attr.size = text.size, .file = g_steal_fd(&fd)};
-    spool.marks = g_steal_pointer(&marks);
-    return view_cache_add(client->view_cache, &spool);
+    ViewResult view = {.version = version, .id = version, .attr.size = text.size, .file = g_steal_fd(&fd)};
+    view.marks = g_steal_pointer(&marks);
+    return view_cache_add(client->view_cache, &view);
 }
 
 ViewResult *view_parts_open(Client *client, uint64_t dir, const char *name, const Caller *caller,
@@ -81,14 +78,14 @@ ViewResult *view_parts_open(Client *client, uint64_t dir, const char *name, cons
     g_autoptr(Arena) arena = arena_new();
     Atlas__ViewRequest request = plans_request(client, dir, name, caller);
     Atlas__ViewPlan *plan = plans_ask(client, &request, arena, NULL);
-    if (!plan || (plan->version | TOP_BIT) != part->version)
+    if (!plan || (plan->version | VIEW_BIT) != part->version)
         return NULL;
     const uint64_t facts[] = {part->version, part->steps, part->first, part->end};
-    uint64_t version = XXH3_64bits(facts, sizeof(facts)) | TOP_BIT;
-    g_autoptr(ViewResult) spool = views_find(client, version);
-    if (!spool && !(spool = gather(client, plan, part, version, arena)))
+    uint64_t version = XXH3_64bits(facts, sizeof(facts)) | VIEW_BIT;
+    g_autoptr(ViewResult) view = views_find(client, version);
+    if (!view && !(view = gather(client, plan, part, version, arena)))
         return NULL;
-    *start = part->offset ? offset_of(spool->marks, 0) : 0;
-    return offset_of(spool->marks, spool->marks->len - 1) - *start == part->size ? g_steal_pointer(&spool)
-                                                                                 : NULL;
+    *start = part->offset ? offset_of(view->marks, 0) : 0;
+    return offset_of(view->marks, view->marks->len - 1) - *start == part->size ? g_steal_pointer(&view)
+                                                                               : NULL;
 }

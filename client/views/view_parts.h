@@ -16,7 +16,7 @@ typedef struct {
 /* The fewest steps that have these bytes. Returns false if the view cannot be made in parts. */
 bool view_parts_find(const ViewResult *view, uint64_t offset, uint64_t size, ViewPart *part);
 
-/* Gathers a part, whose bytes are then at `*start` in the spool. Returns NULL if the view has changed or has
+/* Gathers a part, whose bytes are then at `*start` in the view. Returns NULL if the view has changed or has
  * been cut otherwise, and for any failure: then open the view. */
 ViewResult *view_parts_open(Client *client, uint64_t dir, const char *name, const Caller *caller,
                             const ViewPart *part, uint64_t *start);

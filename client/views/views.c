@@ -115,12 +115,6 @@ Atlas__ViewPlan *views_explain(Client *client, uint64_t dir, const char *name, c
     return plan;
 }
 
-/* Its top bit is set, so that it is never an inode's number. */
-static uint64_t view_result_version(uint64_t version)
-{
-    return version | (uint64_t)1 << 63;
-}
-
 static bool write_version(Client *client, uint64_t ino, ViewText *text, GError **error)
 {
     g_autoptr(File) file = file_open(client, ino, O_RDONLY, error);
@@ -154,32 +148,31 @@ static ViewResult *build(Client *client, Atlas__ViewPlan *plan, GArray *avoid, A
     if (fd < 0 || !(plan->copy_of ? write_version(client, plan->copy_of, &text, error)
                                   : write_rows(&host, plan, &text, &digest, avoid, arena, error)))
         return NULL;
-    ViewResult spool = {view_result_version(text.version), view_result_version(text.version),
-                        attr_from_wire(plan->attr),        g_steal_fd(&fd),
-                        .marks = g_steal_pointer(&marks),  .steps = digest};
-    spool.attr.size = text.size;
-    spool.attr.blocks = (text.size + BLOCK_BYTES - 1) / BLOCK_BYTES;
-    return view_cache_add(client->view_cache, &spool);
+    ViewResult view = {text.version | VIEW_BIT, text.version | VIEW_BIT,          attr_from_wire(plan->attr),
+                       g_steal_fd(&fd),         .marks = g_steal_pointer(&marks), .steps = digest};
+    view.attr.size = text.size;
+    view.attr.blocks = (text.size + BLOCK_BYTES - 1) / BLOCK_BYTES;
+    return view_cache_add(client->view_cache, &view);
 }
 
 static ViewResult *open_window(Client *client, Stack *stack, const char *name, GError **error)
 {
     static unsigned opened; /* atomic */
-    uint64_t version = view_result_version(stack_version(stack, name));
+    uint64_t version = stack_version(stack, name) | VIEW_BIT;
     ViewResult *known = views_find(client, version);
     Window *window = known ? NULL : window_new(client, stack, name, error);
     if (!window)
         return known;
-    ViewResult spool = {version, version, window_attr(window), -1, .window = window};
+    ViewResult view = {version, version, window_attr(window), -1, .window = window};
     /* A writer's size and pages must not be those of another open. */
     if (window_is_writable(window))
-        spool.id = view_result_version(
-            XXH3_64bits_withSeed(&version, sizeof(version), (unsigned)g_atomic_int_add(&opened, 1)));
-    return view_cache_add(client->view_cache, &spool);
+        view.id = VIEW_BIT |
+                  XXH3_64bits_withSeed(&version, sizeof(version), (unsigned)g_atomic_int_add(&opened, 1));
+    return view_cache_add(client->view_cache, &view);
 }
 
 /* What a plan says of where the bytes are. */
-static uint64_t whereabouts(const Atlas__ViewPlan *plan)
+static uint64_t plan_digest(const Atlas__ViewPlan *plan)
 {
     g_autoptr(GBytes) packed = message_pack(plan);
     return XXH3_64bits(g_bytes_get_data(packed, NULL), g_bytes_get_size(packed));
@@ -205,13 +198,13 @@ ViewResult *views_open(Client *client, uint64_t dir, const char *name, const Cal
             return (stack = stack_new(client, &request, plan, error))
                        ? open_window(client, stack, name, error)
                        : NULL;
-        uint64_t planned = whereabouts(plan);
+        uint64_t planned = plan_digest(plan);
         if (cause && planned == failed)
             break;
         g_clear_error(&cause);
-        ViewResult *spool = views_find(client, view_result_version(plan->version));
-        if (spool || (spool = build(client, plan, avoid, arena, &cause)))
-            return spool;
+        ViewResult *view = views_find(client, plan->version | VIEW_BIT);
+        if (view || (view = build(client, plan, avoid, arena, &cause)))
+            return view;
         failed = planned;
     }
     error_move(error, &cause);

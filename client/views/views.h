@@ -8,7 +8,10 @@
 #include "client/namespace/names.h"
 #include "client/raster/plans.h"
 
-/* A view that has been looked up. It is counted, and changes only by being written. */
+/* Set in every view's version and id, so that neither is ever an inode's number. */
+#define VIEW_BIT ((uint64_t)1 << 63)
+
+/* A view that has been looked up. It is reference-counted, and changes only by being written. */
 typedef struct {
     uint64_t version; /* the same for the same bytes */
     uint64_t id;      /* the version; but one that can be written has a new id at each lookup */
@@ -49,22 +52,22 @@ Atlas__ViewPlan *views_describe(Client *client, uint64_t dir, const char *name, 
 ViewResult *views_find(Client *client, uint64_t id);
 
 /* Returns fewer than `size` bytes only at the end. A window fails with ESTALE if its scene has changed. */
-ssize_t view_result_read(const ViewResult *spool, void *buffer, size_t size, uint64_t offset, GError **error);
+ssize_t view_result_read(const ViewResult *view, void *buffer, size_t size, uint64_t offset, GError **error);
 
 /* For reading without a copy. */
-bool view_result_lend(const ViewResult *spool, uint64_t offset, size_t size, Borrower borrow, void *context,
+bool view_result_lend(const ViewResult *view, uint64_t offset, size_t size, Borrower borrow, void *context,
                       GError **error);
 
 /* A new descriptor of a nameless file with all of its bytes, or -1. */
-int view_result_open_whole(const ViewResult *spool, GError **error);
+int view_result_open_whole(const ViewResult *view, GError **error);
 
 /* Its attributes, with the size of what has been written to it. */
-Attr view_result_attr(const ViewResult *spool);
+Attr view_result_attr(const ViewResult *view);
 
 /* As places_of_file(): where most of its rows were read. It has no stretches if that is not known. */
 GArray *view_result_places(const ViewResult *view);
 
-void view_result_unref(ViewResult *spool);
+void view_result_unref(ViewResult *view);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(ViewResult, view_result_unref)
 
 /* Lasts as long as the process. */

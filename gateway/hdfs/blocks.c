@@ -157,11 +157,10 @@ static Download *open_part(const Visitor *visitor, const Hadoop__Ticket *ticket,
     if (ticket->offset < part.offset || ticket->offset - part.offset + ticket->size > part.size ||
         !tree_find(visitor, bytes_text(ticket->path), TREE_FOLLOW, &item, NULL) || item.attr.ino)
         return NULL;
-    ViewResult *spool =
-        view_parts_open(visitor->client, item.dir.ino, item.name, &caller, &part, &part_start);
-    if (spool)
+    ViewResult *view = view_parts_open(visitor->client, item.dir.ino, item.name, &caller, &part, &part_start);
+    if (view)
         *start = part_start + ticket->offset - part.offset;
-    return spool ? download_of_view(spool) : NULL;
+    return view ? download_of_view(view) : NULL;
 }
 
 static Download *open_by_path(const Visitor *visitor, const Hadoop__Ticket *ticket, GError **error)

@@ -1,9 +1,10 @@
 /* Hadoop's frames. Lengths of a fixed width are big-endian; a message "behind its length" has a varint before
  * it.
  *
- *   call     4 bytes of length; a CallHeader, then a Method and its request or an Introduction, each behind
- * its length packet   4 bytes of length, which count themselves, the CRCs and the data; 2 that count the
- * header; a PacketHeader; the CRCs; the data
+ *   call     4 bytes of length; a CallHeader, then a Method and its request or an Introduction, each
+ *            behind its length
+ *   packet   4 bytes of length, which count themselves, the CRCs and the data; 2 that count the header;
+ *            a PacketHeader; the CRCs; the data
  *
  * What is too large fails with EMSGSIZE before it is read, and what is malformed with EBADMSG. */
 #pragma once
