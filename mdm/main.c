@@ -7,7 +7,6 @@
 #include "mdm/integrity/maintenance.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/jobs/jobs.h"
-#include "mdm/namespace/sessions.h"
 #include "mdm/organize/organizer.h"
 #include "mdm/packs/packer.h"
 #include "mdm/recovery/backups.h"
@@ -16,6 +15,7 @@
 #include "mdm/recovery/restore.h"
 #include "mdm/replication/replicator.h"
 #include "mdm/service/service.h"
+#include "mdm/service/sessions.h"
 #include "mdm/service/standby.h"
 #include "mdm/service/status.h"
 #include "mdm/sites/members.h"
@@ -97,7 +97,8 @@ static bool start(GError **error)
     manager.settings = settings_load(manager.catalog, error);
     manager.members = manager.settings ? members_load(manager.catalog, error) : NULL;
     manager.sites = manager.members ? sites_load(&manager, error) : NULL;
-    if (!manager.sites || !policies_load_uses(&manager, error) || !sessions_start(&manager, error))
+    if (!manager.sites || !policies_load_uses(manager.catalog, &manager.policy_keys, error) ||
+        !sessions_start(&manager, error))
         return false;
     manager.jobs = jobs_load(&manager, error);
     if (!manager.jobs)

@@ -215,6 +215,11 @@ bool catalog_run_values(Catalog *catalog, const bool *durable, GError **error, c
     return catalog_write(catalog, run_statement, &(Statement){sql, values}, durable, error);
 }
 
+bool catalog_sync(Catalog *catalog, GError **error)
+{
+    return catalog_run(catalog, DURABLY, error, "SELECT 1");
+}
+
 static bool copy(Store *store, void *path, GError **error)
 {
     (void)error;

@@ -25,6 +25,9 @@ bool catalog_write(Catalog *catalog, CatalogWork work, void *context, const bool
 #define DURABLY (&(const bool){true})
 #define LAZILY (&(const bool){false})
 
+/* Returns when every earlier write survives a power cut. */
+bool catalog_sync(Catalog *catalog, GError **error);
+
 /* A write of one statement. */
 #define catalog_run(catalog, durable, error, sql, ...) \
     catalog_run_values(catalog, durable, error, sql, STORE_VALUES(__VA_ARGS__))

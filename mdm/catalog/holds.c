@@ -2,6 +2,8 @@
 
 #include "mdm/catalog/schema.h"
 
+#define ABANDON_HOLDS "INSERT INTO hold SELECT " ABANDONED_SESSION ", ino, ino, object, tag, 1, 0 FROM hold"
+#define IF_WRITING " AND writing <> 0 AND object <> 0" UNLESS_TAKEN
 #define THIS_HOLD " WHERE session = ?1 AND handle = ?2"
 #define ID(id) INT((id).session), INT((id).handle)
 
@@ -44,10 +46,23 @@ void hold_keep_replicas(Store *store, HoldId id, const Attr *attr)
               ID(id), INT(attr->ino), INT(attr->location.object));
 }
 
+void hold_allow(Store *store, HoldId id, uint64_t size)
+{
+    store_run(store, "UPDATE hold SET allowance = GREATEST(allowance, ?3)" THIS_HOLD, ID(id), INT(size));
+}
+
 void hold_release(Store *store, HoldId id)
 {
     store_run(store, "DELETE FROM hold" THIS_HOLD, ID(id));
     release_replicas(store, id);
+}
+
+void holds_release_session(Store *store, uint64_t session)
+{
+    g_assert(session);
+    store_run(store, ABANDON_HOLDS " WHERE session = ?1" IF_WRITING, INT(session));
+    store_run(store, "DELETE FROM hold WHERE session = ?1", INT(session));
+    store_run(store, "DELETE FROM held_replica WHERE session = ?1", INT(session));
 }
 
 uint64_t hold_written_file(Store *store, HoldId id)
@@ -63,7 +78,7 @@ bool hold_writes_replica(Store *store, HoldId id, uint32_t tag)
 
 void hold_abandon(Store *store, HoldId id)
 {
-    store_run(store, ABANDON_HOLDS("session = ?1 AND handle = ?2"), ID(id));
+    store_run(store, ABANDON_HOLDS THIS_HOLD IF_WRITING, ID(id));
 }
 
 void hold_add_abandoned(Store *store, const Attr *attr)
@@ -75,4 +90,9 @@ void hold_add_abandoned(Store *store, const Attr *attr)
 void hold_release_abandoned(Store *store, uint64_t ino)
 {
     store_run(store, "DELETE FROM hold WHERE session = " ABANDONED_SESSION " AND handle = ?1", INT(ino));
+}
+
+GArray *holds_list_abandoned(Catalog *catalog)
+{
+    return catalog_collect(catalog, "SELECT ino FROM hold WHERE session = " ABANDONED_SESSION);
 }

@@ -8,7 +8,7 @@
  * the file's own number and no session, until the file's site has been asked for its size. */
 #pragma once
 
-#include "mdm/store/store.h"
+#include "mdm/catalog/catalog.h"
 #include "proto/attr.h"
 
 typedef struct {
@@ -24,7 +24,11 @@ bool holds_any_other(Store *store, uint64_t ino, HoldId own, bool writing);
 void hold_put(Store *store, HoldId id, const Attr *attr, bool writing);
 /* Has it keep every live replica of the file too. */
 void hold_keep_replicas(Store *store, HoldId id, const Attr *attr);
+/* Raises the size that a quota lets its file grow to. */
+void hold_allow(Store *store, HoldId id, uint64_t size);
 void hold_release(Store *store, HoldId id);
+/* Releases all of a session's, and abandons those for writing. */
+void holds_release_session(Store *store, uint64_t session);
 
 /* The file that it holds for writing, or 0. */
 uint64_t hold_written_file(Store *store, HoldId id);
@@ -35,3 +39,6 @@ bool hold_writes_replica(Store *store, HoldId id, uint32_t tag);
 void hold_abandon(Store *store, HoldId id);
 void hold_add_abandoned(Store *store, const Attr *attr);
 void hold_release_abandoned(Store *store, uint64_t ino);
+
+/* The files that have one, as uint64_t. A failure gives none. */
+GArray *holds_list_abandoned(Catalog *catalog);

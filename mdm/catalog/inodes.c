@@ -2,9 +2,15 @@
 
 #include "base/error.h"
 #include "mdm/catalog/objects.h"
-#include "mdm/namespace/versions.h"
+#include "mdm/catalog/version_rows.h"
 
 #include <inttypes.h>
+
+/* A page of a listing stays under gRPC's usual limit of 4 MiB. */
+enum {
+    MAX_PAGE_BYTES = 3 << 20,
+    ENTRY_OVERHEAD_BYTES = 128
+};
 
 Attr inode_from_row(Store *store, Rows *rows)
 {
@@ -104,6 +110,11 @@ void inode_save(Store *store, const Attr *attr)
               INODE_VALUES(attr), INT(attr->dated_ns));
 }
 
+uint64_t inode_size(Store *store, uint64_t ino)
+{
+    return store_number(store, "SELECT size FROM inode WHERE ino = ?1", INT(ino));
+}
+
 void inode_delete(Store *store, const Attr *attr)
 {
     store_run(store, "DELETE FROM inode WHERE ino = ?1", INT(attr->ino));
@@ -178,6 +189,58 @@ char *inode_path(Store *store, uint64_t ino)
 uint64_t entry_find(Store *store, uint64_t dir, ProtobufCBinaryData name)
 {
     return store_number(store, "SELECT ino FROM entry WHERE dir = ?1 AND name = ?2", INT(dir), BLOB(name));
+}
+
+void entry_add(Store *store, uint64_t dir, ProtobufCBinaryData name, uint64_t ino)
+{
+    store_run(store, "INSERT INTO entry VALUES(?1, ?2, ?3)", INT(dir), BLOB(name), INT(ino));
+}
+
+void entry_remove(Store *store, uint64_t dir, ProtobufCBinaryData name)
+{
+    store_run(store, "DELETE FROM entry WHERE dir = ?1 AND name = ?2", INT(dir), BLOB(name));
+}
+
+uint64_t entry_of(Store *store, uint64_t ino, ProtobufCBinaryData *name, Arena *arena)
+{
+    g_autoptr(Rows) rows = store_select(store, "SELECT dir, name FROM entry WHERE ino = ?1", INT(ino));
+    if (!rows_next(rows))
+        return 0;
+    *name = rows_copy(rows, 1, arena);
+    return rows_u64(rows, 0);
+}
+
+GArray *entries_directories(Store *store, uint64_t ino)
+{
+    return rows_collect(store_select(store, "SELECT dir FROM entry WHERE ino = ?1", INT(ino)));
+}
+
+bool entries_any_in(Store *store, uint64_t dir)
+{
+    return store_number(store, "SELECT 1 FROM entry WHERE dir = ?1", INT(dir));
+}
+
+size_t entries_list_page(Store *store, uint64_t dir, ProtobufCBinaryData after, Atlas__Listing *listing,
+                         GArray *subdirs, Arena *arena)
+{
+    g_autoptr(Rows) rows =
+        store_select(store,
+                     "SELECT " INODE_COLUMNS ", e.name FROM entry e JOIN inode i ON i.ino = e.ino"
+                     " WHERE e.dir = ?1 AND e.name > ?2 ORDER BY e.name LIMIT ?3",
+                     INT(dir), BLOB(after), INT(MAX_PAGE_BYTES / ENTRY_OVERHEAD_BYTES + 1));
+    size_t bytes = 0;
+    while ((listing->more = rows_next(rows)) && bytes < MAX_PAGE_BYTES) {
+        Attr attr = inode_from_row(store, rows);
+        Atlas__Entry *entry = MESSAGE_NEW(arena, entry);
+        entry->name = rows_copy(rows, INODE_COLUMN_COUNT, arena);
+        entry->attr = inode_to_wire(store, &attr, arena);
+        MESSAGE_APPEND(arena, listing, entries, entry);
+        if (S_ISDIR(attr.mode))
+            g_array_append_val(subdirs, attr.ino);
+        bytes += ENTRY_OVERHEAD_BYTES + entry->name.len + entry->attr->target.len +
+                 (attr.location.irregular ? protobuf_c_message_get_packed_size(&entry->attr->base) : 0);
+    }
+    return bytes;
 }
 
 uint64_t inode_parent(Store *store, uint64_t dir)

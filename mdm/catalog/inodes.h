@@ -3,6 +3,7 @@
 
 #include "mdm/store/store.h"
 #include "proto/attr.h"
+#include "proto/manager.pb-c.h"
 
 /* For a query whose table `i` is inode, to be read by inode_from_row() from column 0. */
 #define INODE_COLUMNS                                                                                       \
@@ -39,6 +40,9 @@ bool inode_insert_all(Store *store, const GArray *files);
 
 void inode_save(Store *store, const Attr *attr);
 
+/* The size in its row, or 0 if it has none. */
+uint64_t inode_size(Store *store, uint64_t ino);
+
 /* Deletes an inode that has neither a name nor a hold, and retires its objects. */
 void inode_delete(Store *store, const Attr *attr);
 
@@ -53,6 +57,22 @@ char *inode_path(Store *store, uint64_t ino);
 
 /* The inode that has this name, or 0. */
 uint64_t entry_find(Store *store, uint64_t dir, ProtobufCBinaryData name);
+
+void entry_add(Store *store, uint64_t dir, ProtobufCBinaryData name, uint64_t ino);
+void entry_remove(Store *store, uint64_t dir, ProtobufCBinaryData name);
+
+/* Sets one of the inode's names, and returns the directory that it is in. Returns 0 if it has none. */
+uint64_t entry_of(Store *store, uint64_t ino, ProtobufCBinaryData *name, Arena *arena);
+
+/* The directory of each of its names, as uint64_t. */
+GArray *entries_directories(Store *store, uint64_t ino);
+
+bool entries_any_in(Store *store, uint64_t dir);
+
+/* Fills a page of a listing with the names that follow `after`, and appends the subdirectories among them to
+ * an array of uint64_t. Returns roughly how many bytes the page has. */
+size_t entries_list_page(Store *store, uint64_t dir, ProtobufCBinaryData after, Atlas__Listing *listing,
+                         GArray *subdirs, Arena *arena);
 
 /* The directory above `dir`, or 0 for the root. */
 uint64_t inode_parent(Store *store, uint64_t dir);

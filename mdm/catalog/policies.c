@@ -3,8 +3,8 @@
 #include "base/error.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/packs.h"
-#include "mdm/namespace/versions.h"
-#include "mdm/sites/sites.h"
+#include "mdm/catalog/site_rows.h"
+#include "mdm/catalog/version_rows.h"
 
 /* Keys that have an origin already are left as they are. */
 static void overlay(Store *store, uint64_t dir, Policy *policy, uint64_t origins[POLICY_KEY_COUNT],
@@ -88,16 +88,11 @@ void policies_descend(Store *store, uint64_t dir, Policy *policy, Arena *arena)
     overlay(store, dir, policy, origins, arena);
 }
 
-static uint32_t find_site(Store *store, const char *name)
-{
-    return (uint32_t)store_number(store, "SELECT id FROM site WHERE name = ?1", TEXT(name));
-}
-
 bool policies_check_sites(Store *store, const char *value, GError **error)
 {
     g_auto(GStrv) sites = policy_site_names(value);
     for (char **site = sites; site && *site; site++)
-        if (!find_site(store, *site))
+        if (!site_rows_find(store, *site))
             return fail(error, EINVAL, "sites=%s: there is no site named '%s'", value, *site);
     return true;
 }
@@ -107,6 +102,12 @@ static bool check_spread(Store *store, const char *value, GError **error)
     uint64_t count = store_number(store, "SELECT COUNT(*) FROM site WHERE mode <> ?1", INT(SITE_REMOVED));
     return g_ascii_strtoull(value, NULL, 10) <= MAX(count, 1) ||
            fail(error, EINVAL, "spread=%s: the number of sites is only %" G_GUINT64_FORMAT, value, count);
+}
+
+bool policies_is_set(Store *store, uint64_t dir, PolicyKey key)
+{
+    return store_number(store, "SELECT 1 FROM policy WHERE dir = ?1 AND key = ?2", INT(dir),
+                        TEXT(policy_key_name(key)));
 }
 
 bool policies_set(Store *store, uint64_t dir, PolicyKey key, const char *value, GError **error)
@@ -163,21 +164,11 @@ uint32_t *policies_sites(Store *store, const Policy *policy, size_t *count, Aren
     uint32_t *ids = NULL;
     *count = 0;
     for (char **name = names; name && *name; name++)
-        ARENA_APPEND(arena, ids, *count, find_site(store, *name));
+        ARENA_APPEND(arena, ids, *count, site_rows_find(store, *name));
     return ids;
 }
 
-bool policies_in_use(Manager *manager, PolicyKey key)
-{
-    return (unsigned)g_atomic_int_get(&manager->policy_keys) >> key & 1;
-}
-
-void policies_note_use(Manager *manager, PolicyKey key)
-{
-    g_atomic_int_or(&manager->policy_keys, 1U << key);
-}
-
-static bool load_uses(Store *store, void *manager, GError **error)
+static bool load_uses(Store *store, void *keys, GError **error)
 {
     (void)error;
     g_autoptr(Rows) rows =
@@ -187,11 +178,11 @@ static bool load_uses(Store *store, void *manager, GError **error)
                      TEXT(policy_key_name(POLICY_REPLICAS)), TEXT(policy_key_name(POLICY_LAYOUT)));
     for (PolicyKey key = 0; rows_next(rows);)
         if (policy_find_key(rows_text(rows, 0), &key, NULL))
-            policies_note_use(manager, key);
+            g_atomic_int_or((unsigned *)keys, 1U << key);
     return true;
 }
 
-bool policies_load_uses(Manager *manager, GError **error)
+bool policies_load_uses(Catalog *catalog, unsigned *keys, GError **error)
 {
-    return catalog_read(manager->catalog, load_uses, manager, error);
+    return catalog_read(catalog, load_uses, keys, error);
 }

@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "mdm/core/manager.h"
+#include "mdm/catalog/catalog.h"
 #include "placement/policy.h"
 
 /* The policy in force in `dir`. Its strings are in `arena`. */
@@ -22,6 +22,9 @@ Policy policies_of_file(Store *store, uint64_t ino, Arena *arena);
 /* Overlays what `dir` itself sets on its parent's policy. */
 void policies_descend(Store *store, uint64_t dir, Policy *policy, Arena *arena);
 
+/* Whether `dir` itself sets the key. */
+bool policies_is_set(Store *store, uint64_t dir, PolicyKey key);
+
 /* Checks and sets one key, or removes it if `value` is NULL. */
 bool policies_set(Store *store, uint64_t dir, PolicyKey key, const char *value, GError **error);
 
@@ -37,7 +40,5 @@ bool policies_check_sites(Store *store, const char *value, GError **error);
 /* The ids of the sites that `policy` allows. Their count is 0 if it allows all. */
 uint32_t *policies_sites(Store *store, const Policy *policy, size_t *count, Arena *arena);
 
-/* Whether any directory may have the key set. It spares a federation the cost of what it does not use. */
-bool policies_in_use(Manager *manager, PolicyKey key);
-void policies_note_use(Manager *manager, PolicyKey key);
-bool policies_load_uses(Manager *manager, GError **error);
+/* Sets the bit of each PolicyKey that is in use. */
+bool policies_load_uses(Catalog *catalog, unsigned *keys, GError **error);

@@ -61,6 +61,19 @@ bool replicas_any_at(Store *store, uint32_t site, ProtobufCBinaryData path)
     return store_number(store, "SELECT 1 FROM replica WHERE site = ?1 AND path = ?2", INT(site), BLOB(path));
 }
 
+uint64_t replicas_object_at(Store *store, uint32_t site, ProtobufCBinaryData path)
+{
+    return store_number(store,
+                        "SELECT object FROM replica WHERE site = ?1 AND path = ?2"
+                        " AND state IN (" REPLICA_LIVE ", " REPLICA_DAMAGED ")",
+                        INT(site), BLOB(path));
+}
+
+uint64_t replicas_count_damaged(Store *store)
+{
+    return store_number(store, "SELECT COUNT(*) FROM replica WHERE " REPLICA_IS(REPLICA_DAMAGED));
+}
+
 #define INSERT_REPLICA                                                                             \
     "INSERT INTO replica(object, tag, site, state, generation, mtime, path, borrowed, stands_for)" \
     " VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)"

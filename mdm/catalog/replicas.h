@@ -52,6 +52,11 @@ bool replica_is_borrowed(Store *store, ReplicaId id);
 /* Whether any replica's row names this path on the site. Those at the usual path name none. */
 bool replicas_any_at(Store *store, uint32_t site, ProtobufCBinaryData path);
 
+/* The object whose live or damaged replica is at this path, or 0. */
+uint64_t replicas_object_at(Store *store, uint32_t site, ProtobufCBinaryData path);
+
+uint64_t replicas_count_damaged(Store *store);
+
 /* Adding. Fields after `site` may be left out. */
 
 typedef struct {

@@ -29,9 +29,6 @@
 
 /* The session of holds for writing whose own has ended, and whose objects have not been looked at. */
 #define ABANDONED_SESSION "0"
-#define ABANDON_HOLDS(condition)                                                                            \
-    "INSERT INTO hold SELECT " ABANDONED_SESSION ", ino, ino, object, tag, 1, 0 FROM hold WHERE " condition \
-    " AND writing <> 0 AND object <> 0 ON CONFLICT DO NOTHING"
 
 /* Brings a catalog of `format` up to date, and checks that it is this federation's. */
 bool schema_prepare(Store *store, int format, const char *federation, GError **error);

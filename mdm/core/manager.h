@@ -7,6 +7,7 @@
 #include "mdm/core/claims.h"
 #include "mdm/core/events.h"
 #include "mdm/core/leases.h"
+#include "placement/policy.h"
 
 typedef struct Jobs Jobs;
 typedef struct Ledgers Ledgers;
@@ -42,3 +43,14 @@ typedef struct {
     unsigned policy_keys; /* atomic: see policies_in_use() */
     int64_t backed_up_ns; /* atomic */
 } Manager;
+
+/* Whether any directory may have the key set. It spares a federation the cost of what it does not use. */
+static inline bool policies_in_use(Manager *manager, PolicyKey key)
+{
+    return (unsigned)g_atomic_int_get(&manager->policy_keys) >> key & 1;
+}
+
+static inline void policies_note_use(Manager *manager, PolicyKey key)
+{
+    g_atomic_int_or(&manager->policy_keys, 1U << key);
+}

@@ -7,7 +7,7 @@
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/schema.h"
-#include "mdm/namespace/sessions.h"
+#include "mdm/integrity/recover_size.h"
 #include "mdm/namespace/trash.h"
 #include "mdm/sites/sites.h"
 #include "proto/resources.h"
@@ -206,7 +206,7 @@ bool handle_reclaim(RpcCall *call, GError **error)
     Manager *manager = call->context;
     Atlas__Reclaimed *reply = call->reply;
     leases_flush(manager->leases, true);
-    sessions_end_abandoned_holds(manager);
+    recover_abandoned_sizes(manager);
     reaper_await(manager->reaper);
     size_t count = 0;
     Atlas__SiteStatus **sites = sites_list(manager->sites, &count, call->arena);

@@ -1,6 +1,7 @@
 #include "mdm/integrity/recover_size.h"
 
 #include "base/error.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/lost_found.h"
@@ -145,4 +146,11 @@ bool recover_size(Manager *manager, uint64_t ino, RecoverReason reason, GError *
         return false;
     organizer_notice_change(manager->organizer);
     return true;
+}
+
+void recover_abandoned_sizes(Manager *manager)
+{
+    g_autoptr(GArray) inos = holds_list_abandoned(manager->catalog);
+    for (unsigned i = 0; i < inos->len; i++)
+        recover_size(manager, g_array_index(inos, uint64_t, i), RECOVER_ABANDONED, NULL);
 }

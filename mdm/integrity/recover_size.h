@@ -11,3 +11,6 @@ typedef enum {
 
 /* Fails, changing nothing, if a site cannot tell, or says that something can still write to it. */
 bool recover_size(Manager *manager, uint64_t ino, RecoverReason reason, GError **error);
+
+/* Ends the abandoned holds (mdm/catalog/holds.h). One whose site cannot tell is left, to be tried again. */
+void recover_abandoned_sizes(Manager *manager);

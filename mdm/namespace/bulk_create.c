@@ -1,5 +1,6 @@
 #include "mdm/namespace/bulk_create.h"
 
+#include "mdm/catalog/federation.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/namespace/ops.h"
 #include "mdm/namespace/quotas.h"
@@ -159,7 +160,7 @@ BulkCreate bulk_create_write(Change *change, const Atlas__Batch *batch, size_t f
     g_autoptr(GHashTable) by_handle = g_hash_table_new(g_int64_hash, g_int64_equal);
     g_autoptr(GPtrArray) all = g_ptr_array_new();
     g_autoptr(GPtrArray) taken = g_ptr_array_new();
-    Run run = {change, store_number(change->store, "SELECT next_id FROM federation"), by_ino, by_handle, all};
+    Run run = {change, federation_next_id(change->store), by_ino, by_handle, all};
     for (size_t i = 0; i < count && (!ops[i]->seq || ops[i]->seq > committed); i++) {
         const Atlas__Op *op = ops[i];
         /* One that is not to wait for a lease may have to be undone by itself. */

@@ -176,8 +176,7 @@ void change_note_link(Change *change, uint64_t dir, ProtobufCBinaryData name, co
 
 void change_link(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *attr)
 {
-    store_run(change->store, "INSERT INTO entry VALUES(?1, ?2, ?3)", INT(dir->ino), BLOB(name),
-              INT(attr->ino));
+    entry_add(change->store, dir->ino, name, attr->ino);
     attr_link(attr, dir, change->time_ns);
     quotas_charge_name(change, dir->ino, attr, 1);
     change_note_link(change, dir->ino, name, attr);
@@ -185,7 +184,7 @@ void change_link(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *attr
 
 void change_unlink(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *attr)
 {
-    store_run(change->store, "DELETE FROM entry WHERE dir = ?1 AND name = ?2", INT(dir->ino), BLOB(name));
+    entry_remove(change->store, dir->ino, name);
     attr_unlink(attr, dir, change->time_ns);
     quotas_charge_name(change, dir->ino, attr, -1);
     show_entry(change, dir->ino, name, 0);
@@ -194,12 +193,10 @@ void change_unlink(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *at
 void change_unlink_all(Change *change, Attr *attr)
 {
     for (Attr dir = {0};; change_save(change, &dir)) {
-        g_autoptr(Rows) rows =
-            store_select(change->store, "SELECT dir, name FROM entry WHERE ino = ?1", INT(attr->ino));
-        if (!rows_next(rows) || !change_load(change, rows_u64(rows, 0), &dir, NULL))
+        ProtobufCBinaryData name = {0};
+        uint64_t parent = entry_of(change->store, attr->ino, &name, change->arena);
+        if (!parent || !change_load(change, parent, &dir, NULL))
             return;
-        ProtobufCBinaryData name = rows_copy(rows, 1, change->arena);
-        g_clear_pointer(&rows, rows_free);
         change_unlink(change, &dir, name, attr);
     }
 }

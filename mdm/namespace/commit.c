@@ -5,8 +5,10 @@
 
 #include "base/error.h"
 #include "base/fault.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/schema.h"
+#include "mdm/catalog/session_rows.h"
 #include "mdm/namespace/bulk_create.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/ops.h"
@@ -35,8 +37,7 @@ static bool may_change(const Change *change, const Atlas__Op *op)
         return op->open->write;
     case ATLAS__OP__KIND_CLOSE:
         return op->close->handle &&
-               store_number(change->store, "SELECT writing FROM hold WHERE session = ?1 AND handle = ?2",
-                            INT(change->claim.session), INT(op->close->handle));
+               hold_written_file(change->store, (HoldId){change->claim.session, op->close->handle});
     case ATLAS__OP__KIND_LOCK:
         return !op->lock->test;
     case ATLAS__OP__KIND_YIELD:
@@ -157,7 +158,7 @@ static void grant_offers(Change *change)
     }
 }
 
-/* Fails only if the whole batch has to wait. With a `birth`, its rows have been written. */
+/* Fails only if the whole batch has to wait. With a `creation`, its rows have been written. */
 static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, const Creation *creation,
                    GError **error)
 {
@@ -209,13 +210,10 @@ static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, const Crea
 static uint64_t load_session(Commit *commit, Store *store)
 {
     const Atlas__Batch *batch = commit->batch;
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT seq, reply FROM session WHERE id = ?1", INT(batch->session));
-    if (!rows_next(rows))
-        return 0;
-    uint64_t committed = rows_u64(rows, 0);
-    if (committed && batch->n_ops && batch->ops[batch->n_ops - 1]->seq == committed) {
-        ProtobufCBinaryData saved = rows_bytes(rows, 1);
+    uint64_t last = batch->n_ops ? batch->ops[batch->n_ops - 1]->seq : 0;
+    ProtobufCBinaryData saved = {0};
+    uint64_t committed = session_load_batch(store, batch->session, last, &saved, commit->change.arena);
+    if (committed && committed == last) {
         const Atlas__BatchReply *reply = message_unpack(commit->change.arena, &atlas__batch_reply__descriptor,
                                                         saved.data, saved.len, NULL);
         if (reply)
@@ -238,15 +236,6 @@ static void check_session(Commit *commit, Store *store, uint64_t committed)
         committed + 1, batch->changed_seq);
     commit->changed = true;
     commit->reply->lost_changes = true;
-}
-
-static void save_session(const Commit *commit, Store *store)
-{
-    ProtobufCBinaryData reply = message_bytes(commit->change.arena, commit->reply);
-    store_run(store,
-              "INSERT INTO session(id, seq, reply) VALUES(?1, ?2, ?3) ON CONFLICT(id) DO UPDATE SET seq = "
-              "?2, reply = ?3",
-              INT(commit->batch->session), INT(commit->reply->committed_seq), BLOB(reply));
 }
 
 static bool run_batch(Store *store, void *context, GError **error)
@@ -281,7 +270,8 @@ static bool run_batch(Store *store, void *context, GError **error)
         commit->change.durable |= commit->changed || repeats;
     }
     if (batch->session && committed > before)
-        save_session(commit, store);
+        session_save_batch(store, batch->session, committed,
+                           message_bytes(commit->change.arena, commit->reply));
     return committed == before || fault_pass("commit.applied", error);
 }
 
@@ -307,8 +297,7 @@ static bool reserve(Store *store, void *context, GError **error)
     store_use_reserve(store);
     reservation->first = schema_take_ids(store, reservation->count);
     if (session)
-        store_run(store, "INSERT INTO reservation VALUES(?1, ?2, ?3)", INT(reservation->first),
-                  INT(reservation->count), INT(session));
+        session_add_reservation(store, session, reservation->first, reservation->count);
     return reservation->first + reservation->count <= MAX_ID ||
            fail(error, ENOSPC, "all %" PRIu64 " inode and object numbers have been used", MAX_ID);
 }

@@ -14,12 +14,6 @@ Atlas__Lineage *lineage_of_file(Store *store, uint64_t ino, Arena *arena);
 
 const char *lineage_path(const Atlas__Lineage *lineage, Arena *arena);
 
-/* Keeps the attributes and policy of a directory that is being removed, for the files in the trash. */
-void lineage_keep_directory(Change *change, uint64_t dir);
-
-/* Lets go of those that no file in the trash can need. */
-void lineage_forget_directories(Store *store);
-
 /* Gives `attr`, which is in the catalog, that name, making the directories that are missing, and saves it.
  * Fails, having changed nothing, if something is in the way. */
 bool lineage_link(Change *change, const Atlas__Lineage *lineage, Attr *attr, GError **error);

@@ -2,6 +2,7 @@
 
 #include "base/paths.h"
 #include "base/text.h"
+#include "mdm/catalog/incidents.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/originals.h"
@@ -12,7 +13,6 @@
 #define LOST_AND_FOUND "lost+found"
 
 enum {
-    MAX_INCIDENTS = 100,
     MAX_INCIDENT_CHARACTERS = 2000
 };
 
@@ -26,10 +26,7 @@ void lost_found_report(Change *change, const char *format, ...)
     g_warning("%s%s%s%s", *change->client ? "client " : "", change->client, *change->client ? ": " : "",
               text);
     *g_utf8_offset_to_pointer(text, MIN(g_utf8_strlen(text, -1), MAX_INCIDENT_CHARACTERS)) = '\0';
-    store_run(change->store, "INSERT INTO incident SELECT COALESCE(MAX(id), 0) + 1, ?1, ?2, ?3 FROM incident",
-              INT(clock_wall_ns()), TEXT(change->client), TEXT(text));
-    store_run(change->store, "DELETE FROM incident WHERE id <= (SELECT MAX(id) FROM incident) - ?1",
-              INT(MAX_INCIDENTS));
+    incidents_add(change->store, change->client, text);
 }
 
 static Attr open_lost_and_found(Change *change)

@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/scenes.h"
+#include "mdm/catalog/xattrs.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/quotas.h"
 
@@ -43,8 +44,7 @@ static bool set_policy(Change *change, const Attr *attr, const Atlas__SetXattrs 
         return fail(error, ENOTDIR, "only a directory has a policy");
     if (!bytes_are_text(xattr->value))
         return fail(error, EINVAL, "%s: the value holds a NUL byte", name);
-    bool present = store_number(change->store, "SELECT 1 FROM policy WHERE dir = ?1 AND key = ?2",
-                                INT(attr->ino), TEXT(name));
+    bool present = policies_is_set(change->store, attr->ino, key);
     if (!check_presence(set, present, error) ||
         !policies_set(change->store, attr->ino, key, xattr->remove ? NULL : bytes_text(xattr->value), error))
         return false;
@@ -71,26 +71,17 @@ static bool set_xattr(Change *change, const Attr *attr, const Atlas__SetXattrs *
         return scenes_check_xattr(store, attr->ino, xattr, error);
     if (g_str_has_prefix(bytes_text(xattr->name), POLICY_PREFIX))
         return set_policy(change, attr, set, xattr, error);
-    bool present = store_change(store, "DELETE FROM xattr WHERE ino = ?1 AND name = ?2", INT(attr->ino),
-                                BLOB(xattr->name));
+    bool present = xattr_remove(store, attr->ino, xattr->name);
     if (!xattr->remove)
-        store_run(store, "INSERT INTO xattr VALUES(?1, ?2, ?3)", INT(attr->ino), BLOB(xattr->name),
-                  BLOB(xattr->value));
+        xattr_add(store, attr->ino, xattr);
     return check_presence(set, present, error);
 }
 
 static bool count_xattrs(Store *store, Attr *attr, GError **error)
 {
-    g_autoptr(Rows) rows =
-        store_select(store,
-                     "SELECT COUNT(*) + (SELECT COUNT(*) FROM policy WHERE dir = ?1)"
-                     " + (SELECT COUNT(*) FROM organized WHERE ino = ?1 AND scene <> 0),"
-                     " SUM(length(name) + 1), SUM(length(value)) FROM xattr WHERE ino = ?1",
-                     INT(attr->ino));
-    if (!rows_next(rows))
-        return true;
-    attr->xattrs = rows_u32(rows, 0);
-    return (rows_u64(rows, 1) <= MAX_XATTR_LIST_BYTES && rows_u64(rows, 2) <= MAX_XATTR_TOTAL_BYTES) ||
+    XattrTotals totals = xattrs_measure(store, attr->ino);
+    attr->xattrs = totals.count;
+    return (totals.name_bytes <= MAX_XATTR_LIST_BYTES && totals.value_bytes <= MAX_XATTR_TOTAL_BYTES) ||
            fail(error, ENOSPC, "one file's attributes may have %d bytes of names and %d of values",
                 MAX_XATTR_LIST_BYTES, MAX_XATTR_TOTAL_BYTES);
 }

@@ -28,16 +28,9 @@ static bool keep_aside(Change *change, const Attr *original, const Atlas__Update
         return fail(error, EINVAL, "the object's number is in use");
     inode_insert(change->store, &attr, bytes_of(""));
 
-    uint64_t dir = ROOT_INO;
     ProtobufCBinaryData name = bytes_of("removed");
-    g_autoptr(Rows) rows =
-        store_select(change->store, "SELECT dir, name FROM entry WHERE ino = ?1", INT(update->ino));
-    if (rows_next(rows)) {
-        dir = rows_u64(rows, 0);
-        name = rows_copy(rows, 1, change->arena);
-    }
-    g_clear_pointer(&rows, rows_free);
-    lost_found_keep(change, &attr, dir, name,
+    uint64_t dir = entry_of(change->store, update->ino, &name, change->arena);
+    lost_found_keep(change, &attr, dir ? dir : ROOT_INO, name,
                     original->ino ? "the file was written" : "the file was removed");
     return true;
 }

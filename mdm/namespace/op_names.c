@@ -1,6 +1,7 @@
 #include "mdm/namespace/ops.h"
 
 #include "base/error.h"
+#include "mdm/catalog/federation.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/lost_found.h"
@@ -41,9 +42,7 @@ static bool check_removal(Change *change, const Attr *attr, bool as_directory, G
 {
     if (!attr_check_removal(attr, as_directory, error))
         return false;
-    return !as_directory ||
-           !store_number(change->store, "SELECT 1 FROM entry WHERE dir = ?1", INT(attr->ino)) ||
-           fail_code(error, ENOTEMPTY);
+    return !as_directory || !entries_any_in(change->store, attr->ino) || fail_code(error, ENOTEMPTY);
 }
 
 static void empty_slot(Change *change, Slot *slot)
@@ -72,7 +71,7 @@ static bool choose_ino(Change *change, Attr *attr, GError **error)
 {
     if (!attr->ino)
         attr->ino = schema_take_ids(change->store, 1);
-    return attr->ino < store_number(change->store, "SELECT next_id FROM federation") ||
+    return attr->ino < federation_next_id(change->store) ||
            fail(error, EINVAL, "the inode number has not been reserved");
 }
 

@@ -5,6 +5,7 @@
 #include "base/paths.h"
 #include "dcm/checksum.h"
 #include "dcm/pack.h"
+#include "mdm/catalog/federation.h"
 #include "mdm/catalog/pack_folders.h"
 #include "mdm/catalog/packs.h"
 #include "mdm/catalog/replicas.h"
@@ -28,7 +29,7 @@ static bool check(const Change *change, const Atlas__AddPack *add, GError **erro
         if (!name_check(add->index->members[i]->name, error))
             return false;
     }
-    return highest < store_number(change->store, "SELECT next_id FROM federation") ||
+    return highest < federation_next_id(change->store) ||
            fail(error, EINVAL, "a number has not been reserved");
 }
 

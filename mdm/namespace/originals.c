@@ -2,8 +2,10 @@
 
 #include "base/paths.h"
 #include "base/text.h"
+#include "mdm/catalog/adoptions.h"
 #include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
+#include "mdm/catalog/xattrs.h"
 #include "mdm/organize/organizer.h"
 #include "mdm/sites/sites.h"
 
@@ -51,18 +53,13 @@ static bool was_written(Change *change, const ObjectInfo *object, const ReplicaI
 static void remember(Change *change, const ReplicaInfo *original, const Attr *attr)
 {
     const char *path = bytes_text(original->path);
-    g_autoptr(Rows) trees =
-        store_select(change->store, "SELECT id, path FROM adoption WHERE site = ?1", INT(original->site));
-    while (rows_next(trees)) {
-        const char *top = rows_text(trees, 1);
-        if (!text_path_is_within(path, top))
+    size_t count = 0;
+    const Adoption *trees = adoptions_list(change->store, original->site, &count, change->arena);
+    for (size_t i = 0; i < count; i++) {
+        if (!text_path_is_within(path, trees[i].path))
             continue;
-        const char *below = path + strlen(top);
-        store_run(change->store,
-                  "UPDATE adopted SET size = ?4, mtime = ?5, object = ?6 WHERE adoption = ?1 AND ino = ?3"
-                  " AND source = (SELECT source FROM adopted WHERE adoption = ?1 AND path = ?2)",
-                  INT(rows_u64(trees, 0)), BLOB(bytes_of(below + (*below == '/'))), INT(attr->ino),
-                  INT(attr->size), INT(attr->mtime_ns), INT(attr->location.object));
+        const char *below = path + strlen(trees[i].path);
+        adopted_save_contents(change->store, &trees[i], bytes_of(below + (*below == '/')), attr);
     }
 }
 
@@ -84,8 +81,7 @@ bool originals_follow(Change *change, const ObjectInfo *object, const ReplicaInf
     attr.mtime_ns = sealed->mtime_ns;
     /* Whoever wrote it must not gain the privileges that its old contents had. */
     attr_set(&attr, &(Atlas__SetAttr){.fields = ATLAS__SET_ATTR__FIELD__DROP_PRIVILEGES}, change->time_ns);
-    attr.xattrs -= (uint32_t)store_change(store, "DELETE FROM xattr WHERE ino = ?1 AND name = ?2",
-                                          INT(attr.ino), BLOB(bytes_of("security.capability")));
+    attr.xattrs -= xattr_remove(store, attr.ino, bytes_of("security.capability"));
     originals_replace(store, &attr, schema_take_ids(store, 1), &original);
     remember(change, &original, &attr);
     change_save(change, &attr);

@@ -1,6 +1,7 @@
 #include "mdm/namespace/quotas.h"
 
 #include "base/error.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/policies.h"
 
 /* A file may ask for up to this share of what is left, beyond its need. */
@@ -28,7 +29,7 @@ bool quotas_are_in_use(const Change *change)
 static void charge(Store *store, GArray *charges, uint64_t dir, int64_t bytes, int64_t files)
 {
     for (; dir; dir = inode_parent(store, dir)) {
-        if (!store_number(store, "SELECT 1 FROM quota WHERE dir = ?1", INT(dir)))
+        if (!quota_load(store, dir, &(Quota){0}))
             continue;
         unsigned i = 0;
         while (i < charges->len && g_array_index(charges, Charge, i).dir != dir)
@@ -44,44 +45,25 @@ static void charge(Store *store, GArray *charges, uint64_t dir, int64_t bytes, i
 
 static void charge_each_name(Store *store, GArray *charges, uint64_t ino, int64_t bytes)
 {
-    g_autoptr(Rows) rows = store_select(store, "SELECT dir FROM entry WHERE ino = ?1", INT(ino));
-    while (rows_next(rows))
-        charge(store, charges, rows_u64(rows, 0), bytes, 0);
-}
-
-static int64_t stored_size(Store *store, uint64_t ino)
-{
-    return (int64_t)store_number(store, "SELECT size FROM inode WHERE ino = ?1", INT(ino));
+    g_autoptr(GArray) dirs = entries_directories(store, ino);
+    for (unsigned i = 0; i < dirs->len; i++)
+        charge(store, charges, g_array_index(dirs, uint64_t, i), bytes, 0);
 }
 
 void quotas_charge_name(Change *change, uint64_t dir, const Attr *attr, int sign)
 {
     if (quotas_are_in_use(change))
         charge(change->store, change->charges, dir,
-               S_ISREG(attr->mode) ? sign * stored_size(change->store, attr->ino) : 0, sign);
+               S_ISREG(attr->mode) ? sign * (int64_t)inode_size(change->store, attr->ino) : 0, sign);
 }
 
 void quotas_charge_resize(Change *change, const Attr *attr)
 {
     int64_t growth = quotas_are_in_use(change) && S_ISREG(attr->mode)
-                         ? (int64_t)attr->size - stored_size(change->store, attr->ino)
+                         ? (int64_t)attr->size - (int64_t)inode_size(change->store, attr->ino)
                          : 0;
     if (growth)
         charge_each_name(change->store, change->charges, attr->ino, growth);
-}
-
-static Charge count_tree(Store *store, uint64_t dir)
-{
-    g_autoptr(Rows) rows = store_select(store,
-                                        "WITH RECURSIVE below(ino) AS (SELECT ino FROM entry WHERE dir = ?1"
-                                        " UNION ALL SELECT e.ino FROM below b JOIN entry e ON e.dir = b.ino)"
-                                        " SELECT i.size, i.mode FROM below b JOIN inode i ON i.ino = b.ino",
-                                        INT(dir));
-    Charge total = {.dir = dir};
-    for (; rows_next(rows); total.files++)
-        if (S_ISREG(rows_u32(rows, 1)))
-            total.bytes += MIN(rows_int(rows, 0), INT64_MAX - total.bytes);
-    return total;
 }
 
 bool quotas_charge_move(Change *change, uint64_t tree, uint64_t from, uint64_t to)
@@ -94,43 +76,25 @@ bool quotas_charge_move(Change *change, uint64_t tree, uint64_t from, uint64_t t
     bool crosses = false;
     for (unsigned i = 0; i < crossed->len; i++)
         crosses |= g_array_index(crossed, Charge, i).files != 0;
-    Charge total = crosses ? count_tree(change->store, tree) : (Charge){0};
+    Quota total = crosses ? quotas_count_tree(change->store, tree) : (Quota){0};
     charge(change->store, change->charges, from, -total.bytes, -total.files);
     charge(change->store, change->charges, to, total.bytes, total.files);
     return crosses;
 }
 
-/* What files below `dir` have been allowed and have not used, apart from `except`. */
-static int64_t promised(Store *store, uint64_t dir, uint64_t except)
-{
-    g_autoptr(Rows) rows = store_select(
-        store,
-        "SELECT MAX(h.allowance) - i.size, e.dir FROM hold h CROSS JOIN inode i ON i.ino = h.ino"
-        " CROSS JOIN entry e ON e.ino = h.ino WHERE h.allowance > 0 AND h.allowance > i.size AND h.ino <> ?1"
-        " GROUP BY e.dir, e.name, i.size",
-        INT(except));
-    int64_t bytes = 0;
-    while (rows_next(rows))
-        if (inode_is_within(store, rows_u64(rows, 1), dir))
-            bytes += MIN(rows_int(rows, 0), INT64_MAX - bytes);
-    return bytes;
-}
-
 /* What can be added to a quota. */
 static Charge room_in(Store *store, uint64_t dir, uint64_t except)
 {
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT max_bytes, bytes, max_files, files FROM quota WHERE dir = ?1", INT(dir));
+    Quota quota = {0};
+    quota_load(store, dir, &quota);
     Charge room = {dir, INT64_MAX, INT64_MAX};
-    if (!rows_next(rows))
-        return room;
-    if (rows_int(rows, 0)) {
-        int64_t unused = MAX(rows_int(rows, 0) - rows_int(rows, 1), 0);
-        int64_t taken = promised(store, dir, except);
+    if (quota.max_bytes) {
+        int64_t unused = MAX(quota.max_bytes - quota.bytes, 0);
+        int64_t taken = quotas_promised_bytes(store, dir, except);
         room.bytes = unused - MIN(unused, taken);
     }
-    if (rows_int(rows, 2))
-        room.files = MAX(rows_int(rows, 2) - rows_int(rows, 3), 0);
+    if (quota.max_files)
+        room.files = MAX(quota.max_files - quota.files, 0);
     return room;
 }
 
@@ -156,38 +120,16 @@ void quotas_apply(Change *change)
 {
     for (unsigned i = 0; i < change->charges->len; i++) {
         const Charge *sum = &g_array_index(change->charges, Charge, i);
-        store_run(change->store,
-                  "UPDATE quota SET bytes = LEAST(CAST(bytes AS NUMERIC) + ?2, 9223372036854775807), files = "
-                  "files + ?3 WHERE dir = ?1",
-                  INT(sum->dir), INT(sum->bytes), INT(sum->files));
+        quota_add_use(change->store, sum->dir, sum->bytes, sum->files);
     }
-}
-
-bool quotas_recount(Store *store, uint64_t dir, bool correct)
-{
-    Charge total = count_tree(store, dir);
-    bool wrong = store_number(store, "SELECT bytes <> ?2 OR files <> ?3 FROM quota WHERE dir = ?1", INT(dir),
-                              INT(total.bytes), INT(total.files));
-    if (wrong && correct)
-        store_run(store, "UPDATE quota SET bytes = ?2, files = ?3 WHERE dir = ?1", INT(dir), INT(total.bytes),
-                  INT(total.files));
-    return wrong;
 }
 
 void quotas_set(Change *change, uint64_t dir)
 {
-    Store *store = change->store;
     Policy own = policy_defaults();
-    policies_descend(store, dir, &own, change->arena);
-    Value bytes = INT(policy_number(&own, POLICY_QUOTA));
-    Value files = INT(policy_number(&own, POLICY_QUOTA_FILES));
-    if (!bytes.integer && !files.integer) {
-        store_run(store, "DELETE FROM quota WHERE dir = ?1", INT(dir));
-    } else if (!store_change(store, "UPDATE quota SET max_bytes = ?2, max_files = ?3 WHERE dir = ?1",
-                             INT(dir), bytes, files)) {
-        store_run(store, "INSERT INTO quota VALUES(?1, ?2, ?3, 0, 0)", INT(dir), bytes, files);
-        quotas_recount(store, dir, true);
-    }
+    policies_descend(change->store, dir, &own, change->arena);
+    quota_set_limits(change->store, dir, (int64_t)policy_number(&own, POLICY_QUOTA),
+                     (int64_t)policy_number(&own, POLICY_QUOTA_FILES));
 }
 
 bool quotas_cover(Change *change, uint64_t dir)
@@ -202,9 +144,7 @@ bool quotas_cover(Change *change, uint64_t dir)
 static void allow(Change *change, uint64_t handle, uint64_t allowance)
 {
     change->result->limited = true;
-    store_run(change->store,
-              "UPDATE hold SET allowance = GREATEST(allowance, ?3) WHERE session = ?1 AND handle = ?2",
-              INT(change->claim.session), INT(handle), INT(allowance));
+    hold_allow(change->store, (HoldId){change->claim.session, handle}, allowance);
     change->result->allowance = allowance;
 }
 
@@ -224,7 +164,7 @@ bool op_grow(Change *change, const Atlas__Grow *grow, GError **error)
         return fail_code(error, EFBIG);
     g_autoptr(GArray) covering = quotas_new_charges();
     charge_each_name(change->store, covering, grow->ino, 1);
-    int64_t size = stored_size(change->store, grow->ino);
+    int64_t size = (int64_t)inode_size(change->store, grow->ino);
     int64_t need = MAX((int64_t)grow->size - size, 0);
     int64_t slack = MIN((int64_t)grow->size, INT64_MAX - (int64_t)grow->size);
     for (unsigned i = 0; i < covering->len; i++) {
@@ -247,18 +187,17 @@ static bool list(Store *store, void *context, GError **error)
     Attr dir = {0};
     if (!inode_resolve(store, ((const Atlas__PathRequest *)call->request)->path, &attr, &dir, error))
         return false;
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT dir, bytes, files, max_bytes, max_files FROM quota ORDER BY dir");
-    while (rows_next(rows)) {
-        if (!inode_is_within(store, rows_u64(rows, 0), attr.ino) &&
-            !inode_is_within(store, dir.ino, rows_u64(rows, 0)))
+    size_t count = 0;
+    const Quota *all = quotas_list(store, &count, call->arena);
+    for (size_t i = 0; i < count; i++) {
+        if (!inode_is_within(store, all[i].dir, attr.ino) && !inode_is_within(store, dir.ino, all[i].dir))
             continue;
         Atlas__Quota *quota = MESSAGE_NEW(call->arena, quota);
-        quota->path = bytes_of(arena_take(call->arena, inode_path(store, rows_u64(rows, 0))));
-        quota->bytes = rows_u64(rows, 1);
-        quota->files = rows_u64(rows, 2);
-        quota->max_bytes = rows_u64(rows, 3);
-        quota->max_files = rows_u64(rows, 4);
+        quota->path = bytes_of(arena_take(call->arena, inode_path(store, all[i].dir)));
+        quota->bytes = (uint64_t)all[i].bytes;
+        quota->files = (uint64_t)all[i].files;
+        quota->max_bytes = (uint64_t)all[i].max_bytes;
+        quota->max_files = (uint64_t)all[i].max_files;
         MESSAGE_APPEND(call->arena, reply, quotas, quota);
     }
     return true;

@@ -5,6 +5,7 @@
  * allowance in its hold counts as used until the hold ends. */
 #pragma once
 
+#include "mdm/catalog/quota_rows.h"
 #include "mdm/namespace/change.h"
 #include "proto/rpc.h"
 
@@ -23,9 +24,6 @@ void quotas_apply(Change *change);
 
 /* Follows a change of the directory's own policy. */
 void quotas_set(Change *change, uint64_t dir);
-
-/* Counts a quota's use afresh. Returns whether it was wrong. */
-bool quotas_recount(Store *store, uint64_t dir, bool correct);
 
 bool quotas_cover(Change *change, uint64_t dir);
 

@@ -1,15 +1,14 @@
 #include "mdm/namespace/reads.h"
 
 #include "base/error.h"
+#include "mdm/catalog/file_locks.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/scenes.h"
 #include "mdm/catalog/tile_map.h"
+#include "mdm/catalog/xattrs.h"
 
-/* A page of a listing stays under gRPC's usual limit of 4 MiB. */
 enum {
-    MAX_PAGE_BYTES = 3 << 20,
-    ENTRY_OVERHEAD_BYTES = 128,
     /* A new TCP connection carries about this much in its first round trip. */
     MIN_COMPRESSED_BYTES = 16 << 10
 };
@@ -124,23 +123,8 @@ static bool list(Store *store, void *context, GError **error)
         return false;
     g_array_append_val(read->dirs, dir.ino);
     listing->dir = attr_to_wire(&dir, arena);
-    g_autoptr(Rows) rows =
-        store_select(store,
-                     "SELECT " INODE_COLUMNS ", e.name FROM entry e JOIN inode i ON i.ino = e.ino"
-                     " WHERE e.dir = ?1 AND e.name > ?2 ORDER BY e.name LIMIT ?3",
-                     INT(dir.ino), BLOB(request->after), INT(MAX_PAGE_BYTES / ENTRY_OVERHEAD_BYTES + 1));
-    for (size_t bytes = 0; (listing->more = rows_next(rows)) && bytes < MAX_PAGE_BYTES;) {
-        Attr attr = inode_from_row(store, rows);
-        Atlas__Entry *entry = MESSAGE_NEW(arena, entry);
-        entry->name = rows_copy(rows, INODE_COLUMN_COUNT, arena);
-        entry->attr = inode_to_wire(store, &attr, arena);
-        MESSAGE_APPEND(arena, listing, entries, entry);
-        if (S_ISDIR(attr.mode))
-            g_array_append_val(read->dirs, attr.ino);
-        bytes += ENTRY_OVERHEAD_BYTES + entry->name.len + entry->attr->target.len +
-                 (attr.location.irregular ? protobuf_c_message_get_packed_size(&entry->attr->base) : 0);
-        read->call->compress = bytes > MIN_COMPRESSED_BYTES;
-    }
+    read->call->compress =
+        entries_list_page(store, dir.ino, request->after, listing, read->dirs, arena) > MIN_COMPRESSED_BYTES;
     return true;
 }
 
@@ -171,13 +155,7 @@ static bool get_xattrs(Store *store, void *context, GError **error)
     Attr attr = {0};
     if (!load_covered(store, read, &attr, error))
         return false;
-    g_autoptr(Rows) rows = store_select(store, "SELECT name, value FROM xattr WHERE ino = ?1", INT(attr.ino));
-    while (rows_next(rows)) {
-        Atlas__Xattr *xattr = MESSAGE_NEW(arena, xattr);
-        xattr->name = rows_copy(rows, 0, arena);
-        xattr->value = rows_copy(rows, 1, arena);
-        MESSAGE_APPEND(arena, reply, xattrs, xattr);
-    }
+    reply->xattrs = xattrs_list(store, attr.ino, &reply->n_xattrs, arena);
     if (S_ISDIR(attr.mode))
         add_policy(store, attr.ino, reply, arena);
     else
@@ -208,9 +186,8 @@ bool handle_map_tiles(RpcCall *call, GError **error)
 bool handle_await_closes(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
-    g_autoptr(GArray) sessions = catalog_select(
-        manager->catalog, error, "SELECT DISTINCT session FROM file_lock WHERE ino = ?1 AND closing <> 0",
-        INT(((const Atlas__InodeRequest *)call->request)->ino));
+    g_autoptr(GArray) sessions = file_locks_closing_sessions(
+        manager->catalog, ((const Atlas__InodeRequest *)call->request)->ino, error);
     for (unsigned i = 0; sessions && i < sessions->len; i++)
         leases_flush_session(manager->leases, g_array_index(sessions, uint64_t, i));
     return sessions;

@@ -3,14 +3,9 @@
 #pragma once
 
 #include "mdm/namespace/change.h"
-#include "proto/rpc.h"
 
 /* Call before `attr` loses the name `name` in `dir`. */
 void trash_consider(Change *change, uint64_t dir, ProtobufCBinaryData name, const Attr *attr);
 
 /* Lets go of some of those whose time is up. */
 void trash_expire(Catalog *catalog);
-
-bool handle_list_trash(RpcCall *call, GError **error);
-bool handle_restore_trash(RpcCall *call, GError **error);
-bool handle_empty_trash(RpcCall *call, GError **error);

@@ -1,6 +1,7 @@
 #include "mdm/namespace/version_calls.h"
 
 #include "base/error.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/namespace/quotas.h"
 #include "mdm/namespace/versions.h"
@@ -16,20 +17,13 @@ static bool find_file(Store *store, const Atlas__VersionsRequest *request, Attr 
 static bool promote(Change *change, Attr *file, const Attr *version, bool keep, GError **error)
 {
     Store *store = change->store;
-    if (store_number(store, "SELECT 1 FROM hold WHERE ino IN (?1, ?2) AND writing <> 0", INT(file->ino),
-                     INT(version->ino)))
+    if (holds_any_writing(store, file->ino) || holds_any_writing(store, version->ino))
         return fail(error, EBUSY, "it is open for writing");
     versions_withdraw(store, file->ino);
     versions_release(store, version->ino);
-    store_run(store, "DELETE FROM trash WHERE ino = ?1", INT(version->ino));
-    store_run(store, "UPDATE inode SET size = 0, trashed = 0 WHERE ino = ?1", INT(version->ino));
     if (keep && file->size)
         versions_set_aside(change, file, false);
-    objects_detach(store, file->ino);
-    objects_transfer(store, version->ino, file->ino);
-    /* An empty file in the same pack may have had the same start. */
-    store_run(store, "UPDATE packed SET generation = generation + ?2 WHERE ino = ?1", INT(file->ino),
-              INT(file->location.generation));
+    versions_give_bytes(store, version->ino, file);
     file->location = objects_locate(store, file->ino);
     file->size = version->size;
     file->blocks = version->blocks;

@@ -27,23 +27,13 @@ static bool is_worth_keeping(const Attr *attr)
 bool versions_are_due(Manager *manager, Store *store, const Attr *file)
 {
     return policies_in_use(manager, POLICY_LAYOUT) && file->nlink && is_worth_keeping(file) &&
-           count_for_file(store, file->ino) > 1 &&
-           !store_number(store, "SELECT 1 FROM version WHERE file = ?1 AND pending <> 0", INT(file->ino)) &&
-           !store_number(store, "SELECT 1 FROM extent WHERE ino = ?1 AND start > 0", INT(file->ino));
-}
-
-void versions_enrol(Store *store, uint64_t file, uint64_t ino, int64_t replaced_ns)
-{
-    if (store_change(store, "INSERT INTO version VALUES(?1, ?2, ?3, 0) ON CONFLICT DO NOTHING", INT(file),
-                     INT(replaced_ns), INT(ino)))
-        store_run(store, "UPDATE inode SET trashed = trashed | " KEPT_AS_VERSION " WHERE ino = ?1", INT(ino));
+           count_for_file(store, file->ino) > 1 && versions_can_add(store, file->ino);
 }
 
 /* Clients' clocks differ, and the order must not. */
 static void enrol_latest(const Change *change, uint64_t file, uint64_t ino)
 {
-    int64_t latest_ns =
-        (int64_t)store_number(change->store, "SELECT MAX(replaced) FROM version WHERE file = ?1", INT(file));
+    int64_t latest_ns = versions_latest_ns(change->store, file);
     versions_enrol(change->store, file, ino, MAX(clock_wall_ns(), latest_ns + 1));
     g_array_append_val(change->touched, ino);
 }
@@ -56,7 +46,7 @@ uint64_t versions_add(Change *change, const Attr *file, bool pending)
     inode_insert(change->store, &version, bytes_of(""));
     enrol_latest(change, file->ino, version.ino);
     if (pending)
-        store_run(change->store, "UPDATE version SET pending = 1 WHERE ino = ?1", INT(version.ino));
+        versions_mark_pending(change->store, version.ino);
     return version.ino;
 }
 
@@ -66,51 +56,10 @@ void versions_set_aside(Change *change, Attr *file, bool pending)
     file->location = (Location){0};
 }
 
-void versions_release(Store *store, uint64_t ino)
-{
-    if (store_change(store, "DELETE FROM version WHERE ino = ?1", INT(ino)))
-        store_run(store, "UPDATE inode SET trashed = trashed & ~" KEPT_AS_VERSION " WHERE ino = ?1",
-                  INT(ino));
-}
-
-static void release_from(Store *store, GArray *inos, uint64_t first)
-{
-    for (uint64_t i = first; i < inos->len; i++)
-        versions_release(store, g_array_index(inos, uint64_t, i));
-    g_array_unref(inos);
-}
-
-GArray *versions_list(Store *store, uint64_t file, bool pending_too)
-{
-    return rows_collect(store_select(
-        store, "SELECT ino FROM version WHERE file = ?1 AND pending <= ?2 ORDER BY replaced DESC", INT(file),
-        INT(pending_too)));
-}
-
-void versions_trim(Store *store, uint64_t file, uint64_t count)
-{
-    release_from(store, versions_list(store, file, false), count - 1);
-}
-
-void versions_forget(Store *store, uint64_t file)
-{
-    release_from(store, versions_list(store, file, true), 0);
-    versions_release(store, file);
-}
-
-void versions_withdraw(Store *store, uint64_t file)
-{
-    release_from(store,
-                 rows_collect(store_select(store, "SELECT ino FROM version WHERE file = ?1 AND pending <> 0",
-                                           INT(file))),
-                 0);
-}
-
 void versions_confirm(Change *change, uint64_t file)
 {
     Store *store = change->store;
-    if (!policies_in_use(change->manager, POLICY_LAYOUT) ||
-        !store_change(store, "UPDATE version SET pending = 0 WHERE file = ?1", INT(file)))
+    if (!policies_in_use(change->manager, POLICY_LAYOUT) || !versions_clear_pending(store, file))
         return;
     uint64_t count = count_for_file(store, file);
     versions_trim(store, file, count ? count : POLICY_MAX_VERSIONS);
@@ -130,13 +79,10 @@ bool versions_supersede(Change *change, uint64_t dir, const Attr *old, const Att
     if (successor->nlink <= 1)
         versions_forget(store, successor->ino);
     versions_withdraw(store, old->ino);
-    store_run(store,
-              "UPDATE version AS v SET file = ?2 WHERE file = ?1 AND NOT EXISTS(SELECT 1 FROM version n "
-              "WHERE n.file = ?2 AND n.replaced = v.replaced)",
-              INT(old->ino), INT(successor->ino));
+    versions_hand_over(store, old->ino, successor->ino);
     if (is_worth_keeping(old)) {
         enrol_latest(change, successor->ino, old->ino);
-        store_run(store, "UPDATE packed SET tile_group = 0 WHERE ino = ?1", INT(old->ino));
+        versions_leave_tile_group(store, old->ino);
     }
     versions_trim(store, successor->ino, count_for(&policy));
     return is_worth_keeping(old);
@@ -149,9 +95,4 @@ bool versions_find(Store *store, const Attr *file, uint32_t number, Attr *versio
         return fail(error, ENOENT, "there is no version %u: the file has %u", number, earlier->len + 1);
     return inode_load(store, number == 1 ? file->ino : g_array_index(earlier, uint64_t, number - 2), version,
                       error);
-}
-
-uint64_t versions_file_of(Store *store, uint64_t ino)
-{
-    return store_number(store, "SELECT file FROM version WHERE ino = ?1", INT(ino));
 }

@@ -6,6 +6,7 @@
  * and a close without one withdraws it. A pending version is neither listed nor counted. */
 #pragma once
 
+#include "mdm/catalog/version_rows.h"
 #include "mdm/namespace/change.h"
 
 /* Whether what the file holds is to be kept before it is written, and has not been. */
@@ -19,27 +20,10 @@ void versions_set_aside(Change *change, Attr *file, bool pending);
 
 /* The file has changed: confirms what is pending, and drops versions beyond its policy's. */
 void versions_confirm(Change *change, uint64_t file);
-void versions_withdraw(Store *store, uint64_t file);
 
 /* Call before `successor` takes the name that `old` has in `dir`. It takes over the versions, and `old`
  * becomes the latest of them. Returns whether it did. */
 bool versions_supersede(Change *change, uint64_t dir, const Attr *old, const Attr *successor);
 
-/* Makes a nameless inode a version, as of a given time. */
-void versions_enrol(Store *store, uint64_t file, uint64_t ino, int64_t replaced_ns);
-
-/* Leaves the file at most `count`, the newest included. */
-void versions_trim(Store *store, uint64_t file, uint64_t count);
-
-/* Takes one version out of its file's; and all of a file's, and itself if it is one. */
-void versions_release(Store *store, uint64_t ino);
-void versions_forget(Store *store, uint64_t file);
-
-/* The inodes of its earlier versions, the newest first, as an array of uint64_t. */
-GArray *versions_list(Store *store, uint64_t file, bool pending_too);
-
 /* Number 1 is the file itself. Fails with ENOENT. */
 bool versions_find(Store *store, const Attr *file, uint32_t number, Attr *version, GError **error);
-
-/* The file that this inode is a version of, or 0. */
-uint64_t versions_file_of(Store *store, uint64_t ino);

@@ -27,17 +27,17 @@ typedef struct {
     bool more;
 } Adopting;
 
-static bool find_earlier(Store *store, Adopting *adopting, GError **error)
+static bool find_earlier(Change *change, Adopting *adopting, GError **error)
 {
     Adoption *adoption = &adopting->adoption;
-    g_autoptr(Rows) rows = store_select(
-        store, "SELECT id, path, owned, dir, run FROM adoption WHERE site = ?1", INT(adoption->site));
-    while (rows_next(rows)) {
-        const char *path = rows_text(rows, 1);
+    size_t count = 0;
+    const Adoption *all = adoptions_list(change->store, adoption->site, &count, change->arena);
+    for (size_t i = 0; i < count; i++) {
+        const char *path = all[i].path;
         if (g_str_equal(path, adoption->path))
-            *adoption = (Adoption){rows_u64(rows, 0), adoption->site,
-                                   adoption->path,    adoption->owned || rows_int(rows, 2),
-                                   rows_u64(rows, 3), rows_u64(rows, 4) + 1};
+            *adoption =
+                (Adoption){all[i].id,  adoption->site, adoption->path, adoption->owned || all[i].owned,
+                           all[i].dir, all[i].run + 1};
         else if (text_path_is_within(path, adoption->path) || text_path_is_within(adoption->path, path))
             return fail(error, EEXIST, "it overlaps %s:%s, which has been adopted", adopting->request->site,
                         *path ? path : ".");
@@ -59,8 +59,7 @@ static bool open_destination(Change *change, const char *path, const Atlas__Attr
             *dir = change_make_directory(change, dir, bytes_of(*name),
                                          &(Attr){.mode = 0755, .uid = dir->uid, .gid = dir->gid});
     }
-    if (dir->ino != ROOT_INO &&
-        !store_number(change->store, "SELECT 1 FROM entry WHERE dir = ?1", INT(dir->ino))) {
+    if (dir->ino != ROOT_INO && !entries_any_in(change->store, dir->ino)) {
         dir->mode = top->mode;
         dir->uid = top->uid;
         dir->gid = top->gid;
@@ -79,7 +78,7 @@ static bool begin(Change *change, void *context, GError **error)
     Attr dir = {0};
     Attr earlier = {0};
     adoption->id = adoption->dir = 0;
-    if (!find_earlier(store, adopting, error) ||
+    if (!find_earlier(change, adopting, error) ||
         !open_destination(change, bytes_text(adopting->request->path), adopting->page->entries[0]->attr, &dir,
                           error))
         return false;
@@ -88,14 +87,10 @@ static bool begin(Change *change, void *context, GError **error)
         return fail(error, EEXIST, "it has been adopted as %s", path);
     }
     if (adoption->dir != dir.ino)
-        store_run(store, "DELETE FROM adopted WHERE adoption = ?1", INT(adoption->id));
+        adopted_delete_all(store, adoption);
     adoption->dir = dir.ino;
     adoption->id = adoption->id ? adoption->id : schema_take_ids(store, 1);
-    store_run(store,
-              "INSERT INTO adoption VALUES(?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT(id) DO UPDATE SET owned = ?4, "
-              "dir = ?5, run = ?6",
-              INT(adoption->id), INT(adoption->site), BLOB(bytes_of(adoption->path)), INT(adoption->owned),
-              INT(adoption->dir), INT(adoption->run));
+    adoption_save(store, adoption);
     /* Originals that are in use become the federation's too. Those that it has let go of stay their owner's.
      */
     if (adopting->request->tree->owned)
@@ -113,17 +108,11 @@ static void clear_intake(Intake *intake)
 static void forget_some(Adopting *adopting)
 {
     Change *change = adopting->intake.change;
-    ProtobufCBinaryData *paths = NULL;
-    size_t count = 0;
-    g_autoptr(Rows) rows =
-        store_select(change->store,
-                     "SELECT path FROM adopted WHERE adoption = ?1 AND run < ?2 ORDER BY path DESC LIMIT ?3",
-                     INT(adopting->adoption.id), INT(adopting->adoption.run), INT(FORGOTTEN_PER_COMMIT));
-    while (rows_next(rows))
-        ARENA_APPEND(change->arena, paths, count, rows_copy(rows, 0, change->arena));
-    for (size_t i = 0; i < count; i++)
-        adopted_forget(&adopting->intake, paths[i]);
-    adopting->more = count == FORGOTTEN_PER_COMMIT;
+    g_autoptr(GArray) paths =
+        adopted_list_unseen(change->store, &adopting->adoption, FORGOTTEN_PER_COMMIT, change->arena);
+    for (unsigned i = 0; i < paths->len; i++)
+        intake_forget(&adopting->intake, g_array_index(paths, ProtobufCBinaryData, i));
+    adopting->more = paths->len == FORGOTTEN_PER_COMMIT;
     change->durable = !adopting->more;
 }
 
@@ -145,7 +134,7 @@ static bool take_in(Change *change, void *context, GError **error)
             return fail(error, EIO, "the site's answer is malformed");
         if (!entry->path.len && *entry->problem)
             return fail(error, EIO, "%s", entry->problem);
-        adopted_take(intake, entry);
+        intake_take(intake, entry);
     }
     if (!page)
         forget_some(adopting);
@@ -179,15 +168,11 @@ static bool start(Adopting *adopting, GError **error)
         return fail(error, EIO, "the directory cannot be read");
     if (!change_perform(manager, begin, adopting, arena, error))
         return false;
-    members_note_adoption(manager->members, adoption->site,
-                          &(Atlas__AdoptedTree){.path = bytes_of(adoption->path), .owned = adoption->owned});
+    members_note_adoption(manager->members, adoption);
     if (!sites_measure(manager->sites, adoption->site, false, error))
         return false;
     uint64_t vanished = 0;
-    if (adopting->page->n_entries <= 1 &&
-        !catalog_get(manager->catalog, &vanished, error,
-                     "SELECT 1 FROM adopted WHERE adoption = ?1 AND length(path) > 0 LIMIT 1",
-                     INT(adoption->id)))
+    if (adopting->page->n_entries <= 1 && !adopted_any(manager->catalog, adoption, &vanished, error))
         return false;
     return !vanished ||
            fail(error, ENOENT,

@@ -2,48 +2,16 @@
 
 #include "base/paths.h"
 #include "mdm/catalog/replicas.h"
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/xattrs.h"
 #include "mdm/namespace/originals.h"
 #include "placement/policy.h"
-
-#define THIS_NAME " WHERE adoption = ?1 AND path = ?2"
-/* '0' follows '/'. */
-#define BELOW " WHERE adoption = ?1 AND path > CAST(?2 || '/' AS BLOB) AND path < CAST(?2 || '0' AS BLOB)"
-
-/* A name as it was last seen. */
-typedef struct {
-    uint64_t ino, source;
-    uint32_t mode, uid, gid;
-    uint64_t size;
-    int64_t mtime_ns;
-    uint64_t object;
-} Seen;
-
-static bool recall(const Intake *intake, ProtobufCBinaryData path, Seen *seen)
-{
-    g_autoptr(Rows) rows =
-        store_select(intake->change->store,
-                     "SELECT ino, source, mode, uid, gid, size, mtime, object FROM adopted" THIS_NAME,
-                     INT(intake->adoption->id), BLOB(path));
-    if (!rows_next(rows))
-        return false;
-    *seen = (Seen){rows_u64(rows, 0), rows_u64(rows, 1), rows_u32(rows, 2), rows_u32(rows, 3),
-                   rows_u32(rows, 4), rows_u64(rows, 5), rows_int(rows, 6), rows_u64(rows, 7)};
-    return true;
-}
 
 static void remember(const Intake *intake, const Atlas__ScanEntry *entry, uint64_t ino, uint64_t object)
 {
     const Atlas__Attr *found = entry->attr;
-    store_run(
-        intake->change->store,
-        "INSERT INTO adopted VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11) ON CONFLICT(adoption, "
-        "path) DO UPDATE SET"
-        " ino = ?3, source = ?4, mode = ?5, uid = ?6, gid = ?7, size = ?8, mtime = ?9, object = ?10, run = "
-        "?11",
-        INT(intake->adoption->id), BLOB(entry->path), INT(ino), INT(found->ino), INT(found->mode),
-        INT(found->uid), INT(found->gid), INT(found->size), INT(found->mtime_ns), INT(object),
-        INT(intake->adoption->run));
+    AdoptedName name = {ino,        found->ino,  found->mode,     found->uid,
+                        found->gid, found->size, found->mtime_ns, object};
+    adopted_save(intake->change->store, intake->adoption, entry->path, &name);
 }
 
 static ProtobufCBinaryData site_path(const Intake *intake, ProtobufCBinaryData path)
@@ -66,9 +34,9 @@ static ProtobufCBinaryData find_parent(Intake *intake, ProtobufCBinaryData path)
     size_t length = slash ? (size_t)(slash - text) : 0;
     if (!intake->parent_path || strlen(intake->parent_path) != length ||
         strncmp(intake->parent_path, text, length) != 0) {
-        Seen seen = {0};
+        AdoptedName seen = {0};
         intake->parent_path = arena_copy(intake->change->arena, text, length);
-        recall(intake, bytes_of(intake->parent_path), &seen);
+        adopted_load(intake->change->store, intake->adoption, bytes_of(intake->parent_path), &seen);
         intake->site_parent = (Attr){.mode = seen.mode, .gid = seen.gid};
         if (!change_load_directory(intake->change, seen.ino, &intake->parent, NULL))
             intake->parent.ino = 0;
@@ -119,10 +87,7 @@ static ReplicaInfo original_of(const Intake *intake, const Atlas__ScanEntry *ent
 
 static uint64_t original_at(const Intake *intake, ProtobufCBinaryData path)
 {
-    return store_number(intake->change->store,
-                        "SELECT object FROM replica WHERE site = ?1 AND path = ?2 AND state IN (" REPLICA_LIVE
-                        ", " REPLICA_DAMAGED ")",
-                        INT(intake->adoption->site), BLOB(site_path(intake, path)));
+    return replicas_object_at(intake->change->store, intake->adoption->site, site_path(intake, path));
 }
 
 static uint32_t add_xattrs(const Intake *intake, const Atlas__ScanEntry *entry, uint64_t ino)
@@ -130,14 +95,13 @@ static uint32_t add_xattrs(const Intake *intake, const Atlas__ScanEntry *entry, 
     uint32_t count = 0;
     for (size_t i = 0; i < entry->n_xattrs; i++)
         if (!g_str_has_prefix(bytes_text(entry->xattrs[i]->name), POLICY_PREFIX))
-            count += (uint32_t)store_change(
-                intake->change->store, "INSERT INTO xattr VALUES(?1, ?2, ?3) ON CONFLICT DO NOTHING",
-                INT(ino), BLOB(entry->xattrs[i]->name), BLOB(entry->xattrs[i]->value));
+            count += xattr_add(intake->change->store, ino, entry->xattrs[i]);
     return count;
 }
 
 /* Returns false if the federation's version stays. */
-static bool refresh_contents(Intake *intake, const Atlas__ScanEntry *entry, const Seen *seen, Attr *attr)
+static bool refresh_contents(Intake *intake, const Atlas__ScanEntry *entry, const AdoptedName *seen,
+                             Attr *attr)
 {
     Store *store = intake->change->store;
     const Atlas__Attr *found = entry->attr;
@@ -163,7 +127,7 @@ static bool refresh_contents(Intake *intake, const Atlas__ScanEntry *entry, cons
     return true;
 }
 
-static bool refresh(Intake *intake, const Atlas__ScanEntry *entry, const Seen *seen, Attr *attr)
+static bool refresh(Intake *intake, const Atlas__ScanEntry *entry, const AdoptedName *seen, Attr *attr)
 {
     const Atlas__Attr *found = entry->attr;
     bool written =
@@ -189,18 +153,15 @@ static bool add_link(Intake *intake, const Atlas__ScanEntry *entry, ProtobufCBin
     const Atlas__Attr *found = entry->attr;
     if (S_ISDIR(found->mode) || found->nlink < 2)
         return false;
-    g_autoptr(Rows) rows = store_select(intake->change->store,
-                                        "SELECT path FROM adopted INDEXED BY adopted_by_source"
-                                        " WHERE adoption = ?1 AND source = ?2 ORDER BY run DESC",
-                                        INT(intake->adoption->id), INT(found->ino));
-    Seen sibling;
+    Store *store = intake->change->store;
+    ProtobufCBinaryData path = {0};
+    AdoptedName sibling;
     Attr attr = {0};
-    if (!rows_next(rows) || !recall(intake, rows_bytes(rows, 0), &sibling) ||
-        (sibling.mode ^ found->mode) & S_IFMT || !change_load(intake->change, sibling.ino, &attr, NULL) ||
-        !attr.nlink || attr.nlink >= MAX_LINKS || attr.location.object != sibling.object ||
-        (attr.location.generation > 1 && !intake->adoption->owned))
+    if (!adopted_find_link(store, intake->adoption, found->ino, 0, &path, intake->change->arena) ||
+        !adopted_load(store, intake->adoption, path, &sibling) || (sibling.mode ^ found->mode) & S_IFMT ||
+        !change_load(intake->change, sibling.ino, &attr, NULL) || !attr.nlink || attr.nlink >= MAX_LINKS ||
+        attr.location.object != sibling.object || (attr.location.generation > 1 && !intake->adoption->owned))
         return false;
-    g_clear_pointer(&rows, rows_free);
     set_name(intake, name, &attr, true);
     refresh(intake, entry, &sibling, &attr);
     return true;
@@ -251,45 +212,35 @@ static void add(Intake *intake, const Atlas__ScanEntry *entry)
     }
 }
 
-/* Whatever lies at the path now is not the catalog's to remove. */
-static void disown(const Intake *intake, ProtobufCBinaryData path)
-{
-    replicas_disown_at(intake->change->store, intake->adoption->site, site_path(intake, path));
-}
-
 /* A file goes with its original only if that was its one copy. Returns whether its name is to go. */
-static bool release_original(Intake *intake, ProtobufCBinaryData path, const Seen *seen, Attr *attr)
+static bool release_original(Intake *intake, ProtobufCBinaryData path, const AdoptedName *seen, Attr *attr)
 {
     Store *store = intake->change->store;
     bool is_original = attr->location.object && original_at(intake, path) == attr->location.object;
-    g_autoptr(Rows) other = store_select(store,
-                                         "SELECT path FROM adopted INDEXED BY adopted_by_source WHERE "
-                                         "adoption = ?1 AND source = ?2 AND ino = ?3 ORDER BY run DESC",
-                                         INT(intake->adoption->id), INT(seen->source), INT(seen->ino));
-    if (rows_next(other)) {
+    ProtobufCBinaryData other = {0};
+    if (adopted_find_link(store, intake->adoption, seen->source, seen->ino, &other, intake->change->arena)) {
         if (is_original)
-            replicas_rename(store, intake->adoption->site, site_path(intake, path),
-                            site_path(intake, rows_bytes(other, 0)));
+            replicas_rename(store, intake->adoption->site, site_path(intake, path), site_path(intake, other));
         return true;
     }
-    disown(intake, path);
+    /* Whatever lies at the path now is not the catalog's to remove. */
+    replicas_disown_at(store, intake->adoption->site, site_path(intake, path));
     return is_original && !objects_locate(store, attr->ino).site;
 }
 
-void adopted_forget(Intake *intake, ProtobufCBinaryData path)
+void intake_forget(Intake *intake, ProtobufCBinaryData path)
 {
     Change *change = intake->change;
-    Seen seen;
+    AdoptedName seen;
     Attr attr = {0};
-    if (!recall(intake, path, &seen))
+    if (!adopted_load(intake->change->store, intake->adoption, path, &seen))
         return;
-    store_run(change->store, "DELETE FROM adopted" THIS_NAME, INT(intake->adoption->id), BLOB(path));
+    adopted_delete(change->store, intake->adoption, path);
     if (!change_load(change, seen.ino, &attr, NULL))
         return;
     uint32_t links = attr.nlink;
-    bool goes = S_ISREG(attr.mode)
-                    ? release_original(intake, path, &seen, &attr)
-                    : !store_number(change->store, "SELECT 1 FROM entry WHERE dir = ?1", INT(attr.ino));
+    bool goes = S_ISREG(attr.mode) ? release_original(intake, path, &seen, &attr)
+                                   : !entries_any_in(change->store, attr.ino);
     ProtobufCBinaryData name = find_parent(intake, path);
     if (goes && intake->parent.ino && entry_find(change->store, intake->parent.ino, name) == attr.ino)
         set_name(intake, name, &attr, false);
@@ -304,27 +255,21 @@ void adopted_forget(Intake *intake, ProtobufCBinaryData path)
 
 static void forget_tree(Intake *intake, ProtobufCBinaryData path)
 {
-    g_autoptr(GArray) paths = g_array_new(FALSE, FALSE, sizeof(ProtobufCBinaryData));
-    g_autoptr(Rows) rows =
-        store_select(intake->change->store, "SELECT path FROM adopted" BELOW " ORDER BY path DESC",
-                     INT(intake->adoption->id), BLOB(path));
-    while (rows_next(rows)) {
-        ProtobufCBinaryData below = rows_copy(rows, 0, intake->change->arena);
-        g_array_append_val(paths, below);
-    }
+    g_autoptr(GArray) paths =
+        adopted_list_below(intake->change->store, intake->adoption, path, intake->change->arena);
     g_array_append_val(paths, path);
     for (unsigned i = 0; i < paths->len; i++)
-        adopted_forget(intake, g_array_index(paths, ProtobufCBinaryData, i));
+        intake_forget(intake, g_array_index(paths, ProtobufCBinaryData, i));
 }
 
-static bool is_unchanged(const Seen *seen, const Atlas__Attr *found)
+static bool is_unchanged(const AdoptedName *seen, const Atlas__Attr *found)
 {
     return seen->source == found->ino && seen->mode == found->mode && seen->uid == found->uid &&
            seen->gid == found->gid && seen->size == found->size && seen->mtime_ns == found->mtime_ns;
 }
 
 /* Whether the name now stands for another file, rather than for new bytes in the same. */
-static bool is_replaced(const Seen *seen, const Atlas__Attr *found, const Attr *attr)
+static bool is_replaced(const AdoptedName *seen, const Atlas__Attr *found, const Attr *attr)
 {
     if ((seen->mode ^ found->mode) & S_IFMT)
         return true;
@@ -333,7 +278,7 @@ static bool is_replaced(const Seen *seen, const Atlas__Attr *found, const Attr *
     return !S_ISDIR(found->mode) && (seen->source != found->ino || seen->mtime_ns != found->mtime_ns);
 }
 
-void adopted_take(Intake *intake, const Atlas__ScanEntry *entry)
+void intake_take(Intake *intake, const Atlas__ScanEntry *entry)
 {
     Store *store = intake->change->store;
     const Adoption *adoption = intake->adoption;
@@ -349,22 +294,18 @@ void adopted_take(Intake *intake, const Atlas__ScanEntry *entry)
             *entry->problem && entry->attr && S_ISDIR(entry->attr->mode) ? intake->notes : intake->failures,
             entry->path, arena_take(intake->change->arena, g_strconcat("left out: ", problem, NULL)));
         /* What cannot be seen has not been removed. */
-        store_run(store, "UPDATE adopted SET run = ?3" THIS_NAME, INT(adoption->id), BLOB(entry->path),
-                  INT(adoption->run));
-        store_run(store, "UPDATE adopted SET run = ?3" BELOW, INT(adoption->id), BLOB(entry->path),
-                  INT(adoption->run));
+        adopted_mark_seen(store, adoption, entry->path, true);
         return;
     }
-    Seen seen;
+    AdoptedName seen;
     Attr attr = {0};
-    if (!recall(intake, entry->path, &seen)) {
+    if (!adopted_load(intake->change->store, intake->adoption, entry->path, &seen)) {
         if (entry->path.len)
             add(intake, entry);
         else
             remember(intake, entry, adoption->dir, 0);
     } else if (is_unchanged(&seen, entry->attr)) {
-        store_run(store, "UPDATE adopted SET run = ?3" THIS_NAME, INT(adoption->id), BLOB(entry->path),
-                  INT(adoption->run));
+        adopted_mark_seen(store, adoption, entry->path, false);
         intake->outcomes[OUTCOME_UNCHANGED] += entry->path.len > 0;
     } else if (change_load(intake->change, seen.ino, &attr, NULL) && attr.nlink &&
                !is_replaced(&seen, entry->attr, &attr)) {
@@ -375,7 +316,7 @@ void adopted_take(Intake *intake, const Atlas__ScanEntry *entry)
         if (S_ISDIR(seen.mode) && !S_ISDIR(entry->attr->mode))
             forget_tree(intake, entry->path);
         else
-            adopted_forget(intake, entry->path);
+            intake_forget(intake, entry->path);
         intake->parent_path = NULL;
         add(intake, entry);
     }

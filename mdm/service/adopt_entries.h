@@ -1,17 +1,9 @@
 /* The names of one adopted tree, one at a time, for mdm/service/adopt.c. */
 #pragma once
 
+#include "mdm/catalog/adoptions.h"
 #include "mdm/namespace/change.h"
 #include "proto/site.pb-c.h"
-
-typedef struct {
-    uint64_t id;
-    uint32_t site;
-    const char *path; /* below the site's root */
-    bool owned;
-    uint64_t dir; /* where it is in the namespace */
-    uint64_t run; /* rises each time that it is adopted */
-} Adoption;
 
 typedef enum {
     OUTCOME_ADDED,
@@ -35,7 +27,7 @@ typedef struct {
 } Intake;
 
 /* Adds a name that the site has listed, or brings it up to date. */
-void adopted_take(Intake *intake, const Atlas__ScanEntry *entry);
+void intake_take(Intake *intake, const Atlas__ScanEntry *entry);
 
 /* Deals with one that the site no longer has. What was below it must have been dealt with. */
-void adopted_forget(Intake *intake, ProtobufCBinaryData path);
+void intake_forget(Intake *intake, ProtobufCBinaryData path);

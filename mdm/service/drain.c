@@ -161,7 +161,8 @@ static bool drop_site(Change *change, void *context, GError **error)
 {
     Removal *removal = context;
     Store *store = change->store;
-    Value site = INT(removal->inventory.site);
+    if (!site_rows_set_mode(store, removal->inventory.site, SITE_REMOVED, error))
+        return false;
     take_inventory(store, &removal->inventory, NULL);
     g_array_set_size(removal->lost, 0);
     for (unsigned i = 0; i < removal->inventory.list->len; i++) {
@@ -180,7 +181,6 @@ static bool drop_site(Change *change, void *context, GError **error)
         }
     }
     replicas_delete_transient(store, removal->inventory.site);
-    store_run(store, "UPDATE site SET mode = ?2, recovering = 0 WHERE id = ?1", site, INT(SITE_REMOVED));
     change->durable = true;
     return removal->force || !removal->lost->len || fail_code(error, ENOTEMPTY);
 }

@@ -21,25 +21,11 @@ static bool complete_address(RpcCall *call, char **address, GError **error)
     return true;
 }
 
-typedef struct {
-    SiteRecord record;
-    ProtobufCBinaryData report;
-} Registration;
-
-/* A site that a restored catalog does not know may have joined after the backup, and hold objects. */
-static bool save_site(Store *store, void *context, GError **error)
+static bool save_site(Store *store, void *site, GError **error)
 {
     (void)error;
-    Registration *registration = context;
-    SiteRecord *record = &registration->record;
     store_use_reserve(store);
-    store_run(store,
-              "INSERT INTO site SELECT (SELECT COALESCE(MAX(id), 0) + 1 FROM site), ?1, ?2, ?3, "
-              "LEAST(restored, 1) FROM federation"
-              " WHERE true ON CONFLICT(name) DO UPDATE SET report = ?2",
-              TEXT(record->name), BLOB(registration->report), INT(SITE_ACTIVE));
-    record->id = (uint32_t)store_number(store, "SELECT id FROM site WHERE name = ?1", TEXT(record->name));
-    record->recovering = store_number(store, "SELECT recovering FROM site WHERE id = ?1", INT(record->id));
+    site_rows_register(store, site);
     return true;
 }
 
@@ -75,14 +61,13 @@ bool handle_heartbeat(RpcCall *call, GError **error)
     orders->mark = mode == SITE_FRESH && report.state == ATLAS__SITE_STATE__NO_MARKER;
     if (orders->mark)
         return true;
-    Registration registration = {{.name = call->peer.name, .epoch = call->peer.epoch},
-                                 message_bytes(call->arena, &report)};
+    SiteRow row = {.name = call->peer.name, .report = message_bytes(call->arena, &report)};
     if ((!known || known->report->boot != report.boot) &&
         ((known && !check_sole_agent(sites, known, call->arena, error)) ||
-         !catalog_write(manager->catalog, save_site, &registration, DURABLY, error)))
+         !catalog_write(manager->catalog, save_site, &row, DURABLY, error)))
         return false;
     if (known && mode == SITE_FRESH && !sites_set_mode(sites, known->id, SITE_ACTIVE, error))
         return false;
-    sites_take_report(sites, &registration.record, &report, call->arena);
+    sites_take_report(sites, &row, call->peer.epoch, &report, call->arena);
     return true;
 }

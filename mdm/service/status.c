@@ -2,7 +2,8 @@
 
 #include "base/error.h"
 #include "base/exporter.h"
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/incidents.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/recovery/backups.h"
 #include "mdm/replication/replicator.h"
 #include "mdm/service/standby.h"
@@ -18,16 +19,8 @@ static bool list_incidents(Store *store, void *context, GError **error)
 {
     (void)error;
     const Filling *filling = context;
-    g_autoptr(Rows) rows = store_select(store, "SELECT time, client, text FROM incident ORDER BY id");
-    while (rows_next(rows)) {
-        Atlas__Incident *incident = MESSAGE_NEW(filling->arena, incident);
-        incident->time_ns = rows_int(rows, 0);
-        incident->client = arena_text(filling->arena, rows_text(rows, 1));
-        incident->text = arena_text(filling->arena, rows_text(rows, 2));
-        MESSAGE_APPEND(filling->arena, filling->status, incidents, incident);
-    }
-    filling->status->damaged_replicas =
-        store_number(store, "SELECT COUNT(*) FROM replica WHERE " REPLICA_IS(REPLICA_DAMAGED));
+    filling->status->incidents = incidents_list(store, &filling->status->n_incidents, filling->arena);
+    filling->status->damaged_replicas = replicas_count_damaged(store);
     return true;
 }
 

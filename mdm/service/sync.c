@@ -263,7 +263,7 @@ bool handle_sync(RpcCall *call, GError **error)
         return false;
     add_files(&survey, survey.to_spread, run_spread);
     if (!tasks_run(tasks, error) || !replicate(manager, &survey, error) ||
-        !catalog_run(manager->catalog, DURABLY, error, "SELECT 1"))
+        !catalog_sync(manager->catalog, error))
         return false;
     reaper_await(manager->reaper);
     return tasks_finish(tasks, "object", "could not be synced", error);

@@ -4,6 +4,8 @@
 #include "base/error.h"
 #include "base/revocations.h"
 #include "base/text.h"
+#include "mdm/catalog/adoptions.h"
+#include "mdm/catalog/member_rows.h"
 #include "mdm/sites/sites.h"
 #include "proto/revocations.h"
 
@@ -11,46 +13,43 @@ typedef struct {
     uint32_t site;
     char *path;
     bool owned;
-} Adoption;
+} KnownTree;
 
 struct Members {
     GMutex lock;
     GArray *adoptions;
 };
 
-void members_note_adoption(Members *members, uint32_t site, const Atlas__AdoptedTree *tree)
+void members_note_adoption(Members *members, const Adoption *adoption)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&members->lock);
-    const char *path = bytes_text(tree->path);
     for (unsigned i = 0; i < members->adoptions->len; i++) {
-        Adoption *known = &g_array_index(members->adoptions, Adoption, i);
-        if (known->site == site && g_str_equal(known->path, path)) {
-            known->owned |= tree->owned != 0;
+        KnownTree *known = &g_array_index(members->adoptions, KnownTree, i);
+        if (known->site == adoption->site && g_str_equal(known->path, adoption->path)) {
+            known->owned |= adoption->owned;
             return;
         }
     }
-    g_array_append_vals(members->adoptions, &(Adoption){site, g_strdup(path), tree->owned}, 1);
+    g_array_append_vals(members->adoptions,
+                        &(KnownTree){adoption->site, g_strdup(adoption->path), adoption->owned}, 1);
 }
 
 static bool load(Store *store, void *context, GError **error)
 {
     (void)error;
-    Members *members = context;
-    g_autoptr(Rows) rows = store_select(store, "SELECT name, revoked FROM member WHERE revoked <> 0");
-    while (rows_next(rows))
-        revocations_note(rows_text(rows, 0), rows_u32(rows, 1));
-    g_autoptr(Rows) adoptions = store_select(store, "SELECT site, path, owned FROM adoption");
-    while (rows_next(adoptions))
-        members_note_adoption(
-            members, rows_u32(adoptions, 0),
-            &(Atlas__AdoptedTree){.path = rows_bytes(adoptions, 1), .owned = (int)rows_int(adoptions, 2)});
+    member_rows_load_revocations(store);
+    g_autoptr(Arena) arena = arena_new();
+    size_t count = 0;
+    const Adoption *all = adoptions_list(store, 0, &count, arena);
+    for (size_t i = 0; i < count; i++)
+        members_note_adoption(context, &all[i]);
     return true;
 }
 
 Members *members_load(Catalog *catalog, GError **error)
 {
     Members *members = g_new0(Members, 1);
-    members->adoptions = g_array_new(FALSE, FALSE, sizeof(Adoption));
+    members->adoptions = g_array_new(FALSE, FALSE, sizeof(KnownTree));
     return catalog_read(catalog, load, members, error) ? members : NULL;
 }
 
@@ -59,7 +58,7 @@ void members_give_orders(Members *members, uint32_t site, Atlas__SiteOrders *ord
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&members->lock);
     revocations_to_orders(orders, arena);
     for (unsigned i = 0; i < members->adoptions->len; i++) {
-        const Adoption *adoption = &g_array_index(members->adoptions, Adoption, i);
+        const KnownTree *adoption = &g_array_index(members->adoptions, KnownTree, i);
         if (adoption->site != site)
             continue;
         Atlas__AdoptedTree *tree = MESSAGE_NEW(arena, adopted_tree);
@@ -76,24 +75,10 @@ static bool check_not_reserved(const char *name, GError **error)
            fail(error, EINVAL, "the name '%s' belongs to the federation's own credentials", name);
 }
 
-static void note_sites_as_members(Store *store)
-{
-    store_run(store, "INSERT INTO member SELECT name, ?1, 0 FROM site WHERE true ON CONFLICT DO NOTHING",
-              TEXT(role_name(ROLE_SITE)));
-}
-
 static bool enrol(Store *store, void *context, GError **error)
 {
     const Atlas__InviteRequest *request = context;
-    note_sites_as_members(store);
-    store_run(store, "INSERT INTO member VALUES(?1, ?2, 0) ON CONFLICT DO NOTHING", TEXT(request->name),
-              TEXT(request->role));
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT role FROM member WHERE name = ?1", TEXT(request->name));
-    if (!rows_next(rows))
-        return true;
-    return g_str_equal(rows_text(rows, 0), request->role) ||
-           fail(error, EEXIST, "the name '%s' already has the role %s", request->name, rows_text(rows, 0));
+    return member_rows_add(store, request->name, request->role, error);
 }
 
 static bool issue(RpcCall *call, Role role, const char *name, uint32_t epoch, GError **error)
@@ -137,10 +122,7 @@ static bool mark_revoked(Store *store, void *context, GError **error)
 {
     const Atlas__Revocation *revocation = context;
     store_use_reserve(store);
-    note_sites_as_members(store);
-    return store_change(store, "UPDATE member SET revoked = GREATEST(revoked, ?2) WHERE name = ?1",
-                        TEXT(revocation->name), INT(revocation->epoch)) ||
-           fail(error, ENOENT, "nobody named '%s' has been invited", revocation->name);
+    return member_rows_revoke(store, revocation->name, revocation->epoch, error);
 }
 
 bool handle_revoke(RpcCall *call, GError **error)

@@ -2,6 +2,7 @@
  * each name's epoch (base/revocations.h) as `member.revoked`. Thread-safe. */
 #pragma once
 
+#include "mdm/catalog/adoptions.h"
 #include "mdm/core/manager.h"
 #include "proto/rpc.h"
 
@@ -9,7 +10,7 @@ Members *members_load(Catalog *catalog, GError **error);
 
 /* Tells a site who is shut out, and which of its trees are adopted. Waits for nothing. */
 void members_give_orders(Members *members, uint32_t site, Atlas__SiteOrders *orders, Arena *arena);
-void members_note_adoption(Members *members, uint32_t site, const Atlas__AdoptedTree *tree);
+void members_note_adoption(Members *members, const Adoption *adoption);
 
 bool handle_invite(RpcCall *call, GError **error);
 bool handle_renew(RpcCall *call, GError **error);

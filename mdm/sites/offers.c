@@ -13,7 +13,7 @@
 /* As App.speed, for a registered program. */
 #define UNKNOWN_SPEED 0.005
 /* A shorter run shows what starting a task costs, not the app's rate. */
-#define LEAST_LESSON_US (50 * MILLISECOND_US)
+#define SHORTEST_TIMED_RUN_US (50 * MILLISECOND_US)
 #define LEAST_SHARE_BYTES (64 * KIB)
 
 enum {
@@ -24,12 +24,6 @@ static bool is_listed(const char *list, const char *name)
 {
     g_auto(GStrv) names = policy_site_names(list);
     return !names || g_strv_contains((const char *const *)names, name);
-}
-
-static const char *rule_for(Store *store, const char *app, Arena *arena)
-{
-    g_autoptr(Rows) rows = store_select(store, "SELECT sites FROM app_rule WHERE app = ?1", TEXT(app));
-    return rows_next(rows) ? arena_text(arena, rows_text(rows, 0)) : "all";
 }
 
 static const Atlas__RegisteredApp *registration(const Atlas__SiteStatus *site, const char *app)
@@ -63,13 +57,6 @@ static const char *why_not_send(const Atlas__SiteStatus *site, const Demand *dem
     return demand->stores && site->resources->free_bytes < 1 ? "no free space" : "";
 }
 
-static double learned_rate(Store *store, const char *app, uint32_t site)
-{
-    g_autoptr(Rows) rows = store_select(
-        store, "SELECT bytes, microseconds FROM app_rate WHERE app = ?1 AND site = ?2", TEXT(app), INT(site));
-    return rows_next(rows) ? (double)rows_int(rows, 0) * SECOND_US / (double)MAX(rows_int(rows, 1), 1) : 0;
-}
-
 /* The share of their compute power that sites have been seen to run the app at. */
 static double usual_speed(Store *store, const Offers *offers)
 {
@@ -77,7 +64,7 @@ static double usual_speed(Store *store, const Offers *offers)
     double rates = 0;
     double powers = 0;
     for (size_t i = 0; i < offers->count; i++) {
-        double rate = learned_rate(store, offers->demand.app, offers->sites[i]->id);
+        double rate = app_rate_load(store, offers->demand.app, offers->sites[i]->id);
         rates += rate;
         powers += rate > 0 ? offers->sites[i]->report->resources->compute_power : 0;
     }
@@ -91,7 +78,7 @@ static double rate_of(Store *store, const Atlas__SiteStatus *site, const char *a
     for (size_t i = 0; i < site->n_overridden; i++)
         if (resource_find(site->overridden[i]) == resource_find("compute"))
             return site->resources->compute_power;
-    double learned = learned_rate(store, app, site->id);
+    double learned = app_rate_load(store, app, site->id);
     return learned > 0 ? learned : site->resources->compute_power * speed / fmax(site->resources->load, 1);
 }
 
@@ -101,7 +88,7 @@ Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *aren
     offers.sites = sites_list(manager->sites, &offers.count, arena);
     offers.offers = arena_alloc(arena, offers.count * sizeof(Offer));
     offers.reasons = (const char **)arena_alloc(arena, offers.count * sizeof(char *));
-    const char *rule = rule_for(store, demand.app, arena);
+    const char *rule = app_rule_load(store, demand.app, arena);
     double speed = usual_speed(store, &offers);
     for (size_t i = 0; i < offers.count; i++) {
         const Atlas__SiteStatus *site = offers.sites[i];
@@ -254,14 +241,10 @@ bool offers_divide(const Offers *offers, const Atlas__JobSpec *spec, Atlas__Job 
     return true;
 }
 
-/* Each run halves the weight of those before it, and a long one counts for more than a short. */
 void offers_learn(Store *store, const char *app, uint32_t site, uint64_t bytes, int64_t elapsed_us)
 {
-    if (elapsed_us >= LEAST_LESSON_US && bytes)
-        store_run(store,
-                  "INSERT INTO app_rate VALUES(?1, ?2, ?3, ?4) ON CONFLICT(app, site) DO UPDATE SET bytes = "
-                  "app_rate.bytes / 2 + ?3, microseconds = app_rate.microseconds / 2 + ?4",
-                  TEXT(app), INT(site), INT(bytes), INT(elapsed_us));
+    if (elapsed_us >= SHORTEST_TIMED_RUN_US && bytes)
+        app_rate_add_run(store, app, site, bytes, elapsed_us);
 }
 
 static bool list_apps(Store *store, void *context, GError **error)
@@ -276,12 +259,12 @@ static bool list_apps(Store *store, void *context, GError **error)
         Atlas__AppInfo *app = MESSAGE_NEW(call->arena, app_info);
         app->name = *name;
         app->built_in = app_find(*name) != NULL;
-        app->sites = (char *)rule_for(store, *name, call->arena);
+        app->sites = (char *)app_rule_load(store, *name, call->arena);
         for (size_t i = 0; i < offers.count; i++) {
             Atlas__AppRate *rate = MESSAGE_NEW(call->arena, app_rate);
             rate->site = offers.sites[i]->name;
             rate->rate = offers.offers[i].compute_rate;
-            rate->learned = rate->rate > 0 && rate->rate == learned_rate(store, *name, offers.sites[i]->id);
+            rate->learned = rate->rate > 0 && rate->rate == app_rate_load(store, *name, offers.sites[i]->id);
             rate->excluded = (char *)offers.reasons[i];
             MESSAGE_APPEND(call->arena, app, rates, rate);
         }
@@ -301,8 +284,7 @@ static bool allow_app(Store *store, void *context, GError **error)
     const Atlas__AppRule *rule = call->request;
     Offers offers =
         offers_collect(call->context, store, (Demand){"all", rule->app, false, false}, call->arena);
-    bool had_rule = store_change(store, "DELETE FROM app_rule WHERE app = ?1", TEXT(rule->app));
-    store_run(store, "INSERT INTO app_rule VALUES(?1, ?2)", TEXT(rule->app), TEXT(rule->sites));
+    bool had_rule = app_rule_set(store, rule->app, rule->sites);
     return text_check_name(rule->app, error) && (had_rule || check_known(&offers, error)) &&
            policy_check_value(POLICY_SITES, rule->sites, error) &&
            policies_check_sites(store, rule->sites, error);

@@ -81,26 +81,27 @@ static Site *add_site(Sites *sites, uint32_t id, const char *name)
     return site;
 }
 
-static bool load(Store *store, void *context, GError **error)
+static bool load(Store *store, void *sites, GError **error)
 {
     (void)error;
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT id, name, report, mode, recovering FROM site ORDER BY id");
-    while (rows_next(rows)) {
-        Site *site = add_site(context, rows_u32(rows, 0), rows_text(rows, 1));
-        site->mode = (SiteMode)rows_int(rows, 3);
-        site->recovering = rows_int(rows, 4);
+    g_autoptr(Arena) arena = arena_new();
+    size_t count = 0;
+    const SiteRow *rows = site_rows_list(store, &count, arena);
+    for (size_t i = 0; i < count; i++) {
+        Site *site = add_site(sites, rows[i].id, rows[i].name);
+        site->mode = rows[i].mode;
+        site->recovering = rows[i].recovering;
         g_bytes_unref(site->report);
-        site->report = g_bytes_new(rows_bytes(rows, 2).data, rows_bytes(rows, 2).len);
+        site->report = g_bytes_new(rows[i].report.data, rows[i].report.len);
     }
-    g_autoptr(Rows) overrides = store_select(store, "SELECT site, resource, value FROM site_override");
-    while (rows_next(overrides)) {
-        Site *site = by_id(context, rows_u32(overrides, 0));
-        const Resource *resource = resource_find(rows_text(overrides, 1));
-        if (site && g_str_equal(rows_text(overrides, 1), RESOURCE_GROUP))
-            site->group = g_intern_string(rows_text(overrides, 2));
+    const SiteOverride *overrides = site_rows_list_overrides(store, &count, arena);
+    for (size_t i = 0; i < count; i++) {
+        Site *site = by_id(sites, overrides[i].site);
+        const Resource *resource = resource_find(overrides[i].resource);
+        if (site && g_str_equal(overrides[i].resource, RESOURCE_GROUP))
+            site->group = g_intern_string(overrides[i].value);
         if (site && resource)
-            site->overrides[resource - resource_table] = g_ascii_strtod(rows_text(overrides, 2), NULL);
+            site->overrides[resource - resource_table] = g_ascii_strtod(overrides[i].value, NULL);
     }
     return true;
 }
@@ -329,10 +330,16 @@ int64_t sites_last_restart(Sites *sites)
     return latest_ns;
 }
 
+static bool save_mode(Store *store, void *context, GError **error)
+{
+    const SiteRow *site = context;
+    return site_rows_set_mode(store, site->id, site->mode, error);
+}
+
 bool sites_set_mode(Sites *sites, uint32_t id, SiteMode mode, GError **error)
 {
-    if (!catalog_run(sites->manager->catalog, DURABLY, error, "UPDATE site SET mode = ?2 WHERE id = ?1",
-                     INT(id), INT(mode)))
+    if (!catalog_write(sites->manager->catalog, save_mode, &(SiteRow){.id = id, .mode = mode}, DURABLY,
+                       error))
         return false;
     LOCK(sites);
     Site *site = by_id(sites, id);
@@ -343,8 +350,7 @@ bool sites_set_mode(Sites *sites, uint32_t id, SiteMode mode, GError **error)
 
 bool sites_end_recovering(Sites *sites, uint32_t id, GError **error)
 {
-    if (!catalog_run(sites->manager->catalog, DURABLY, error, "UPDATE site SET recovering = 0 WHERE id = ?1",
-                     INT(id)))
+    if (!site_rows_end_recovering(sites->manager->catalog, id, error))
         return false;
     LOCK(sites);
     Site *site = by_id(sites, id);
@@ -443,16 +449,17 @@ bool sites_measure(Sites *sites, uint32_t id, bool thorough, GError **error)
     return true;
 }
 
-void sites_take_report(Sites *sites, const SiteRecord *record, const Atlas__SiteReport *report, Arena *arena)
+void sites_take_report(Sites *sites, const SiteRow *row, uint32_t epoch, const Atlas__SiteReport *report,
+                       Arena *arena)
 {
     LOCK(sites);
     /* A heartbeat that was under way must not undo sites_shut_out(). */
-    if (record->epoch < revocations_epoch(record->name))
+    if (epoch < revocations_epoch(row->name))
         return;
-    Site *site = by_name(sites, record->name);
+    Site *site = by_name(sites, row->name);
     if (!site) {
-        site = add_site(sites, record->id, record->name);
-        site->recovering = record->recovering;
+        site = add_site(sites, row->id, row->name);
+        site->recovering = row->recovering;
     }
     take_report(sites, site, report, arena);
 }
@@ -463,24 +470,13 @@ SiteMode sites_mode(Sites *sites, uint32_t id)
     return by_id(sites, id)->mode;
 }
 
-static void save_override(Store *store, const char *site, const char *resource, const char *value)
-{
-    store_run(
-        store,
-        "DELETE FROM site_override WHERE resource = ?2 AND site = (SELECT id FROM site WHERE name = ?1)",
-        TEXT(site), TEXT(resource));
-    if (value)
-        store_run(store, "INSERT INTO site_override SELECT id, ?2, ?3 FROM site WHERE name = ?1", TEXT(site),
-                  TEXT(resource), TEXT(value));
-}
-
 static bool save_overrides(Store *store, void *context, GError **error)
 {
     const Atlas__SetSiteRequest *request = context;
     if (*request->group && !text_check_name(request->group, error))
         return false;
     if (*request->group)
-        save_override(store, request->name, RESOURCE_GROUP, request->group);
+        site_rows_override(store, request->name, RESOURCE_GROUP, request->group);
     for (size_t i = 0; i < request->n_overrides; i++) {
         const Atlas__Override *override = request->overrides[i];
         const Resource *resource = resource_find(override->resource);
@@ -492,8 +488,8 @@ static bool save_overrides(Store *store, void *context, GError **error)
             return fail(error, EINVAL, "%s must be %s", resource->key,
                         resource->may_be_zero ? "0 or more" : "above 0");
         char value[G_ASCII_DTOSTR_BUF_SIZE];
-        save_override(store, request->name, resource->field,
-                      override->clear ? NULL : g_ascii_dtostr(value, sizeof(value), override->value));
+        site_rows_override(store, request->name, resource->field,
+                           override->clear ? NULL : g_ascii_dtostr(value, sizeof(value), override->value));
     }
     return true;
 }

@@ -3,16 +3,9 @@
 #pragma once
 
 #include "mdm/catalog/objects.h"
+#include "mdm/catalog/site_rows.h"
 #include "mdm/core/manager.h"
 #include "proto/rpc.h"
-
-/* As stored in the catalog. */
-typedef enum {
-    SITE_ACTIVE,
-    SITE_DRAINING,
-    SITE_REMOVED, /* it is not listed, and its agent is refused */
-    SITE_FRESH    /* it was removed and may join again, on a new disk too */
-} SiteMode;
 
 /* What a replica on a site is worth. */
 typedef enum {
@@ -78,16 +71,10 @@ bool sites_stream(Sites *sites, uint32_t id, const char *method, const void *req
 /* Sends the site its orders and takes its report, having had it time its resources if `thorough`. */
 bool sites_measure(Sites *sites, uint32_t id, bool thorough, GError **error);
 
-/* A site's row in the catalog. */
-typedef struct {
-    const char *name;
-    uint32_t id;
-    bool recovering;
-    uint32_t epoch; /* of the certificate that its agent has shown */
-} SiteRecord;
-
-/* Takes in a heartbeat. Of a site that is known, only the record's name counts. */
-void sites_take_report(Sites *sites, const SiteRecord *record, const Atlas__SiteReport *report, Arena *arena);
+/* Takes in a heartbeat. Of a site that is known, only the row's name counts. `epoch` is that of the
+ * certificate that its agent has shown. */
+void sites_take_report(Sites *sites, const SiteRow *row, uint32_t epoch, const Atlas__SiteReport *report,
+                       Arena *arena);
 
 SiteMode sites_mode(Sites *sites, uint32_t id);
 
