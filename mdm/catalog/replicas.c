@@ -131,14 +131,6 @@ bool replica_finish_copy(Store *store, ReplicaId id, int64_t mtime_ns)
                         ID(id), checked(COPYING, REPLICA_STATE_LIVE), INT(mtime_ns), INT(clock_wall_ns()));
 }
 
-void replicas_abandon_copies(Store *store, uint64_t first, uint64_t count)
-{
-    store_run(store,
-              "UPDATE replica SET state = ?3 WHERE object >= ?1 AND object < ?2"
-              " AND +state = " REPLICA_COPYING,
-              INT(first), INT(first + count), checked(COPYING, REPLICA_STATE_RETIRED));
-}
-
 void replicas_doom_copies(Store *store)
 {
     store_run(store, "UPDATE replica SET state = ?1 WHERE " REPLICA_IS(REPLICA_COPYING),

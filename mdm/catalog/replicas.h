@@ -87,8 +87,6 @@ bool replica_withdraw(Store *store, ReplicaId id, ReplicaState to, uint64_t gene
 
 /* Makes a copy live, and records that it has just been verified. */
 bool replica_finish_copy(Store *store, ReplicaId id, int64_t mtime_ns);
-/* Retires the unfinished copies of `count` objects with consecutive numbers. */
-void replicas_abandon_copies(Store *store, uint64_t first, uint64_t count);
 /* Dooms every unfinished copy. For a manager that starts: whoever was making them is gone. */
 void replicas_doom_copies(Store *store);
 /* Retires an object's spent replicas, provided that it has a live one. */

@@ -5,13 +5,12 @@
 #include "base/paths.h"
 #include "base/process.h"
 #include "mdm/catalog/scenes.h"
-#include "mdm/catalog/schema.h"
 #include "mdm/integrity/replica_check.h"
-#include "mdm/namespace/change.h"
 #include "mdm/organize/parts.h"
 #include "mdm/packs/extract.h"
 #include "mdm/replication/chunk_distribution.h"
 #include "mdm/replication/replicator.h"
+#include "mdm/replication/rewrite.h"
 #include "mdm/sites/sites.h"
 
 #define SWEEP_INTERVAL_US SECOND_US
@@ -30,19 +29,16 @@ struct Organizer {
     int changed; /* atomic */
 };
 
-/* One run of atlas-organize. Its directory has a row in `replica` until its chunks have their own, so that
- * whatever a failed run leaves is removed. */
+/* One run of atlas-organize. The pending replica is the directory that it writes into, so that whatever a
+ * failed run leaves is removed. At the switch, the chunks in that directory get rows of their own. */
 typedef struct {
-    Manager *manager;
+    Rewrite rewrite;
     const OrganizeTask *task;
-    Arena *arena;
     Organization known;
-    ObjectInfo source; /* the first */
+    ObjectInfo object; /* the file's first */
+    Source source;
     Atlas__TableSource *table;
-    const ReplicaInfo *replica;
-    bool exists;
-    Location scratch;
-    ProtobufCBinaryData directory;
+    PendingReplica directory;
     Atlas__Organized *outcome;
 } Run;
 
@@ -76,58 +72,58 @@ Organization organizer_look_up(Store *store, const OrganizeTask *task, Arena *ar
     return chunks_look_up(store, task->ino, message_bytes(arena, task->hints), task->name, arena);
 }
 
-static bool load(Store *store, void *context, GError **error)
+static bool plan(Store *store, void *context, GError **error)
 {
     Run *run = context;
-    run->known = organizer_look_up(store, run->task, run->arena);
-    run->exists = objects_load(store, objects_locate(store, run->task->ino).object, &run->source, run->arena);
-    run->table = MESSAGE_NEW(run->arena, table_source);
-    run->table->size = store_number(store, "SELECT size FROM inode WHERE ino = ?1", INT(run->task->ino));
+    Manager *manager = run->rewrite.manager;
+    Arena *arena = run->rewrite.arena;
+    const OrganizeTask *task = run->task;
+    ObjectInfo *object = &run->object;
+    Attr attr = {0};
+    run->known = organizer_look_up(store, task, arena);
+    if (!inode_load(store, task->ino, &attr, NULL) ||
+        !objects_load(store, attr.location.object, object, arena))
+        return true;
+    if (object->pack)
+        return fail(error, ETXTBSY, "it has just been packed");
     if (run->known.current)
         return true;
-    run->table->name = bytes_of(run->task->name);
-    run->table->hints = run->task->hints;
+    run->table = MESSAGE_NEW(arena, table_source);
+    run->table->size = attr.size;
+    run->table->name = bytes_of(task->name);
+    run->table->hints = task->hints;
     run->table->earlier_table = run->known.table;
-    run->table->earlier_segments =
-        chunks_segments(store, run->task->ino, &run->table->n_earlier_segments, run->arena);
-    return parts_add_sidecars(run->manager, store, run->task->dir, run->table, run->arena, error) &&
-           parts_find(run->manager, store, run->task->ino, run->table, run->arena, error);
+    run->table->earlier_segments = chunks_segments(store, task->ino, &run->table->n_earlier_segments, arena);
+    if (!parts_add_sidecars(manager, store, task->dir, run->table, arena, error) ||
+        !parts_find(manager, store, task->ino, run->table, arena, error))
+        return false;
+    if (object->being_written)
+        return fail(error, ETXTBSY, "it is open for writing");
+    for (size_t i = 0; i < object->live_count; i++)
+        if (!i || sites_is_up(manager->sites, object->live[i].site))
+            run->source = (Source){.object = object, .replica = &object->live[i], .ready = true};
+    run->rewrite.sources = &run->source;
+    run->rewrite.source_count = 1;
+    return objects_check_live(object, error);
 }
 
-static bool begin(Store *store, void *context, GError **error)
+static bool seal(Run *run, GError **error)
 {
-    (void)error;
-    Run *run = context;
-    run->scratch =
-        (Location){.object = schema_take_ids(store, 1), .site = run->replica->site, .tag = replica_new_tag()};
-    run->directory =
-        bytes_of(arena_text(run->arena, chunk_directory_path(run->scratch.object, run->scratch.tag).text));
-    store_run(store,
-              "INSERT INTO replica(object, tag, site, state, path) VALUES(?1, ?2, ?3, " REPLICA_COPYING
-              ", ?4)",
-              INT(run->scratch.object), INT(run->scratch.tag), INT(run->scratch.site), BLOB(run->directory));
-    return true;
-}
-
-static bool record(Store *store, void *context, GError **error)
-{
-    const Run *run = context;
-    if (!objects_unchanged(store, &run->source))
-        return fail(error, ETXTBSY, "it is being written");
-    if (!run->outcome)
-        return true;
-    if (run->outcome->n_chunks)
-        store_run(store, "DELETE FROM replica WHERE object = ?1", INT(run->scratch.object));
-    return chunks_record(store, run->task->ino, run->table, run->outcome, run->scratch.site, run->scratch.tag,
-                         error);
+    g_autoptr(GArray) checks = replica_checks_new();
+    replica_checks_add(checks, &run->object, run->source.replica, CHECK_SEAL);
+    replica_checks_run(run->rewrite.manager, checks, 0);
+    ReplicaCheck *sealed = (ReplicaCheck *)checks->data;
+    run->object = sealed->object;
+    run->table->size = run->table->n_parts ? run->table->size : run->object.size;
+    return !sealed->error || error_move(error, &sealed->error);
 }
 
 static bool take_outcome(const void *message, void *context, GError **error)
 {
     Run *run = context;
-    ProtobufCBinaryData packed = message_bytes(run->arena, message);
+    ProtobufCBinaryData packed = message_bytes(run->rewrite.arena, message);
     Atlas__Organized *part =
-        message_unpack(run->arena, &atlas__organized__descriptor, packed.data, packed.len, error);
+        message_unpack(run->rewrite.arena, &atlas__organized__descriptor, packed.data, packed.len, error);
     if (!part)
         return false;
     Atlas__Chunk **chunks = part->chunks;
@@ -136,7 +132,7 @@ static bool take_outcome(const void *message, void *context, GError **error)
     part->n_chunks = 0;
     run->outcome = run->outcome ? run->outcome : part;
     for (size_t i = 0; i < count; i++)
-        MESSAGE_APPEND(run->arena, run->outcome, chunks, chunks[i]);
+        MESSAGE_APPEND(run->rewrite.arena, run->outcome, chunks, chunks[i]);
     return true;
 }
 
@@ -152,32 +148,51 @@ static bool count_xattr(Change *change, void *ino, GError **error)
     return true;
 }
 
-static bool cut(Manager *manager, Run *run, GError **error)
+static bool fill(void *context, GError **error)
 {
-    Atlas__OrganizeRequest *request = MESSAGE_NEW(run->arena, organize_request);
-    request->directory = run->directory;
+    Run *run = context;
+    Sites *sites = run->rewrite.manager->sites;
+    Arena *arena = run->rewrite.arena;
+    uint32_t site = run->source.replica->site;
+    if ((!run->object.checksum.len && !seal(run, error)) ||
+        !sites_check_up(sites_get(sites, site, arena), error))
+        return false;
+    ReplicaId id = {rewrite_take_ids(&run->rewrite, 1, error), replica_new_tag()};
+    const char *path = arena_text(arena, chunk_directory_path(id.object, id.tag).text);
+    run->directory.row = (NewReplica){.id = id, .site = site, .path = bytes_of(path)};
+    if (!id.object || !rewrite_record(&run->rewrite, &run->directory, 1, error))
+        return false;
+    Atlas__OrganizeRequest *request = MESSAGE_NEW(arena, organize_request);
+    request->directory = run->directory.path;
     request->source = run->table;
-    request->source->path = run->replica->path;
-    g_autoptr(GError) cause = NULL;
-    if (!sites_stream(manager->sites, run->scratch.site, "Organize", request, take_outcome, run, &cause))
-        run->outcome = NULL;
-    else if (!run->outcome)
-        error_set(&cause, EIO, "the site's answer is malformed");
-    /* That the file was written meanwhile explains any failure, so it is looked for first. */
-    bool ok = catalog_write(manager->catalog, record, run, DURABLY, error) &&
-              (run->outcome || error_move(error, &cause));
-    catalog_run(manager->catalog, LAZILY, NULL,
-                "UPDATE replica SET state = " REPLICA_RETIRED " WHERE object = ?1", INT(run->scratch.object));
-    bool is_scene = *run->task->hints->access && run->outcome && !run->outcome->code;
-    return ok &&
-           (!is_scene || change_perform(manager, count_xattr, (void *)&run->task->ino, run->arena, error));
+    request->source->path = run->source.replica->path;
+    return sites_stream(sites, site, "Organize", request, take_outcome, run, error) &&
+           (run->outcome || fail(error, EIO, "the site's answer is malformed"));
 }
 
-static bool deal(const Run *run, GError **error)
+static bool switch_to_chunks(Change *change, void *context, size_t index G_GNUC_UNUSED,
+                             Attr *file G_GNUC_UNUSED, GError **error)
 {
-    bool ok = distribute_chunks(run->manager, run->task->ino, run->task->rate, error);
+    const Run *run = context;
+    const NewReplica *directory = &run->directory.row;
+    if (run->outcome->n_chunks)
+        replica_delete(change->store, directory->id);
+    return chunks_record(change->store, run->task->ino, run->table, run->outcome, directory->site,
+                         directory->id.tag, error);
+}
+
+static const RewriteOps organize_ops = {
+    .plan = plan,
+    .fill = fill,
+    .switch_source = switch_to_chunks,
+    .rule = SOURCE_OBJECT_UNCHANGED,
+};
+
+static bool distribute(Manager *manager, const OrganizeTask *task, GError **error)
+{
+    bool ok = distribute_chunks(manager, task->ino, task->rate, error);
     g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    replicator_notice(run->manager->replicator, g_array_append_vals(inos, &run->task->ino, 1), false);
+    replicator_notice(manager->replicator, g_array_append_vals(inos, &task->ino, 1), false);
     return ok;
 }
 
@@ -186,50 +201,29 @@ static bool check_verdict(int code, const char *message, GError **error)
     return !code || code == ENODATA || fail(error, code, "%s", message);
 }
 
-static bool organize(Run *run, GError **error)
+static bool organize(Manager *manager, const OrganizeTask *task, GError **error)
 {
-    Manager *manager = run->manager;
-    if (!extract_file(manager, run->task->ino, error) || !catalog_read(manager->catalog, load, run, error))
+    g_autoptr(Arena) arena = arena_new();
+    Run run = {.rewrite = {manager, arena, &organize_ops, .context = &run}, .task = task};
+    if (!extract_file(manager, task->ino, error) || !rewrite_run_single(&run.rewrite, error))
         return false;
-    if (run->source.pack)
-        return fail(error, ETXTBSY, "it has just been packed");
-    if (run->known.current || !run->exists)
-        return check_verdict(run->known.code, run->known.message, error) &&
-               (!run->known.undealt || deal(run, error));
-    if (run->source.being_written)
-        return fail(error, ETXTBSY, "it is open for writing");
-    if (!objects_check_live(&run->source, error))
-        return false;
-    run->replica = run->source.live;
-    for (size_t i = 1; i < run->source.live_count; i++)
-        if (sites_is_up(manager->sites, run->source.live[i].site))
-            run->replica = &run->source.live[i];
-    g_autoptr(GArray) checks = replica_checks_new();
-    if (!run->source.checksum.len) {
-        replica_checks_add(checks, &run->source, run->replica, CHECK_SEAL);
-        replica_checks_run(manager, checks, 0);
-        ReplicaCheck *sealed = (ReplicaCheck *)checks->data;
-        run->source = sealed->object;
-        run->table->size = run->table->n_parts ? run->table->size : run->source.size;
-        if (sealed->error)
-            return error_move(error, &sealed->error);
-    }
-    return sites_check_up(sites_get(manager->sites, run->replica->site, run->arena), error) &&
-           catalog_write(manager->catalog, begin, run, DURABLY, error) && cut(manager, run, error) &&
-           check_verdict(run->outcome->code, run->outcome->message, error) &&
-           (!run->outcome->n_chunks || deal(run, error));
+    if (!run.outcome)
+        return check_verdict(run.known.code, run.known.message, error) &&
+               (!run.known.undealt || distribute(manager, task, error));
+    bool is_scene = *task->hints->access && !run.outcome->code;
+    return (!is_scene || change_perform(manager, count_xattr, (void *)&task->ino, arena, error)) &&
+           check_verdict(run.outcome->code, run.outcome->message, error) &&
+           (!run.outcome->n_chunks || distribute(manager, task, error));
 }
 
 bool organizer_run(Organizer *organizer, const OrganizeTask *task, GError **error)
 {
-    g_autoptr(Arena) arena = arena_new();
-    claims_take(organizer->manager->claims, CLAIM_FILE, &task->ino, 1);
+    Manager *manager = organizer->manager;
     g_autoptr(GError) cause = NULL;
-    Run run = {.manager = organizer->manager, .task = task, .arena = arena};
-    Run again = run;
-    bool ok = organize(&run, &cause) ||
-              (error_is(cause, ESTALE) ? organize(&again, error) : error_move(error, &cause));
-    claims_release(organizer->manager->claims, CLAIM_FILE, task->ino);
+    claims_take(manager->claims, CLAIM_FILE, &task->ino, 1);
+    bool ok = organize(manager, task, &cause) ||
+              (error_is(cause, ESTALE) ? organize(manager, task, error) : error_move(error, &cause));
+    claims_release(manager->claims, CLAIM_FILE, task->ino);
     return ok;
 }
 

@@ -1,13 +1,11 @@
 #include "mdm/packs/build.h"
 
 #include "base/error.h"
-#include "base/fault.h"
 #include "dcm/pack.h"
 #include "mdm/catalog/pack_folders.h"
 #include "mdm/catalog/packs.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/namespace/change.h"
-#include "mdm/replication/drafts.h"
+#include "mdm/packs/targets.h"
 #include "mdm/sites/site_choice.h"
 #include "mdm/sites/sites.h"
 
@@ -19,34 +17,33 @@ enum {
 
 /* One pack. */
 typedef struct {
+    Rewrite rewrite;
     Repacking *work;
     const Packable *files;
     size_t count;
-    Arena *arena;
+    GPtrArray *refusals; /* of GError, for each of the files */
     Sources sources;
-    const Packable **asked; /* for each source */
-    Drafts drafts;
+    Targets targets;
     Atlas__PackRequest *request;
     const Atlas__PackReply *reply;
-    const Source **kept; /* for each member of the reply */
-    GPtrArray *refusals; /* of GError, for each of the files */
-
-    size_t switched; /* members */
-    uint64_t done;   /* of those in the transaction under way */
+    /* For each source: its place among the files, and its member of the pack if it has been written. */
+    size_t *asked;
+    const Atlas__PackMember **members;
 } Build;
 
 /* Files with objects of their own are packed where most of their bytes are, if they may be. */
 static void want_commonest_site(Store *store, Build *build)
 {
     size_t count = 0;
-    SiteChoice choice = {.ino = build->drafts.like, .size = MAX(build->sources.bytes, 1)};
-    const uint32_t *sites = site_choice_list(build->work->manager, store, &choice, &count, build->arena);
+    SiteChoice choice = {.ino = build->targets.like, .size = MAX(build->sources.bytes, 1)};
+    const uint32_t *sites =
+        site_choice_list(build->work->manager, store, &choice, &count, build->rewrite.arena);
     for (uint64_t i = 0, most = 0; i < count; i++) {
         uint64_t bytes = 0;
-        for (size_t at = 0; at < build->sources.count; at++)
-            if (objects_replica_on(build->sources.all[at].object, sites[i]))
-                bytes += build->sources.all[at].attr.size + 1;
-        build->drafts.wanted[0] = bytes > most ? sites[i] : build->drafts.wanted[0];
+        for (size_t at = 0; at < build->rewrite.source_count; at++)
+            if (objects_replica_on(build->rewrite.sources[at].object, sites[i]))
+                bytes += build->rewrite.sources[at].file.size + 1;
+        build->targets.wanted[0] = bytes > most ? sites[i] : build->targets.wanted[0];
         most = MAX(most, bytes);
     }
 }
@@ -54,183 +51,180 @@ static void want_commonest_site(Store *store, Build *build)
 /* What has not been packed before goes only where the policy allows, whatever lies elsewhere. */
 static void want_only_allowed(Store *store, Build *build)
 {
-    const Source *source = build->sources.all;
-    while (source != build->sources.all + build->sources.count && source->object->pack)
+    const Source *source = build->rewrite.sources;
+    while (source != build->rewrite.sources + build->rewrite.source_count && source->object->pack)
         source++;
-    if (source == build->sources.all + build->sources.count)
+    if (source == build->rewrite.sources + build->rewrite.source_count)
         return;
-    Policy policy = policies_of_file(store, source->attr.ino, build->arena);
+    Policy policy = policies_of_file(store, source->file.ino, build->rewrite.arena);
     size_t count = 0;
-    const uint32_t *allowed = policies_sites(store, &policy, &count, build->arena);
-    for (uint32_t *site = build->drafts.wanted; count && site < build->drafts.wanted + POLICY_MAX_REPLICAS;
+    const uint32_t *allowed = policies_sites(store, &policy, &count, build->rewrite.arena);
+    for (uint32_t *site = build->targets.wanted; count && site < build->targets.wanted + POLICY_MAX_REPLICAS;
          site++)
         *site = ids_contain(allowed, count, *site) ? *site : 0;
-    build->drafts.like = source->attr.ino;
+    build->targets.like = source->file.ino;
 }
 
-static bool describe(Store *store, void *context, GError **error)
+static bool plan(Store *store, void *context, GError **error)
 {
     (void)error;
     Build *build = context;
     Sources *sources = &build->sources;
-    g_auto(Folders) folders = folders_new(store, build->arena);
-    g_auto(PackIndexer) indexer = pack_indexer_new(build->arena);
+    g_auto(Folders) folders = folders_new(store, build->rewrite.arena);
+    g_auto(PackIndexer) indexer = pack_indexer_new(build->rewrite.arena);
     ObjectInfo like = {0};
-    if (objects_load(store, build->files->note, &like, build->arena))
-        drafts_want_like(&build->drafts, &like);
-    sources->near = build->drafts.wanted[0];
+    if (objects_load(store, build->files->note, &like, build->rewrite.arena))
+        targets_want_like(&build->targets, &like);
+    sources->near = build->targets.wanted[0];
     for (size_t i = 0; i < build->count; i++) {
         const Packable *file = &build->files[i];
         if (!sources_add(sources, store, file->id, file->size, (GError **)&build->refusals->pdata[i]))
             continue;
-        const Source *source = &sources->all[sources->count - 1];
+        size_t last = build->rewrite.source_count - 1;
+        const Source *source = &build->rewrite.sources[last];
         Naming naming = folders_name(&folders, file->id);
         Atlas__PackMember *member =
-            pack_indexer_add(&indexer, naming.folder, naming.name, &source->attr, file->group);
+            pack_indexer_add(&indexer, naming.folder, naming.name, &source->file, file->group);
         member->version_of = naming.version_of;
         member->replaced_ns = naming.replaced_ns;
-        build->asked[sources->count - 1] = file;
-        MESSAGE_APPEND(build->arena, build->request, sources, source->place);
+        build->asked[last] = i;
+        MESSAGE_APPEND(build->rewrite.arena, build->request, sources, sources->places[last]);
     }
     build->request->index = indexer.index;
     build->request->ingredients = sources->ingredients;
     build->request->n_ingredients = sources->ingredient_count;
-    build->drafts.like = like.id ? like.id : build->files->id;
-    build->drafts.bytes = sources->bytes;
-    build->drafts.copies = sources->copies;
+    build->targets.like = like.id ? like.id : build->files->id;
+    build->targets.bytes = sources->bytes;
+    build->targets.copies = sources->copies;
     (like.id ? want_only_allowed : want_commonest_site)(store, build);
     return true;
 }
 
-static bool write_first(Build *build, Draft *draft, GError **error)
+static bool write_first(Build *build, Target *target, GError **error)
 {
-    build->request->path = drafts_path(&build->drafts, draft, 0);
-    const Atlas__PackReply *reply = sites_call(build->work->manager->sites, draft->site, "Pack",
-                                               build->request, RPC_NO_TIMEOUT, build->arena, error);
+    build->request->path = target->replicas->path;
+    const Atlas__PackReply *reply = sites_call(build->work->manager->sites, target->site, "Pack",
+                                               build->request, RPC_NO_TIMEOUT, build->rewrite.arena, error);
     if (!reply || (reply->sealed && !pack_check_index(reply->index, reply->sealed->size, error)))
         return false;
     build->reply = reply;
-    draft->outcomes = reply->sealed ? &reply->sealed : NULL;
+    target->outcomes = reply->sealed ? &reply->sealed : NULL;
     return true;
 }
 
-static bool write_copy(Build *build, Draft *draft, GError **error)
+static bool write_copy(Build *build, Target *target, GError **error)
 {
-    Arena *arena = build->arena;
+    Arena *arena = build->rewrite.arena;
     Sites *sites = build->work->manager->sites;
-    const Draft *first = build->drafts.made;
+    const Target *first = build->targets.written;
     Atlas__ExtractRequest *request = MESSAGE_NEW(arena, extract_request);
     Atlas__Ingredient *whole = MESSAGE_NEW(arena, ingredient);
     Atlas__StoredObject *copy = MESSAGE_NEW(arena, stored_object);
-    whole->part =
-        sites_part(sites, &(ObjectInfo){0}, build->reply->sealed->size,
-                   &(ReplicaInfo){.site = first->site, .path = drafts_path(&build->drafts, first, 0)}, arena);
+    whole->part = sites_part(sites, &(ObjectInfo){0}, build->reply->sealed->size,
+                             &(ReplicaInfo){.site = first->site, .path = first->replicas->path}, arena);
     whole->checksum = build->reply->sealed->checksum;
-    copy->path = drafts_path(&build->drafts, draft, 0);
+    copy->path = target->replicas->path;
     MESSAGE_APPEND(arena, request, ingredients, whole);
     MESSAGE_APPEND(arena, request, objects, copy);
     const Atlas__SealReply *reply =
-        sites_call(sites, draft->site, "Extract", request, RPC_NO_TIMEOUT, arena, error);
+        sites_call(sites, target->site, "Extract", request, RPC_NO_TIMEOUT, arena, error);
     if (!reply || (reply->n_objects != 1 && !fail(error, EIO, "the site's answer is malformed")))
         return false;
-    draft->outcomes = reply->objects;
+    target->outcomes = reply->objects;
     return !reply->objects[0]->code || fail(error, reply->objects[0]->code, "%s", reply->objects[0]->message);
 }
 
-static bool write_pack(Drafts *drafts, Draft *draft, GError **error)
+static bool write_pack(void *context, Target *target, GError **error)
 {
-    return (drafts->made_count ? write_copy : write_first)(drafts->context, draft, error);
+    Build *build = context;
+    return (build->targets.written_count ? write_copy : write_first)(build, target, error);
 }
 
 /* Pairs the members that were written with their sources, and deals with the sources that were left out. */
-static bool sort_out(Build *build, GError **error)
+static bool match_members(Build *build, GError **error)
 {
     const Atlas__PackReply *reply = build->reply;
     const Atlas__PackFailure **failures = (const Atlas__PackFailure **)arena_alloc(
-        build->arena, (build->sources.ingredient_count + 1) * sizeof(void *));
+        build->rewrite.arena, (build->sources.ingredient_count + 1) * sizeof(void *));
     for (size_t i = 0; i < reply->n_failures; i++)
         failures[MIN(reply->failures[i]->place, build->sources.ingredient_count)] = reply->failures[i];
     g_autoptr(GPtrArray) doubted = g_ptr_array_new();
     size_t written = reply->sealed ? reply->index->n_members : 0;
-    size_t kept = 0;
-    for (size_t i = 0; i < build->sources.count; i++) {
-        const Source *source = &build->sources.all[i];
-        const Atlas__PackFailure *failure = failures[source->place];
+    size_t matched = 0;
+    for (size_t i = 0; i < build->rewrite.source_count; i++) {
+        Source *source = &build->rewrite.sources[i];
+        const Atlas__PackFailure *failure = failures[build->sources.places[i]];
         if (failure) {
-            error_set((GError **)&build->refusals->pdata[build->asked[i] - build->files], failure->code, "%s",
+            error_set((GError **)&build->refusals->pdata[build->asked[i]], failure->code, "%s",
                       failure->message);
-            g_ptr_array_add(doubted, (void *)source);
-        } else if (kept < written && reply->index->members[kept]->ino == source->attr.ino &&
-                   reply->index->members[kept]->size == source->attr.size) {
-            build->kept[kept++] = source;
+            g_ptr_array_add(doubted, source);
+        } else if (matched < written && reply->index->members[matched]->ino == source->file.ino &&
+                   reply->index->members[matched]->size == source->file.size) {
+            build->members[i] = reply->index->members[matched++];
+            source->ready = true;
         }
     }
     sources_doubt(build->work->manager, doubted);
-    return kept == written || fail(error, EIO, "the site's answer is malformed");
+    return matched == written || fail(error, EIO, "the site's answer is malformed");
 }
 
-/* A process that has a file's own object open must see what is next written to the file, so that stays. */
-static bool switch_file(Store *store, const Build *build, size_t place)
+static bool fill(void *context, GError **error)
 {
-    const Source *source = build->kept[place];
-    Attr attr = {0};
-    if (!source_is_current(store, source, &attr) ||
-        (!source->object->pack && store_number(store, "SELECT 1 FROM hold WHERE ino = ?1", INT(attr.ino))))
-        return false;
-    attr.location.object = packs_origin(store, &attr);
-    attr.location.generation += build->work->accepts;
-    objects_detach(store, attr.ino);
-    packs_put(store, build->drafts.first, build->reply->index->members[place], &attr.location);
-    packs_share_with_versions(store, attr.ino);
+    Build *build = context;
+    sources_seal_after_crash(&build->sources);
+    return targets_fill(&build->targets, error) && match_members(build, error);
+}
+
+static bool begin_switch(Change *change, void *context, size_t first, size_t end, GError **error)
+{
+    const Build *build = context;
+    Store *store = change->store;
+    const Atlas__PackReply *reply = build->reply;
+    change->packs = true;
+    /* Leases are recalled before the sources are checked, since clients then send the holds that they have.
+     */
+    for (const Source *source = build->rewrite.sources + first; source < build->rewrite.sources + end;
+         source++)
+        if (source->ready)
+            inode_covers(store, &source->file, change->claim.writes);
+    if (!change_claim(change, true))
+        return fail_code(error, EINPROGRESS);
+    NewPack pack = {build->targets.first_object, reply->sealed->size, reply->sealed->checksum, reply->index,
+                    reply->index->made_ns,       build->work->cell};
+    g_array_append_val(change->touched, pack.id);
+    if (build->rewrite.commits)
+        return true;
+    return (packs_add(store, &pack) || fail(error, EIO, "the pack's number is in use")) &&
+           targets_activate(&build->targets, store, 0, error);
+}
+
+static bool switch_file(Change *change, void *context, size_t index, Attr *file, GError **error G_GNUC_UNUSED)
+{
+    const Build *build = context;
+    Store *store = change->store;
+    file->location.object = packs_origin(store, file);
+    file->location.generation += build->work->accepts;
+    objects_detach(store, file->ino);
+    packs_put(store, build->targets.first_object, build->members[index], &file->location);
+    packs_share_with_versions(store, file->ino);
     return true;
 }
 
-static bool switch_some(Change *change, void *context, GError **error)
-{
-    Build *build = context;
-    Store *store = change->store;
-    const Atlas__PackReply *reply = build->reply;
-    size_t end = MIN(build->switched + SWITCHES_PER_COMMIT, reply->index->n_members);
-    change->packs = true;
-    /* First, since clients send their holds when their leases are recalled. */
-    for (size_t i = build->switched; i < end; i++)
-        inode_covers(store, &build->kept[i]->attr, change->claim.writes);
-    if (!change_claim(change, true))
-        return fail_code(error, EINPROGRESS);
-    NewPack pack = {build->drafts.first, reply->sealed->size,   reply->sealed->checksum,
-                    reply->index,        reply->index->made_ns, build->work->cell};
-    if (!build->switched && (!packs_add(store, &pack) || !drafts_adopt(&build->drafts, store, 0, NULL)))
-        return fail(error, EIO, "a site has been removed");
-    build->done = 0;
-    for (size_t i = build->switched; i < end; i++)
-        build->done += switch_file(store, build, i);
-    g_array_append_val(change->touched, pack.id);
-    change->durable = end == reply->index->n_members;
-    return fault_pass("pack.switching", error);
-}
+static const RewriteOps build_ops = {
+    .plan = plan,
+    .fill = fill,
+    .begin_switch = begin_switch,
+    .switch_source = switch_file,
+    .rule = SOURCE_FILE_UNUSED,
+    .sources_per_commit = SWITCHES_PER_COMMIT,
+    .faults = {"pack.recording", "pack.made", "pack.switching", .switched = "pack.switched"},
+};
 
 static bool finish(Store *store, void *context, GError **error)
 {
     (void)error;
-    folders_finish_pack(store, ((const Build *)context)->drafts.first);
+    folders_finish_pack(store, ((const Build *)context)->targets.first_object);
     return true;
-}
-
-static bool switch_all(Build *build, GError **error)
-{
-    Manager *manager = build->work->manager;
-    size_t count = build->reply->sealed ? build->reply->index->n_members : 0;
-    bool ok = true;
-    for (; build->switched < count; build->switched += SWITCHES_PER_COMMIT) {
-        g_autoptr(Arena) arena = arena_new();
-        if (!(ok = change_perform(manager, switch_some, build, arena, error)))
-            break;
-        build->work->done += build->done;
-        build->work->put_off += MIN(SWITCHES_PER_COMMIT, count - build->switched) - build->done;
-    }
-    ok = ok && (!count || fault_pass("pack.switched", error));
-    return (!build->switched || catalog_write(manager->catalog, finish, build, LAZILY, ok ? error : NULL)) &&
-           ok;
 }
 
 static void free_refusal(void *error)
@@ -244,26 +238,30 @@ static void build_one(Repacking *work, const Packable *files, size_t count, unsi
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GPtrArray) refusals = g_ptr_array_new_with_free_func(free_refusal);
     g_ptr_array_set_size(refusals, (int)count);
-    Build build = {.work = work,
-                   .files = files,
-                   .count = count,
-                   .arena = arena,
-                   .sources = {.work = work, .arena = arena, .attempt = attempt},
-                   .asked = (const Packable **)arena_alloc(arena, count * sizeof(void *)),
-                   .drafts = {work->manager, arena, 1, .pack = true, .only_wanted = work->stays,
-                              .make = write_pack, .context = &build},
-                   .request = MESSAGE_NEW(arena, pack_request),
-                   .kept = (const Source **)arena_alloc(arena, count * sizeof(void *)),
-                   .refusals = refusals};
+    Build build = {
+        .rewrite = {work->manager, arena, &build_ops, .context = &build},
+        .work = work,
+        .files = files,
+        .count = count,
+        .refusals = refusals,
+        .sources = {work, &build.rewrite, .attempt = attempt},
+        .targets = {&build.rewrite, write_pack, .pack = true, .object_count = 1, .only_wanted = work->stays},
+        .request = MESSAGE_NEW(arena, pack_request),
+        .asked = arena_alloc(arena, count * sizeof(size_t)),
+        .members = (const Atlas__PackMember **)arena_alloc(arena, count * sizeof(void *))};
     g_autoptr(GError) error = NULL;
-    if (catalog_read(work->manager->catalog, describe, &build, &error))
-        sources_seal_after_crash(&build.sources);
-    if (error || (build.sources.count && (!drafts_make(&build.drafts, &error) || !sort_out(&build, &error) ||
-                                          !switch_all(&build, &error)))) {
+    bool ok = rewrite_run(&build.rewrite, &error);
+    /* A pack that has any of its files is finished, even if the rest could not be switched. */
+    if (build.rewrite.commits)
+        catalog_write(work->manager->catalog, finish, &build, LAZILY, ok ? &error : NULL);
+    if (error) {
         error_prefix(&error, "pack it and %zu more", count - 1);
         repacking_fail(work, files->id, error);
     }
-    drafts_end(&build.drafts);
+    for (size_t i = 0; i < build.rewrite.source_count; i++) {
+        work->done += build.rewrite.sources[i].switched;
+        work->put_off += build.rewrite.sources[i].changed;
+    }
     sources_clear(&build.sources);
     for (size_t i = 0; !error && i < count; i++)
         if (refusals->pdata[i] && again)

@@ -1,10 +1,10 @@
-/* Making packs, from files that have objects of their own or lie in other packs.
+/* Making packs, from files that have objects of their own or lie in other packs. Each pack is a rewrite
+ * (mdm/replication/rewrite.h):
  *
  *   1. A site reads each file's bytes, checks them if their checksum is known, and writes and syncs the pack.
  *   2. Further sites copy it, until it has as many replicas as any of its files had.
- *   3. Each file that is unchanged is switched to it. What it leaves is removed once nobody holds that.
- *
- * No old byte is touched before step 3, so a full disk or a crash costs only the new pack. */
+ *   3. Each file that is unchanged is switched to it. The others stay where they are, and their bytes in the
+ *      pack are unused. */
 #pragma once
 
 #include "mdm/packs/sources.h"

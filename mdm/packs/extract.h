@@ -1,5 +1,5 @@
-/* Giving a file that lies in a pack an object of its own again, and copying a file's bytes for a version. The
- * steps are those of mdm/packs/build.h. Thread-safe. */
+/* Giving a file that lies in a pack an object of its own again, and copying a file's bytes for a version.
+ * Both are rewrites (mdm/replication/rewrite.h). Thread-safe. */
 #pragma once
 
 #include "mdm/packs/sources.h"

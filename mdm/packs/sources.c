@@ -2,7 +2,6 @@
 
 #include "base/error.h"
 #include "mdm/catalog/inodes.h"
-#include "mdm/catalog/schema.h"
 #include "mdm/integrity/replica_check.h"
 #include "mdm/sites/sites.h"
 
@@ -36,8 +35,8 @@ static const ObjectInfo *load_object(Sources *sources, Store *store, uint64_t id
     ObjectInfo *object = g_hash_table_lookup(sources->objects, &id);
     if (object)
         return object;
-    object = arena_alloc(sources->arena, sizeof(ObjectInfo));
-    if (!objects_load(store, id, object, sources->arena))
+    object = arena_alloc(sources->rewrite->arena, sizeof(ObjectInfo));
+    if (!objects_load(store, id, object, sources->rewrite->arena))
         return NULL;
     g_hash_table_add(sources->objects, object);
     size_t copies = 0;
@@ -66,52 +65,44 @@ static const ReplicaInfo *choose_replica(const Sources *sources, const ObjectInf
     return NULL;
 }
 
-static void find_ingredient(Sources *sources, Store *store, Source *source)
+/* Returns its place. */
+static uint32_t find_ingredient(Sources *sources, Store *store, const Source *source)
 {
-    const Attr *attr = &source->attr;
+    const Attr *attr = &source->file;
     const uint64_t range[] = {attr->location.object, attr->location.pack_start, attr->size};
     GBytes *key = g_bytes_new(range, sizeof(range));
     size_t place = GPOINTER_TO_SIZE(g_hash_table_lookup(sources->ranges, key));
     if (!place) {
-        Atlas__Ingredient *ingredient = MESSAGE_NEW(sources->arena, ingredient);
+        Atlas__Ingredient *ingredient = MESSAGE_NEW(sources->rewrite->arena, ingredient);
         ingredient->part = sites_part(sources->work->manager->sites, source->object, attr->size,
-                                      source->replica, sources->arena);
+                                      source->replica, sources->rewrite->arena);
         ingredient->part->object_start = attr->location.pack_start;
         g_autoptr(Rows) rows =
             store_select(store, "SELECT checksum FROM packed WHERE ino = ?1", INT(attr->ino));
         if (!sources->work->accepts)
             ingredient->checksum =
-                rows_next(rows) ? rows_copy(rows, 0, sources->arena) : source->object->checksum;
-        ARENA_APPEND(sources->arena, sources->ingredients, sources->ingredient_count, ingredient);
+                rows_next(rows) ? rows_copy(rows, 0, sources->rewrite->arena) : source->object->checksum;
+        ARENA_APPEND(sources->rewrite->arena, sources->ingredients, sources->ingredient_count, ingredient);
         sources->bytes += attr->size;
         place = sources->ingredient_count;
     }
     g_hash_table_insert(sources->ranges, key, GSIZE_TO_POINTER(place));
-    source->place = (uint32_t)place - 1;
-    source->ingredient = sources->ingredients[source->place];
+    return (uint32_t)place - 1;
 }
 
 bool sources_add(Sources *sources, Store *store, uint64_t ino, uint64_t most_bytes, GError **error)
 {
     Source source = {0};
-    if (!inode_load(store, ino, &source.attr, NULL) || source.attr.size > most_bytes ||
-        !(source.object = load_object(sources, store, source.attr.location.object)) ||
+    if (!inode_load(store, ino, &source.file, NULL) || source.file.size > most_bytes ||
+        !(source.object = load_object(sources, store, source.file.location.object)) ||
         source.object->bounded || !(source.replica = choose_replica(sources, source.object, error)))
         return false;
-    find_ingredient(sources, store, &source);
-    ARENA_APPEND(sources->arena, sources->all, sources->count, source);
+    Rewrite *rewrite = sources->rewrite;
+    uint32_t place = find_ingredient(sources, store, &source);
+    size_t count = rewrite->source_count;
+    ARENA_APPEND(rewrite->arena, sources->places, count, place);
+    ARENA_APPEND(rewrite->arena, rewrite->sources, rewrite->source_count, source);
     return true;
-}
-
-bool source_is_current(Store *store, const Source *source, Attr *attr)
-{
-    return inode_load(store, source->attr.ino, attr, NULL) && attr->size == source->attr.size &&
-           location_same_bytes(&attr->location, &source->attr.location) &&
-           store_number(store,
-                        "SELECT 1 FROM replica WHERE object = ?1 AND tag = ?2 AND state IN (" REPLICA_LIVE
-                        ", " REPLICA_DAMAGED
-                        ") AND NOT EXISTS(SELECT 1 FROM hold WHERE ino = ?3 AND writing <> 0)",
-                        INT(source->object->id), INT(source->replica->tag), INT(attr->ino));
 }
 
 void sources_doubt(Manager *manager, GPtrArray *doubted)
@@ -130,8 +121,8 @@ void sources_seal_after_crash(const Sources *sources)
 {
     Manager *manager = sources->work->manager;
     g_autoptr(GPtrArray) doubted = g_ptr_array_new();
-    for (size_t i = 0; i < sources->count; i++) {
-        Source *source = &sources->all[i];
+    for (size_t i = 0; i < sources->rewrite->source_count; i++) {
+        Source *source = &sources->rewrite->sources[i];
         if (!source->object->checksum.len && !source->object->being_written &&
             sites_restarted_since(manager->sites, source->replica->site, source->object->changed_ns))
             g_ptr_array_add(doubted, source);

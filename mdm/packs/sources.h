@@ -1,10 +1,9 @@
-/* The files whose bytes are being copied into a pack or out of one, and what becomes of those that cannot be.
- */
+/* The sources of a rewrite (mdm/replication/rewrite.h) that copies files into a pack or out of one, and the
+ * account of such work. */
 #pragma once
 
-#include "mdm/catalog/objects.h"
-#include "mdm/core/manager.h"
 #include "mdm/core/tasks.h"
+#include "mdm/replication/rewrite.h"
 #include "proto/site.pb-c.h"
 
 /* One spell of such work. Start it zeroed but for the first lines. */
@@ -24,24 +23,17 @@ void repacking_fail(Repacking *work, uint64_t ino, const GError *cause);
 void repacking_clear(Repacking *work);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Repacking, repacking_clear)
 
-typedef struct {
-    Attr attr;
-    const ObjectInfo *object;
-    const ReplicaInfo *replica;
-    Atlas__Ingredient *ingredient; /* files with the same bytes of one pack have the same */
-    uint32_t place;                /* of that, from 0 */
-} Source;
-
+/* Start it zeroed but for the first four fields. */
 typedef struct {
     Repacking *work;
-    Arena *arena;
+    Rewrite *rewrite; /* has the sources themselves */
     unsigned attempt; /* each reads another replica */
     uint32_t near;    /* the site whose replicas come first, or 0 */
 
-    Source *all;
-    size_t count;
+    /* An ingredient is a range of bytes to read. Files with the same bytes of one pack share one. */
     Atlas__Ingredient **ingredients;
     size_t ingredient_count;
+    uint32_t *places; /* of each source's ingredient among them */
     uint64_t bytes;
     size_t copies; /* the most replicas that any has, and is not known to have lost */
     GHashTable *objects, *ranges;
@@ -53,10 +45,6 @@ G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Sources, sources_clear)
 /* Adds a file, unless it has gone or is no longer one object of at most `most_bytes`. Returns false if it has
  * not been added, with `*error` set if that is a failure. */
 bool sources_add(Sources *sources, Store *store, uint64_t ino, uint64_t most_bytes, GError **error);
-
-/* Whether the file is as it was, on a replica that has not moved, and is not open for writing. Sets `*attr`.
- */
-bool source_is_current(Store *store, const Source *source, Attr *attr);
 
 /* Has the replicas of an array of pointers to Source read through, since they gave no bytes or the wrong
  * ones. */

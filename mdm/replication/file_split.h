@@ -1,8 +1,7 @@
-/* Cutting a closed file that lies in one object into shares on several sites. Thread-safe.
+/* Splitting a closed file that lies in one object into shares on several sites. Thread-safe.
  *
- * The shares are new objects, copied from ranges of the old one as mdm/replication/mover.h copies, and each
- * with as many replicas as that has. One transaction then puts them in its place, if it has not been written.
- */
+ * It is a rewrite (mdm/replication/rewrite.h). Each share is a new object, copied from a range of the old
+ * one, and has as many replicas as that has. The switch makes the shares the file's extents. */
 #pragma once
 
 #include "mdm/core/manager.h"

@@ -5,9 +5,8 @@
 #include "base/parallel.h"
 #include "base/paths.h"
 #include "mdm/catalog/packs.h"
-#include "mdm/catalog/schema.h"
 #include "mdm/integrity/replica_check.h"
-#include "mdm/namespace/change.h"
+#include "mdm/replication/rewrite.h"
 #include "mdm/sites/sites.h"
 
 #define RETRY_US (20 * MILLISECOND_US)
@@ -17,23 +16,22 @@ enum {
     MAX_ROUTES_AT_ONCE = 4
 };
 
-/* One errand, under way. */
+/* One move, under way. */
 typedef struct {
     Move *move;
     bool finished;
     uint64_t fenced; /* the file, or 0 */
     unsigned steps;
     int64_t deadline_us;
-    GError *setback; /* why a site was avoided, which explains more than that no site is left */
+    GError *last_failure; /* why a site was avoided, which explains more than that no site is left */
 
     /* Of the present step. */
     ObjectInfo object;
     Step step;
-    const ReplicaInfo *source;
-    Atlas__CopyItem *item;
-    int64_t copy_mtime_ns;
+    Source *source;
+    Atlas__CopyItem *item; /* if the step makes a copy */
+    PendingReplica *copy;
     GError *error;
-    bool ready;     /* to be recorded */
     bool blameless; /* the error is the manager's own, not a site's */
 } MoveState;
 
@@ -42,8 +40,10 @@ typedef struct {
     const Orders *orders;
     MoveState *states;
     size_t count;
-    Arena *arena;
     uint64_t carried_bytes;
+    /* Of the present step. The rewrite has a source for each move, at the same index. */
+    Arena *arena;
+    Rewrite rewrite;
 } Run;
 
 /* The copies from one site to another. */
@@ -61,9 +61,10 @@ typedef struct {
 /* Takes over the error. */
 static void finish(const Run *run, MoveState *state, GError *error)
 {
+    g_assert(!state->finished);
     state->finished = true;
     state->move->error = error;
-    g_clear_error(&state->setback);
+    g_clear_error(&state->last_failure);
     if (state->fenced)
         claims_unfence(run->manager->claims, state->fenced);
     claims_release(run->manager->claims, CLAIM_OBJECT, state->move->object);
@@ -86,11 +87,11 @@ static bool choose_source(const Run *run, MoveState *state)
             continue;
         double bandwidth =
             sites_get(run->manager->sites, replica->site, run->arena)->resources->link_bandwidth;
-        state->source = bandwidth > fastest ? replica : state->source;
+        state->source->replica = bandwidth > fastest ? replica : state->source->replica;
         fastest = MAX(fastest, bandwidth);
     }
-    if (state->source || (cause && !error_move(&state->error, &cause)))
-        return state->source;
+    if (state->source->replica || (cause && !error_move(&state->error, &cause)))
+        return state->source->replica;
     return objects_check_live(&state->object, &state->error) &&
            fail(&state->error, EIO, "no site can give it");
 }
@@ -111,7 +112,7 @@ static void plan(const Run *run, Store *store, MoveState *state)
         g_clear_error(&state->error);
     } else if (!possible) {
         finish(run, state,
-               state->setback ? g_steal_pointer(&state->setback) : g_steal_pointer(&state->error));
+               state->last_failure ? g_steal_pointer(&state->last_failure) : g_steal_pointer(&state->error));
         g_clear_error(&state->error);
     } else if (!state->step.to && !state->step.drop && !state->step.tidy) {
         finish(run, state, NULL);
@@ -119,13 +120,12 @@ static void plan(const Run *run, Store *store, MoveState *state)
         error_set(&state->error, ETXTBSY, "it is open for writing");
     } else if (state->step.to && state->object.checksum.len) {
         Atlas__CopyItem *item = state->item = MESSAGE_NEW(run->arena, copy_item);
-        item->from_path = state->source->path;
+        item->from_path = state->source->replica->path;
         item->checksum = state->object.checksum;
         item->to = MESSAGE_NEW(run->arena, stored_object);
         item->to->label =
             replica_checks_label(store, &state->object,
                                  state->object.pack ? replica_new_pack_tag() : replica_new_tag(), run->arena);
-        item->to->path = objects_path(bytes_of(""), state->object.id, item->to->label->tag, run->arena);
         item->to->size = state->object.size;
         sites_add_backlog(run->manager->sites, state->step.to, state->object.stored_bytes);
     }
@@ -138,26 +138,27 @@ static bool plan_all(Store *store, void *context, GError **error)
     FOR_EACH_MOVE (run) {
         if (!state->finished)
             plan(run, store, state);
+        state->source->object = is_going(state) ? &state->object : NULL;
         if (is_going(state) && state->step.to && run->orders->transfer)
             transfer_reveal(run->orders->transfer);
     }
     return true;
 }
 
-/* Runs exams, each for the move beside it in `owners`. Damage only changes what is to be done next. */
-static void examine(const Run *run, GArray *checks, GPtrArray *owners)
+/* Runs the checks, each for the move beside it in `owners`. Damage only changes what is to be done next. */
+static void run_checks(const Run *run, GArray *checks, GPtrArray *owners)
 {
     replica_checks_run(run->manager, checks, run->orders->rate);
     for (unsigned i = 0; i < checks->len; i++) {
         MoveState *state = owners->pdata[i];
         ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);
-        state->ready &= !check->error;
+        state->source->ready &= !check->error;
         bool changed_plans = error_is(check->error, EBADMSG) ||
                              (error_is(check->error, ESTALE) && check->object.live_count > 1);
         if (changed_plans)
-            g_clear_error(&state->setback);
+            g_clear_error(&state->last_failure);
         if (check->error && (changed_plans || !state->error))
-            error_move(changed_plans ? &state->setback : &state->error, &check->error);
+            error_move(changed_plans ? &state->last_failure : &state->error, &check->error);
     }
 }
 
@@ -168,7 +169,7 @@ static void seal_and_verify(const Run *run)
     FOR_EACH_MOVE (run) {
         if (!is_going(state) || state->item)
             continue;
-        state->ready = state->step.tidy || (!state->step.to && state->object.checksum.len);
+        state->source->ready = state->step.tidy || (!state->step.to && state->object.checksum.len);
         for (const ReplicaInfo *replica = state->object.live;
              !state->step.tidy && replica < state->object.live + state->object.live_count; replica++) {
             if (state->object.checksum.len &&
@@ -177,24 +178,11 @@ static void seal_and_verify(const Run *run)
                 continue;
             replica_checks_add(checks, &state->object, replica, CHECK_VERIFY);
             g_ptr_array_add(owners, state);
-            state->source = replica;
+            state->source->replica = replica;
         }
-        state->ready &= state->step.tidy || state->source;
+        state->source->ready &= state->step.tidy || state->source->replica;
     }
-    examine(run, checks, owners);
-}
-
-static bool record_copying(Store *store, void *context, GError **error)
-{
-    const Run *run = context;
-    FOR_EACH_MOVE (run)
-        if (!state->finished && state->item)
-            store_run(store,
-                      "INSERT INTO replica(object, tag, site, state, stands_for) VALUES(?1, ?2, "
-                      "?3, " REPLICA_COPYING ", NULLIF(?4, 0))",
-                      INT(state->object.id), INT(state->item->to->label->tag), INT(state->step.to),
-                      INT(state->step.stands_for));
-    return fault_pass("move.recording", error);
+    run_checks(run, checks, owners);
 }
 
 static bool take_progress(const void *message, void *context, GError **error)
@@ -208,8 +196,8 @@ static bool take_progress(const void *message, void *context, GError **error)
     for (size_t i = 0; i < MIN(progress->n_outcomes, route->request->n_items); i++) {
         const Atlas__Sealed *outcome = progress->outcomes[i];
         MoveState *state = route->states[i];
-        state->ready = !outcome->code;
-        state->copy_mtime_ns = outcome->mtime_ns;
+        state->source->ready = !outcome->code;
+        state->copy->mtime_ns = outcome->mtime_ns;
         if (outcome->code && !state->error)
             error_set(&state->error, outcome->code, "%s", outcome->message);
     }
@@ -226,7 +214,7 @@ static void follow_route(void *item)
         error_set(&error, EIO, "the site's answer is malformed");
     /* ENOTCONN is kept for a source that the target cannot reach. */
     for (size_t i = 0; i < route->request->n_items; i++)
-        if (!route->states[i]->ready && !route->states[i]->error)
+        if (!route->states[i]->source->ready && !route->states[i]->error)
             error_set(&route->states[i]->error, rpc_unanswered(error) ? EIO : error_code(error), "%s",
                       error->message);
 }
@@ -235,10 +223,11 @@ static void add_to_route(const Run *run, GArray *routes, MoveState *state)
 {
     Route *route = (Route *)routes->data;
     Route *end = route + routes->len;
-    while (route < end && (route->from != state->source->site || route->to != state->step.to))
+    while (route < end && (route->from != state->source->replica->site || route->to != state->step.to))
         route++;
     if (route == end) {
-        const Atlas__SiteStatus *from = sites_get(run->manager->sites, state->source->site, run->arena);
+        const Atlas__SiteStatus *from =
+            sites_get(run->manager->sites, state->source->replica->site, run->arena);
         g_array_append_vals(
             routes, &(Route){run, from->id, state->step.to, MESSAGE_NEW(run->arena, copy_request), NULL, 0},
             1);
@@ -247,107 +236,81 @@ static void add_to_route(const Run *run, GArray *routes, MoveState *state)
         route->request->from_address = from->report->http_address;
         route->request->rate = run->orders->rate;
     }
+    state->item->to->path = state->copy->path;
     size_t count = route->request->n_items;
     ARENA_APPEND(run->arena, route->states, count, state);
     MESSAGE_APPEND(run->arena, route->request, items, state->item);
 }
 
-static bool copy(Run *run, GError **error)
+static bool fill(void *context, GError **error)
 {
+    Run *run = context;
+    seal_and_verify(run);
+    PendingReplica *copies = arena_alloc(run->arena, run->count * sizeof(PendingReplica));
+    size_t count = 0;
+    FOR_EACH_MOVE (run) {
+        if (!state->item)
+            continue;
+        state->copy = &copies[count++];
+        state->copy->row = (NewReplica){.id = {state->object.id, state->item->to->label->tag},
+                                        .site = state->step.to,
+                                        .stands_for = state->step.stands_for};
+    }
+    if (!count)
+        return true;
+    if (!rewrite_record(&run->rewrite, copies, count, error))
+        return false;
     g_autoptr(GArray) routes = g_array_sized_new(FALSE, FALSE, sizeof(Route), 1);
     FOR_EACH_MOVE (run)
-        if (!state->finished && state->item)
+        if (state->item)
             add_to_route(run, routes, state);
-    if (!routes->len)
-        return true;
-    if (!catalog_write(run->manager->catalog, record_copying, run, DURABLY, error))
-        return false;
     parallel_each(follow_route, routes->data, routes->len, sizeof(Route),
                   run->orders->rate > 0 ? 1 : MAX_ROUTES_AT_ONCE);
     for (unsigned i = 0; i < routes->len; i++)
         run->carried_bytes += g_array_index(routes, Route, i).carried_bytes;
-    return fault_pass("move.copied", error);
+    return true;
 }
 
-static bool has_state(Store *store, const MoveState *state, uint32_t tag, const char *to)
+static bool switch_replicas(Change *change, void *context, size_t index, Attr *file G_GNUC_UNUSED,
+                            GError **error G_GNUC_UNUSED)
 {
-    return store_number(store, "SELECT state = ?3 FROM replica WHERE object = ?1 AND tag = ?2",
-                        INT(state->object.id), INT(tag), CODE(to));
-}
-
-static bool record_step(Change *change, const MoveState *state)
-{
+    Run *run = context;
+    const MoveState *state = &run->states[index];
+    const ObjectInfo *object = &state->object;
+    Source *source = state->source;
     Store *store = change->store;
-    Value object = INT(state->object.id);
-    uint32_t kept = state->item ? state->item->to->label->tag : 0;
-    if (!objects_unchanged(store, &state->object) && !fault_omits("move.generation"))
-        return false;
+    g_assert(!state->finished);
     if (state->step.tidy) {
-        store_run(store,
-                  "UPDATE replica SET state = " REPLICA_RETIRED
-                  ", generation = NULL WHERE object = ?1 AND state IN (" REPLICA_SPENT_STATES
-                  ") AND EXISTS(SELECT 1 FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE ")",
-                  object);
+        replicas_retire_spent(store, object->id);
         return true;
     }
-    if (kept ? !has_state(store, state, kept, REPLICA_COPYING)
-             : !has_state(store, state, state->source->tag, REPLICA_LIVE))
-        return false;
-    store_run(store,
-              "UPDATE replica SET state = " REPLICA_LIVE
-              ", mtime = ?3, verified = ?4 WHERE object = ?1 AND tag = ?2",
-              object, INT(kept), INT(state->copy_mtime_ns), INT(clock_wall_ns()));
-    if (!state->step.drop)
+    /* No replica is dropped unless the new one, or one that has just been verified, is live. */
+    source->changed = state->item ? !rewrite_activate(&run->rewrite, store, state->copy, NULL)
+                                  : replica_state(store, (ReplicaId){object->id, source->replica->tag}) !=
+                                        REPLICA_STATE_LIVE;
+    if (source->changed || !state->step.drop)
         return true;
-    store_run(store,
-              "UPDATE replica SET state = " REPLICA_RETIRED
-              ", generation = ?3 WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_LIVE,
-              object, INT(state->step.drop), INT(state->object.generation));
+    replica_withdraw(store, (ReplicaId){object->id, state->step.drop}, REPLICA_STATE_RETIRED,
+                     object->generation);
     store_run(store, "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND wanted_site IS NOT NULL",
-              object);
+              INT(object->id));
     /* Clients cache where a file is. That it has one more replica they need not know, and recalling a busy
      * writer's lease for that would slow it to a crawl. */
-    if (!state->object.chunk)
-        change_touch_file(change, state->object.ino);
+    if (!object->chunk)
+        change_touch_file(change, object->ino);
     /* It may now lie beside packs that it can be merged with. */
-    if (state->object.pack)
-        packs_mark_for_review(store, state->object.id);
+    if (object->pack)
+        packs_mark_for_review(store, object->id);
     return true;
 }
 
-static bool record_steps(Change *change, void *context, GError **error)
-{
-    const Run *run = context;
-    FOR_EACH_MOVE (run) {
-        if (state->finished || !state->ready)
-            continue;
-        g_clear_error(&state->error);
-        if (!record_step(change, state) && !store_failed(change->store))
-            error_set(&state->error, ETXTBSY, "it is being written");
-    }
-    change->durable = true;
-    return fault_pass("move.switching", error);
-}
-
-/* A write during the copy shows as a wrong checksum, but is no damage. */
-static bool abandon_copies(Store *store, void *context, GError **error)
-{
-    (void)error;
-    const Run *run = context;
-    FOR_EACH_MOVE (run) {
-        if (state->finished || !state->item || !state->error)
-            continue;
-        store_run(store,
-                  "UPDATE replica SET state = " REPLICA_RETIRED
-                  " WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_COPYING,
-                  INT(state->object.id), INT(state->item->to->label->tag));
-        if (!objects_unchanged(store, &state->object) && !store_failed(store)) {
-            g_clear_error(&state->error);
-            error_set(&state->error, ETXTBSY, "it is being written");
-        }
-    }
-    return true;
-}
+static const RewriteOps move_ops = {
+    .plan = plan_all,
+    .fill = fill,
+    .switch_source = switch_replicas,
+    .rule = SOURCE_OBJECT_UNCHANGED,
+    .faults = {"move.recording", "move.copied", "move.switching", "move.switched", "move.generation"},
+};
 
 /* Turns each failed copy into a site to avoid, and has a source that gave wrong bytes looked at. */
 static void learn_from_failures(const Run *run)
@@ -356,57 +319,48 @@ static void learn_from_failures(const Run *run)
     g_autoptr(GPtrArray) owners = g_ptr_array_new();
     FOR_EACH_MOVE (run) {
         Move *move = state->move;
-        if (state->finished || !state->item || !state->error || state->blameless ||
-            error_is(state->error, ETXTBSY) || error_is(state->error, ECANCELED) ||
-            move->avoid_count == MAX_AVOIDED)
+        if (!state->item || !state->error || state->blameless || error_is(state->error, ETXTBSY) ||
+            error_is(state->error, ECANCELED) || move->avoid_count == MAX_AVOIDED)
             continue;
         if (error_is(state->error, EBADMSG)) {
-            replica_checks_add(checks, &state->object, state->source, CHECK_VERIFY);
+            replica_checks_add(checks, &state->object, state->source->replica, CHECK_VERIFY);
             g_ptr_array_add(owners, state);
         }
         bool blames_source = error_is(state->error, EBADMSG) || rpc_unanswered(state->error);
-        move->avoid[move->avoid_count++] = blames_source ? state->source->site : state->step.to;
+        move->avoid[move->avoid_count++] = blames_source ? state->source->replica->site : state->step.to;
         error_prefix(&state->error, "copy from %s to %s",
-                     sites_get(run->manager->sites, state->source->site, run->arena)->name,
+                     sites_get(run->manager->sites, state->source->replica->site, run->arena)->name,
                      sites_get(run->manager->sites, state->step.to, run->arena)->name);
-        g_clear_error(&state->setback);
-        state->setback = g_steal_pointer(&state->error);
+        g_clear_error(&state->last_failure);
+        state->last_failure = g_steal_pointer(&state->error);
     }
-    examine(run, checks, owners);
+    run_checks(run, checks, owners);
 }
 
+/* Takes the next step of every move, as one rewrite. */
 static void take_steps(Run *run)
 {
-    Manager *manager = run->manager;
-    g_autoptr(GError) error = NULL;
+    Source *sources = arena_alloc(run->arena, run->count * sizeof(Source));
+    run->rewrite = (Rewrite){run->manager, run->arena, &move_ops, run, sources, .source_count = run->count};
     FOR_EACH_MOVE (run) {
         state->step = (Step){0};
-        state->source = NULL;
+        state->source = sources++;
         state->item = NULL;
-        state->ready = false;
     }
-    bool ok = catalog_read(manager->catalog, plan_all, run, &error);
-    if (ok)
-        seal_and_verify(run);
-    ok = ok && copy(run, &error);
-    bool any_ready = false;
-    FOR_EACH_MOVE (run)
-        any_ready |= !state->finished && state->ready;
-    ok = ok && (!any_ready || (change_perform(manager, record_steps, run, run->arena, &error) &&
-                               fault_pass("move.switched", &error)));
-    bool any_failed = false;
+    g_autoptr(GError) error = NULL;
+    bool ok = rewrite_run(&run->rewrite, &error);
     FOR_EACH_MOVE (run) {
+        bool written = state->source->changed && (state->item || state->source->ready);
+        if (written || state->source->switched)
+            g_clear_error(&state->error);
+        if (written)
+            error_set(&state->error, ETXTBSY, "it is being written");
         if (!ok && is_going(state)) {
             state->error = g_error_copy(error);
             state->blameless = true;
         }
-        any_failed |= !state->finished && state->item && state->error;
         state->move->copies += is_going(state) && state->item;
     }
-    if (!any_failed)
-        return;
-    leases_flush(manager->leases, false);
-    catalog_write(manager->catalog, abandon_copies, run, LAZILY, NULL);
     learn_from_failures(run);
 }
 
@@ -429,7 +383,7 @@ static bool conclude_step(const Run *run, MoveState *state)
 }
 
 /* An object counts for its size, however much of it crossed a link. */
-static void settle_transfer(const Run *run)
+static void correct_transfer(const Run *run)
 {
     uint64_t done = 0, failed = 0, bytes = 0;
     FOR_EACH_MOVE (run) {
@@ -467,5 +421,5 @@ void mover_run(Manager *manager, Move *moves, size_t count, const Orders *orders
         }
     }
     if (orders->transfer)
-        settle_transfer(&run);
+        correct_transfer(&run);
 }

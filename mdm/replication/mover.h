@@ -1,17 +1,16 @@
-/* Giving objects replicas and taking them away, many objects at a time. Thread-safe.
+/* The mover gives objects replicas and takes replicas away, many objects at a time. Thread-safe.
  *
- * A goal says what an object's next step is, and is asked again after each until it has none. To copy:
+ * Migration, replication, repair, drain and rebalance differ only in their goal. A goal is a function that
+ * says what an object's next step is. The mover asks it again after each step, until it has none. A step is
+ * a rewrite (mdm/replication/rewrite.h), and does one of these:
  *
- *   1. seal the object, so that it has a checksum;
- *   2. record the new replica as being copied;
- *   3. have the new site fetch it from a live one, sync it and verify it;
- *   4. in one durable transaction, if the generation is the same and nobody is writing, make the new replica
- *      live and retire the one that it replaces, which mdm/integrity/reaper.h removes once nobody holds it.
+ *   - It seals an object that is to be copied and has no checksum yet.
+ *   - It has a site fetch a new replica, sync it and verify it, and may retire the one that this replaces.
+ *   - It retires a replica that nothing replaces, once the others have been read and verified.
+ *   - It retires the stale and damaged replicas of an object that has a live one.
  *
- * A replica that nothing replaces is retired only once the others have been read and verified.
- *
- * A crash at any step leaves the live replicas as they were, and at worst a copy to remove. A write at any
- * step makes it start again, if the orders say so with the file fenced: opening it for writing then waits. */
+ * If the file is written during a step, the move fails, or starts again if the orders say to fence it
+ * (mdm/core/claims.h). A site that fails to give or take a copy is avoided in the following steps. */
 #pragma once
 
 #include "mdm/catalog/objects.h"
