@@ -132,6 +132,80 @@ GeoBox chunks_box(Rows *rows, int column)
     return (GeoBox){edges[0], edges[1], nextafter(edges[2], -INFINITY), nextafter(edges[3], -INFINITY)};
 }
 
+GArray *chunks_list_files(Store *store, uint64_t least_chunks)
+{
+    return rows_collect(
+        store_select(store, "SELECT ino FROM organized WHERE chunk_count >= ?1", INT(least_chunks)));
+}
+
+bool chunks_any(Store *store)
+{
+    return store_number(store, "SELECT 1 FROM chunk");
+}
+
+bool chunks_is_canvas(Store *store, uint64_t ino)
+{
+    return store_number(store, "SELECT scene <> 0 AND chunk_count = 0 FROM organized WHERE ino = ?1",
+                        INT(ino));
+}
+
+#define CHUNK_COLUMNS                                                                                   \
+    "c.object, c.size, c.segment, c.geohash, c.west, c.south, c.east, c.north, c.time_min, c.time_max," \
+    " o.scene, c.segment >= o.undealt"
+
+static ChunkInfo chunk_from_row(Rows *rows, Arena *arena)
+{
+    return (ChunkInfo){.object = rows_u64(rows, 0),
+                       .size = rows_u64(rows, 1),
+                       .segment = rows_u64(rows, 2),
+                       .geohash = arena_text(arena, rows_text(rows, 3)),
+                       .box = chunks_box(rows, 3),
+                       .time_min = rows_int(rows, 8),
+                       .time_max = rows_int(rows, 9),
+                       .bricks = rows_int(rows, 10),
+                       .undistributed = rows_int(rows, 11)};
+}
+
+bool chunks_load(Store *store, uint64_t object, ChunkInfo *chunk, Arena *arena)
+{
+    g_autoptr(Rows) rows = store_select(store,
+                                        "SELECT " CHUNK_COLUMNS ", c.graph FROM chunk c"
+                                        " CROSS JOIN organized o ON o.ino = c.ino WHERE c.object = ?1",
+                                        INT(object));
+    if (!rows_next(rows))
+        return false;
+    *chunk = chunk_from_row(rows, arena);
+    chunk->graph = rows_copy(rows, 12, arena);
+    return true;
+}
+
+ChunkInfo *chunks_of_file(Store *store, uint64_t ino, size_t *count, Arena *arena)
+{
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT " CHUNK_COLUMNS " FROM organized o CROSS JOIN chunk c ON c.ino = o.ino WHERE o.ino = ?1",
+        INT(ino));
+    ChunkInfo *chunks = NULL;
+    for (*count = 0; rows_next(rows);)
+        ARENA_APPEND(arena, chunks, *count, chunk_from_row(rows, arena));
+    return chunks;
+}
+
+bool chunks_end_distribution(Catalog *catalog, uint64_t ino, GError **error)
+{
+    return catalog_run(catalog, LAZILY, error, "UPDATE organized SET undealt = NULL WHERE ino = ?1",
+                       INT(ino));
+}
+
+GArray *chunks_sites_of_cell(Store *store, const char *geohash, unsigned limit)
+{
+    return rows_collect(store_select(
+        store,
+        "SELECT r.site FROM (SELECT object FROM chunk WHERE geohash = ?1 ORDER BY object DESC LIMIT ?2) c"
+        " CROSS JOIN replica r ON r.object = c.object AND r.state = " REPLICA_LIVE,
+        TEXT(geohash), INT(limit)));
+}
+
 void chunks_match(Store *store, uint64_t ino, const View *view,
                   void (*visit)(const ChunkMatch *match, void *context), void *context)
 {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "geo/view.h"
-#include "mdm/store/store.h"
+#include "mdm/catalog/catalog.h"
 #include "placement/policy.h"
 #include "proto/site.pb-c.h"
 
@@ -11,9 +11,9 @@ Atlas__Hints *chunks_hints(const Policy *policy, Arena *arena);
 
 /* What is known of one file as a table. */
 typedef struct {
-    bool current; /* it has been organised as it is, and under its present policy */
-    bool undealt; /* some chunks have yet to go to their sites */
-    int code;     /* if current: 0, ENODATA if it is no table, or why it cannot be read */
+    bool current;       /* it has been organised as it is, and under its present policy */
+    bool undistributed; /* some chunks have yet to go to their sites */
+    int code;           /* if current: 0, ENODATA if it is no table, or why it cannot be read */
     const char *message;
     ProtobufCBinaryData table; /* if not current, what its chunks were made by; empty for none */
     uint64_t chunk_count;
@@ -30,6 +30,35 @@ Atlas__Segment **chunks_segments(Store *store, uint64_t ino, size_t *count, Aren
  * ESTALE if the segments that it kept have been dropped meanwhile. */
 bool chunks_record(Store *store, uint64_t ino, const Atlas__TableSource *source,
                    const Atlas__Organized *outcome, uint32_t site, uint32_t tag, GError **error);
+
+/* The files that have been organised into at least `least_chunks`, as uint64_t. */
+GArray *chunks_list_files(Store *store, uint64_t least_chunks);
+
+/* Whether any file has a chunk. */
+bool chunks_any(Store *store);
+
+/* Whether the file is a canvas: a raster that holds its bricks itself. */
+bool chunks_is_canvas(Store *store, uint64_t ino);
+
+typedef struct {
+    uint64_t object, size, segment;
+    const char *geohash;
+    GeoBox box;
+    int64_t time_min, time_max;
+    bool bricks;               /* it is a run of them */
+    bool undistributed;        /* it has yet to go to its site */
+    ProtobufCBinaryData graph; /* only from chunks_load() */
+} ChunkInfo;
+
+/* Returns false if the object is no chunk. */
+bool chunks_load(Store *store, uint64_t object, ChunkInfo *chunk, Arena *arena);
+ChunkInfo *chunks_of_file(Store *store, uint64_t ino, size_t *count, Arena *arena);
+
+/* Records that a file's chunks have gone to their sites. */
+bool chunks_end_distribution(Catalog *catalog, uint64_t ino, GError **error);
+
+/* The site of each live replica of the `limit` newest chunks of a cell, as uint64_t. */
+GArray *chunks_sites_of_cell(Store *store, const char *geohash, unsigned limit);
 
 /* One replica of a chunk that a view may need. Those of one chunk, and the chunks of one segment, come
  * together. */

@@ -90,7 +90,7 @@ static void load_replicas(Store *store, ObjectInfo *info, Arena *arena)
     g_autoptr(Rows) rows = store_select(
         store,
         "SELECT site, tag, path, borrowed, mtime, verified, state = " REPLICA_LIVE
-        ", state = " REPLICA_DAMAGED ", state = " REPLICA_STALE " FROM replica WHERE object = ?1",
+        ", state = " REPLICA_DAMAGED ", state = " REPLICA_STALE ", stands_for FROM replica WHERE object = ?1",
         INT(info->id));
     while (rows_next(rows)) {
         ReplicaInfo replica = {.site = rows_u32(rows, 0),
@@ -98,7 +98,8 @@ static void load_replicas(Store *store, ObjectInfo *info, Arena *arena)
                                .path = objects_path(rows_bytes(rows, 2), info->id, rows_u32(rows, 1), arena),
                                .borrowed = rows_int(rows, 3),
                                .mtime_ns = rows_int(rows, 4),
-                               .verified_ns = rows_int(rows, 5)};
+                               .verified_ns = rows_int(rows, 5),
+                               .stands_for = rows_u32(rows, 9)};
         replica.adopted = !path_is_reserved(bytes_text(replica.path));
         if (rows_int(rows, 6))
             ARENA_APPEND(arena, info->live, info->live_count, replica);
@@ -114,7 +115,7 @@ bool objects_load(Store *store, uint64_t object, ObjectInfo *info, Arena *arena)
         store_select(store,
                      "SELECT o.generation, o.ino, o.size, i.blocks, e.start, e.length, o.kind = " OBJECT_CHUNK
                      ", " BEING_WRITTEN ", o.changed, o.checksum, o.kind = " OBJECT_PACK
-                     " FROM object o LEFT JOIN extent e ON e.ino = o.ino AND e.object = o.id"
+                     ", o.wanted_site FROM object o LEFT JOIN extent e ON e.ino = o.ino AND e.object = o.id"
                      " LEFT JOIN inode i ON i.ino = o.ino WHERE o.id = ?1",
                      INT(object));
     if (!rows_next(rows))
@@ -130,7 +131,8 @@ bool objects_load(Store *store, uint64_t object, ObjectInfo *info, Arena *arena)
                          .being_written = rows_int(rows, 7),
                          .changed_ns = rows_int(rows, 8),
                          .checksum = rows_copy(rows, 9, arena),
-                         .pack = rows_int(rows, 10)};
+                         .pack = rows_int(rows, 10),
+                         .wanted_site = rows_u32(rows, 11)};
     info->stored_bytes = info->pack ? info->size : info->stored_bytes;
     load_replicas(store, info, arena);
     return true;
@@ -161,6 +163,13 @@ GArray *objects_live_tags(Store *store, uint64_t ino)
     while (rows_next(rows))
         g_array_append_vals(tags, &(uint32_t){rows_u32(rows, 0)}, 1);
     return tags;
+}
+
+GArray *objects_live_sites(Store *store, uint64_t object)
+{
+    return rows_collect(store_select(
+        store, "SELECT site FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE " ORDER BY site",
+        INT(object)));
 }
 
 const ReplicaInfo *objects_replica_on(const ObjectInfo *object, uint32_t site)
@@ -283,6 +292,20 @@ void objects_drop_pack(Store *store, uint64_t pack)
     store_run(store, "DELETE FROM object WHERE id = ?1", INT(pack));
     store_run(store, "DELETE FROM tile_group WHERE pack = ?1", INT(pack));
     store_run(store, "DELETE FROM pack WHERE id = ?1", INT(pack));
+}
+
+void objects_set_sealed(Store *store, uint64_t object, ProtobufCBinaryData checksum, int64_t changed_ns)
+{
+    store_run(store, "UPDATE object SET checksum = ?2, changed = COALESCE(?3, changed) WHERE id = ?1",
+              INT(object), BLOB(checksum), changed_ns ? INT(changed_ns) : NO_INT);
+}
+
+void objects_clear_wanted_site(Store *store, uint64_t object)
+{
+    store_run(store,
+              "UPDATE object SET wanted_site = NULL"
+              " WHERE id = ?1 AND wanted_site IS NOT NULL AND checksum IS NOT NULL",
+              INT(object));
 }
 
 void objects_transfer(Store *store, uint64_t from, uint64_t to)

@@ -19,6 +19,7 @@ typedef struct {
     bool borrowed;       /* and is never written or removed */
     int64_t mtime_ns;    /* as its site gave it when its bytes were last known, or 0 */
     int64_t verified_ns; /* when its checksum was last computed, or 0 */
+    uint32_t stands_for; /* the site whose lost or damaged replica it stands in for, or 0 */
 } ReplicaInfo;
 
 typedef struct {
@@ -29,10 +30,11 @@ typedef struct {
     uint64_t start;
     bool bounded;        /* another extent follows it, so bytes past its size mean nothing */
     bool chunk, pack;    /* a run of bricks is a chunk too */
-    bool bricks;         /* from a tour: it is a run of them, or part of a canvas */
-    GeoBox box;          /* from a tour: where a chunk's rows or pixels lie */
+    bool bricks;         /* from a walk: it is a run of them, or part of a canvas */
+    GeoBox box;          /* from a walk: where a chunk's rows or pixels lie */
     uint32_t pack_start; /* from objects_of_file(): where the file starts in a pack */
     bool being_written;
+    uint32_t wanted_site; /* where it had been moved to before a late write undid that, or 0 */
     int64_t changed_ns;
     ProtobufCBinaryData checksum; /* empty until sealed */
     ReplicaInfo *live, *damaged;
@@ -60,6 +62,9 @@ ObjectInfo *objects_of_file(Store *store, uint64_t ino, size_t *count, Arena *ar
 /* The tags of a file's live replicas, as uint32_t. */
 GArray *objects_live_tags(Store *store, uint64_t ino);
 
+/* The sites of an object's live replicas, as uint64_t in ascending order. */
+GArray *objects_live_sites(Store *store, uint64_t object);
+
 /* Its live replica on `site`, or NULL. */
 const ReplicaInfo *objects_replica_on(const ObjectInfo *object, uint32_t site);
 
@@ -80,6 +85,12 @@ bool objects_add_extent(Store *store, uint64_t ino, uint64_t start, const Locati
 bool objects_attach(Store *store, const Attr *attr);
 /* The same for an array of Attr. If it returns false, the caller undoes it. */
 bool objects_attach_all(Store *store, const GPtrArray *files);
+
+/* Gives a new object that was copied from sealed bytes its checksum, and its time unless that is 0. */
+void objects_set_sealed(Store *store, uint64_t object, ProtobufCBinaryData checksum, int64_t changed_ns);
+
+/* Clears its `wanted_site`, provided that it is sealed. */
+void objects_clear_wanted_site(Store *store, uint64_t object);
 
 /* Gives a file's objects, or its place in a pack, to one that has none. */
 void objects_transfer(Store *store, uint64_t from, uint64_t to);

@@ -112,6 +112,24 @@ bool packs_release(Store *store, uint64_t ino)
     return pack;
 }
 
+uint64_t packs_kind(Store *store, uint64_t pack)
+{
+    return store_number(store, "SELECT kind FROM pack WHERE id = ?1", INT(pack));
+}
+
+const char *packs_geohash(Store *store, uint64_t pack, Arena *arena)
+{
+    g_autoptr(Rows) rows = store_select(store, "SELECT geohash FROM pack WHERE id = ?1", INT(pack));
+    return rows_next(rows) ? arena_text(arena, rows_text(rows, 0)) : NULL;
+}
+
+void packs_load_checksum(Store *store, uint64_t ino, ProtobufCBinaryData *checksum, Arena *arena)
+{
+    g_autoptr(Rows) rows = store_select(store, "SELECT checksum FROM packed WHERE ino = ?1", INT(ino));
+    if (rows_next(rows))
+        *checksum = rows_copy(rows, 0, arena);
+}
+
 uint64_t packs_origin(Store *store, const Attr *attr)
 {
     return attr->location.pack_start

@@ -1,9 +1,11 @@
 /* Packs, and the files that lie in them, as rows of the catalog.
  *
  * A pack is a sealed object whose `ino` is its own number, and it never changes. A file's row in `packed`
- * takes the place of its extents. Losing a file stirs the pack, which has it looked at: an empty one is
- * dropped by mdm/integrity/reaper.h, and one that is mostly dead is compacted. A pack that is still being
- * filled is left alone. */
+ * takes the place of its extents.
+ *
+ * When a file leaves a pack, the pack is marked for review. Background work then deletes it if it is empty,
+ * or compacts it if it is mostly unused. The column `stirred` counts the marks. It is -1 while the pack is
+ * still being given its files, and the pack is then left alone. */
 #pragma once
 
 #include "mdm/store/store.h"
@@ -37,6 +39,13 @@ void packs_finish(Store *store, uint64_t pack, uint64_t kind);
 bool packs_release(Store *store, uint64_t ino);
 
 void packs_mark_for_review(Store *store, uint64_t pack);
+
+uint64_t packs_kind(Store *store, uint64_t pack);
+/* The cell that holds its tiles, which may be empty. NULL if there is no such pack. */
+const char *packs_geohash(Store *store, uint64_t pack, Arena *arena);
+
+/* Sets `*checksum` to that of the file's own bytes, if it is in a pack. */
+void packs_load_checksum(Store *store, uint64_t ino, ProtobufCBinaryData *checksum, Arena *arena);
 
 /* The file's object, or the one that it was packed from. */
 uint64_t packs_origin(Store *store, const Attr *attr);

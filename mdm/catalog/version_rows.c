@@ -99,3 +99,8 @@ void versions_give_bytes(Store *store, uint64_t ino, const Attr *file)
     store_run(store, "UPDATE packed SET generation = generation + ?2 WHERE ino = ?1", INT(file->ino),
               INT(file->location.generation));
 }
+
+bool versions_any(Store *store)
+{
+    return store_number(store, "SELECT 1 FROM version");
+}

@@ -38,3 +38,6 @@ GArray *versions_list(Store *store, uint64_t file, bool pending_too);
 
 /* The file that this inode is a version of, or 0. */
 uint64_t versions_file_of(Store *store, uint64_t ino);
+
+/* Whether any file has a version. */
+bool versions_any(Store *store);

@@ -31,3 +31,9 @@ bool walk_from(Store *store, const Walk *walk, const Attr *start, uint64_t dir, 
                GError **error);
 
 bool walk_path(Store *store, const Walk *walk, ProtobufCBinaryData path, GError **error);
+
+/* Appends a directory and all below it to an array of uint64_t. */
+void walk_list_directories(Store *store, uint64_t top, GArray *dirs);
+
+/* The directories that set their layout to either of two values, as uint64_t in ascending order. */
+GArray *walk_list_layout_roots(Store *store, const char *layout, const char *other);

@@ -209,7 +209,7 @@ static bool organize(Manager *manager, const OrganizeTask *task, GError **error)
         return false;
     if (!run.outcome)
         return check_verdict(run.known.code, run.known.message, error) &&
-               (!run.known.undealt || distribute(manager, task, error));
+               (!run.known.undistributed || distribute(manager, task, error));
     bool is_scene = *task->hints->access && !run.outcome->code;
     return (!is_scene || change_perform(manager, count_xattr, (void *)&task->ino, arena, error)) &&
            check_verdict(run.outcome->code, run.outcome->message, error) &&
@@ -244,10 +244,12 @@ static bool consider(Store *store, const Visit *file, void *context, GError **er
         return true;
     OrganizeTask task = organizer_task(store, file, sweep->arena);
     Organization known = organizer_look_up(store, &task, sweep->arena);
-    if (known.current && !known.undealt)
+    if (known.current && !known.undistributed)
         return true;
-    if (store_number(store, "SELECT changed BETWEEN ?2 - ?3 AND ?2 FROM object WHERE id = ?1",
-                     INT(file->attr.location.object), INT(clock_wall_ns()), INT(QUIET_NS)))
+    ObjectInfo object = {0};
+    objects_load(store, file->attr.location.object, &object, sweep->arena);
+    int64_t age_ns = clock_wall_ns() - object.changed_ns;
+    if (age_ns >= 0 && age_ns < QUIET_NS)
         sweep->too_fresh = true;
     else
         g_array_append_val(sweep->tasks, task);
@@ -258,17 +260,16 @@ static bool survey(Store *store, void *context, GError **error)
 {
     Sweep *sweep = context;
     Walk walk = {.visit = consider, .context = sweep, .arena = sweep->arena};
-    g_autoptr(Rows) roots =
-        store_select(store, "SELECT " INODE_COLUMNS " FROM policy p JOIN inode i ON i.ino = p.dir"
-                            " WHERE p.key = 'layout' AND p.value IN ('records', 'raster') ORDER BY p.dir");
-    while (rows_next(roots)) {
-        Attr root = inode_from_row(store, roots);
-        if (!walk_from(store, &walk, &root, root.ino, "", error))
+    g_autoptr(GArray) roots = walk_list_layout_roots(store, "records", "raster");
+    for (unsigned i = 0; i < roots->len; i++) {
+        Attr root = {0};
+        if (inode_load(store, g_array_index(roots, uint64_t, i), &root, NULL) &&
+            !walk_from(store, &walk, &root, root.ino, "", error))
             return false;
     }
-    g_autoptr(Rows) organized = store_select(store, "SELECT ino FROM organized");
-    while (rows_next(organized)) {
-        uint64_t ino = rows_u64(organized, 0);
+    g_autoptr(GArray) organized = chunks_list_files(store, 0);
+    for (unsigned i = 0; i < organized->len; i++) {
+        uint64_t ino = g_array_index(organized, uint64_t, i);
         if (!g_hash_table_contains(sweep->wanted, &ino))
             g_array_append_val(sweep->unwanted, ino);
     }

@@ -1,6 +1,6 @@
 #include "mdm/packs/compact.h"
 
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/pack_queries.h"
 #include "mdm/packs/build.h"
 #include "mdm/packs/survey.h"
 
@@ -27,39 +27,22 @@ static bool list_files(Store *store, void *context, GError **error)
     return true;
 }
 
-/* Equal files count once, and each file for its share of the index. */
-static bool is_mostly_dead(Store *store, uint64_t pack)
-{
-    return store_number(
-        store,
-        "SELECT 2 * (live.bytes + (o.size - k.data_bytes) * live.files / k.files) < o.size"
-        " FROM pack k JOIN object o ON o.id = k.id, (SELECT SUM(size) bytes, SUM(files) files FROM"
-        " (SELECT MAX(i.size) size, COUNT(*) files FROM packed p CROSS JOIN inode i ON i.ino = p.ino"
-        " WHERE p.pack = ?1 GROUP BY p.start) body) live WHERE k.id = ?1"
-        " AND (live.files < k.files OR 2 * live.bytes + ?2 < k.data_bytes)",
-        INT(pack), INT(KIB));
-}
-
 /* The smallest packs that are like this one and lie with it, if it is among them. */
-static void find_small(Store *store, Look *look, uint64_t whereabouts)
+static void find_small(Store *store, Look *look, uint64_t site_set)
 {
-    g_autoptr(Rows) rows = store_select(
-        store,
-        "SELECT k.id, o.size, (SELECT COUNT(*) FROM packed WHERE pack = k.id) FROM pack k CROSS JOIN object "
-        "o ON o.id = k.id"
-        " WHERE k.kind = (SELECT kind FROM pack WHERE id = ?1) AND k.stirred >= 0 AND o.size < ?2"
-        " AND (SELECT size FROM object WHERE id = ?1) < ?2 ORDER BY o.size",
-        INT(look->pack), INT(SMALL_BYTES));
+    g_autoptr(Arena) arena = arena_new();
+    size_t count = 0;
+    const SmallPack *small = packs_list_small(store, look->pack, SMALL_BYTES, &count, arena);
     g_autoptr(GArray) packs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     unsigned worthwhile = 0;
-    for (uint64_t bytes = 0, files = 0; rows_next(rows);) {
-        uint64_t size = rows_u64(rows, 1);
-        if (!rows_int(rows, 2) || survey_site_set(store, rows_u64(rows, 0)) != whereabouts)
+    for (uint64_t i = 0, bytes = 0, files = 0; i < count; i++) {
+        uint64_t size = small[i].size;
+        if (!small[i].files || survey_site_set(store, small[i].id) != site_set)
             continue;
-        files += rows_u64(rows, 2);
+        files += small[i].files;
         if (bytes + size > 2 * SMALL_BYTES || files > PACK_MAX_FILES / 2)
             break;
-        g_array_append_vals(packs, &(uint64_t){rows_u64(rows, 0)}, 1);
+        g_array_append_vals(packs, &small[i].id, 1);
         worthwhile = bytes && (size < TINY_BYTES || bytes >= size / GROWTH_DIVISOR) ? packs->len : worthwhile;
         bytes += size;
     }
@@ -74,16 +57,16 @@ static void find_small(Store *store, Look *look, uint64_t whereabouts)
 static bool examine(Store *store, void *context, GError **error)
 {
     Look *look = context;
-    uint64_t whereabouts = survey_site_set(store, look->pack);
-    look->damaged = !whereabouts;
-    if (look->damaged || is_mostly_dead(store, look->pack))
+    uint64_t site_set = survey_site_set(store, look->pack);
+    look->damaged = !site_set;
+    if (look->damaged || packs_is_mostly_unused(store, look->pack))
         return list_files(store, look, error);
-    find_small(store, look, whereabouts);
+    find_small(store, look, site_set);
     return true;
 }
 
 /* Returns false if it is to be tried again. A damaged pack is not: what could be read has been. */
-static bool rewrite(Repacking *work, CatalogWork find, uint64_t pack)
+static bool compact(Repacking *work, CatalogWork find, uint64_t pack)
 {
     Look look = {survey_new(work->manager, 0), pack, work->salvages};
     uint64_t setbacks = work->failures + work->put_off;
@@ -102,26 +85,23 @@ static bool rewrite(Repacking *work, CatalogWork find, uint64_t pack)
 void compact_marked(Repacking *work, GHashTable *seen)
 {
     Catalog *catalog = work->manager->catalog;
-    g_autoptr(GArray) packs = catalog_collect(catalog, "SELECT id FROM pack WHERE stirred > 0");
+    g_autoptr(GArray) packs = packs_list_marked(catalog);
     if (seen && !packs->len)
         g_hash_table_remove_all(seen);
     for (unsigned i = 0; i < packs->len; i++) {
         uint64_t pack = g_array_index(packs, uint64_t, i);
-        uint64_t stirs = catalog_number(catalog, "SELECT stirred FROM pack WHERE id = ?1", INT(pack));
-        if (seen && GPOINTER_TO_SIZE(g_hash_table_lookup(seen, GSIZE_TO_POINTER(pack))) != stirs)
-            g_hash_table_insert(seen, GSIZE_TO_POINTER(pack), GSIZE_TO_POINTER(stirs));
-        else if (rewrite(work, examine, pack))
-            catalog_run(catalog, LAZILY, NULL,
-                        "UPDATE pack SET stirred = 0 WHERE id = ?1 AND stirred = ?2"
-                        " AND EXISTS(SELECT 1 FROM packed WHERE pack = ?1)",
-                        INT(pack), INT(stirs));
+        uint64_t marks = packs_count_marks(catalog, pack);
+        if (seen && GPOINTER_TO_SIZE(g_hash_table_lookup(seen, GSIZE_TO_POINTER(pack))) != marks)
+            g_hash_table_insert(seen, GSIZE_TO_POINTER(pack), GSIZE_TO_POINTER(marks));
+        else if (compact(work, examine, pack))
+            packs_end_review(catalog, pack, marks);
     }
 }
 
 void compact_salvage(Repacking *work, uint64_t pack)
 {
     work->salvages = true;
-    rewrite(work, list_files, pack);
+    compact(work, list_files, pack);
 }
 
 static bool is_chosen(const Packable *files, size_t count, GHashTable *chosen)

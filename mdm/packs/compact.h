@@ -4,8 +4,8 @@
 
 #include "mdm/packs/sources.h"
 
-/* Looks at the packs that have been stirred. `seen`, unless it is NULL, is where it remembers them: one is
- * then dealt with only if it has not been stirred again since the last call. */
+/* Compacts those that need it among the packs that are marked for review. If `seen` is not NULL, it keeps
+ * their counts of marks, and a pack is put off until a call finds that it has not been marked again. */
 void compact_marked(Repacking *work, GHashTable *seen);
 
 /* Moves what is good out of a pack with no good replica. */

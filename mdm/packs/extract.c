@@ -141,8 +141,8 @@ static bool switch_file(Change *change, void *context, size_t index, Attr *file,
     file->location =
         (Location){.object = job->targets.first_object + index, .generation = job->labels[index]->generation};
     objects_attach(change->store, file);
-    store_run(change->store, "UPDATE object SET checksum = ?2 WHERE id = ?1", INT(file->location.object),
-              BLOB(job->targets.written->outcomes[index]->checksum));
+    objects_set_sealed(change->store, file->location.object, job->targets.written->outcomes[index]->checksum,
+                       0);
     change_touch(change, file);
     return targets_activate(&job->targets, change->store, index, error);
 }

@@ -1,7 +1,9 @@
 #include "mdm/packs/packer.h"
 
 #include "base/process.h"
+#include "mdm/catalog/pack_queries.h"
 #include "mdm/catalog/policies.h"
+#include "mdm/catalog/walk.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/namespace/versions.h"
 #include "mdm/packs/build.h"
@@ -150,28 +152,20 @@ static bool list_directories(Store *store, void *context, GError **error)
     (void)error;
     const Tree *tree = context;
     if (tree->top) {
-        survey_list_tree(store, tree->top, tree->dirs);
+        walk_list_directories(store, tree->top, tree->dirs);
         return true;
     }
-    g_autoptr(Rows) tops =
-        store_select(store, "SELECT dir FROM policy WHERE key = 'layout' AND value IN ('packed', 'tiles')");
-    while (rows_next(tops))
-        survey_list_tree(store, rows_u64(tops, 0), tree->dirs);
-    g_autoptr(GArray) others = rows_collect(
-        store_select(store, "SELECT DISTINCT e.dir FROM packed p CROSS JOIN entry e ON e.ino = p.ino"));
-    g_array_append_vals(tree->dirs, others->data, others->len);
+    g_autoptr(GArray) roots = walk_list_layout_roots(store, "packed", "tiles");
+    for (unsigned i = 0; i < roots->len; i++)
+        walk_list_directories(store, g_array_index(roots, uint64_t, i), tree->dirs);
+    packs_list_all_directories(store, tree->dirs);
     return true;
 }
 
 /* Where the catalog cannot tell, the work that follows fails and says why. */
 static bool is_in_use(Manager *manager)
 {
-    uint64_t used = 0;
-    return policies_in_use(manager, POLICY_LAYOUT) &&
-           (!catalog_get(manager->catalog, &used, NULL,
-                         "SELECT 1 FROM pack UNION ALL SELECT 1 FROM policy"
-                         " WHERE key = 'layout' AND value IN ('packed', 'tiles') LIMIT 1") ||
-            used);
+    return policies_in_use(manager, POLICY_LAYOUT) && packs_in_use(manager->catalog);
 }
 
 void packer_sync(Packer *packer, Tasks *tasks, uint64_t dir)

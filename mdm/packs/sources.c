@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "mdm/catalog/inodes.h"
+#include "mdm/catalog/packs.h"
 #include "mdm/integrity/replica_check.h"
 #include "mdm/sites/sites.h"
 
@@ -77,11 +78,10 @@ static uint32_t find_ingredient(Sources *sources, Store *store, const Source *so
         ingredient->part = sites_part(sources->work->manager->sites, source->object, attr->size,
                                       source->replica, sources->rewrite->arena);
         ingredient->part->object_start = attr->location.pack_start;
-        g_autoptr(Rows) rows =
-            store_select(store, "SELECT checksum FROM packed WHERE ino = ?1", INT(attr->ino));
-        if (!sources->work->accepts)
-            ingredient->checksum =
-                rows_next(rows) ? rows_copy(rows, 0, sources->rewrite->arena) : source->object->checksum;
+        if (!sources->work->accepts) {
+            ingredient->checksum = source->object->checksum;
+            packs_load_checksum(store, attr->ino, &ingredient->checksum, sources->rewrite->arena);
+        }
         ARENA_APPEND(sources->rewrite->arena, sources->ingredients, sources->ingredient_count, ingredient);
         sources->bytes += attr->size;
         place = sources->ingredient_count;

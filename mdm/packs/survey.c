@@ -3,7 +3,8 @@
 #include "base/clock.h"
 #include "geo/tiles.h"
 #include "mdm/catalog/inodes.h"
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/pack_queries.h"
+#include "mdm/catalog/packs.h"
 #include "mdm/sites/sites.h"
 
 #include <xxhash.h>
@@ -47,9 +48,7 @@ void survey_clear(Survey *survey)
 
 uint64_t survey_site_set(Store *store, uint64_t pack)
 {
-    g_autoptr(GArray) sites = rows_collect(store_select(
-        store, "SELECT site FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE " ORDER BY site",
-        INT(pack)));
+    g_autoptr(GArray) sites = objects_live_sites(store, pack);
     return sites->len ? XXH3_64bits(sites->data, sites->len * sizeof(uint64_t)) : 0;
 }
 
@@ -68,10 +67,9 @@ static bool put_off(const Look *look, const Folder *folder)
 
 static bool is_readable(const Look *look, uint64_t object)
 {
-    g_autoptr(Rows) rows = store_select(
-        look->store, "SELECT site FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE, INT(object));
-    while (rows_next(rows))
-        if (sites_serves(look->survey->manager->sites, rows_u32(rows, 0)))
+    g_autoptr(GArray) sites = objects_live_sites(look->store, object);
+    for (unsigned i = 0; i < sites->len; i++)
+        if (sites_serves(look->survey->manager->sites, (uint32_t)g_array_index(sites, uint64_t, i)))
             return true;
     return false;
 }
@@ -89,28 +87,13 @@ static bool pack_is_readable(Look *look, uint64_t pack)
 /* For a file with an object of its own. An adopted one stays where its owner put it. */
 static bool can_be_packed(const Look *look, const Folder *folder, uint64_t ino)
 {
-    g_autoptr(Rows) rows = store_select(
-        look->store,
-        "SELECT o.id, o.changed, EXISTS(SELECT 1 FROM hold WHERE ino = ?1), i.size, i.blocks FROM inode i"
-        " CROSS JOIN extent e ON e.ino = i.ino CROSS JOIN object o ON o.id = e.object"
-        " WHERE i.ino = ?1 AND e.start = 0 AND e.length = 0"
-        " AND NOT EXISTS(SELECT 1 FROM replica WHERE object = o.id AND path IS NOT NULL)",
-        INT(ino));
-    if (!rows_next(rows) || !packable_has_size(rows_u64(rows, 3), rows_u64(rows, 4) * BLOCK_BYTES))
+    LooseFile file;
+    if (!packs_load_loose_file(look->store, ino, &file) || !packable_has_size(file.size, file.stored_bytes))
         return false;
-    int64_t age_ns = clock_wall_ns() - rows_int(rows, 1);
-    return (!rows_int(rows, 2) && (age_ns < 0 || age_ns >= look->survey->quiet_ns) &&
-            is_readable(look, rows_u64(rows, 0))) ||
+    int64_t age_ns = clock_wall_ns() - file.changed_ns;
+    return (!file.held && (age_ns < 0 || age_ns >= look->survey->quiet_ns) &&
+            is_readable(look, file.object)) ||
            put_off(look, folder);
-}
-
-/* Where a file lay before it was written, if its versions still say. */
-static uint64_t former_pack(const Look *look, uint64_t ino)
-{
-    return store_number(look->store,
-                        "SELECT p.pack FROM version v CROSS JOIN packed p ON p.ino = v.ino"
-                        " WHERE v.file = ?1 ORDER BY v.replaced DESC",
-                        INT(ino));
 }
 
 static void add_to_pack(const Look *look, Packable file, uint64_t like)
@@ -122,41 +105,35 @@ static void add_to_pack(const Look *look, Packable file, uint64_t like)
 
 static void look_at_versions(Look *look, const Folder *folder)
 {
-    g_autoptr(Rows) rows = store_select(
-        look->store,
-        "SELECT v.file, v.ino, i.size, e.name, v.pending, p.pack FROM entry e CROSS JOIN version v ON v.file "
-        "= e.ino"
-        " CROSS JOIN inode i ON i.ino = v.ino LEFT JOIN packed p ON p.ino = v.ino WHERE e.dir = ?1"
-        " ORDER BY e.name, v.replaced DESC",
-        INT(folder->ino));
-    uint64_t allowed[] = {0, (uint64_t)policy_number(&folder->policy, POLICY_VERSIONS)};
-    for (uint64_t count = 0; rows_next(rows);) {
-        count = (rows_u64(rows, 0) == allowed[0] ? count : 1) + !rows_int(rows, 4);
-        allowed[0] = rows_u64(rows, 0);
-        Packable version = packable_of(folder, rows_text(rows, 3), rows_u64(rows, 2), true);
-        version.id = rows_u64(rows, 1);
-        if (count > allowed[1])
-            g_array_append_vals(look->survey->to_trim, allowed, G_N_ELEMENTS(allowed));
-        else if (!rows_int(rows, 4) && !rows_int(rows, 5) && is_new(look, version.id) &&
+    g_autoptr(Arena) arena = arena_new();
+    size_t count = 0;
+    const PackEntry *versions = packs_list_versions_in(look->store, folder->ino, &count, arena);
+    uint64_t allowed = (uint64_t)policy_number(&folder->policy, POLICY_VERSIONS);
+    /* The file itself is its first version. */
+    for (uint64_t i = 0, number = 0; i < count; i++) {
+        const PackEntry *entry = &versions[i];
+        number = (i && entry->version_of == versions[i - 1].version_of ? number : 1) + !entry->pending;
+        Packable version = packable_of(folder, entry->name, entry->size, true);
+        version.id = entry->ino;
+        if (number > allowed)
+            g_array_append_vals(look->survey->to_trim, (uint64_t[]){entry->version_of, allowed}, 2);
+        else if (!entry->pending && !entry->pack && is_new(look, version.id) &&
                  can_be_packed(look, folder, version.id))
-            add_to_pack(look, version, former_pack(look, allowed[0]));
+            add_to_pack(look, version, packs_find_former(look->store, entry->version_of));
     }
 }
 
 static void look_at_files(Look *look, const Folder *folder)
 {
-    g_autoptr(Rows) rows =
-        store_select(look->store,
-                     "SELECT i.ino, e.name, i.size, i.nlink, p.pack, p.tile_group FROM entry e CROSS JOIN "
-                     "inode i ON i.ino = e.ino"
-                     " LEFT JOIN packed p ON p.ino = i.ino WHERE e.dir = ?1 AND " IS_REGULAR("i"),
-                     INT(folder->ino));
-    while (rows_next(rows)) {
-        bool linked = rows_int(rows, 3) > 1;
-        uint64_t pack = rows_u64(rows, 4);
-        Packable file = packable_of(folder, rows_text(rows, 1), rows_u64(rows, 2), linked);
-        file.id = rows_u64(rows, 0);
-        file.note = pack | (pack && file.group != rows_u64(rows, 5) ? ASTRAY : 0);
+    g_autoptr(Arena) arena = arena_new();
+    size_t count = 0;
+    const PackEntry *entries = packs_list_files_in(look->store, folder->ino, &count, arena);
+    for (size_t i = 0; i < count; i++) {
+        bool linked = entries[i].linked;
+        uint64_t pack = entries[i].pack;
+        Packable file = packable_of(folder, entries[i].name, entries[i].size, linked);
+        file.id = entries[i].ino;
+        file.note = pack | (pack && file.group != entries[i].tile_group ? ASTRAY : 0);
         bool counts =
             pack ? file.group && (pack_is_readable(look, pack) || put_off(look, folder))
                  : (!linked || (is_new(look, file.id) && folders_all_pack(&look->folders, file.id))) &&
@@ -164,7 +141,7 @@ static void look_at_files(Look *look, const Folder *folder)
         if (counts && file.group)
             g_array_append_val(look->tiles, file);
         else if (counts)
-            add_to_pack(look, file, former_pack(look, file.id));
+            add_to_pack(look, file, packs_find_former(look->store, file.id));
     }
     look_at_versions(look, folder);
 }
@@ -181,7 +158,7 @@ static void look_at_group(const Look *look, const Packable *tiles, size_t count)
         oldest = pack && (!oldest || pack < oldest) ? pack : oldest;
     }
     for (size_t i = 0; !oldest && i < count; i++)
-        oldest = former_pack(look, tiles[i].id);
+        oldest = packs_find_former(look->store, tiles[i].id);
     for (const Packable *tile = tiles; !whole && tile < tiles + count; tile++)
         if (fits || !tile->note)
             add_to_pack(look, *tile, oldest);
@@ -210,16 +187,6 @@ static void look_at_strip(Look *look, const Folder *folder)
     }
 }
 
-static void look_for_strays(const Look *look, const Folder *folder)
-{
-    g_autoptr(Rows) rows = store_select(
-        look->store,
-        "SELECT p.ino FROM entry e CROSS JOIN packed p ON p.ino = e.ino WHERE e.dir = ?1 ORDER BY p.pack",
-        INT(folder->ino));
-    while (rows_next(rows))
-        g_array_append_vals(look->survey->to_extract, &(uint64_t){rows_u64(rows, 0)}, 1);
-}
-
 void survey_directories(Survey *survey, Store *store, const GArray *dirs, unsigned *next)
 {
     g_autoptr(Arena) arena = arena_new();
@@ -227,7 +194,7 @@ void survey_directories(Survey *survey, Store *store, const GArray *dirs, unsign
     g_autoptr(GHashTable) readable = g_hash_table_new(NULL, NULL);
     g_autoptr(GArray) tiles = g_array_new(FALSE, FALSE, sizeof(Packable));
     Look look = {survey, store, folders_new(store, arena), seen, readable, tiles};
-    bool any_pack = store_number(store, "SELECT 1 FROM pack");
+    bool any_pack = packs_any(store);
     for (; *next < dirs->len && survey->to_pack->len + survey->to_extract->len < FILES_PER_ROUND &&
            g_hash_table_size(look.folders.known) < FILES_PER_ROUND;
          (*next)++) {
@@ -237,7 +204,7 @@ void survey_directories(Survey *survey, Store *store, const GArray *dirs, unsign
         if (policy_packs(&folder->policy))
             look_at_strip(&look, folder);
         else if (any_pack)
-            look_for_strays(&look, folder);
+            packs_list_packed_in(store, folder->ino, survey->to_extract);
     }
     folders_clear(&look.folders);
 }
@@ -246,32 +213,17 @@ void survey_pack(Survey *survey, Store *store, uint64_t pack)
 {
     g_autoptr(Arena) arena = arena_new();
     g_auto(Folders) folders = folders_new(store, arena);
-    uint64_t whereabouts = survey_site_set(store, pack);
-    Folder nowhere = {.kind = store_number(store, "SELECT kind FROM pack WHERE id = ?1", INT(pack))};
-    g_autoptr(Rows) rows = store_select(
-        store, "SELECT i.ino, i.size FROM packed p CROSS JOIN inode i ON i.ino = p.ino WHERE p.pack = ?1",
-        INT(pack));
-    while (rows_next(rows)) {
-        Naming naming = folders_name(&folders, rows_u64(rows, 0));
-        Packable file = packable_of(naming.folder ? naming.folder : &nowhere, naming.name, rows_u64(rows, 1),
+    uint64_t site_set = survey_site_set(store, pack);
+    Folder nowhere = {.kind = packs_kind(store, pack)};
+    size_t count = 0;
+    const PackEntry *members = packs_list_members(store, pack, &count, arena);
+    for (size_t i = 0; i < count; i++) {
+        Naming naming = folders_name(&folders, members[i].ino);
+        Packable file = packable_of(naming.folder ? naming.folder : &nowhere, naming.name, members[i].size,
                                     !naming.alone);
-        file.id = rows_u64(rows, 0);
+        file.id = members[i].ino;
         file.note = pack;
-        file.kind ^= whereabouts;
+        file.kind ^= site_set;
         g_array_append_val(survey->to_pack, file);
-    }
-}
-
-void survey_list_tree(Store *store, uint64_t top, GArray *dirs)
-{
-    unsigned next = dirs->len;
-    for (g_array_append_val(dirs, top); next < dirs->len; next++) {
-        g_autoptr(Rows) rows =
-            store_select(store,
-                         "SELECT i.ino FROM inode d CROSS JOIN entry e ON e.dir = d.ino CROSS JOIN inode i"
-                         " ON i.ino = e.ino WHERE d.ino = ?1 AND d.nlink > 2 AND " IS_DIRECTORY("i"),
-                         INT(g_array_index(dirs, uint64_t, next)));
-        while (rows_next(rows))
-            g_array_append_vals(dirs, &(uint64_t){rows_u64(rows, 0)}, 1);
     }
 }

@@ -25,8 +25,5 @@ void survey_directories(Survey *survey, Store *store, const GArray *dirs, unsign
 /* Adds every file of a pack to `to_pack`, to lie where it does now. */
 void survey_pack(Survey *survey, Store *store, uint64_t pack);
 
-/* Appends a directory and all below it to an array of uint64_t. */
-void survey_list_tree(Store *store, uint64_t top, GArray *dirs);
-
 /* The same for packs that lie on the same sites. 0 if it has no live replica. */
 uint64_t survey_site_set(Store *store, uint64_t pack);

@@ -244,8 +244,7 @@ static bool switch_to_shares(Change *change, void *context, size_t index G_GNUC_
     for (const ObjectInfo *share = split->shares; share < split->shares + split->share_count; share++) {
         objects_add_extent(store, share->ino, share->start,
                            &(Location){.object = share->id, .generation = share->generation}, share->size);
-        store_run(store, "UPDATE object SET checksum = ?2, changed = ?3 WHERE id = ?1", INT(share->id),
-                  BLOB(share->checksum), INT(share->changed_ns));
+        objects_set_sealed(store, share->id, share->checksum, share->changed_ns);
     }
     for (size_t i = 0; i < split->piece_count; i++)
         if (!rewrite_activate(&split->rewrite, store, split->pieces[i].replica, error))

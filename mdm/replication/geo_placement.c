@@ -1,7 +1,8 @@
 #include "mdm/replication/geo_placement.h"
 
+#include "mdm/catalog/chunks.h"
+#include "mdm/catalog/object_lists.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/replication/move_batch.h"
 #include "mdm/sites/sites.h"
 #include "placement/dispersion.h"
 
@@ -10,11 +11,9 @@ static uint32_t *rank(const Situation *situation, size_t *count)
 {
     Arena *arena = situation->arena;
     Policy policy = policies_of_file(situation->store, situation->object->ino, arena);
-    g_autoptr(Rows) chunk = store_select(
-        situation->store, "SELECT geohash, time_min, time_max, graph FROM chunk WHERE object = ?1",
-        INT(situation->object->id));
+    ChunkInfo chunk;
     *count = 0;
-    if (!policy_is_geo(&policy) || !rows_next(chunk))
+    if (!policy_is_geo(&policy) || !chunks_load(situation->store, situation->object->id, &chunk, arena))
         return NULL;
     size_t allowed_count = 0, site_count = 0;
     const uint32_t *allowed = policies_sites(situation->store, &policy, &allowed_count, arena);
@@ -29,9 +28,8 @@ static uint32_t *rank(const Situation *situation, size_t *count)
     }
     size_t *order = arena_alloc(arena, *count * sizeof(size_t));
     uint32_t *ids = arena_alloc(arena, *count * sizeof(uint32_t));
-    ProtobufCBinaryData features = rows_copy(chunk, 3, arena);
-    Dispersed item = {rows_text(chunk, 0), rows_int(chunk, 1), rows_int(chunk, 2), bytes_text(features),
-                      features.len};
+    Dispersed item = {chunk.geohash, chunk.time_min, chunk.time_max, bytes_text(chunk.graph),
+                      chunk.graph.len};
     Dispersion *dispersion =
         dispersion_new(dispersers, *count, (unsigned)policy_number(&policy, POLICY_PRECISION));
     dispersion_rank(dispersion, &item, order, *count);
@@ -80,12 +78,14 @@ bool goal_disperse(const Situation *situation, Step *step, GError **error)
 
 void geo_placement_list(Store *store, GArray *list)
 {
-    g_autoptr(Rows) files = store_select(store, "SELECT ino FROM organized WHERE chunk_count > 0");
-    while (rows_next(files)) {
+    g_autoptr(GArray) files = chunks_list_files(store, 1);
+    for (unsigned i = 0; i < files->len; i++) {
         g_autoptr(Arena) arena = arena_new();
-        Policy policy = policies_of_file(store, rows_u64(files, 0), arena);
-        if (policy_is_geo(&policy))
-            move_batch_list_rows(list, store_select(store, "SELECT object, size FROM chunk WHERE ino = ?1",
-                                                    INT(rows_u64(files, 0))));
+        uint64_t ino = g_array_index(files, uint64_t, i);
+        Policy policy = policies_of_file(store, ino, arena);
+        size_t count = 0;
+        const ChunkInfo *chunks = policy_is_geo(&policy) ? chunks_of_file(store, ino, &count, arena) : NULL;
+        for (size_t at = 0; at < count; at++)
+            object_list_add(list, chunks[at].object, chunks[at].size);
     }
 }

@@ -1,8 +1,8 @@
 #include "mdm/replication/goals.h"
 
 #include "base/error.h"
+#include "mdm/catalog/chunks.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/catalog/schema.h"
 #include "mdm/replication/geo_placement.h"
 #include "mdm/sites/sites.h"
 #include "placement/chunks.h"
@@ -18,23 +18,17 @@ static uint32_t gather_chunk(const Situation *situation, const SiteChoice *choic
     Store *store = situation->store;
     size_t count = 0;
     const uint32_t *usable = site_choice_list(situation->manager, store, choice, &count, situation->arena);
-    g_autoptr(Rows) own =
-        store_select(store, "SELECT geohash FROM chunk WHERE object = ?1", INT(situation->object->id));
-    if (!count || !rows_next(own))
+    ChunkInfo chunk;
+    if (!count || !chunks_load(store, situation->object->id, &chunk, situation->arena))
         return 0;
     g_autofree CellHolder *sites = g_new0(CellHolder, count);
-    for (size_t i = 0; i < count; i++)
+    g_autoptr(GArray) holders = chunks_sites_of_cell(store, chunk.geohash, CELL_SAMPLE);
+    for (size_t i = 0; i < count; i++) {
         sites[i].site = usable[i];
-    g_autoptr(Rows) rows = store_select(
-        store,
-        "SELECT r.site, COUNT(*) FROM (SELECT object FROM chunk WHERE geohash = ?1 ORDER BY object DESC "
-        "LIMIT ?2) c"
-        " CROSS JOIN replica r ON r.object = c.object AND r.state = " REPLICA_LIVE " GROUP BY r.site",
-        TEXT(rows_text(own, 0)), INT(CELL_SAMPLE));
-    while (rows_next(rows))
-        for (size_t i = 0; i < count; i++)
-            sites[i].chunks += sites[i].site == rows_u32(rows, 0) ? rows_u64(rows, 1) : 0;
-    return sites[chunk_further_site(sites, count, rows_text(own, 0))].site;
+        for (unsigned at = 0; at < holders->len; at++)
+            sites[i].chunks += g_array_index(holders, uint64_t, at) == usable[i];
+    }
+    return sites[chunk_further_site(sites, count, chunk.geohash)].site;
 }
 
 static uint32_t choose_site(const Situation *situation, bool another, GError **error)
@@ -54,25 +48,17 @@ static uint32_t choose_site(const Situation *situation, bool another, GError **e
                 : site_choice_best(situation->manager, situation->store, &choice, situation->arena, error);
 }
 
-/* A stand-in is a replica that was made because the one on another site was lost or damaged. Returns that
- * site, or 0 for any other replica. */
-static uint32_t stands_for(const Situation *situation, const ReplicaInfo *replica)
-{
-    return (uint32_t)store_number(
-        situation->store, "SELECT COALESCE(stands_for, 0) FROM replica WHERE object = ?1 AND tag = ?2",
-        INT(situation->object->id), INT(replica->tag));
-}
-
 static bool is_good(const Situation *situation, uint32_t site)
 {
     return sites_standing(situation->manager->sites, site) == STANDING_GOOD;
 }
 
+/* A stand-in is a replica that was made because the one on another site was lost or damaged. */
 static bool has_stand_in(const Situation *situation, uint32_t site)
 {
     for (size_t i = 0; i < situation->object->live_count; i++) {
         const ReplicaInfo *replica = &situation->object->live[i];
-        if (is_good(situation, replica->site) && stands_for(situation, replica) == site)
+        if (is_good(situation, replica->site) && replica->stands_for == site)
             return true;
     }
     return false;
@@ -86,8 +72,7 @@ static uint32_t find_absent(const Situation *situation)
         const ReplicaInfo *replica = &object->live[i];
         if (is_good(situation, replica->site) || has_stand_in(situation, replica->site))
             continue;
-        uint32_t original = stands_for(situation, replica);
-        return original ? original : replica->site;
+        return replica->stands_for ? replica->stands_for : replica->site;
     }
     for (size_t i = 0; i < object->damaged_count; i++)
         if (!has_stand_in(situation, object->damaged[i].site))
@@ -108,7 +93,7 @@ static Worth worth_of(const Situation *situation, const ReplicaInfo *replica, co
                       size_t count)
 {
     bool in_policy = !count || ids_contain(allowed, count, replica->site);
-    uint32_t original = stands_for(situation, replica);
+    uint32_t original = replica->stands_for;
     /* Where the policy has come to name the stand-in's site and not the original's, the stand-in stays. */
     if (original && original != replica->site && objects_replica_on(situation->object, original) &&
         is_good(situation, original) && (!in_policy || !count || ids_contain(allowed, count, original)))
@@ -207,8 +192,7 @@ bool goal_migrate(const Situation *situation, Step *step, GError **error)
 
 bool goal_return(const Situation *situation, Step *step, GError **error)
 {
-    uint32_t site = (uint32_t)store_number(situation->store, "SELECT wanted_site FROM object WHERE id = ?1",
-                                           INT(situation->object->id));
+    uint32_t site = situation->object->wanted_site;
     return !site || move_to(situation, site, step, error);
 }
 

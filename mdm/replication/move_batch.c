@@ -13,23 +13,6 @@ typedef struct {
     int64_t seen_bytes; /* atomic */
 } Batch;
 
-GArray *move_batch_new_list(void)
-{
-    return g_array_new(FALSE, FALSE, sizeof(Listed));
-}
-
-void move_batch_list(GArray *list, uint64_t object, uint64_t size)
-{
-    g_array_append_vals(list, &(Listed){object, size}, 1);
-}
-
-void move_batch_list_rows(GArray *list, Rows *rows)
-{
-    while (rows_next(rows))
-        move_batch_list(list, rows_u64(rows, 0), rows_u64(rows, 1));
-    rows_free(rows);
-}
-
 size_t move_batch_length(GArray *list, size_t first)
 {
     const Listed *listed = &g_array_index(list, Listed, first);

@@ -1,18 +1,9 @@
 /* Lists of objects, cut into batches for the mover. */
 #pragma once
 
+#include "mdm/catalog/object_lists.h"
 #include "mdm/core/tasks.h"
 #include "mdm/replication/mover.h"
-
-typedef struct {
-    uint64_t object, size;
-} Listed;
-
-/* An array of Listed. */
-GArray *move_batch_new_list(void);
-void move_batch_list(GArray *list, uint64_t object, uint64_t size);
-/* Appends rows of an object and its size. Frees `rows`. */
-void move_batch_list_rows(GArray *list, Rows *rows);
 
 /* How many from `first` on make one batch. */
 size_t move_batch_length(GArray *list, size_t first);

@@ -292,8 +292,7 @@ static bool switch_replicas(Change *change, void *context, size_t index, Attr *f
         return true;
     replica_withdraw(store, (ReplicaId){object->id, state->step.drop}, REPLICA_STATE_RETIRED,
                      object->generation);
-    store_run(store, "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND wanted_site IS NOT NULL",
-              INT(object->id));
+    objects_clear_wanted_site(store, object->id);
     /* Clients cache where a file is. That it has one more replica they need not know, and recalling a busy
      * writer's lease for that would slow it to a crawl. */
     if (!object->chunk)

@@ -1,8 +1,9 @@
 #include "mdm/replication/object_walk.h"
 
 #include "mdm/catalog/chunks.h"
+#include "mdm/catalog/object_lists.h"
+#include "mdm/catalog/packs.h"
 #include "mdm/namespace/versions.h"
-#include "mdm/replication/move_batch.h"
 
 typedef struct {
     const ObjectWalk *walk;
@@ -19,14 +20,10 @@ static void visit_bytes(Store *store, const WalkState *state, const Visit *file,
         walk->meet_packed(ino, location->object, walk->context);
     if (location->pack_start && !g_hash_table_add(state->packs, GSIZE_TO_POINTER(location->object)))
         return;
-    g_autoptr(Rows) pack =
-        store_select(store, "SELECT geohash FROM pack WHERE id = ?1", INT(location->object));
-    const char *geohash = location->pack_start && rows_next(pack) ? rows_text(pack, 0) : NULL;
+    const char *geohash = location->pack_start ? packs_geohash(store, location->object, arena) : NULL;
     size_t count = 0;
     ObjectInfo *objects = objects_of_file(store, ino, &count, arena);
-    bool canvas =
-        policy_has_rasters(file->policy) &&
-        store_number(store, "SELECT scene <> 0 AND chunk_count = 0 FROM organized WHERE ino = ?1", INT(ino));
+    bool canvas = policy_has_rasters(file->policy) && chunks_is_canvas(store, ino);
     for (size_t i = 0; i < count; i++) {
         objects[i].bricks = canvas;
         walk->visit(file, &objects[i], geohash, walk->context);
@@ -35,18 +32,15 @@ static void visit_bytes(Store *store, const WalkState *state, const Visit *file,
 
 static void visit_chunks(Store *store, const ObjectWalk *walk, const Visit *file, Arena *arena)
 {
-    ObjectInfo info;
-    g_autoptr(Rows) chunks =
-        store_select(store,
-                     "SELECT c.object, c.geohash, c.west, c.south, c.east, c.north, o.scene FROM organized o"
-                     " CROSS JOIN chunk c ON c.ino = o.ino WHERE o.ino = ?1",
-                     INT(file->attr.ino));
-    while (rows_next(chunks)) {
-        if (!objects_load(store, rows_u64(chunks, 0), &info, arena))
+    size_t count = 0;
+    const ChunkInfo *chunks = chunks_of_file(store, file->attr.ino, &count, arena);
+    for (size_t i = 0; i < count; i++) {
+        ObjectInfo info;
+        if (!objects_load(store, chunks[i].object, &info, arena))
             continue;
-        info.box = chunks_box(chunks, 1);
-        info.bricks = rows_int(chunks, 6);
-        walk->visit(file, &info, rows_text(chunks, 1), walk->context);
+        info.box = chunks[i].box;
+        info.bricks = chunks[i].bricks;
+        walk->visit(file, &info, chunks[i].geohash, walk->context);
     }
 }
 
@@ -76,14 +70,13 @@ static bool ask_may_read(const Attr *attr, void *context)
     return !state->may_read || state->may_read(attr, state->walk->context);
 }
 
-/* With no `start`, it follows the tour's path. */
+/* With no `start`, it follows the walk's path. */
 bool object_walk_from(Store *store, const ObjectWalk *walk, const Attr *start, uint64_t dir,
                       bool (*may_read)(const Attr *attr, void *context), GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GHashTable) packs = g_hash_table_new(NULL, NULL);
-    WalkState state = {walk, packs, store_number(store, "SELECT 1 FROM version"),
-                       store_number(store, "SELECT 1 FROM chunk"), may_read};
+    WalkState state = {walk, packs, versions_any(store), chunks_any(store), may_read};
     Walk files = {.visit = visit_file, .may_read = ask_may_read, .context = &state, .arena = arena};
     return start ? walk_from(store, &files, start, dir, "", error)
                  : walk_path(store, &files, walk->path, error);
@@ -103,19 +96,19 @@ static void list_object(const Visit *file, const ObjectInfo *object, const char 
 {
     (void)file;
     (void)geohash;
-    move_batch_list(list, object->id, object->size);
+    object_list_add(list, object->id, object->size);
 }
 
 static bool list_everything(Store *store, void *list, GError **error)
 {
     (void)error;
-    move_batch_list_rows(list, store_select(store, "SELECT id, size FROM object"));
+    object_list_add_all(store, list);
     return true;
 }
 
 GArray *object_walk_list_objects(Manager *manager, ProtobufCBinaryData path, GError **error)
 {
-    g_autoptr(GArray) list = move_batch_new_list();
+    g_autoptr(GArray) list = object_list_new();
     leases_flush(manager->leases, true);
     bool listed = g_str_equal(bytes_text(path), "/")
                       ? catalog_read(manager->catalog, list_everything, list, error)

@@ -22,10 +22,10 @@ typedef struct {
 bool object_walk_run(Manager *manager, const ObjectWalk *walk, GError **error);
 
 /* The same from `start`, which is in `dir`, in place of the path. It visits no object of a file that
- * `may_read`, given the tour's context, refuses, nor of any below a directory that it refuses. */
+ * `may_read`, given the walk's context, refuses, nor of any below a directory that it refuses. */
 bool object_walk_from(Store *store, const ObjectWalk *walk, const Attr *start, uint64_t dir,
                       bool (*may_read)(const Attr *attr, void *context), GError **error);
 
-/* An array of Listed (mdm/replication/move_batch.h), once clients have sent what they had pending. For the
+/* An array of Listed (mdm/catalog/object_lists.h), once clients have sent what they had pending. For the
  * root it also has those of files with no name, such as in the trash. */
 GArray *object_walk_list_objects(Manager *manager, ProtobufCBinaryData path, GError **error);

@@ -3,7 +3,6 @@
 #include "base/error.h"
 #include "base/process.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/catalog/schema.h"
 #include "mdm/replication/file_split.h"
 #include "mdm/replication/goals.h"
 #include "mdm/replication/move_batch.h"
@@ -89,15 +88,19 @@ static bool is_leaving(const Situation *situation)
     return false;
 }
 
+static bool check_quiet(const ObjectInfo *object, GError **error)
+{
+    int64_t age_ns = clock_wall_ns() - object->changed_ns;
+    return age_ns < 0 || age_ns >= QUIET_NS || fail(error, ETXTBSY, "it has just been written");
+}
+
 static bool goal_unaided(const Situation *situation, Step *step, GError **error)
 {
     Replicator *replicator = situation->orders->context;
     if (!situation->object->live_count || (g_atomic_int_get(&replicator->drains) && is_leaving(situation)))
         return true;
-    int64_t age_ns = clock_wall_ns() - situation->object->changed_ns;
-    if (situation->orders->fences || age_ns < 0 || age_ns >= QUIET_NS)
-        return goal_replicate(situation, step, error);
-    return fail(error, ETXTBSY, "it has just been written");
+    return (situation->orders->fences || check_quiet(situation->object, error)) &&
+           goal_replicate(situation, step, error);
 }
 
 static bool goal_return_and_tidy(const Situation *situation, Step *step, GError **error)
@@ -140,17 +143,8 @@ static bool find_noticed(Store *store, void *context, GError **error)
     GHashTableIter iterator;
     g_hash_table_iter_init(&iterator, search->noticed);
     for (const uint64_t *ino = NULL; g_hash_table_iter_next(&iterator, (void **)&ino, NULL);)
-        move_batch_list_rows(
-            search->list,
-            store_select(store,
-                         "SELECT id, size FROM object WHERE id IN (SELECT object FROM extent WHERE ino = ?1"
-                         " UNION ALL SELECT object FROM chunk WHERE ino = ?1 UNION ALL SELECT id FROM pack "
-                         "WHERE id = ?1)",
-                         INT(*ino)));
-    move_batch_list_rows(search->returning,
-                         store_select(store,
-                                      "SELECT id, size FROM object o WHERE wanted_site IS NOT NULL AND "
-                                      "NOT EXISTS(SELECT 1 FROM hold h WHERE h.ino = o.ino)"));
+        object_list_add_file(store, search->list, *ino);
+    object_list_add_returning(store, search->returning);
     return true;
 }
 
@@ -162,17 +156,8 @@ static bool find_page(Store *store, void *context, GError **error)
     Replicator *replicator = search->replicator;
     bool any_policy = policies_in_use(replicator->manager, POLICY_REPLICAS) ||
                       policies_in_use(replicator->manager, POLICY_SPREAD);
-    g_autoptr(Rows) rows =
-        store_select(store,
-                     "SELECT id, size, (SELECT COUNT(*) FROM replica r WHERE r.object = o.id),"
-                     " EXISTS(SELECT 1 FROM replica r JOIN site s ON s.id = r.site WHERE r.object = o.id AND "
-                     "r.state = " REPLICA_LIVE " AND s.mode = ?3)"
-                     " FROM object o WHERE id > ?1 ORDER BY id LIMIT ?2",
-                     INT(replicator->swept_to), INT(SWEEP_PAGE), INT(SITE_DRAINING));
-    for (replicator->swept_to = 0; rows_next(rows); replicator->swept_to = rows_u64(rows, 0))
-        if (any_policy || rows_int(rows, 2) > 1 || rows_int(rows, 3))
-            move_batch_list(rows_int(rows, 3) ? search->leaving : search->list, rows_u64(rows, 0),
-                            rows_u64(rows, 1));
+    ObjectPage page = {replicator->swept_to, SWEEP_PAGE, any_policy, SITE_DRAINING};
+    replicator->swept_to = object_list_add_page(store, search->list, search->leaving, &page);
     return true;
 }
 
@@ -183,57 +168,75 @@ static int compare_listed(const void *a, const void *b)
     return (first > second) - (first < second);
 }
 
-static void spread_list(Replicator *replicator, const GArray *list)
+typedef struct {
+    uint64_t id;
+    ObjectInfo info;
+    Arena *arena;
+} Loading;
+
+static bool load_object(Store *store, void *context, GError **error)
+{
+    Loading *loading = context;
+    return objects_load(store, loading->id, &loading->info, loading->arena) || fail_code(error, ENOENT);
+}
+
+static void split_if_wanted(Replicator *replicator, const Listed *listed)
 {
     Manager *manager = replicator->manager;
-    for (unsigned i = 0; policies_in_use(manager, POLICY_SPREAD) && i < list->len; i++) {
-        const Listed *listed = &g_array_index(list, Listed, i);
-        uint64_t ino = !policy_splits_file(listed->size, false, 2)
-                           ? 0
-                           : catalog_number(manager->catalog,
-                                            "SELECT ino FROM object WHERE id = ?1 AND kind = " OBJECT_FILE,
-                                            INT(listed->object));
-        g_autoptr(GError) error = NULL;
-        if (!ino)
-            continue;
-        if (catalog_number(manager->catalog,
-                           "SELECT changed BETWEEN ?2 - ?3 AND ?2 FROM object WHERE id = ?1",
-                           INT(listed->object), INT(clock_wall_ns()), INT(QUIET_NS)))
-            error_set(&error, ETXTBSY, "it has just been written");
-        else
-            file_split_run(manager, ino, 0, settings_amount(manager->settings, SETTING_REPAIR_RATE), &error);
-        if (error_is(error, ETXTBSY))
-            notice(replicator, ino);
-        else if (error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
-            g_warning("inode %" PRIu64 ": %s", ino, error->message);
-    }
+    g_autoptr(Arena) arena = arena_new();
+    Loading loading = {.id = listed->object, .arena = arena};
+    const ObjectInfo *object = &loading.info;
+    if (!catalog_read(manager->catalog, load_object, &loading, NULL) || object->chunk || object->pack)
+        return;
+    g_autoptr(GError) error = NULL;
+    if (check_quiet(object, &error))
+        file_split_run(manager, object->ino, 0, settings_amount(manager->settings, SETTING_REPAIR_RATE),
+                       &error);
+    if (error_is(error, ETXTBSY))
+        notice(replicator, object->ino);
+    else if (error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
+        g_warning("inode %" PRIu64 ": %s", object->ino, error->message);
+}
+
+/* One attempt to return an object is enough: it is as safe where it is. */
+static bool give_up_returning(Store *store, void *context, GError **error)
+{
+    (void)error;
+    const GArray *returning = context;
+    for (unsigned i = 0; i < returning->len; i++)
+        objects_clear_wanted_site(store, g_array_index(returning, Listed, i).object);
+    return true;
 }
 
 static void search_and_run(Replicator *replicator, CatalogWork find, GHashTable *noticed)
 {
-    g_autoptr(GArray) list = move_batch_new_list();
-    g_autoptr(GArray) leaving = move_batch_new_list();
-    g_autoptr(GArray) returning = move_batch_new_list();
+    g_autoptr(GArray) list = object_list_new();
+    g_autoptr(GArray) leaving = object_list_new();
+    g_autoptr(GArray) returning = object_list_new();
     Catalog *catalog = replicator->manager->catalog;
     replicator->failures +=
         !catalog_read(catalog, find, &(Search){replicator, noticed, list, leaving, returning}, NULL);
     g_array_sort(list, compare_listed);
     run_list(replicator, returning,
              (Orders){.goal = goal_return_and_tidy, .fences = true, .purpose = "return"});
-    /* One attempt is enough: the object is as safe where it is. */
-    for (unsigned i = 0; i < returning->len; i++)
-        catalog_run(catalog, LAZILY, NULL,
-                    "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND checksum IS NOT NULL",
-                    INT(g_array_index(returning, Listed, i).object));
+    if (returning->len)
+        catalog_write(catalog, give_up_returning, returning, LAZILY, NULL);
     run_list(replicator, list, (Orders){.goal = goal_unaided, .purpose = "replicate"});
-    spread_list(replicator, list);
+    for (unsigned i = 0; policies_in_use(replicator->manager, POLICY_SPREAD) && i < list->len; i++)
+        if (policy_splits_file(g_array_index(list, Listed, i).size, false, 2))
+            split_if_wanted(replicator, &g_array_index(list, Listed, i));
     run_list(replicator, leaving,
              (Orders){.goal = goal_unaided, .fences = true, .wait_us = DRAIN_WAIT_US, .purpose = "drain"});
 }
 
 static bool any_draining(Manager *manager)
 {
-    return catalog_number(manager->catalog, "SELECT 1 FROM site WHERE mode = ?1", INT(SITE_DRAINING));
+    g_autoptr(Arena) arena = arena_new();
+    size_t count = 0;
+    Atlas__SiteStatus **sites = sites_list(manager->sites, &count, arena);
+    while (count && sites_mode(manager->sites, sites[count - 1]->id) != SITE_DRAINING)
+        count--;
+    return count;
 }
 
 static bool sweep_is_due(Replicator *replicator)

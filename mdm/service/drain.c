@@ -37,7 +37,7 @@ static bool take_inventory(Store *store, void *context, GError **error)
     (void)error;
     const Inventory *inventory = context;
     g_array_set_size(inventory->list, 0);
-    move_batch_list_rows(inventory->list, store_select(store, ON_SITE, INT(inventory->site)));
+    object_list_add_rows(inventory->list, store_select(store, ON_SITE, INT(inventory->site)));
     return true;
 }
 
@@ -125,7 +125,7 @@ bool handle_drain(RpcCall *call, GError **error)
     if (!site)
         return false;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = move_batch_new_list();
+    g_autoptr(GArray) list = object_list_new();
     Inventory inventory = {manager, site->id, list};
     replicator_count_drain(manager->replicator, 1);
     bool moved = sites_set_mode(manager->sites, site->id, SITE_DRAINING, error) &&
@@ -279,7 +279,7 @@ bool handle_remove_site(RpcCall *call, GError **error)
     if (!site)
         return false;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = move_batch_new_list();
+    g_autoptr(GArray) list = object_list_new();
     g_autoptr(GArray) lost = g_array_new(FALSE, FALSE, sizeof(ObjectInfo));
     g_autoptr(GError) cause = NULL;
     Removal removal = {

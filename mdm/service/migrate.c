@@ -60,7 +60,7 @@ static void add_move(const Visit *file, const ObjectInfo *object, const char *ge
     if (there)
         g_array_append_vals(migration->staying, &object->id, 1);
     else
-        move_batch_list(migration->list, object->id, object->size);
+        object_list_add(migration->list, object->id, object->size);
     if (!there && object->pack)
         g_hash_table_add(migration->packs, GSIZE_TO_POINTER(object->id));
 }
@@ -139,7 +139,7 @@ bool handle_migrate(RpcCall *call, GError **error)
         return false;
 
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = move_batch_new_list();
+    g_autoptr(GArray) list = object_list_new();
     g_autoptr(GArray) staying = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     g_autoptr(GHashTable) packs = g_hash_table_new(NULL, NULL);
     g_autoptr(GHashTable) packed = g_hash_table_new(NULL, NULL);

@@ -78,7 +78,7 @@ static void consider(Store *store, Plan *plan, uint64_t id)
             g_hash_table_add(plan->shifts,
                              arena_copy(plan->arena, &(Shift){id, object.live[i].site, plan->sites[to]->id},
                                         sizeof(Shift)));
-            move_batch_list(plan->list, id, object.size);
+            object_list_add(plan->list, id, object.size);
             return;
         }
     }
@@ -115,7 +115,7 @@ bool handle_rebalance(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = move_batch_new_list();
+    g_autoptr(GArray) list = object_list_new();
     g_autoptr(GHashTable) shifts = g_hash_table_new(g_int64_hash, g_int64_equal);
     Plan plan = {.list = list, .shifts = shifts, .arena = call->arena};
     leases_flush(manager->leases, true);

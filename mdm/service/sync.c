@@ -88,14 +88,14 @@ static bool survey_file(Store *store, const Visit *file, void *context, GError *
         FileTask task = {arena_text(survey->arena, file->path), organizer_task(store, file, survey->arena),
                          objects->size};
         Organization known = organizer_look_up(store, &task.organize, scratch);
-        organizes = !known.current || known.undealt || (known.code && known.code != ENODATA);
+        organizes = !known.current || known.undistributed || (known.code && known.code != ENODATA);
         if (organizes)
             g_array_append_val(survey->to_organize, task);
     }
     for (size_t i = 0; i < count; i++)
         if ((!objects[i].checksum.len || !objects[i].live_count) && (!organizes || count > 1) &&
             (!objects[i].pack || g_hash_table_add(survey->packs, GSIZE_TO_POINTER(objects[i].id))))
-            move_batch_list(survey->unsealed, objects[i].id, objects[i].size);
+            object_list_add(survey->unsealed, objects[i].id, objects[i].size);
     return true;
 }
 
@@ -104,7 +104,7 @@ static bool survey_tree(Store *store, void *context, GError **error)
     Survey *survey = context;
     clear_survey(survey);
     survey->arena = arena_new();
-    survey->unsealed = move_batch_new_list();
+    survey->unsealed = object_list_new();
     survey->packs = g_hash_table_new(NULL, NULL);
     survey->to_organize = g_array_new(FALSE, FALSE, sizeof(FileTask));
     survey->to_spread = g_array_new(FALSE, FALSE, sizeof(FileTask));
@@ -232,12 +232,12 @@ static void list_if_replicated(const Visit *file, const ObjectInfo *object, cons
     bool may_differ = policy_number(file->policy, POLICY_REPLICAS) > 1 || file->attr.nlink > 1 ||
                       object->pack || object->live_count + object->stale_count > 1;
     if (may_differ && object->checksum.len && object->live_count)
-        move_batch_list(list, object->id, object->size);
+        object_list_add(list, object->id, object->size);
 }
 
 static bool replicate(Manager *manager, const Survey *survey, GError **error)
 {
-    g_autoptr(GArray) list = move_batch_new_list();
+    g_autoptr(GArray) list = object_list_new();
     return !policies_in_use(manager, POLICY_REPLICAS) ||
            (object_walk_run(manager, &(ObjectWalk){survey->path, list_if_replicated, .context = list},
                             error) &&

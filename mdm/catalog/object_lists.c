@@ -1,0 +1,61 @@
+#include "mdm/catalog/object_lists.h"
+
+#include "mdm/catalog/schema.h"
+
+GArray *object_list_new(void)
+{
+    return g_array_new(FALSE, FALSE, sizeof(Listed));
+}
+
+void object_list_add(GArray *list, uint64_t object, uint64_t size)
+{
+    g_array_append_vals(list, &(Listed){object, size}, 1);
+}
+
+void object_list_add_rows(GArray *list, Rows *rows)
+{
+    while (rows_next(rows))
+        object_list_add(list, rows_u64(rows, 0), rows_u64(rows, 1));
+    rows_free(rows);
+}
+
+void object_list_add_all(Store *store, GArray *list)
+{
+    object_list_add_rows(list, store_select(store, "SELECT id, size FROM object"));
+}
+
+void object_list_add_file(Store *store, GArray *list, uint64_t ino)
+{
+    Rows *rows =
+        store_select(store,
+                     "SELECT id, size FROM object WHERE id IN (SELECT object FROM extent WHERE ino = ?1"
+                     " UNION ALL SELECT object FROM chunk WHERE ino = ?1"
+                     " UNION ALL SELECT id FROM pack WHERE id = ?1)",
+                     INT(ino));
+    object_list_add_rows(list, rows);
+}
+
+void object_list_add_returning(Store *store, GArray *list)
+{
+    object_list_add_rows(list,
+                         store_select(store, "SELECT id, size FROM object o WHERE wanted_site IS NOT NULL"
+                                             " AND NOT EXISTS(SELECT 1 FROM hold h WHERE h.ino = o.ino)"));
+}
+
+uint64_t object_list_add_page(Store *store, GArray *list, GArray *leaving, const ObjectPage *page)
+{
+    g_autoptr(Rows) rows =
+        store_select(store,
+                     "SELECT id, size, (SELECT COUNT(*) FROM replica r WHERE r.object = o.id),"
+                     " EXISTS(SELECT 1 FROM replica r JOIN site s ON s.id = r.site"
+                     " WHERE r.object = o.id AND r.state = " REPLICA_LIVE " AND s.mode = ?3)"
+                     " FROM object o WHERE id > ?1 ORDER BY id LIMIT ?2",
+                     INT(page->after), INT(page->limit), INT(page->draining_mode));
+    uint64_t last = 0;
+    while (rows_next(rows)) {
+        last = rows_u64(rows, 0);
+        if (page->singles || rows_int(rows, 2) > 1 || rows_int(rows, 3))
+            object_list_add(rows_int(rows, 3) ? leaving : list, last, rows_u64(rows, 1));
+    }
+    return last;
+}

@@ -1,0 +1,32 @@
+/* Lists of objects for the mover to work through. Each is an array of Listed, to which these append. */
+#pragma once
+
+#include "mdm/store/store.h"
+
+typedef struct {
+    uint64_t object, size;
+} Listed;
+
+GArray *object_list_new(void);
+void object_list_add(GArray *list, uint64_t object, uint64_t size);
+/* For the catalog's own queries. Takes rows of an object and its size, and frees them. */
+void object_list_add_rows(GArray *list, Rows *rows);
+
+void object_list_add_all(Store *store, GArray *list);
+
+/* A file's objects and its chunks, or the pack with this number. */
+void object_list_add_file(Store *store, GArray *list, uint64_t ino);
+
+/* Those that have a `wanted_site` (mdm/catalog/objects.h), and that nobody has open. */
+void object_list_add_returning(Store *store, GArray *list);
+
+typedef struct {
+    uint64_t after; /* the last object of the page before, or 0 */
+    unsigned limit;
+    bool singles;      /* list even the objects that have only one replica */
+    int draining_mode; /* of sites, as it is stored */
+} ObjectPage;
+
+/* Goes through one page of all objects. Those with a live replica on a site that is being drained go in
+ * `leaving`. Returns where the next page starts, or 0 if this one was empty. */
+uint64_t object_list_add_page(Store *store, GArray *list, GArray *leaving, const ObjectPage *page);
