@@ -4,8 +4,10 @@
 #include "base/exporter.h"
 #include "base/process.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/integrity/maintenance.h"
+#include "mdm/integrity/collector.h"
 #include "mdm/integrity/reaper.h"
+#include "mdm/integrity/scrubber.h"
+#include "mdm/integrity/sealer.h"
 #include "mdm/jobs/jobs.h"
 #include "mdm/organize/organizer.h"
 #include "mdm/packs/packer.h"
@@ -71,9 +73,11 @@ static bool open_catalog(GError **error)
     return manager.catalog;
 }
 
-static void start_upkeep(void)
+static void start_workers(void)
 {
-    maintenance_start(&manager);
+    sealer_start(&manager);
+    scrubber_start(&manager);
+    collector_start(&manager);
     replicator_start(manager.replicator);
     organizer_start(manager.organizer);
     packer_start(manager.packer);
@@ -108,7 +112,7 @@ static bool start(GError **error)
     if (!service_start(&manager, listen_address, error) || (pid_file && !process_lock(pid_file, error)))
         return false;
     g_message("serving federation %s on %s", manager.credentials->federation, listen_address);
-    recovery_start(manager.recovery, start_upkeep);
+    recovery_start(manager.recovery, start_workers);
     return true;
 }
 

@@ -230,11 +230,52 @@ void chunks_match(Store *store, uint64_t ino, const View *view,
         edge(bounds, bounds.south), edge(bounds, bounds.east), edge(bounds, bounds.north),
         INT(bounds.west > bounds.east));
     while (rows_next(rows)) {
-        ChunkMatch match = {rows_u64(rows, 0), rows_u64(rows, 1),  rows_u64(rows, 2),   rows_u64(rows, 3),
-                            rows_u64(rows, 4), rows_u64(rows, 5),  chunks_box(rows, 9), rows_u32(rows, 6),
-                            rows_u32(rows, 7), rows_bytes(rows, 8)};
+        ChunkMatch match = {rows_u64(rows, 0),          rows_u64(rows, 1), rows_u64(rows, 2),
+                            rows_u64(rows, 3),          rows_u64(rows, 4), rows_u64(rows, 5),
+                            chunks_box(rows, 9),        rows_u32(rows, 6), rows_u32(rows, 7),
+                            .path = rows_bytes(rows, 8)};
         Span graph = {(const char *)rows_bytes(rows, 14).data, rows_bytes(rows, 14).len};
         if (view_may_hold_box(view, match.box) && (!graph.size || graph_may_hold(graph, 0, view)))
             visit(&match, context);
+    }
+}
+
+void chunks_list(Store *store, uint64_t ino, void (*visit)(const ChunkMatch *match, void *context),
+                 void *context)
+{
+    g_autoptr(Rows) rows =
+        store_select(store,
+                     "SELECT c.segment, c.object, c.size, r.site, r.tag, r.path, c.time_min, c.time_max,"
+                     " c.geohash, c.west, c.south, c.east, c.north"
+                     " FROM chunk c LEFT JOIN replica r ON r.object = c.object AND r.state = " REPLICA_LIVE
+                     " WHERE c.ino = ?1 ORDER BY c.segment, c.geohash, r.tag",
+                     INT(ino));
+    while (rows_next(rows)) {
+        ChunkMatch match = {.segment = rows_u64(rows, 0),
+                            .object = rows_u64(rows, 1),
+                            .size = rows_u64(rows, 2),
+                            .site = rows_u32(rows, 3),
+                            .tag = rows_u32(rows, 4),
+                            .path = rows_bytes(rows, 5),
+                            .time_min = rows_int(rows, 6),
+                            .time_max = rows_int(rows, 7),
+                            .box = chunks_box(rows, 8)};
+        visit(&match, context);
+    }
+}
+
+void chunks_add_ledger_segments(Store *store, uint64_t ino, Atlas__LedgerEntry *entry, Arena *arena)
+{
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT s.first, s.last, s.line, MIN(c.object), MAX(c.object) FROM segment s CROSS JOIN chunk c"
+        " ON c.ino = s.ino AND c.segment = s.ordinal WHERE s.ino = ?1"
+        " GROUP BY s.ino, s.ordinal ORDER BY s.ordinal",
+        INT(ino));
+    while (rows_next(rows)) {
+        Atlas__LedgerSegment *segment = MESSAGE_NEW(arena, ledger_segment);
+        *segment = (Atlas__LedgerSegment){segment->base,     rows_u64(rows, 0), rows_u64(rows, 1),
+                                          rows_u64(rows, 2), rows_u64(rows, 3), rows_u64(rows, 4)};
+        MESSAGE_APPEND(arena, entry, segments, segment);
     }
 }

@@ -4,6 +4,7 @@
 #include "geo/view.h"
 #include "mdm/catalog/catalog.h"
 #include "placement/policy.h"
+#include "proto/ledger.pb-c.h"
 #include "proto/site.pb-c.h"
 
 /* The policy keys that bear on how a table is read. */
@@ -66,12 +67,20 @@ typedef struct {
     uint64_t segment, start, end, line;
     uint64_t object, size;
     GeoBox box;
-    uint32_t site, tag;       /* 0 if it has no live replica */
-    ProtobufCBinaryData path; /* as stored; lasts only for the visit */
+    uint32_t site, tag;         /* 0 if it has no live replica */
+    ProtobufCBinaryData path;   /* as stored; lasts only for the visit */
+    int64_t time_min, time_max; /* only from chunks_list() */
 } ChunkMatch;
 
 void chunks_match(Store *store, uint64_t ino, const View *view,
                   void (*visit)(const ChunkMatch *match, void *context), void *context);
 
+/* The same for every chunk of the file, without the bounds of its segment. */
+void chunks_list(Store *store, uint64_t ino, void (*visit)(const ChunkMatch *match, void *context),
+                 void *context);
+
 /* From a row of `chunk` that has its geohash at `column`, and then west, south, east and north. */
 GeoBox chunks_box(Rows *rows, int column);
+
+/* Appends the file's segments that have chunks. */
+void chunks_add_ledger_segments(Store *store, uint64_t ino, Atlas__LedgerEntry *entry, Arena *arena);

@@ -156,6 +156,19 @@ ObjectInfo *objects_of_file(Store *store, uint64_t ino, size_t *count, Arena *ar
     return objects;
 }
 
+uint64_t objects_at(Store *store, uint64_t ino, uint64_t offset)
+{
+    return store_number(store, "SELECT object FROM extent WHERE ino = ?1 AND start <= ?2 ORDER BY start DESC",
+                        INT(ino), INT(offset));
+}
+
+GArray *objects_boundaries(Store *store, uint64_t ino, uint64_t end)
+{
+    return rows_collect(store_select(
+        store, "SELECT start FROM extent WHERE ino = ?1 AND start > 0 AND start < ?2 ORDER BY start",
+        INT(ino), INT(end)));
+}
+
 GArray *objects_live_tags(Store *store, uint64_t ino)
 {
     GArray *tags = g_array_new(FALSE, FALSE, sizeof(uint32_t));

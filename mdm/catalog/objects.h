@@ -59,6 +59,12 @@ uint64_t objects_count_extents(Store *store, uint64_t ino);
 /* Those of a file's extents, in order, or its pack. */
 ObjectInfo *objects_of_file(Store *store, uint64_t ino, size_t *count, Arena *arena);
 
+/* The object of the extent that has the file's byte at `offset`, or 0. */
+uint64_t objects_at(Store *store, uint64_t ino, uint64_t offset);
+
+/* The offsets below `end` at which one extent of a file follows another, as uint64_t in order. */
+GArray *objects_boundaries(Store *store, uint64_t ino, uint64_t end);
+
 /* The tags of a file's live replicas, as uint32_t. */
 GArray *objects_live_tags(Store *store, uint64_t ino);
 

@@ -37,6 +37,11 @@ Policy policies_load(Store *store, uint64_t dir, Arena *arena)
     return policies_trace(store, dir, origins, arena);
 }
 
+bool policies_any_set(Store *store, uint64_t dir)
+{
+    return store_number(store, "SELECT 1 FROM policy WHERE dir = ?1", INT(dir));
+}
+
 Policy policies_at(Store *store, ProtobufCBinaryData path, Arena *arena)
 {
     Attr dir = {.ino = ROOT_INO};

@@ -19,6 +19,9 @@ Policy policies_at(Store *store, ProtobufCBinaryData path, Arena *arena);
  */
 Policy policies_of_file(Store *store, uint64_t ino, Arena *arena);
 
+/* Whether `dir` itself sets any key. */
+bool policies_any_set(Store *store, uint64_t dir);
+
 /* Overlays what `dir` itself sets on its parent's policy. */
 void policies_descend(Store *store, uint64_t dir, Policy *policy, Arena *arena);
 

@@ -51,6 +51,17 @@ ReplicaState replica_state(Store *store, ReplicaId id)
     return rows_next(rows) ? (ReplicaState)rows_u32(rows, 0) : REPLICA_STATE_ABSENT;
 }
 
+bool replica_has_live_sibling(Store *store, ReplicaId id)
+{
+    return store_number(
+        store, "SELECT 1 FROM replica WHERE object = ?1 AND tag <> ?2 AND state = " REPLICA_LIVE, ID(id));
+}
+
+bool replica_is_on(Store *store, ReplicaId id, uint32_t site)
+{
+    return store_number(store, "SELECT 1 FROM replica" THIS_REPLICA " AND site = ?3", ID(id), INT(site));
+}
+
 bool replica_is_borrowed(Store *store, ReplicaId id)
 {
     return store_number(store, "SELECT borrowed FROM replica" THIS_REPLICA, ID(id));

@@ -47,6 +47,9 @@ static inline ReplicaId replica_at(const Location *location)
 /* Reading. */
 
 ReplicaState replica_state(Store *store, ReplicaId id);
+/* Whether another replica of its object is live. */
+bool replica_has_live_sibling(Store *store, ReplicaId id);
+bool replica_is_on(Store *store, ReplicaId id, uint32_t site);
 bool replica_is_borrowed(Store *store, ReplicaId id);
 
 /* Whether any replica's row names this path on the site. Those at the usual path name none. */

@@ -3,6 +3,8 @@
 #include "base/error.h"
 #include "base/paths.h"
 #include "base/text.h"
+#include "mdm/catalog/federation.h"
+#include "mdm/catalog/garbage.h"
 #include "mdm/sites/sites.h"
 #include "proto/site.pb-c.h"
 
@@ -36,44 +38,36 @@ typedef struct {
 
 static bool may_be_committed(const Search *search, Store *store, uint64_t object, int64_t age_ns)
 {
-    uint64_t session = store_number(store,
-                                    "SELECT CASE WHEN first + count > ?1 THEN session END FROM reservation "
-                                    "WHERE first <= ?1 ORDER BY first DESC LIMIT 1",
-                                    INT(object));
+    uint64_t session = garbage_reserving_session(store, object);
     bool young =
         age_ns / (SECOND_NS / SECOND_US) < settings_us(search->manager->settings, SETTING_COLLECT_AFTER);
     return (session && (young || !leases_has_session(search->manager->leases, session))) ||
-           store_number(
-               store,
-               "SELECT 1 FROM object WHERE id = ?1 AND NOT EXISTS(SELECT 1 FROM replica WHERE object = ?1)",
-               INT(object));
+           garbage_awaits_replica(store, object);
 }
 
-static Finding judge(const Search *search, Store *store, const char *path, int64_t age_ns)
+static Finding classify(const Search *search, Store *store, const char *path, int64_t age_ns)
 {
     uint64_t object = 0;
     uint32_t tag = 0;
     bool chunk = chunk_path_parse(path, &object, &tag);
     bool ours = chunk || object_path_parse(path, &object, &tag);
-    if ((ours && store_number(store, "SELECT 1 FROM replica WHERE object = ?1 AND tag = ?2 AND site = ?3",
-                              INT(object), INT(tag), INT(search->site->id))) ||
-        store_number(store, "SELECT 1 FROM replica WHERE site = ?1 AND path = ?2", INT(search->site->id),
-                     BLOB(bytes_of(path))))
+    if ((ours && replica_is_on(store, (ReplicaId){object, tag}, search->site->id)) ||
+        replicas_any_at(store, search->site->id, bytes_of(path)))
         return FINDING_KNOWN;
-    if (!ours || object >= store_number(store, "SELECT next_id FROM federation"))
+    if (!ours || object >= federation_next_id(store))
         return FINDING_FOREIGN;
     return !chunk && may_be_committed(search, store, object, age_ns) ? FINDING_PENDING : FINDING_LEFTOVER;
 }
 
 /* NFS gives such a name to a file that was removed while it was open. */
-static bool is_passing(const char *path)
+static bool is_temporary(const char *path)
 {
     const char *name = strrchr(path, '/') + 1;
     return text_path_is_within(path, PARTIAL_DIRECTORY) || g_str_has_prefix(name, ".nfs") ||
            g_str_has_prefix(name, "scratch-");
 }
 
-static bool sift_page(Store *store, void *context, GError **error)
+static bool find_strays(Store *store, void *context, GError **error)
 {
     (void)error;
     Search *search = context;
@@ -82,8 +76,8 @@ static bool sift_page(Store *store, void *context, GError **error)
         g_autofree char *path = g_build_filename(OBJECTS_DIRECTORY, bytes_text(entry->path), NULL);
         if (*entry->problem && search->tasks)
             tasks_complain(search->tasks, "%s on site %s: %s", path, search->site->name, entry->problem);
-        if (entry->attr && !S_ISDIR(entry->attr->mode) && !is_passing(path) &&
-            judge(search, store, path, entry->age_ns) != FINDING_KNOWN)
+        if (entry->attr && !S_ISDIR(entry->attr->mode) && !is_temporary(path) &&
+            classify(search, store, path, entry->age_ns) != FINDING_KNOWN)
             g_array_append_vals(search->strays,
                                 &(Stray){.path = arena_text(search->arena, path), .age_ns = entry->age_ns},
                                 1);
@@ -95,16 +89,16 @@ static bool take_page(const void *page, void *context, GError **error)
 {
     Search *search = context;
     search->page = page;
-    return catalog_read(search->manager->catalog, sift_page, search, error);
+    return catalog_read(search->manager->catalog, find_strays, search, error);
 }
 
-static bool judge_strays(Store *store, void *context, GError **error)
+static bool classify_strays(Store *store, void *context, GError **error)
 {
     (void)error;
     const Search *search = context;
     for (Stray *stray = (Stray *)search->strays->data;
          stray < (Stray *)search->strays->data + search->strays->len; stray++)
-        stray->finding = judge(search, store, stray->path, stray->age_ns);
+        stray->finding = classify(search, store, stray->path, stray->age_ns);
     return true;
 }
 
@@ -149,7 +143,7 @@ bool leftovers_collect(Manager *manager, const Atlas__SiteStatus *site, bool qua
         return false;
     if (strays->len)
         leases_flush(manager->leases, true);
-    if (!catalog_read(manager->catalog, judge_strays, &search, error))
+    if (!catalog_read(manager->catalog, classify_strays, &search, error))
         return false;
     g_autoptr(GPtrArray) chosen = g_ptr_array_new();
     for (Stray *stray = (Stray *)strays->data; stray < (Stray *)strays->data + strays->len; stray++) {

@@ -1,9 +1,9 @@
-/* Files in a site's objects' directory that the catalog does not know.
+/* A leftover is a file among a site's objects that the catalog does not know and never will.
  *
- * A client puts an object on a site before it tells the manager, so a crash can leave one that nothing will
- * ever refer to. It is taken for such a leftover only when no client can still commit it: its number is in no
- * session's reservation, or that session has sent all that it has and the object is older than
- * `collect_after`. Even then it only goes into quarantine (dcm/quarantine.h). */
+ * A client puts an object on a site before it tells the manager, so a crash can leave one behind. An unknown
+ * object counts as a leftover only when no client can still commit it. That is so if its number is in no
+ * session's reservation, or if that session has sent all that it has and the object is older than the setting
+ * `collect_after`. Even then it is not removed, but moved into quarantine (dcm/quarantine.h). */
 #pragma once
 
 #include "mdm/core/manager.h"

@@ -1,6 +1,6 @@
-/* Deleting the files that have neither a name nor a hold, and removing from the sites the retired replicas
- * that nobody holds. A file outlives its last name by a moment, so that a client which has just looked it
- * up can still open it. Thread-safe. */
+/* The reaper frees space. It deletes the files that have neither a name nor a hold, and removes from the
+ * sites the retired replicas that nobody has open. A file outlives its last name by a moment, so that a
+ * client which has just looked it up can still open it. Thread-safe. */
 #pragma once
 
 #include "mdm/core/manager.h"

@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "mdm/catalog/holds.h"
 #include "mdm/catalog/objects.h"
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/versions.h"
 #include "mdm/organize/organizer.h"
@@ -23,13 +23,13 @@ typedef struct {
     const ReplicaInfo **replicas; /* for each object; NULL for one that stays as it is */
     Atlas__Update actual;
     bool known; /* the sites have been asked, and had something to say */
-} Settling;
+} SizeRecovery;
 
 static bool load(Store *store, void *context, GError **error)
 {
     (void)error;
-    Settling *settling = context;
-    settling->objects = objects_of_file(store, settling->ino, &settling->count, settling->arena);
+    SizeRecovery *recovery = context;
+    recovery->objects = objects_of_file(store, recovery->ino, &recovery->count, recovery->arena);
     return true;
 }
 
@@ -46,24 +46,25 @@ static const ReplicaInfo *choose_replica(Manager *manager, const ObjectInfo *obj
     return best;
 }
 
-static const Atlas__Sealed *look_at(Manager *manager, const Settling *settling, size_t index, GError **error)
+static const Atlas__Sealed *stat_replica(Manager *manager, const SizeRecovery *recovery, size_t index,
+                                         GError **error)
 {
-    const ObjectInfo *object = &settling->objects[index];
-    const ReplicaInfo *replica = settling->replicas[index];
+    const ObjectInfo *object = &recovery->objects[index];
+    const ReplicaInfo *replica = recovery->replicas[index];
     Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
     stored.path = replica->path;
     /* One that is missing is then made, and one that another follows gets its length. */
-    stored.pad = settling->reason != RECOVER_ABANDONED && !replica->adopted;
-    stored.size = object->bounded && settling->reason == RECOVER_ACCEPT ? object->size : 0;
-    stored.accept = settling->reason == RECOVER_ACCEPT;
+    stored.pad = recovery->reason != RECOVER_ABANDONED && !replica->adopted;
+    stored.size = object->bounded && recovery->reason == RECOVER_ACCEPT ? object->size : 0;
+    stored.accept = recovery->reason == RECOVER_ACCEPT;
     Atlas__SealRequest request = ATLAS__SEAL_REQUEST__INIT;
-    MESSAGE_APPEND(settling->arena, &request, objects, &stored);
+    MESSAGE_APPEND(recovery->arena, &request, objects, &stored);
     request.mode = ATLAS__SEAL_REQUEST__MODE__STAT;
     const Atlas__SealReply *reply =
         sites_call(manager->sites, replica->site, "Seal", &request,
-                   stored.accept ? RPC_NO_TIMEOUT : STAT_TIMEOUT_US, settling->arena, error);
+                   stored.accept ? RPC_NO_TIMEOUT : STAT_TIMEOUT_US, recovery->arena, error);
     const Atlas__Sealed *sealed = reply && reply->n_objects == 1 ? reply->objects[0] : NULL;
-    if (sealed && (!sealed->code || (sealed->code == ENOENT && settling->reason == RECOVER_ABANDONED)))
+    if (sealed && (!sealed->code || (sealed->code == ENOENT && recovery->reason == RECOVER_ABANDONED)))
         return sealed;
     if (reply)
         error_set(error, sealed ? sealed->code : EIO, "%s",
@@ -71,24 +72,24 @@ static const Atlas__Sealed *look_at(Manager *manager, const Settling *settling, 
     return NULL;
 }
 
-static bool measure(Manager *manager, Settling *settling, GError **error)
+static bool measure(Manager *manager, SizeRecovery *recovery, GError **error)
 {
-    Atlas__Update *actual = &settling->actual;
-    settling->replicas =
-        (const ReplicaInfo **)arena_alloc(settling->arena, settling->count * sizeof(ReplicaInfo *));
-    for (size_t i = 0; i < settling->count; i++) {
-        const ObjectInfo *object = &settling->objects[i];
+    Atlas__Update *actual = &recovery->actual;
+    recovery->replicas =
+        (const ReplicaInfo **)arena_alloc(recovery->arena, recovery->count * sizeof(ReplicaInfo *));
+    for (size_t i = 0; i < recovery->count; i++) {
+        const ObjectInfo *object = &recovery->objects[i];
         Atlas__Sealed as_recorded = {.size = object->size, .blocks = object->stored_bytes / BLOCK_BYTES};
-        settling->replicas[i] = choose_replica(manager, object, settling->reason);
+        recovery->replicas[i] = choose_replica(manager, object, recovery->reason);
         const Atlas__Sealed *sealed =
-            settling->replicas[i] ? look_at(manager, settling, i, error) : &as_recorded;
+            recovery->replicas[i] ? stat_replica(manager, recovery, i, error) : &as_recorded;
         if (!sealed)
             return false;
-        settling->known |= settling->replicas[i] && !sealed->code;
+        recovery->known |= recovery->replicas[i] && !sealed->code;
         sealed = sealed->code ? &as_recorded : sealed;
         if (sealed->size)
             actual->size =
-                MIN(object->start + sealed->size, i + 1 < settling->count ? object[1].start : UINT64_MAX);
+                MIN(object->start + sealed->size, i + 1 < recovery->count ? object[1].start : UINT64_MAX);
         actual->blocks += sealed->blocks;
         actual->mtime_ns = MAX(actual->mtime_ns, sealed->mtime_ns);
     }
@@ -97,36 +98,34 @@ static bool measure(Manager *manager, Settling *settling, GError **error)
 
 static bool record(Change *change, void *context, GError **error)
 {
-    const Settling *settling = context;
+    const SizeRecovery *recovery = context;
     Store *store = change->store;
-    Atlas__Update actual = settling->actual;
+    Atlas__Update actual = recovery->actual;
     Attr attr = {0};
-    bool abandoned = settling->reason == RECOVER_ABANDONED;
+    bool abandoned = recovery->reason == RECOVER_ABANDONED;
     store_use_reserve(store);
     if (abandoned)
-        store_run(store, "DELETE FROM hold WHERE session = " ABANDONED_SESSION " AND handle = ?1",
-                  INT(settling->ino));
-    if (!settling->known || !change_load(change, settling->ino, &attr, NULL))
+        hold_release_abandoned(store, recovery->ino);
+    if (!recovery->known || !change_load(change, recovery->ino, &attr, NULL))
         return true;
-    if (abandoned ? attr.location.generation != settling->objects->generation
-                  : !objects_unchanged(store, settling->objects))
+    g_assert(recovery->count);
+    if (abandoned ? attr.location.generation != recovery->objects->generation
+                  : !objects_unchanged(store, recovery->objects))
         return fail(error, ETXTBSY, "it is being written");
-    bool later = abandoned && actual.mtime_ns > MAX(attr.mtime_ns, settling->objects->changed_ns);
-    if (actual.size == attr.size && !later && settling->reason != RECOVER_ACCEPT)
+    bool later = abandoned && actual.mtime_ns > MAX(attr.mtime_ns, recovery->objects->changed_ns);
+    if (actual.size == attr.size && !later && recovery->reason != RECOVER_ACCEPT)
         return true;
     if (!abandoned) {
         g_autofree char *path = inode_path(store, attr.ino);
         lost_found_report(
             change, "%s %s, and is taken as its site has it: %" PRIu64 " bytes in place of %" PRIu64, path,
-            settling->reason == RECOVER_ACCEPT ? "is damaged" : "was not synced before a crash", actual.size,
+            recovery->reason == RECOVER_ACCEPT ? "is damaged" : "was not synced before a crash", actual.size,
             attr.size);
     }
-    for (size_t i = 0; i < settling->count; i++)
-        if (settling->replicas[i])
-            store_run(store,
-                      "UPDATE replica SET state = " REPLICA_LIVE
-                      " WHERE object = ?1 AND tag = ?2 AND state = " REPLICA_DAMAGED,
-                      INT(settling->objects[i].id), INT(settling->replicas[i]->tag));
+    for (size_t i = 0; i < recovery->count; i++)
+        if (recovery->replicas[i])
+            replica_transition(store, (ReplicaId){recovery->objects[i].id, recovery->replicas[i]->tag},
+                               REPLICA_STATE_DAMAGED, REPLICA_STATE_LIVE);
     g_autoptr(GArray) tags = objects_live_tags(store, attr.ino);
     attr.location = objects_locate(store, attr.ino);
     actual.truncated = true;
@@ -140,9 +139,9 @@ static bool record(Change *change, void *context, GError **error)
 bool recover_size(Manager *manager, uint64_t ino, RecoverReason reason, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    Settling settling = {.ino = ino, .reason = reason, .arena = arena};
-    if (!catalog_read(manager->catalog, load, &settling, error) || !measure(manager, &settling, error) ||
-        !change_perform(manager, record, &settling, arena, error))
+    SizeRecovery recovery = {.ino = ino, .reason = reason, .arena = arena};
+    if (!catalog_read(manager->catalog, load, &recovery, error) || !measure(manager, &recovery, error) ||
+        !change_perform(manager, record, &recovery, arena, error))
         return false;
     organizer_notice_change(manager->organizer);
     return true;

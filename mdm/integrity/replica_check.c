@@ -3,8 +3,9 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "base/parallel.h"
+#include "mdm/catalog/checksums.h"
 #include "mdm/catalog/packs.h"
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/integrity/recover_size.h"
 #include "mdm/namespace/lineage.h"
 #include "mdm/namespace/lost_found.h"
@@ -23,20 +24,20 @@ enum {
 
 typedef enum {
     NEXT_NOTHING,
-    NEXT_VERIFY, /* something has touched it */
-    NEXT_SETTLE  /* a crash may have cut it short */
-} Next;
+    NEXT_VERIFY,      /* something has touched it */
+    NEXT_RECOVER_SIZE /* a crash may have cut it short */
+} NextStep;
 
 /* One call to a site. */
 typedef struct {
     ReplicaCheck *checks[MAX_CHECKS_PER_CALL];
-    Next next[MAX_CHECKS_PER_CALL];
+    NextStep next[MAX_CHECKS_PER_CALL];
     size_t count;
     Atlas__SealRequest *request;
     const Atlas__SealReply *reply;
-    bool may_settle;
+    bool may_recover_size;
     Arena *arena;
-} Sitting;
+} CheckBatch;
 
 typedef struct {
     Manager *manager;
@@ -75,6 +76,13 @@ void replica_checks_add_all(GArray *checks, const ObjectInfo *object, Atlas__Sea
         replica_checks_add(checks, object, &object->damaged[i], mode);
 }
 
+/* All zero if the object has no file. */
+static Attr file_of(Store *store, const ObjectInfo *object)
+{
+    Attr attr = {0};
+    return inode_load(store, object->ino, &attr, NULL) ? attr : (Attr){0};
+}
+
 Atlas__Label *replica_checks_label(Store *store, const ObjectInfo *object, uint32_t tag, Arena *arena)
 {
     Atlas__Label *label = MESSAGE_NEW(arena, label);
@@ -88,25 +96,18 @@ Atlas__Label *replica_checks_label(Store *store, const ObjectInfo *object, uint3
     label->start = object->start;
     label->changed_ns = object->changed_ns;
     label->lineage = lineage_of_file(store, object->ino, arena);
-    label->file_mtime_ns =
-        (int64_t)store_number(store, "SELECT mtime FROM inode WHERE ino = ?1", INT(object->ino));
+    label->file_mtime_ns = file_of(store, object).mtime_ns;
     return label;
 }
 
-#define THIS_REPLICA " WHERE object = ?1 AND tag = ?2"
-#define THIS_REPLICA_VALUES(check) INT((check)->object.id), INT((check)->replica.tag)
+static ReplicaId id_of(const ReplicaCheck *check)
+{
+    return (ReplicaId){check->object.id, check->replica.tag};
+}
 
 static bool is_live(Store *store, const ReplicaCheck *check)
 {
-    return store_number(store, "SELECT state = " REPLICA_LIVE " FROM replica" THIS_REPLICA,
-                        THIS_REPLICA_VALUES(check));
-}
-
-static bool has_other_live(Store *store, const ReplicaCheck *check)
-{
-    return store_number(store,
-                        "SELECT 1 FROM replica WHERE object = ?1 AND tag <> ?2 AND state = " REPLICA_LIVE,
-                        THIS_REPLICA_VALUES(check));
+    return replica_state(store, id_of(check)) == REPLICA_STATE_LIVE;
 }
 
 /* A failing disk may lose its own record of that, so the catalog has one too: the replica is damaged and is
@@ -114,10 +115,7 @@ static bool has_other_live(Store *store, const ReplicaCheck *check)
 static bool has_lost_writes(Store *store, const ReplicaCheck *check, const Atlas__Sealed *sealed)
 {
     return !check->object.checksum.len &&
-           (sealed->lost_writes || store_number(store,
-                                                "SELECT state = " REPLICA_DAMAGED
-                                                " AND generation IS NULL FROM replica" THIS_REPLICA,
-                                                THIS_REPLICA_VALUES(check)));
+           (sealed->lost_writes || replica_has_lost_writes(store, id_of(check)));
 }
 
 /* NULL if the site has what the catalog says. */
@@ -161,26 +159,20 @@ static void record_fault(Change *change, ReplicaCheck *check, const Atlas__Seale
         error_set(&check->error, ESTALE,
                   "the adopted file %s on site %s has been %s from outside: run 'atlasctl adopt' again", path,
                   site, sealed->code ? "removed" : "changed");
-        if (has_other_live(store, check) &&
-            store_change(store, "UPDATE replica SET state = " REPLICA_RETIRED ", borrowed = 1" THIS_REPLICA,
-                         THIS_REPLICA_VALUES(check)))
+        if (replica_has_live_sibling(store, id_of(check)) && replica_disown(store, id_of(check)))
             report(change, check);
         return;
     }
     error_set(&check->error, EBADMSG, "%s on site %s %s", path, site, fault);
     /* The rest of a last copy with a bad sector is better than nothing. */
-    bool last = !has_other_live(store, check);
+    bool last = !replica_has_live_sibling(store, id_of(check));
     if (sealed->unreadable && last && !check->object.chunk)
         return;
-    bool newly = store_change(store,
-                              "UPDATE replica SET state = " REPLICA_DAMAGED ", generation = ?3" THIS_REPLICA
-                              " AND state = " REPLICA_LIVE,
-                              THIS_REPLICA_VALUES(check), INT(check->object.generation));
+    bool newly = replica_withdraw(store, id_of(check), REPLICA_STATE_DAMAGED, check->object.generation);
     /* It is read again only once it has another time, or its turn comes round. */
     if (newly || sealed->checksum.len)
-        store_run(
-            store, "UPDATE replica SET mtime = ?3, verified = ?4" THIS_REPLICA, THIS_REPLICA_VALUES(check),
-            INT(sealed->checksum.len || sealed->unreadable ? sealed->mtime_ns : 0), INT(clock_wall_ns()));
+        replica_set_verified(store, id_of(check),
+                             sealed->checksum.len || sealed->unreadable ? sealed->mtime_ns : 0);
     if (newly) {
         report(change, check);
         packs_mark_for_review(store, check->object.id);
@@ -197,15 +189,8 @@ static void record_loss(Change *change, ReplicaCheck *check)
     check->lost_writes = true;
     error_set(&check->error, EBADMSG, "%s on site %s has lost writes: the disk failed to store them",
               bytes_text(check->replica.path), site_name(change, check));
-    bool newly = store_change(store,
-                              "UPDATE replica SET state = " REPLICA_DAMAGED ", generation = ?3" THIS_REPLICA
-                              " AND state = " REPLICA_LIVE,
-                              THIS_REPLICA_VALUES(check), INT(check->object.generation));
-    /* Another exam may have sealed it meanwhile. */
-    if (store_change(store,
-                     "UPDATE replica SET generation = NULL" THIS_REPLICA " AND generation IS NOT NULL"
-                     " AND EXISTS(SELECT 1 FROM object WHERE id = ?1 AND checksum IS NULL)",
-                     THIS_REPLICA_VALUES(check)))
+    bool newly = replica_withdraw(store, id_of(check), REPLICA_STATE_DAMAGED, check->object.generation);
+    if (replica_mark_lost_writes(store, id_of(check)))
         change->durable = true;
     if (newly)
         report(change, check);
@@ -215,8 +200,7 @@ static void record_loss(Change *change, ReplicaCheck *check)
  * the client's, is then the earlier of the two times. */
 static bool restarted_since_written(Change *change, const ReplicaCheck *check)
 {
-    int64_t ctime_ns = (int64_t)store_number(change->store, "SELECT ctime FROM inode WHERE ino = ?1",
-                                             INT(check->object.ino));
+    int64_t ctime_ns = file_of(change->store, &check->object).ctime_ns;
     return sites_restarted_since(change->manager->sites, check->replica.site,
                                  ctime_ns ? MIN(ctime_ns, check->object.changed_ns)
                                           : check->object.changed_ns);
@@ -227,9 +211,10 @@ static bool restarted_since_written(Change *change, const ReplicaCheck *check)
 static void report_new_holes(Change *change, const ReplicaCheck *check, const Atlas__Sealed *sealed)
 {
     const ObjectInfo *object = &check->object;
-    if (!sealed->has_holes || check->replica.adopted || !restarted_since_written(change, check) ||
-        !store_number(change->store, "SELECT i.blocks * ?2 >= i.size FROM inode i WHERE ino = ?1",
-                      INT(object->ino), INT(BLOCK_BYTES)))
+    if (!sealed->has_holes || check->replica.adopted || !restarted_since_written(change, check))
+        return;
+    Attr file = file_of(change->store, object);
+    if (!file.ino || file.blocks * BLOCK_BYTES < file.size)
         return;
     g_autofree char *path = inode_path(change->store, object->ino);
     lost_found_report(
@@ -245,35 +230,24 @@ static void record_health(Change *change, const ReplicaCheck *check, const Atlas
     const ObjectInfo *object = &check->object;
     if (!sealed->checksum.len && object->checksum.len)
         return;
-    if (store_change(store,
-                     "UPDATE replica SET state = " REPLICA_LIVE THIS_REPLICA " AND state = " REPLICA_DAMAGED
-                     " AND generation = ?3",
-                     THIS_REPLICA_VALUES(check), INT(object->generation)))
+    if (replica_heal(store, id_of(check), object->generation))
         change_touch_file(change, object->ino);
     if (!sealed->checksum.len)
         return;
-    store_run(store, "UPDATE replica SET mtime = ?3, verified = ?4" THIS_REPLICA, THIS_REPLICA_VALUES(check),
-              INT(sealed->mtime_ns), INT(clock_wall_ns()));
-    if (store_change(store, "UPDATE object SET checksum = ?2, size = ?3 WHERE id = ?1 AND checksum IS NULL",
-                     INT(object->id), BLOB(sealed->checksum), INT(sealed->size)))
+    replica_set_verified(store, id_of(check), sealed->mtime_ns);
+    if (checksums_seal(store, object->id, sealed->checksum, sealed->size))
         report_new_holes(change, check, sealed);
     /* It was opened for writing, and has the same bytes as before. */
     if (object->stale_count && !object->checksum.len)
-        store_run(store,
-                  "UPDATE replica SET state = " REPLICA_LIVE " WHERE object = ?1 AND state = " REPLICA_STALE
-                  " AND checksum = ?2"
-                  " AND site NOT IN (SELECT site FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE
-                  ")",
-                  INT(object->id), BLOB(sealed->checksum));
+        replicas_heal_stale(store, object->id, sealed->checksum);
 }
 
-static Next judge(Change *change, ReplicaCheck *check, const Atlas__Sealed *sealed, bool may_settle)
+static NextStep judge(Change *change, ReplicaCheck *check, const Atlas__Sealed *sealed, bool may_recover_size)
 {
     Store *store = change->store;
     const ObjectInfo *object = &check->object;
-    if (!store_number(store,
-                      "SELECT state IN (" REPLICA_LIVE ", " REPLICA_DAMAGED ") FROM replica" THIS_REPLICA,
-                      THIS_REPLICA_VALUES(check)))
+    ReplicaState state = replica_state(store, id_of(check));
+    if (state != REPLICA_STATE_LIVE && state != REPLICA_STATE_DAMAGED)
         return NEXT_NOTHING;
     if (!objects_unchanged(store, object)) {
         error_set(&check->error, ETXTBSY, "it is being written");
@@ -299,9 +273,9 @@ static Next judge(Change *change, ReplicaCheck *check, const Atlas__Sealed *seal
     if (!fault && check->mode == CHECK_STAT && object->checksum.len &&
         (sealed->mtime_ns != check->replica.mtime_ns || (sealed->lost_writes && is_live(store, check))))
         return NEXT_VERIFY;
-    if (fault && may_settle && !object->checksum.len && object->live_count && !check->replica.adopted &&
+    if (fault && may_recover_size && !object->checksum.len && object->live_count && !check->replica.adopted &&
         restarted_since_written(change, check))
-        return NEXT_SETTLE;
+        return NEXT_RECOVER_SIZE;
     if (fault)
         record_fault(change, check, sealed, fault);
     else
@@ -314,12 +288,12 @@ static Next judge(Change *change, ReplicaCheck *check, const Atlas__Sealed *seal
 
 static bool record(Change *change, void *context, GError **error)
 {
-    Sitting *sitting = context;
-    if (sitting->reply->n_objects != sitting->count)
+    CheckBatch *batch = context;
+    if (batch->reply->n_objects != batch->count)
         return fail(error, EIO, "the site's answer is malformed");
-    for (size_t i = 0; i < sitting->count; i++) {
-        g_clear_error(&sitting->checks[i]->error);
-        sitting->next[i] = judge(change, sitting->checks[i], sitting->reply->objects[i], sitting->may_settle);
+    for (size_t i = 0; i < batch->count; i++) {
+        g_clear_error(&batch->checks[i]->error);
+        batch->next[i] = judge(change, batch->checks[i], batch->reply->objects[i], batch->may_recover_size);
     }
     return true;
 }
@@ -327,28 +301,28 @@ static bool record(Change *change, void *context, GError **error)
 static bool add_labels(Store *store, void *context, GError **error)
 {
     (void)error;
-    Sitting *sitting = context;
-    for (size_t i = 0; i < sitting->count; i++)
-        if (!sitting->checks[i]->replica.adopted)
-            sitting->request->objects[i]->label = replica_checks_label(
-                store, &sitting->checks[i]->object, sitting->checks[i]->replica.tag, sitting->arena);
+    CheckBatch *batch = context;
+    for (size_t i = 0; i < batch->count; i++)
+        if (!batch->checks[i]->replica.adopted)
+            batch->request->objects[i]->label = replica_checks_label(
+                store, &batch->checks[i]->object, batch->checks[i]->replica.tag, batch->arena);
     return true;
 }
 
-/* Takes the first exams that are of one kind. */
-static void fill(Sitting *sitting, GQueue *waiting)
+/* Takes the first checks that have the same mode. */
+static void fill_batch(CheckBatch *batch, GQueue *waiting)
 {
-    Atlas__SealRequest__Mode mode = sitting->request->mode =
-        ((ReplicaCheck *)g_queue_peek_head(waiting))->mode;
+    g_assert(waiting->length && !batch->count);
+    Atlas__SealRequest__Mode mode = batch->request->mode = ((ReplicaCheck *)g_queue_peek_head(waiting))->mode;
     for (uint64_t bytes = 0; waiting->length && ((ReplicaCheck *)g_queue_peek_head(waiting))->mode == mode &&
-                             sitting->count < MAX_CHECKS_PER_CALL && bytes < MAX_BYTES_PER_CALL;) {
-        ReplicaCheck *check = sitting->checks[sitting->count++] = g_queue_pop_head(waiting);
-        Atlas__StoredObject *stored = MESSAGE_NEW(sitting->arena, stored_object);
+                             batch->count < MAX_CHECKS_PER_CALL && bytes < MAX_BYTES_PER_CALL;) {
+        ReplicaCheck *check = batch->checks[batch->count++] = g_queue_pop_head(waiting);
+        Atlas__StoredObject *stored = MESSAGE_NEW(batch->arena, stored_object);
         stored->path = check->replica.path;
         stored->size = check->object.size;
         if (mode == CHECK_VERIFY)
             stored->checksum = check->object.checksum;
-        MESSAGE_APPEND(sitting->arena, sitting->request, objects, stored);
+        MESSAGE_APPEND(batch->arena, batch->request, objects, stored);
         bytes += mode == CHECK_STAT ? 0 : check->object.stored_bytes;
     }
 }
@@ -357,41 +331,41 @@ static bool reload(Store *store, void *context, GError **error)
 {
     (void)error;
     ObjectInfo *object = context;
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT generation, size, changed FROM object WHERE id = ?1", INT(object->id));
-    if (rows_next(rows)) {
-        object->generation = rows_u64(rows, 0);
-        object->size = rows_u64(rows, 1);
-        object->changed_ns = rows_int(rows, 2);
+    g_autoptr(Arena) arena = arena_new();
+    ObjectInfo current;
+    if (objects_load(store, object->id, &current, arena)) {
+        object->generation = current.generation;
+        object->size = current.size;
+        object->changed_ns = current.changed_ns;
     }
     return true;
 }
 
 /* Those that need a second look go in `again`. */
-static void sit(SiteChecks *site, bool first, GQueue *again)
+static void run_batch(SiteChecks *site, bool first, GQueue *again)
 {
     Manager *manager = site->manager;
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GError) error = NULL;
-    Sitting *sitting = arena_alloc(arena, sizeof(Sitting));
-    sitting->request = MESSAGE_NEW(arena, seal_request);
-    sitting->request->rate = site->rate;
-    sitting->may_settle = first;
-    sitting->arena = arena;
-    fill(sitting, &site->waiting);
-    if (sitting->request->mode != CHECK_SEAL || catalog_read(manager->catalog, add_labels, sitting, &error))
-        sitting->reply =
-            sites_call(manager->sites, site->site, "Seal", sitting->request, RPC_NO_TIMEOUT, arena, &error);
-    bool recorded = sitting->reply && change_perform(manager, record, sitting, arena, &error);
-    for (size_t i = 0; i < sitting->count; i++) {
-        ReplicaCheck *check = sitting->checks[i];
+    CheckBatch *batch = arena_alloc(arena, sizeof(CheckBatch));
+    batch->request = MESSAGE_NEW(arena, seal_request);
+    batch->request->rate = site->rate;
+    batch->may_recover_size = first;
+    batch->arena = arena;
+    fill_batch(batch, &site->waiting);
+    if (batch->request->mode != CHECK_SEAL || catalog_read(manager->catalog, add_labels, batch, &error))
+        batch->reply =
+            sites_call(manager->sites, site->site, "Seal", batch->request, RPC_NO_TIMEOUT, arena, &error);
+    bool recorded = batch->reply && change_perform(manager, record, batch, arena, &error);
+    for (size_t i = 0; i < batch->count; i++) {
+        ReplicaCheck *check = batch->checks[i];
         if (!recorded) {
             g_clear_error(&check->error);
             check->error = g_error_copy(error);
-        } else if (sitting->next[i] == NEXT_VERIFY) {
+        } else if (batch->next[i] == NEXT_VERIFY) {
             check->mode = CHECK_VERIFY;
             g_queue_push_tail(again, check);
-        } else if (sitting->next[i] == NEXT_SETTLE &&
+        } else if (batch->next[i] == NEXT_RECOVER_SIZE &&
                    recover_size(manager, check->object.ino, RECOVER_AFTER_CRASH, &check->error) &&
                    catalog_read(manager->catalog, reload, &check->object, &check->error)) {
             g_queue_push_tail(again, check);
@@ -405,14 +379,14 @@ static int compare_modes(const void *a, const void *b, void *unused)
     return (int)((const ReplicaCheck *)a)->mode - (int)((const ReplicaCheck *)b)->mode;
 }
 
-static void examine_site(void *item)
+static void check_site(void *item)
 {
     SiteChecks *site = item;
     for (bool first = true; site->waiting.length; first = false) {
         GQueue again = G_QUEUE_INIT;
         g_queue_sort(&site->waiting, compare_modes, NULL);
         while (site->waiting.length)
-            sit(site, first, &again);
+            run_batch(site, first, &again);
         site->waiting = again;
     }
 }
@@ -431,5 +405,37 @@ void replica_checks_run(Manager *manager, GArray *checks, double rate)
             g_array_append_vals(sites, &(SiteChecks){manager, check->replica.site, rate, G_QUEUE_INIT}, 1);
         g_queue_push_tail(&g_array_index(sites, SiteChecks, at).waiting, check);
     }
-    parallel_each(examine_site, sites->data, sites->len, sizeof(SiteChecks), MAX_SITES_AT_ONCE);
+    parallel_each(check_site, sites->data, sites->len, sizeof(SiteChecks), MAX_SITES_AT_ONCE);
+}
+
+typedef struct {
+    Manager *manager;
+    const GArray *objects;
+    ChooseChecks choose;
+    GArray *checks;
+    Arena *arena;
+} Page;
+
+static bool load_page(Store *store, void *context, GError **error)
+{
+    (void)error;
+    const Page *page = context;
+    for (unsigned i = 0; i < page->objects->len; i++) {
+        ObjectInfo object;
+        if (objects_load(store, g_array_index(page->objects, uint64_t, i), &object, page->arena) &&
+            !object.being_written)
+            page->choose(page->manager, &object, page->checks);
+    }
+    return true;
+}
+
+uint64_t replica_checks_run_page(Manager *manager, const GArray *page, ChooseChecks choose, double rate)
+{
+    g_autoptr(Arena) arena = arena_new();
+    g_autoptr(GArray) checks = replica_checks_new();
+    if (!page->len ||
+        !catalog_read(manager->catalog, load_page, &(Page){manager, page, choose, checks, arena}, NULL))
+        return 0;
+    replica_checks_run(manager, checks, rate);
+    return g_array_index(page, uint64_t, page->len - 1);
 }

@@ -1,9 +1,12 @@
-/* Asking sites about replicas, and recording what they say. Thread-safe.
+/* Checking replicas: asking their sites about them, and recording the answers. Thread-safe.
  *
- * Sealing syncs a closed object and gives it its checksum. A replica that is missing, or has another size or
- * checksum, is marked as damaged and no longer served; one that is right again comes back. So is one whose
- * site has failed to sync it. If that object had no checksum yet, nothing can show that it is right again, so
- * it stays damaged until it is written anew or accepted. */
+ * A check has one of three modes. Sealing syncs a closed object and gives it its checksum. A stat compares
+ * the replica's size and time with the catalog. Verifying reads it and compares its checksum.
+ *
+ * A replica is marked as damaged, and is no longer served, if it is missing, has another size or checksum, or
+ * if its site has failed to sync it. It is served again if a later check finds it right. If the failed sync
+ * came before the object had a checksum, nothing can show that it is right, so it stays damaged until the
+ * file is written anew or an admin accepts it. */
 #pragma once
 
 #include "mdm/catalog/objects.h"
@@ -34,6 +37,16 @@ void replica_checks_add_all(GArray *checks, const ObjectInfo *object, Atlas__Sea
 
 /* Each site reads at most `rate` bytes a second, unless that is 0. */
 void replica_checks_run(Manager *manager, GArray *checks, double rate);
+
+enum {
+    CHECK_PAGE_OBJECTS = 1024
+};
+
+/* For background work. Has `choose` add the checks of each object in `page`, an array of uint64_t, that is
+ * not being written, and runs them. Returns the last object, or 0 if there is none or the catalog cannot be
+ * read. What fails is left for the next round, and for `atlasctl sync` and `scrub` to report. */
+typedef void (*ChooseChecks)(Manager *manager, const ObjectInfo *object, GArray *checks);
+uint64_t replica_checks_run_page(Manager *manager, const GArray *page, ChooseChecks choose, double rate);
 
 /* What a site is to note of a replica of `object`. */
 Atlas__Label *replica_checks_label(Store *store, const ObjectInfo *object, uint32_t tag, Arena *arena);

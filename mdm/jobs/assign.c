@@ -43,7 +43,7 @@ static void collect(Store *store, Round *round)
         if (!lane || offer->compute_rate <= 0)
             continue;
         offer->busy_seconds += own_seconds(lane);
-        offer->compute_rate = clock_now_us() < lane->shunned_until_us ? 0 : lane_rate(lane);
+        offer->compute_rate = clock_now_us() < lane->avoided_until_us ? 0 : lane_rate(lane);
         round->offers.reasons[i] = offer->compute_rate > 0 ? round->offers.reasons[i] : "it has just failed";
     }
 }
@@ -54,9 +54,7 @@ static bool find_home(Store *store, Round *round, Slice *slice, GError **error)
     g_autoptr(Arena) scratch = arena_new();
     Sites *sites = round->job->jobs->manager->sites;
     ObjectInfo object = {0};
-    uint64_t id =
-        store_number(store, "SELECT object FROM extent WHERE ino = ?1 AND start <= ?2 ORDER BY start DESC",
-                     INT(slice->ino), INT(slice->start));
+    uint64_t id = objects_at(store, slice->ino, slice->start);
     if (!objects_load(store, id ? id : objects_locate(store, slice->ino).object, &object, scratch))
         return fail(error, ESTALE, "it has been removed");
     Offer *best = NULL;
@@ -81,7 +79,7 @@ static bool find_home(Store *store, Round *round, Slice *slice, GError **error)
             fail(error, EIO, "its site has only just come back"));
 }
 
-static bool survey(Store *store, void *context, GError **error)
+static bool find_homes(Store *store, void *context, GError **error)
 {
     (void)error;
     Round *round = context;
@@ -144,7 +142,7 @@ static void predict(const Round *round, const Portion *given)
 }
 
 /* Slices cannot be cut to the plan's portions, so each site first keeps those that fit. */
-static void deal(const Round *round, const Portion *plan, Portion *given)
+static void queue_slices(const Round *round, const Portion *plan, Portion *given)
 {
     const Offers *offers = &round->offers;
     double sent_seconds = sending_seconds(offers, plan);
@@ -176,7 +174,8 @@ static bool plan_round(Round *round, bool first, GError **error)
     if (!isfinite(seconds))
         return fail(error, EINVAL,
                     "the sites policy keeps some of the data from every site that may run the app");
-    deal(round, seconds < WORTHWHILE * analysis_plan_in_place(&analysis, unmoved) ? moved : unmoved, given);
+    queue_slices(round, seconds < WORTHWHILE * analysis_plan_in_place(&analysis, unmoved) ? moved : unmoved,
+                 given);
     if (first)
         predict(round, given);
     return true;
@@ -196,7 +195,7 @@ bool assign_slices(Job *job, bool first, GError **error)
         FOR_EACH_SLICE(job)
         if (slice->state == SLICE_UNPLACED && g_str_equal(slice->sites, round.sites))
             g_ptr_array_add(slices, slice);
-        if (catalog_read(job->jobs->manager->catalog, survey, &round, &cause) && slices->len)
+        if (catalog_read(job->jobs->manager->catalog, find_homes, &round, &cause) && slices->len)
             plan_round(&round, first, &cause);
         if (!problem)
             problem = round.stranded ? g_steal_pointer(&round.stranded) : g_steal_pointer(&cause);
@@ -218,7 +217,7 @@ void assign_arrived(Job *job, const Atlas__Range *range)
         g_ptr_array_add(slices, slice);
     }
     Round round = {.job = job, .arena = arena, .sites = "all", .slices = slices};
-    bool surveyed = catalog_read(job->jobs->manager->catalog, survey, &round, NULL);
+    bool surveyed = catalog_read(job->jobs->manager->catalog, find_homes, &round, NULL);
     g_clear_error(&round.stranded);
     for (unsigned i = 0; surveyed && i < slices->len; i++) {
         size_t home = offers_find(&round.offers, ((Slice *)slices->pdata[i])->home);

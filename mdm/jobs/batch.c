@@ -13,7 +13,7 @@
 
 /* Small files go together until they make this much. */
 #define BATCH_BYTES (512 * KIB)
-#define SHUNNED_US (2 * SECOND_US)
+#define AVOID_US (2 * SECOND_US)
 #define RETRY_US (500 * MILLISECOND_US)
 /* The catalog is on the same disk as the results. */
 #define SPARED_BYTES (64 * MIB)
@@ -43,6 +43,7 @@ struct Batch {
 
 static void leave_lane(Batch *batch)
 {
+    assert_locked(&batch->job->jobs->lock);
     Lane *lane = g_steal_pointer(&batch->lane);
     for (; batch->next < batch->count; batch->next++) {
         lane->running_bytes -= batch->slices[batch->next]->end - batch->slices[batch->next]->start;
@@ -132,10 +133,10 @@ static bool check_next(Store *store, void *context, GError **error)
     return check_unchanged(store, batch, &batch->copies[batch->next], error);
 }
 
-static void take_trouble(Job *job, Slice *slice, const Atlas__Outcome *outcome)
+static void retry_later(Job *job, Slice *slice, const Atlas__Outcome *outcome)
 {
     if (outcome->code == EAGAIN && job->record->state == JOB_STATE(STORING)) {
-        slice->state = SLICE_WAITING;
+        slice_set_state(slice, SLICE_WAITING);
         return;
     }
     slice->attempts++;
@@ -148,14 +149,15 @@ static void take_outcome(Batch *batch, Lane *lane)
 {
     Job *job = batch->job;
     const Atlas__Outcome *outcome = &batch->outcome;
+    g_assert(batch->next < batch->count);
     bool fetched = batch->fetches[batch->next];
     Slice *slice = batch->slices[batch->next++];
     uint64_t bytes = slice->end - slice->start;
     lane->running_bytes -= bytes;
     lane->disturbed |= fetched || *outcome->message;
     if (outcome->code) {
-        lane->shunned_until_us = slice->attempts % 2 ? clock_now_us() + SHUNNED_US : lane->shunned_until_us;
-        take_trouble(job, slice, outcome);
+        lane->avoided_until_us = slice->attempts % 2 ? clock_now_us() + AVOID_US : lane->avoided_until_us;
+        retry_later(job, slice, outcome);
         return;
     }
     slice->begin = outcome->empty ? slice->end : outcome->begin;
@@ -164,7 +166,7 @@ static void take_outcome(Batch *batch, Lane *lane)
         job_take_failure(job, slice, lane->share->name, outcome);
         return;
     }
-    slice->state = SLICE_DONE;
+    slice_set_state(slice, SLICE_DONE);
     slice->result_offset = batch->offset;
     slice->result_bytes = outcome->output_bytes;
     slice->checksum = XXH3_64bits_digest(batch->hash);
@@ -254,12 +256,12 @@ static void conclude(Batch *batch, const GError *error)
     if (error && batch->fatal) {
         job_end(job, JOB_STATE(FAILED), error->message);
     } else if (unfinished) {
-        lane->shunned_until_us = clock_now_us() + SHUNNED_US;
+        lane->avoided_until_us = clock_now_us() + AVOID_US;
         job_note(job, "site %s failed: %s", lane->share->name,
                  error ? error->message : "its answer is malformed");
         batches_abandon(job, lane);
     }
-    g_cond_broadcast(&job->jobs->stirred);
+    worker_wake(job->jobs->dispatcher);
 }
 
 static void run_batch(void *item)
@@ -279,13 +281,15 @@ static void run_batch(void *item)
 
 void batch_start(Job *job, Lane *lane)
 {
+    assert_locked(&job->jobs->lock);
+    g_assert(lane->queue.length);
     const Atlas__Job *record = job->record;
     Batch *batch = g_new(Batch, 1);
     *batch = (Batch){
         .job = g_atomic_rc_box_acquire(job), .lane = lane, .site = lane->share->site, .arena = arena_new()};
     for (uint64_t bytes = 0; lane->queue.length && batch->count < MAX_BATCH_SLICES && bytes < BATCH_BYTES;) {
         Slice *slice = batch->slices[batch->count] = lane_take(lane, false);
-        slice->state = SLICE_RUNNING;
+        slice_set_state(slice, SLICE_RUNNING);
         batch->copies[batch->count++] = *slice;
         bytes += slice->end - slice->start;
         lane->running_bytes += slice->end - slice->start;

@@ -18,6 +18,7 @@ enum {
 
 static Job *find_active(const Jobs *jobs, uint64_t id)
 {
+    assert_locked(&jobs->lock);
     for (unsigned i = 0; i < jobs->active->len; i++)
         if (((Job *)jobs->active->pdata[i])->record->id == id)
             return jobs->active->pdata[i];
@@ -132,7 +133,7 @@ bool handle_start_job(RpcCall *call, GError **error)
         sites_add_backlog(manager->sites, record->shares[i]->site, record->shares[i]->planned_bytes);
     job_advance(job);
     g_ptr_array_add(jobs->active, g_steal_pointer(&job));
-    g_cond_broadcast(&jobs->stirred);
+    worker_wake(jobs->dispatcher);
     return true;
 }
 
@@ -170,7 +171,7 @@ static bool finish_storing(Job *job, GError **error)
     FOR_EACH_SLICE(job)
     if (slice->state <= SLICE_WAITING)
         job_unplace(job, slice);
-    job->record->state = JOB_STATE(RUNNING);
+    job_set_state(job, JOB_STATE(RUNNING));
     job->record->head = bytes_of("");
     return true;
 }
@@ -192,7 +193,7 @@ static bool feed(Job *job, const Atlas__FeedRequest *request, GError **error)
         !persistence_save(job, job->slices, job->slice_count, false, error))
         return false;
     job_advance(job);
-    g_cond_broadcast(&job->jobs->stirred);
+    worker_wake(job->jobs->dispatcher);
     return true;
 }
 

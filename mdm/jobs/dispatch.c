@@ -1,8 +1,8 @@
-/* The thread that hands out work: each site is given the oldest jobs' first. */
+/* The dispatcher is the worker that sends slices to the sites. Each site is given those of the oldest jobs
+ * first. */
 #include "mdm/jobs/job.h"
 
 #include "base/error.h"
-#include "base/process.h"
 #include "mdm/sites/sites.h"
 
 #define TICK_US (100 * MILLISECOND_US)
@@ -40,7 +40,7 @@ static void place_again(Job *job)
                 error ? error->message : strchr(record->events[record->n_events - 1], ':') + 2);
 }
 
-static void look_after(Job *job)
+static void supervise(Job *job)
 {
     Manager *manager = job->jobs->manager;
     if (job->record->state != JOB_STATE(STORING) || leases_has_session(manager->leases, job->record->session))
@@ -94,7 +94,7 @@ static void hand_out(Jobs *jobs)
 {
     GPtrArray *active = jobs->active;
     for (unsigned i = 0; i < active->len; i++)
-        look_after(active->pdata[i]);
+        supervise(active->pdata[i]);
     retire_ended(jobs);
     /* The newest job has the most left to gain. */
     for (unsigned i = active->len; i > 0; i--)
@@ -107,24 +107,31 @@ static void hand_out(Jobs *jobs)
     }
 }
 
-static void *run(void *context)
+static int64_t dispatch(Worker *worker, void *context)
 {
+    (void)worker;
     Jobs *jobs = context;
-    sites_await_start(jobs->manager->sites);
-    for (int64_t prune_at_us = 0;;) {
-        if (clock_now_us() >= prune_at_us) {
-            persistence_prune(jobs->manager);
-            prune_at_us = clock_now_us() + IDLE_US;
-        }
-        JOBS_LOCK(jobs);
-        hand_out(jobs);
-        g_cond_wait_until(&jobs->stirred, &jobs->lock,
-                          clock_now_us() + (jobs->active->len ? TICK_US : IDLE_US));
+    Manager *manager = jobs->manager;
+    sites_await_start(manager->sites);
+    if (workers_now_us(manager->workers) >= jobs->prune_at_us) {
+        persistence_prune(manager);
+        jobs->prune_at_us = workers_now_us(manager->workers) + IDLE_US;
     }
-    return NULL;
+    JOBS_LOCK(jobs);
+    hand_out(jobs);
+    return jobs->active->len ? TICK_US : IDLE_US;
+}
+
+Jobs *jobs_load(Manager *manager, GError **error)
+{
+    Jobs *jobs = g_new(Jobs, 1);
+    *jobs = (Jobs){.manager = manager,
+                   .dispatcher = worker_new(manager->workers, "jobs", (Pacing){0}, dispatch, jobs),
+                   .active = g_ptr_array_new_with_free_func((GDestroyNotify)job_unref)};
+    return persistence_resume(jobs, error) ? jobs : NULL;
 }
 
 void jobs_start(Jobs *jobs)
 {
-    process_start_thread("jobs", run, jobs);
+    worker_start(jobs->dispatcher, 0);
 }

@@ -15,6 +15,40 @@ enum {
     MAX_EVENTS = 100
 };
 
+#define TO(state) (1U << (state))
+
+/* The states that may follow each. */
+static const unsigned next_slice_states[] = {
+    [SLICE_WAITING] = TO(SLICE_UNPLACED),
+    [SLICE_UNPLACED] = TO(SLICE_QUEUED) | TO(SLICE_WAITING) | TO(SLICE_UNPLACED),
+    /* It may move to the queue of another site. */
+    [SLICE_QUEUED] = TO(SLICE_RUNNING) | TO(SLICE_QUEUED) | TO(SLICE_UNPLACED),
+    [SLICE_RUNNING] = TO(SLICE_DONE) | TO(SLICE_FAILED) | TO(SLICE_UNPLACED) | TO(SLICE_WAITING),
+    /* Confirming it may show that no line starts in it, or that it must run again. */
+    [SLICE_FAILED] = TO(SLICE_DONE) | TO(SLICE_UNPLACED),
+    [SLICE_DONE] = TO(SLICE_DONE) | TO(SLICE_UNPLACED),
+};
+
+/* Besides, a job may fail in any state: even one that has ended does if its result cannot be kept. */
+static const unsigned next_job_states[] = {
+    [JOB_STATE(STORING)] = TO(JOB_STATE(RUNNING)) | TO(JOB_STATE(CANCELLED)),
+    [JOB_STATE(RUNNING)] = TO(JOB_STATE(DONE)) | TO(JOB_STATE(CANCELLED)),
+};
+
+void slice_set_state(Slice *slice, SliceState state)
+{
+    g_assert(next_slice_states[slice->state] & TO(state));
+    slice->state = state;
+}
+
+void job_set_state(Job *job, Atlas__Job__State state)
+{
+    assert_locked(&job->jobs->lock);
+    g_assert(state == JOB_STATE(FAILED) ||
+             (!job_has_ended(job->record) && next_job_states[job->record->state] & TO(state)));
+    job->record->state = state;
+}
+
 static void free_lane(void *data)
 {
     g_autofree Lane *lane = data;
@@ -120,7 +154,7 @@ Lane *job_lane(Job *job, const Offers *offers, size_t index)
 
 void lane_push(Lane *lane, Slice *slice)
 {
-    slice->state = SLICE_QUEUED;
+    slice_set_state(slice, SLICE_QUEUED);
     g_queue_push_tail(&lane->queue, slice);
     lane->queued_bytes += slice->end - slice->start;
 }
@@ -128,6 +162,7 @@ void lane_push(Lane *lane, Slice *slice)
 Slice *lane_take(Lane *lane, bool last)
 {
     Slice *slice = last ? g_queue_pop_tail(&lane->queue) : g_queue_pop_head(&lane->queue);
+    g_assert(slice && slice->state == SLICE_QUEUED);
     lane->queued_bytes -= slice->end - slice->start;
     return slice;
 }
@@ -161,7 +196,7 @@ double jobs_busy_seconds(const Jobs *jobs, uint32_t site, const Job *last)
 
 void job_unplace(Job *job, Slice *slice)
 {
-    slice->state = SLICE_UNPLACED;
+    slice_set_state(slice, SLICE_UNPLACED);
     job->unplaced = true;
 }
 
@@ -182,9 +217,11 @@ static bool confirm(Job *job, Slice *slice)
     if (slice->begin == expected && expected < slice->end)
         return true;
     if (expected >= slice->end) {
-        *slice =
-            (Slice){slice->ino,   slice->size, slice->version,      slice->path,         slice->sites,
-                    slice->start, slice->end,  .state = SLICE_DONE, .begin = slice->end, .finish = expected};
+        slice_set_state(slice, SLICE_DONE);
+        slice->begin = slice->end;
+        slice->finish = expected;
+        slice->result_offset = slice->result_bytes = slice->checksum = 0;
+        slice->exact = false;
         persistence_save_slice(job, slice);
         return true;
     }
@@ -198,6 +235,7 @@ static bool confirm(Job *job, Slice *slice)
 
 void job_advance(Job *job)
 {
+    assert_locked(&job->jobs->lock);
     for (; job->confirmed < job->slice_count && !job_has_ended(job->record); job->confirmed++) {
         Slice *slice = &job->slices[job->confirmed];
         if (slice->state < SLICE_FAILED || !confirm(job, slice))
@@ -212,7 +250,7 @@ void job_advance(Job *job)
 void job_take_failure(Job *job, Slice *slice, const char *site, const Atlas__Outcome *outcome)
 {
     const App *app = app_find(job->record->spec->app);
-    slice->state = SLICE_FAILED;
+    slice_set_state(slice, SLICE_FAILED);
     slice->failure = MESSAGE_NEW(job->arena, outcome);
     *slice->failure = *outcome;
     slice->failure->message =
@@ -230,11 +268,11 @@ void job_end(Job *job, Atlas__Job__State state, const char *problem)
     if (job_has_ended(record))
         return;
     record->seconds = job_seconds(record);
-    record->state = state;
+    job_set_state(job, state);
     record->problem = arena_take(job->arena, text_printable(problem ? problem : ""));
     record->head = bytes_of("");
     record->done_bytes = state == JOB_STATE(DONE) ? record->bytes : record->done_bytes;
     for (unsigned i = 0; i < job->lanes->len; i++)
         batches_abandon(job, job->lanes->pdata[i]);
-    g_cond_broadcast(&job->jobs->stirred);
+    worker_wake(job->jobs->dispatcher);
 }

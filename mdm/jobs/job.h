@@ -1,18 +1,23 @@
-/* The inside of a job, for the files of this folder. Call everything here with the lock, unless it says
+/* The inside of a job, for the files of this directory. Call everything here with the lock, unless it says
  * otherwise.
  *
- * A job's input is cut into slices, at any byte. A slice stands for the lines that start in it, so each line
- * is in just one. Each site that works on the job has a lane of slices, which are sent to it in batches.
+ * A job runs an app over some files. A slice is a byte range of that input. Its task processes every line
+ * that starts in the range, even one that ends beyond it, so each line belongs to exactly one slice. Each
+ * site that works on the job has a lane: a queue of slices, which are sent to the site in batches.
  *
- *   WAITING -> UNPLACED <-> QUEUED -> RUNNING -> DONE or FAILED
+ * A slice whose site or input is out of reach is placed again. The legal changes of state, of slices and of
+ * jobs, stand in two tables in job.c.
  *
- * A slice whose site or input is out of reach is placed again. A row of CSV may have a line break in quotes,
- * so that the next slice starts in the middle of it. Results are therefore confirmed in order: one counts
- * only if it began where the one before it finished, and is otherwise run again from there.
+ * A row of CSV may have a line break in quotes, so that the next slice starts in the middle of it. Results
+ * are therefore confirmed in order. One counts only if it began where the one before it finished, and is
+ * otherwise run again from there.
  *
- * The catalog has each job, its slices, and which are done. After a restart, the rest are placed anew. */
+ * The catalog has each job, its slices, and which of them are done. After a restart, the rest are placed
+ * anew. */
 #pragma once
 
+#include "base/locks.h"
+#include "mdm/catalog/job_rows.h"
 #include "mdm/jobs/jobs.h"
 #include "mdm/sites/offers.h"
 
@@ -21,32 +26,6 @@
  */
 #define FETCH_SETUP_SECONDS 0.25
 
-typedef enum {
-    SLICE_UNPLACED,
-    SLICE_WAITING, /* to be stored */
-    SLICE_QUEUED,
-    SLICE_RUNNING,
-    SLICE_FAILED,
-    SLICE_DONE
-} SliceState;
-
-typedef struct {
-    /* Of its file. */
-    uint64_t ino, size;
-    uint64_t version; /* 0 while it is being stored */
-    const char *path, *sites;
-
-    uint64_t start, end;
-    bool exact; /* a line is taken to start at `start` */
-    SliceState state;
-    uint32_t home; /* a site that has its first byte */
-    unsigned attempts;
-
-    uint64_t begin, finish; /* of the lines that were taken; both `end` if there were none */
-    uint64_t result_offset, result_bytes, checksum;
-    Atlas__Outcome *failure;
-} Slice;
-
 typedef struct Batch Batch;
 
 typedef struct {
@@ -54,7 +33,7 @@ typedef struct {
     GQueue queue;   /* of Slice */
     GQueue batches; /* under way */
     uint64_t queued_bytes, running_bytes;
-    int64_t shunned_until_us;
+    int64_t avoided_until_us;
     /* For its rate. */
     int64_t busy_us, busy_since_us;
     uint64_t timed_bytes;
@@ -79,8 +58,9 @@ typedef struct {
 
 struct Jobs {
     Manager *manager;
+    Worker *dispatcher;
+    int64_t prune_at_us; /* the dispatcher's own */
     GMutex lock;
-    GCond stirred; /* there may be work to hand out */
     GCond ended;
     GPtrArray *active; /* of Job, the oldest first */
 };
@@ -95,6 +75,10 @@ struct Jobs {
 Job *job_new(Jobs *jobs, Atlas__Job *record, Arena *arena);
 void job_unref(Job *job);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Job, job_unref)
+
+/* These assert that the change is legal. */
+void job_set_state(Job *job, Atlas__Job__State state);
+void slice_set_state(Slice *slice, SliceState state);
 
 bool job_has_ended(const Atlas__Job *record);
 double job_seconds(const Atlas__Job *record);
@@ -117,7 +101,7 @@ double jobs_busy_seconds(const Jobs *jobs, uint32_t site, const Job *last);
 /* Has the slice placed again. */
 void job_unplace(Job *job, Slice *slice);
 
-/* Confirms what can be, and ends the job if that settles it. */
+/* Confirms what can be, and ends the job if nothing is left or a slice has failed. */
 void job_advance(Job *job);
 
 /* The slice's app has failed on that site. */
@@ -171,10 +155,14 @@ bool persistence_add(Job *job, GError **error);
 /* Saves the job, and `count` slices from `first`. */
 bool persistence_save(Job *job, const Slice *first, size_t count, bool durable, GError **error);
 void persistence_save_slice(Job *job, const Slice *slice);
-/* Saves a job that has ended, and what it has taught. */
+/* Saves a job that has ended, and the rates that its sites have shown. */
 bool persistence_close(Job *job, GError **error);
 
-/* These need no lock. */
+/* Call the rest without the lock. */
+
+/* Makes the jobs that had not ended active again. */
+bool persistence_resume(Jobs *jobs, GError **error);
+/* This may also be called with it. */
 Atlas__Job *persistence_load(Manager *manager, uint64_t id, Arena *arena, GError **error);
 /* Removes the jobs and results that are too old or too many. */
 void persistence_prune(Manager *manager);

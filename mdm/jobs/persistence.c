@@ -1,6 +1,8 @@
-/* Jobs in the catalog, and their results in the federation's directory: jobs/ID has the slices' partial
- * results, in the order that they came. It is synced when the job ends. Before that, a result that does not
- * match its checksum after a restart is made again. */
+/* Keeping jobs across a restart. The catalog has each job and its slices. The results are in the federation's
+ * directory, where the file jobs/ID holds those of the slices in the order that they arrived.
+ *
+ * That file is synced only when the job ends. If the manager restarts before then, a slice whose result does
+ * not match its checksum is run again. */
 #include "mdm/jobs/job.h"
 
 #include "base/error.h"
@@ -14,9 +16,6 @@
 /* For whoever is waiting for a result to read it, however many others there are. */
 #define FRESH_NS (600 * SECOND_NS)
 #define PIECE_BYTES MIB
-#define SLICE_COLUMNS                                                                             \
-    "ino, version, size, path, sites, first, last, exact, done, began, finished, result_offset, " \
-    "result_bytes, checksum"
 
 enum {
     KEPT_JOBS = 1000
@@ -47,47 +46,6 @@ static bool open_results(Job *job, int flags, GError **error)
     return job->results >= 0 || fail_errno(error, "open %s", path);
 }
 
-static void put_slice(Store *store, const Job *job, const Slice *slice)
-{
-    store_run(store, "DELETE FROM slice WHERE job = ?1 AND number = ?2", INT(job->record->id),
-              INT(slice - job->slices));
-    store_run(store,
-              "INSERT INTO slice(job, number, " SLICE_COLUMNS
-              ") VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16)",
-              INT(job->record->id), INT(slice - job->slices), INT(slice->ino), INT(slice->version),
-              INT(slice->size), BLOB(bytes_of(slice->path)), TEXT(slice->sites), INT(slice->start),
-              INT(slice->end), INT(slice->exact), INT(slice->state == SLICE_DONE), INT(slice->begin),
-              INT(slice->finish), INT(slice->result_offset), INT(slice->result_bytes), INT(slice->checksum));
-}
-
-static Slice slice_from_row(Rows *rows, Arena *arena)
-{
-    return (Slice){.ino = rows_u64(rows, 0),
-                   .version = rows_u64(rows, 1),
-                   .size = rows_u64(rows, 2),
-                   .path = bytes_text(rows_copy(rows, 3, arena)),
-                   .sites = arena_text(arena, rows_text(rows, 4)),
-                   .start = rows_u64(rows, 5),
-                   .end = rows_u64(rows, 6),
-                   .exact = rows_int(rows, 7),
-                   .state = rows_int(rows, 8) ? SLICE_DONE : SLICE_UNPLACED,
-                   .begin = rows_u64(rows, 9),
-                   .finish = rows_u64(rows, 10),
-                   .result_offset = rows_u64(rows, 11),
-                   .result_bytes = rows_u64(rows, 12),
-                   .checksum = rows_u64(rows, 13)};
-}
-
-static Slice *load_slices(Store *store, uint64_t id, size_t *count, Arena *arena)
-{
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT " SLICE_COLUMNS " FROM slice WHERE job = ?1 ORDER BY number", INT(id));
-    Slice *slices = NULL;
-    for (*count = 0; rows_next(rows);)
-        ARENA_APPEND(arena, slices, *count, slice_from_row(rows, arena));
-    return slices;
-}
-
 static bool save(Store *store, void *context, GError **error)
 {
     (void)error;
@@ -95,19 +53,19 @@ static bool save(Store *store, void *context, GError **error)
     Atlas__Job *record = saving->job->record;
     g_autoptr(Arena) arena = arena_new();
     if (!record->id)
-        record->id = store_number(store, "SELECT MAX(id) FROM job") + 1;
-    store_run(store, "INSERT INTO job VALUES(?1, NULL, NULL, ?2) ON CONFLICT(id) DO UPDATE SET record = ?2",
-              INT(record->id), BLOB(message_bytes(arena, record)));
+        record->id = job_rows_next_id(store);
+    job_row_put(store, record->id, message_bytes(arena, record));
     if (record->spec->of_view && saving->count && !job_has_ended(record))
-        store_run(store, "INSERT INTO job_input VALUES(?1, ?2) ON CONFLICT DO NOTHING",
-                  INT(saving->first->ino), INT(record->id));
+        job_row_keep_input(store, record->id, saving->first->ino);
     for (size_t i = 0; i < saving->count; i++)
-        put_slice(store, saving->job, saving->first + i);
+        job_row_put_slice(store, record->id, (size_t)(saving->first - saving->job->slices) + i,
+                          &saving->first[i]);
     return true;
 }
 
 bool persistence_save(Job *job, const Slice *first, size_t count, bool durable, GError **error)
 {
+    assert_locked(&job->jobs->lock);
     return catalog_write(job->jobs->manager->catalog, save, &(Saving){job, first, count}, &durable, error);
 }
 
@@ -127,9 +85,7 @@ static bool close_job(Store *store, void *context, GError **error)
     const Job *job = saving->job;
     const Atlas__Job *record = job->record;
     save(store, context, error);
-    store_run(store, "DELETE FROM job_input WHERE job = ?1", INT(record->id));
-    store_run(store, "UPDATE job SET ended = ?2, result_bytes = ?3 WHERE id = ?1", INT(record->id),
-              INT(clock_wall_ns()), INT(job->results_end));
+    job_row_end(store, record->id, job->results_end);
     for (unsigned i = 0; record->state == JOB_STATE(DONE) && i < job->lanes->len; i++) {
         const Lane *lane = job->lanes->pdata[i];
         if (!lane->disturbed)
@@ -151,13 +107,15 @@ static bool close_results(const Job *job, bool done, GError **error)
 bool persistence_close(Job *job, GError **error)
 {
     Atlas__Job *record = job->record;
+    assert_locked(&job->jobs->lock);
+    g_assert(job_has_ended(record));
     bool done = record->state == JOB_STATE(DONE);
     record->output_bytes = 0;
     FOR_EACH_SLICE(job)
     record->output_bytes += done ? slice->result_bytes : 0;
     g_autoptr(GError) cause = NULL;
     if (job->results >= 0 && !close_results(job, done, &cause)) {
-        record->state = JOB_STATE(FAILED);
+        job_set_state(job, JOB_STATE(FAILED));
         record->problem = arena_take(job->arena, g_strdup_printf("keep its result: %s", cause->message));
     }
     job->results_end = done ? job->results_end : 0;
@@ -190,10 +148,10 @@ static bool read_result(int fd, const Slice *slice, RpcCall *call, GError **erro
            fail(error, EBADMSG, "its result is damaged: run it again");
 }
 
-static void take_up(Store *store, Job *job)
+static void resume(Store *store, Job *job)
 {
     Atlas__Job *record = job->record;
-    job->slices = load_slices(store, record->id, &job->slice_count, job->arena);
+    job->slices = job_row_load_slices(store, record->id, &job->slice_count, job->arena);
     record->done_bytes = 0;
     FOR_EACH_SLICE(job)
     {
@@ -203,7 +161,8 @@ static void take_up(Store *store, Job *job)
             continue;
         }
         job_unplace(job, slice);
-        slice->state = record->state == JOB_STATE(STORING) ? SLICE_WAITING : slice->state;
+        if (record->state == JOB_STATE(STORING))
+            slice_set_state(slice, SLICE_WAITING);
         for (size_t i = 0; i < record->n_arrived; i++)
             if (record->arrived[i]->start <= slice->start && slice->end <= record->arrived[i]->end)
                 job_unplace(job, slice);
@@ -211,10 +170,10 @@ static void take_up(Store *store, Job *job)
     job_note(job, "the manager has started again");
 }
 
-static Atlas__Job *record_from(Rows *rows, Arena *arena, GError **error)
+static Atlas__Job *record_from(const JobRow *row, Arena *arena, GError **error)
 {
-    Atlas__Job *record = message_unpack(arena, &atlas__job__descriptor, rows_bytes(rows, 0).data,
-                                        rows_bytes(rows, 0).len, error);
+    Atlas__Job *record =
+        message_unpack(arena, &atlas__job__descriptor, row->record.data, row->record.len, error);
     if (record && !record->spec)
         record->spec = MESSAGE_NEW(arena, job_spec);
     return record;
@@ -224,33 +183,33 @@ static bool load_active(Store *store, void *context, GError **error)
 {
     (void)error;
     Jobs *jobs = context;
-    g_autoptr(Rows) rows = store_select(store, "SELECT record FROM job WHERE ended IS NULL ORDER BY id");
-    while (rows_next(rows)) {
+    g_autoptr(Arena) scratch = arena_new();
+    size_t count = 0;
+    const JobRow *rows = job_rows_list_active(store, &count, scratch);
+    for (size_t i = 0; i < count; i++) {
         g_autoptr(Arena) arena = arena_new();
         g_autoptr(GError) cause = NULL;
-        Atlas__Job *record = record_from(rows, arena, NULL);
+        Atlas__Job *record = record_from(&rows[i], arena, NULL);
         if (!record)
             continue;
         Job *job = job_new(jobs, record, g_steal_pointer(&arena));
         g_ptr_array_add(jobs->active, job);
         if (open_results(job, 0, &cause))
-            take_up(store, job);
+            resume(store, job);
         else
             job_end(job, JOB_STATE(FAILED), cause->message);
     }
     return true;
 }
 
-Jobs *jobs_load(Manager *manager, GError **error)
+bool persistence_resume(Jobs *jobs, GError **error)
 {
-    Jobs *jobs = g_new(Jobs, 1);
-    *jobs = (Jobs){.manager = manager, .active = g_ptr_array_new_with_free_func((GDestroyNotify)job_unref)};
     JOBS_LOCK(jobs);
-    if (!catalog_read(manager->catalog, load_active, jobs, error))
-        return NULL;
+    if (!catalog_read(jobs->manager->catalog, load_active, jobs, error))
+        return false;
     for (unsigned i = 0; i < jobs->active->len; i++)
         job_advance(jobs->active->pdata[i]);
-    return jobs;
+    return true;
 }
 
 typedef struct {
@@ -265,16 +224,15 @@ typedef struct {
 static bool look_up(Store *store, void *context, GError **error)
 {
     Lookup *lookup = context;
-    g_autoptr(Rows) rows = store_select(
-        store, "SELECT record, result_bytes IS NOT NULL FROM job WHERE id BETWEEN ?1 AND ?2 ORDER BY id DESC",
-        INT(lookup->id), INT(lookup->id ? lookup->id : INT64_MAX));
-    while (rows_next(rows)) {
-        Atlas__Job *record = record_from(rows, lookup->arena, error);
+    size_t count = 0;
+    const JobRow *rows = job_rows_list(store, lookup->id, &count, lookup->arena);
+    for (size_t i = 0; i < count; i++) {
+        Atlas__Job *record = record_from(&rows[i], lookup->arena, error);
         if (!record)
             return false;
         record->head = bytes_of("");
         record->seconds = job_seconds(record);
-        lookup->has_result = rows_int(rows, 1);
+        lookup->has_result = rows[i].has_result;
         MESSAGE_APPEND(lookup->arena, lookup->list, jobs, record);
     }
     return !lookup->id || lookup->list->n_jobs || fail(error, ENOENT, "there is no job %" PRIu64, lookup->id);
@@ -299,7 +257,7 @@ static bool look_up_result(Store *store, void *context, GError **error)
         return false;
     if (!lookup->list->n_jobs || lookup->list->jobs[0]->state != JOB_STATE(DONE))
         return fail(error, ENODATA, "job %" PRIu64 " is not done, and has no result", lookup->id);
-    lookup->slices = load_slices(store, lookup->id, &lookup->slice_count, lookup->arena);
+    lookup->slices = job_row_load_slices(store, lookup->id, &lookup->slice_count, lookup->arena);
     return lookup->has_result ||
            fail(error, ENODATA, "the result of job %" PRIu64 " is no longer kept", lookup->id);
 }
@@ -320,30 +278,21 @@ bool handle_read_result(RpcCall *call, GError **error)
 static bool drop_result(Store *store, void *id, GError **error)
 {
     (void)error;
-    store_run(store, "DELETE FROM slice WHERE job = ?1", INT(*(uint64_t *)id));
-    store_run(store, "UPDATE job SET result_bytes = NULL WHERE id = ?1", INT(*(uint64_t *)id));
+    job_row_drop_result(store, *(uint64_t *)id);
     return true;
 }
 
 void persistence_prune(Manager *manager)
 {
     int64_t now_ns = clock_wall_ns();
-    g_autoptr(GArray) ids = catalog_collect(
-        manager->catalog,
-        "SELECT id FROM (SELECT id, ended, SUM(result_bytes) OVER (ORDER BY id DESC) AS total FROM job"
-        " WHERE result_bytes IS NOT NULL) kept WHERE ended < ?1 OR (ended < ?2 AND (total > ?3 OR id <= "
-        "(SELECT "
-        "MAX(id) FROM job) - ?4))",
-        INT(now_ns - KEEP_RESULT_NS), INT(now_ns - FRESH_NS),
-        INT(settings_amount(manager->settings, SETTING_JOB_OUTPUT)), INT(KEPT_JOBS));
+    JobRetention retention = {now_ns - KEEP_RESULT_NS, now_ns - FRESH_NS,
+                              (uint64_t)settings_amount(manager->settings, SETTING_JOB_OUTPUT), KEPT_JOBS};
+    g_autoptr(GArray) ids = job_rows_list_expired(manager->catalog, retention);
     for (unsigned i = 0; i < ids->len; i++) {
         g_autofree char *path = results_path(manager, g_array_index(ids, uint64_t, i));
         unlink(path);
         catalog_write(manager->catalog, drop_result, &g_array_index(ids, uint64_t, i), LAZILY, NULL);
     }
     if (ids->len)
-        catalog_run(manager->catalog, LAZILY, NULL,
-                    "DELETE FROM job WHERE ended IS NOT NULL AND result_bytes IS NULL AND id <= (SELECT "
-                    "MAX(id) FROM job) - ?1",
-                    INT(KEPT_JOBS));
+        job_rows_prune(manager->catalog, KEPT_JOBS, NULL);
 }

@@ -3,6 +3,7 @@
 
 #include "base/error.h"
 #include "base/io.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/walk.h"
@@ -39,8 +40,7 @@ bool slices_version(Store *store, uint64_t ino, uint64_t *version, GError **erro
         return fail(error, ESTALE, "it has been removed");
     const uint64_t facts[] = {attr.location.generation, attr.size, (uint64_t)attr.mtime_ns};
     *version = XXH3_64bits(facts, sizeof(facts)) | 1;
-    return !store_number(store, "SELECT 1 FROM hold WHERE ino = ?1 AND writing <> 0", INT(ino)) ||
-           fail(error, ETXTBSY, "it is open for writing");
+    return !holds_any_writing(store, ino) || fail(error, ETXTBSY, "it is open for writing");
 }
 
 static bool list_file(Store *store, const Visit *visit, void *context, GError **error)
@@ -123,9 +123,7 @@ static bool cut_all(Store *store, void *context, GError **error)
     slice_bytes = MAX(slice_bytes, cutting->bytes / MAX_FILES);
     for (unsigned i = 0; i < cutter->files->len; i++) {
         const Slice *file = &g_array_index(cutter->files, Slice, i);
-        g_autoptr(GArray) starts = rows_collect(store_select(
-            store, "SELECT start FROM extent WHERE ino = ?1 AND start > 0 AND start < ?2 ORDER BY start",
-            INT(file->ino), INT(offers.whole_files ? 0 : file->size)));
+        g_autoptr(GArray) starts = objects_boundaries(store, file->ino, offers.whole_files ? 0 : file->size);
         g_array_append_vals(starts, &file->size, 1);
         for (uint64_t at = 0, start = 0; at < starts->len; start = g_array_index(starts, uint64_t, at++))
             cut_range(cutter, *file, start, g_array_index(starts, uint64_t, at),

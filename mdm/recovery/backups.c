@@ -3,9 +3,10 @@
 #include "base/compress.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/paths.h"
-#include "base/process.h"
 #include "base/text.h"
+#include "mdm/catalog/backup_rows.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/core/tasks.h"
 #include "mdm/sites/sites.h"
@@ -22,7 +23,7 @@
 
 enum {
     BACKUP_SITES = 3,
-    /* Backing up takes at most this share of the time. */
+    /* It rests this many times as long as a backup took. */
     REST_FACTOR = 100
 };
 
@@ -43,8 +44,7 @@ static bool keep_file(Store *store, const char *directory, const char *name, GEr
     size_t size = 0;
     if (!g_file_get_contents(path, &data, &size, error))
         return false;
-    store_run(store, "INSERT INTO kept_file VALUES(?1, ?2)", TEXT(name),
-              BLOB(((ProtobufCBinaryData){size, (uint8_t *)data})));
+    backup_keep_file(store, name, (ProtobufCBinaryData){size, (uint8_t *)data});
     return true;
 }
 
@@ -80,6 +80,7 @@ static bool complete(const Manager *manager, const char *path, bool with_keys, G
 /* Returns a nameless file, or -1. */
 static int make_backup(Manager *manager, bool with_keys, GError **error)
 {
+    assert_locked(&one_at_a_time);
     g_autofree char *path = g_build_filename(manager->directory, SNAPSHOT_FILE, NULL);
     unlink(path);
     bool taken = catalog_copy(manager->catalog, path, error) && complete(manager, path, with_keys, error);
@@ -198,16 +199,16 @@ static bool note_problem(const GError *error)
     return error && g_strcmp0(before, error->message) != 0;
 }
 
-/* Call with one_at_a_time locked. */
 static bool back_up_to_sites(Manager *manager, Tasks *tasks, GError **error)
 {
+    assert_locked(&one_at_a_time);
     int64_t started_us = clock_now_us();
     uint64_t changes = catalog_changes(manager->catalog);
     g_autoptr(GError) cause = NULL;
     last.failed = !deliver_to_sites(manager, tasks, &cause);
     last.changes = last.failed ? last.changes : changes;
-    last.ended_us = clock_now_us();
-    last.took_us = last.ended_us - started_us;
+    last.ended_us = workers_now_us(manager->workers);
+    last.took_us = clock_now_us() - started_us;
     if (note_problem(cause))
         g_warning("back up the catalog: %s; until a site takes one, keep a copy with 'atlasctl backup FILE'",
                   cause->message);
@@ -225,13 +226,13 @@ bool handle_backup_to_sites(RpcCall *call, GError **error)
     return ok && tasks_finish(tasks, "site", "failed", error);
 }
 
-/* Call with one_at_a_time locked. */
 static bool is_due(Manager *manager)
 {
+    assert_locked(&one_at_a_time);
     int64_t every_us = settings_us(manager->settings, SETTING_BACKUP_EVERY);
     int64_t rest_us = MAX(last.failed ? MIN(every_us, RETRY_US) : every_us, last.took_us * REST_FACTOR);
     return every_us && catalog_changes(manager->catalog) != last.changes &&
-           (!last.ended_us || clock_now_us() - last.ended_us >= rest_us);
+           (!last.ended_us || workers_now_us(manager->workers) - last.ended_us >= rest_us);
 }
 
 static bool any_site_is_up(Sites *sites)
@@ -244,23 +245,29 @@ static bool any_site_is_up(Sites *sites)
     return count;
 }
 
-static void *run(void *context)
-{
-    Manager *manager = context;
+typedef struct {
+    Manager *manager;
     /* Sites that are started with the manager take a moment to join, which is no problem to report. */
-    for (int64_t waited_us = 0; waited_us < JOINING_US && !any_site_is_up(manager->sites);
-         waited_us += TICK_US)
-        g_usleep(TICK_US);
-    for (;;) {
-        g_usleep(TICK_US);
-        g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&one_at_a_time);
-        if (is_due(manager))
-            back_up_to_sites(manager, NULL, NULL);
+    int64_t joining_us; /* how much longer to wait for the first */
+} Schedule;
+
+static int64_t back_up_if_due(Worker *worker, void *context)
+{
+    (void)worker;
+    Schedule *schedule = context;
+    Manager *manager = schedule->manager;
+    if (schedule->joining_us > 0) {
+        schedule->joining_us = any_site_is_up(manager->sites) ? 0 : schedule->joining_us - TICK_US;
+        return TICK_US;
     }
-    return NULL;
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&one_at_a_time);
+    if (is_due(manager))
+        back_up_to_sites(manager, NULL, NULL);
+    return TICK_US;
 }
 
 void backups_start(Manager *manager)
 {
-    process_start_thread("backups", run, manager);
+    Schedule *schedule = g_memdup2(&(Schedule){manager, JOINING_US}, sizeof(Schedule));
+    worker_start(worker_new(manager->workers, "backups", (Pacing){0}, back_up_if_due, schedule), 0);
 }

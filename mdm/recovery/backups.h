@@ -5,7 +5,7 @@
 #include "mdm/core/manager.h"
 #include "proto/rpc.h"
 
-/* Starts the thread that gives the sites one after any change, once `backup_every` has passed since they last
+/* Starts the worker that gives the sites one after any change, once `backup_every` has passed since they last
  * got one. Those have no keys, since whoever runs a site could read them. */
 void backups_start(Manager *manager);
 

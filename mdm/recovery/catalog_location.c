@@ -5,6 +5,7 @@
 #include "base/fault.h"
 #include "base/io.h"
 #include "base/keyfile.h"
+#include "mdm/catalog/federation.h"
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -34,8 +35,7 @@ char *catalog_location_staging(const char *directory, const char *location, cons
 static bool check_not_another(const Manager *manager, const char *location, GError **error)
 {
     Store *store = store_is_shared(location) ? store_open_reader(location, NULL) : NULL;
-    bool another = store && store_number(store, "SELECT id <> ?1 FROM federation",
-                                         TEXT(manager->credentials->federation));
+    bool another = store && federation_differs(store, manager->credentials->federation);
     g_clear_pointer(&store, store_close);
     g_autofree char *name = store_name(location);
     return !another || fail(error, EEXIST, "%s holds the catalog of another federation", name);

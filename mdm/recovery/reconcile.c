@@ -1,15 +1,14 @@
 #include "mdm/recovery/reconcile.h"
 
 #include "base/paths.h"
+#include "mdm/catalog/federation.h"
+#include "mdm/catalog/found.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/lineage.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/recovery/reconcile_packs.h"
 
-/* The generation of a replica that its site does not have. */
-#define MISSING "-1"
-#define THIS_REPLICA " WHERE object = ?1 AND tag = ?2"
 /* A site's clock and the manager's differ, and a write is reported after it is made. */
 #define CLOCK_SLACK_NS (2 * SECOND_NS)
 
@@ -17,27 +16,18 @@ enum {
     ROWS_PER_COMMIT = 1024
 };
 
-typedef struct {
-    uint64_t object;
-    uint32_t tag, site;
-    uint64_t size, blocks;
-    int64_t mtime_ns;
-    const Atlas__Label *label;
-    bool described; /* by its label as it is now */
-} Found;
-
 typedef struct Pass Pass;
 
 struct Pass {
     /* Returns false to leave it for a later pass. */
     bool (*take)(Pass *pass, const Found *found);
     bool labelled;
-    uint64_t object, tag; /* of the last that has been committed */
+    ReplicaId after; /* the last that has been committed */
 
     /* Of the transaction under way. */
     Change *change;
     int64_t restored_ns;
-    uint64_t next_object, next_tag;
+    ReplicaId last;
     bool more;
     Tally tally;
 };
@@ -49,12 +39,8 @@ static void count(Pass *pass, FindingKind kind, const char *path, const char *no
 
 static void set_live(Store *store, const Found *found, uint64_t generation)
 {
-    store_run(
-        store,
-        "INSERT INTO replica(object, tag, site, state, generation, mtime) VALUES(?1, ?2, ?3, " REPLICA_LIVE
-        ", ?4, ?5)"
-        " ON CONFLICT(object, tag) DO UPDATE SET state = " REPLICA_LIVE ", generation = ?4, mtime = ?5",
-        INT(found->object), INT(found->tag), INT(found->site), INT(generation), INT(found->mtime_ns));
+    replica_record_found(
+        store, &(NewReplica){found->id, found->site, .generation = generation, .mtime_ns = found->mtime_ns});
 }
 
 /* Makes it the object's one live replica, and the file as long as its parts. */
@@ -63,27 +49,15 @@ static void promote(Pass *pass, const Found *found, uint64_t ino, uint64_t gener
     Change *change = pass->change;
     Store *store = change->store;
     Attr attr = {0};
-    store_run(store,
-              "UPDATE replica SET state = CASE WHEN borrowed <> 0 THEN " REPLICA_RETIRED
-              " ELSE " REPLICA_STALE " END WHERE object = ?1 AND state = " REPLICA_LIVE,
-              INT(found->object));
+    replicas_demote(store, found->id.object);
     set_live(store, found, generation);
-    store_run(store,
-              "UPDATE object SET generation = ?2, size = ?3, checksum = ?4, changed = COALESCE(?5, "
-              "LEAST(changed, ?6)) WHERE id = ?1",
-              INT(found->object), INT(generation), INT(found->size),
-              found->described ? BLOB(found->label->checksum) : NO_BYTES,
-              found->described ? INT(MIN(found->label->changed_ns, pass->restored_ns)) : NO_INT,
-              INT(pass->restored_ns));
+    found_update_object(store, found, generation, pass->restored_ns);
     if (!change_load(change, ino, &attr, NULL))
         return;
     if (written) {
         objects_drop_derived(store, ino);
-        attr.size = store_number(store,
-                                 "SELECT e.start + o.size FROM extent e JOIN object o ON o.id = e.object "
-                                 "WHERE e.ino = ?1 AND o.size > 0 ORDER BY e.start DESC",
-                                 INT(ino));
-        bool whole = store_number(store, "SELECT COUNT(*) FROM extent WHERE ino = ?1", INT(ino)) == 1;
+        attr.size = found_file_size(store, ino);
+        bool whole = objects_count_extents(store, ino) == 1;
         attr.blocks = whole ? found->blocks : (attr.size + BLOCK_BYTES - 1) / BLOCK_BYTES;
         attr.mtime_ns = found->described ? found->label->file_mtime_ns : found->mtime_ns;
         attr.ctime_ns = MAX(attr.ctime_ns, found->described ? found->label->changed_ns : found->mtime_ns);
@@ -91,7 +65,7 @@ static void promote(Pass *pass, const Found *found, uint64_t ino, uint64_t gener
     change_save(change, &attr);
 }
 
-static Attr likeness(const Found *found)
+static Attr attributes_of(const Found *found)
 {
     const Atlas__Lineage *lineage = found->label ? found->label->lineage : NULL;
     const Atlas__Ancestor *own =
@@ -116,9 +90,9 @@ static ProtobufCBinaryData last_name(const Found *found)
 static void keep_aside(Pass *pass, const Found *found)
 {
     Change *change = pass->change;
-    Attr like = likeness(found);
-    ProtobufCBinaryData path = objects_path(bytes_of(""), found->object, found->tag, change->arena);
-    store_run(change->store, "DELETE FROM replica" THIS_REPLICA, INT(found->object), INT(found->tag));
+    Attr like = attributes_of(found);
+    ProtobufCBinaryData path = objects_path(bytes_of(""), found->id.object, found->id.tag, change->arena);
+    replica_delete(change->store, found->id);
     count(pass, FINDING_UNNAMED, lost_found_keep_replica(change, &like, found->site, path, last_name(found)),
           " was written both before and after the restore; this is the earlier");
 }
@@ -127,17 +101,15 @@ static bool take_known(Pass *pass, const Found *found)
 {
     Store *store = pass->change->store;
     ObjectInfo object;
-    if (store_number(store, "SELECT 1 FROM replica WHERE site = ?1 AND path = ?2", INT(found->site),
-                     BLOB(objects_path(bytes_of(""), found->object, found->tag, pass->change->arena))))
+    if (replicas_any_at(store, found->site,
+                        objects_path(bytes_of(""), found->id.object, found->id.tag, pass->change->arena)))
         return true;
-    if (!objects_load(store, found->object, &object, pass->change->arena))
+    if (!objects_load(store, found->id.object, &object, pass->change->arena))
         return false;
-    g_autoptr(Rows) row = store_select(store, "SELECT generation, mtime FROM replica" THIS_REPLICA,
-                                       INT(found->object), INT(found->tag));
-    bool listed = rows_next(row);
-    uint64_t generation = listed ? (uint64_t)MAX(rows_int(row, 0), 0) : 0;
-    bool untouched = listed && rows_int(row, 1) == found->mtime_ns;
-    g_clear_pointer(&row, rows_free);
+    uint64_t generation = 0;
+    int64_t mtime_ns = 0;
+    bool listed = found_look_up(store, found->id, &generation, &mtime_ns);
+    bool untouched = listed && mtime_ns == found->mtime_ns;
     /* With neither a row nor a label, it may be a copy that was never finished. */
     if (!listed && !found->label && (object.live_count || found->size != object.size))
         return true;
@@ -147,7 +119,7 @@ static bool take_known(Pass *pass, const Found *found)
                                                        : untouched && generation == object.generation;
     if (same_bytes && generation <= object.generation) {
         const ReplicaInfo *twin = objects_replica_on(&object, found->site);
-        if (!twin || twin->tag == found->tag)
+        if (!twin || twin->tag == found->id.tag)
             set_live(store, found, object.generation);
         change_touch_file(pass->change, object.ino);
     } else if (object.changed_ns > pass->restored_ns) {
@@ -162,10 +134,7 @@ static bool take_known(Pass *pass, const Found *found)
                               : found->mtime_ns > object.changed_ns + CLOCK_SLACK_NS || object.checksum.len);
         promote(pass, found, object.ino, generation, written);
         pass->tally.counts[FINDING_UPDATED] += written;
-    } else if (store_change(store,
-                            "UPDATE replica SET state = " REPLICA_STALE THIS_REPLICA
-                            " AND state = " REPLICA_LIVE,
-                            INT(found->object), INT(found->tag))) {
+    } else if (replica_transition(store, found->id, REPLICA_STATE_LIVE, REPLICA_STATE_STALE)) {
         change_touch_file(pass->change, object.ino);
     }
     return true;
@@ -175,7 +144,7 @@ static void attach(Pass *pass, const Found *found, uint64_t ino, uint64_t start)
 {
     uint64_t generation = found->label ? found->label->generation + !found->described : 1;
     objects_add_extent(pass->change->store, ino, start,
-                       &(Location){.object = found->object, .generation = generation}, found->size);
+                       &(Location){.object = found->id.object, .generation = generation}, found->size);
     promote(pass, found, ino, generation, true);
 }
 
@@ -206,7 +175,7 @@ static bool take_part(Pass *pass, const Found *found)
         }
         if (parts[i].start != label->start && (label->start || parts[i].changed_ns >= label->changed_ns))
             continue;
-        store_run(store, "DELETE FROM replica WHERE object = ?1", INT(parts[i].id));
+        replicas_delete_of_object(store, parts[i].id);
         objects_drop_extents(store, attr.ino, parts[i].start, parts[i].start);
     }
     attach(pass, found, attr.ino, label->start);
@@ -221,7 +190,7 @@ static bool take_new(Pass *pass, const Found *found)
     const Atlas__Label *label = found->label;
     if (take_part(pass, found) || (!label && !found->size))
         return true;
-    Attr attr = likeness(found);
+    Attr attr = attributes_of(found);
     attr.ino = label ? label->ino : 0;
     while (attr.ino <= ROOT_INO || !inode_insert(change->store, &attr, bytes_of("")))
         attr.ino = schema_take_ids(change->store, 1);
@@ -238,7 +207,7 @@ static bool take_new(Pass *pass, const Found *found)
 static void start_transaction(Pass *pass, Change *change)
 {
     pass->change = change;
-    pass->restored_ns = (int64_t)store_number(change->store, "SELECT restored FROM federation");
+    pass->restored_ns = federation_restored_ns(change->store);
     pass->tally = (Tally){0};
 }
 
@@ -247,35 +216,13 @@ static bool take_page(Change *change, void *context, GError **error)
     (void)error;
     Pass *pass = context;
     start_transaction(pass, change);
-    Found *page = NULL;
     size_t length = 0;
-    g_autoptr(Rows) rows = store_select(
-        change->store,
-        "SELECT object, tag, site, size, blocks, mtime, label FROM found WHERE (object, tag) > "
-        "(?1, ?2) AND (label IS NOT NULL) = (?3 <> 0) AND taken = 0 ORDER BY object, tag LIMIT ?4",
-        INT(pass->object), INT(pass->tag), INT(pass->labelled), INT(ROWS_PER_COMMIT));
-    while (rows_next(rows)) {
-        Found found = {rows_u64(rows, 0),
-                       rows_u32(rows, 1),
-                       rows_u32(rows, 2),
-                       rows_u64(rows, 3),
-                       rows_u64(rows, 4),
-                       rows_int(rows, 5),
-                       NULL,
-                       false};
-        if (pass->labelled)
-            found.label = message_unpack(change->arena, &atlas__label__descriptor, rows_bytes(rows, 6).data,
-                                         rows_bytes(rows, 6).len, NULL);
-        found.described =
-            found.label && found.label->size == found.size && found.label->mtime_ns == found.mtime_ns;
-        ARENA_APPEND(change->arena, page, length, found);
-    }
+    const Found *page =
+        found_list(change->store, pass->after, pass->labelled, ROWS_PER_COMMIT, &length, change->arena);
     for (size_t i = 0; i < length; i++) {
-        if (!replica_tag_is_pack(page[i].tag) && pass->take(pass, &page[i]))
-            store_run(change->store, "UPDATE found SET taken = 1" THIS_REPLICA, INT(page[i].object),
-                      INT(page[i].tag));
-        pass->next_object = page[i].object;
-        pass->next_tag = page[i].tag;
+        if (!replica_tag_is_pack(page[i].id.tag) && pass->take(pass, &page[i]))
+            found_mark_taken(change->store, page[i].id);
+        pass->last = page[i].id;
     }
     pass->more = length == ROWS_PER_COMMIT;
     return true;
@@ -287,16 +234,7 @@ static bool remove_vanished(Change *change, void *context, GError **error)
     Pass *pass = context;
     Store *store = change->store;
     start_transaction(pass, change);
-    g_autoptr(GArray) inos = rows_collect(store_select(
-        store,
-        "SELECT DISTINCT o.ino FROM replica m JOIN object o ON o.id = m.object WHERE m.state <> " REPLICA_LIVE
-        " AND m.state = " REPLICA_DAMAGED " AND m.generation = " MISSING " AND o.kind = " OBJECT_FILE
-        " AND NOT EXISTS(SELECT 1 FROM extent e JOIN replica r ON r.object = e.object"
-        " WHERE e.ino = o.ino AND r.generation IS DISTINCT FROM " MISSING ")"
-        " UNION ALL SELECT p.ino FROM pack k CROSS JOIN packed p ON p.pack = k.id"
-        " WHERE (SELECT MIN(CASE WHEN generation = " MISSING
-        " THEN 1 ELSE 0 END) FROM replica WHERE object = k.id) = 1 LIMIT ?1",
-        INT(ROWS_PER_COMMIT)));
+    g_autoptr(GArray) inos = found_list_vanished(store, ROWS_PER_COMMIT);
     for (unsigned i = 0; i < inos->len; i++) {
         Attr attr = {0};
         g_autofree char *path = inode_path(store, g_array_index(inos, uint64_t, i));
@@ -305,8 +243,7 @@ static bool remove_vanished(Change *change, void *context, GError **error)
         count(pass, FINDING_VANISHED, path,
               " is on no site, and is taken to have been removed after the backup");
         change_unlink_all(change, &attr);
-        store_run(store, "DELETE FROM replica WHERE object IN (SELECT object FROM extent WHERE ino = ?1)",
-                  INT(attr.ino));
+        replicas_delete_of_file(store, attr.ino);
         store_run(store, "DELETE FROM trash WHERE ino = ?1", INT(attr.ino));
         inode_delete(store, &attr);
     }
@@ -316,7 +253,7 @@ static bool remove_vanished(Change *change, void *context, GError **error)
 
 static bool run_pass(Manager *manager, ChangeWork work, Pass pass, Findings *findings, GError **error)
 {
-    for (pass.more = true; pass.more; pass.object = pass.next_object, pass.tag = pass.next_tag) {
+    for (pass.more = true; pass.more; pass.after = pass.last) {
         g_autoptr(Arena) arena = arena_new();
         if (!change_perform(manager, work, &pass, arena, error))
             return false;
@@ -325,21 +262,12 @@ static bool run_pass(Manager *manager, ChangeWork work, Pass pass, Findings *fin
     return true;
 }
 
-/* An empty object may never have been made. */
 static bool mark_missing(Change *change, void *context, GError **error)
 {
     (void)error;
     GArray *sites = context;
     for (unsigned i = 0; i < sites->len; i++) {
-        g_autoptr(GArray) inos = rows_collect(store_select(
-            change->store,
-            "UPDATE replica AS r SET state = " REPLICA_DAMAGED ", generation = " MISSING
-            " WHERE site = ?1 AND path IS NULL AND state IN (" REPLICA_LIVE ", " REPLICA_SPENT_STATES ")"
-            " AND NOT EXISTS(SELECT 1 FROM found f WHERE f.object = r.object AND f.tag = r.tag) AND (SELECT "
-            "size > 0 OR checksum IS "
-            "NOT NULL FROM object WHERE id = r.object)"
-            " RETURNING (SELECT ino FROM object WHERE id = object)",
-            INT(g_array_index(sites, uint32_t, i))));
+        g_autoptr(GArray) inos = replicas_mark_missing(change->store, g_array_index(sites, uint32_t, i));
         for (unsigned at = 0; at < inos->len; at++)
             change_touch_file(change, g_array_index(inos, uint64_t, at));
     }

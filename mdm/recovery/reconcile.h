@@ -1,8 +1,10 @@
-/* What the sites hold, in the table `found`, set against a restored catalog. For mdm/recovery/recovery.c.
+/* Reconciling a restored catalog with the replicas that were found on the sites (mdm/catalog/found.h).
  *
- * A replica's label says which generation it was when it was last sealed or copied. If its size or time has
- * changed since, it is one later. The latest generation of an object wins, and the others are stale. Nothing
- * is removed from a site, and nothing that has been written since the restore is overruled. */
+ * A site keeps a label for each replica, which names its file and says which generation it had when it was
+ * last sealed or copied. If the replica's size or time has changed since, it counts as one generation later.
+ * The latest generation of an object becomes live, and the others become stale.
+ *
+ * Nothing is removed from a site, and nothing that has been written since the restore is overruled. */
 #pragma once
 
 #include "mdm/core/manager.h"

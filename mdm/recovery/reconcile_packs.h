@@ -1,7 +1,7 @@
-/* The packs in the table `found`, set against a restored catalog. For mdm/recovery/reconcile.c.
+/* Reconciling a restored catalog with the packs that were found on the sites.
  *
- * A pack that the catalog lacks says what it holds. A file takes its bytes from it unless it has later ones.
- * Both steps can be run again after a crash. */
+ * A pack has an index of its files, so one that the catalog lacks can be taken in. A file takes its bytes
+ * from such a pack unless it has later ones. Both steps can be run again after a crash. */
 #pragma once
 
 #include "mdm/core/manager.h"

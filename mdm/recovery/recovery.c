@@ -2,31 +2,35 @@
 
 #include "base/error.h"
 #include "base/paths.h"
-#include "base/process.h"
+#include "mdm/catalog/federation.h"
+#include "mdm/catalog/found.h"
 #include "mdm/core/tasks.h"
 #include "mdm/organize/organizer.h"
 #include "mdm/recovery/reconcile.h"
 #include "mdm/sites/sites.h"
 #include "proto/site.pb-c.h"
 
-#define GATHER_US (10 * SECOND_US)
+#define ANSWER_WAIT_US (10 * SECOND_US)
 #define POLL_US (100 * MILLISECOND_US)
 #define RETRY_US (2 * SECOND_US)
 
 struct Recovery {
     Manager *manager;
-    void (*resume)(void);
-    int open; /* atomic: clients are served */
+    void (*resume)(void); /* NULL once it has been called */
+    int64_t deadline_us;  /* for the sites to answer, before clients are served without them */
+    int open;             /* atomic: clients are served */
     GMutex lock;
     Findings findings;
-    GError *trouble; /* why the last attempt failed */
+    GError *failure; /* why the last attempt failed */
 };
 
 #define LOCK(recovery) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(recovery)->lock)
 
 static bool count_recovering(Manager *manager, uint64_t *count, GError **error)
 {
-    return catalog_get(manager->catalog, count, error, "SELECT COUNT(*) FROM site WHERE recovering <> 0");
+    g_autoptr(GArray) sites = found_list_pending_sites(manager->catalog, error);
+    *count = sites ? sites->len : 0;
+    return sites;
 }
 
 Recovery *recovery_new(Manager *manager)
@@ -49,12 +53,12 @@ typedef struct {
     Catalog *catalog;
     uint32_t site;
     const void *page;
-} Gathering;
+} SiteScan;
 
 static bool record_objects(Store *store, void *context, GError **error)
 {
-    const Gathering *gathering = context;
-    const Atlas__ScanPage *page = gathering->page;
+    const SiteScan *scanning = context;
+    const Atlas__ScanPage *page = scanning->page;
     for (size_t i = 0; i < page->n_entries; i++) {
         const Atlas__ScanEntry *entry = page->entries[i];
         g_autofree char *path = g_build_filename(OBJECTS_DIRECTORY, bytes_text(entry->path), NULL);
@@ -65,10 +69,12 @@ static bool record_objects(Store *store, void *context, GError **error)
         if (!entry->attr || !S_ISREG(entry->attr->mode) || !object_path_parse(path, &object, &tag) ||
             object >= MAX_ID / 2)
             continue;
-        store_run(store, "INSERT INTO found VALUES(?1, ?2, ?3, ?4, ?5, ?6, NULL, 0) ON CONFLICT DO NOTHING",
-                  INT(object), INT(tag), INT(gathering->site), INT(entry->attr->size),
-                  INT(entry->attr->blocks), INT(entry->attr->mtime_ns));
-        store_run(store, "UPDATE federation SET next_id = ?1 + 1 WHERE next_id <= ?1", INT(object));
+        found_add(store, &(Found){{object, tag},
+                                  scanning->site,
+                                  entry->attr->size,
+                                  entry->attr->blocks,
+                                  .mtime_ns = entry->attr->mtime_ns});
+        federation_skip_ids(store, object);
     }
     return true;
 }
@@ -76,37 +82,32 @@ static bool record_objects(Store *store, void *context, GError **error)
 static bool record_labels(Store *store, void *context, GError **error)
 {
     (void)error;
-    const Gathering *gathering = context;
-    const Atlas__Labels *page = gathering->page;
-    g_autoptr(Arena) arena = arena_new();
+    const SiteScan *scanning = context;
+    const Atlas__Labels *page = scanning->page;
     for (size_t i = 0; i < page->n_labels; i++) {
         const Atlas__Label *label = page->labels[i];
-        if (label->ino < MAX_ID / 2 &&
-            store_change(store, "UPDATE found SET label = ?4 WHERE object = ?1 AND tag = ?2 AND site = ?3",
-                         INT(label->object), INT(label->tag), INT(gathering->site),
-                         BLOB(message_bytes(arena, label))))
-            store_run(store, "UPDATE federation SET next_id = ?1 + 1 WHERE next_id <= ?1", INT(label->ino));
+        if (label->ino < MAX_ID / 2 && found_set_label(store, scanning->site, label))
+            federation_skip_ids(store, label->ino);
     }
     return true;
 }
 
 static bool take_page(const void *page, void *context, GError **error)
 {
-    Gathering *gathering = context;
-    gathering->page = page;
+    SiteScan *scanning = context;
+    scanning->page = page;
     bool labels = ((const ProtobufCMessage *)page)->descriptor == &atlas__labels__descriptor;
-    return catalog_write(gathering->catalog, labels ? record_labels : record_objects, gathering, LAZILY,
-                         error);
+    return catalog_write(scanning->catalog, labels ? record_labels : record_objects, scanning, LAZILY, error);
 }
 
-static bool gather(Manager *manager, uint32_t site, GError **error)
+static bool scan_site(Manager *manager, uint32_t site, GError **error)
 {
-    Gathering gathering = {.catalog = manager->catalog, .site = site};
+    SiteScan scanning = {.catalog = manager->catalog, .site = site};
     Atlas__ScanRequest scan = ATLAS__SCAN_REQUEST__INIT;
     scan.path = bytes_of(OBJECTS_DIRECTORY);
-    return sites_stream(manager->sites, site, "Scan", &scan, take_page, &gathering, error) &&
+    return sites_stream(manager->sites, site, "Scan", &scan, take_page, &scanning, error) &&
            sites_stream(manager->sites, site, "ReadLabels", &(Atlas__Empty)ATLAS__EMPTY__INIT, take_page,
-                        &gathering, error);
+                        &scanning, error);
 }
 
 static GArray *sites_to_compare(Manager *manager)
@@ -126,13 +127,13 @@ static bool compare(Recovery *recovery, GArray *ids, GError **error)
 {
     Manager *manager = recovery->manager;
     g_autoptr(GError) refusal = NULL;
-    if (!catalog_run(manager->catalog, LAZILY, error, "DELETE FROM found"))
+    if (!found_clear(manager->catalog, 0, error))
         return false;
     for (unsigned i = ids->len; i > 0; i--) {
         uint32_t site = g_array_index(ids, uint32_t, i - 1);
-        if (gather(manager, site, refusal ? NULL : &refusal))
+        if (scan_site(manager, site, refusal ? NULL : &refusal))
             continue;
-        if (!catalog_run(manager->catalog, LAZILY, error, "DELETE FROM found WHERE site = ?1", INT(site)))
+        if (!found_clear(manager->catalog, site, error))
             return false;
         g_array_remove_index(ids, i - 1);
     }
@@ -140,7 +141,7 @@ static bool compare(Recovery *recovery, GArray *ids, GError **error)
     uint64_t count = 0;
     if (!count_recovering(manager, &count, error) ||
         !reconcile_objects(manager, ids, count == ids->len, &recovery->findings, error) ||
-        !catalog_run(manager->catalog, LAZILY, error, "DELETE FROM found"))
+        !found_clear(manager->catalog, 0, error))
         return false;
     for (unsigned i = 0; i < ids->len; i++)
         if (!sites_end_recovering(manager->sites, g_array_index(ids, uint32_t, i), error))
@@ -155,10 +156,10 @@ static bool attempt(Recovery *recovery)
     g_autoptr(GError) error = NULL;
     bool ok = !ids->len || compare(recovery, ids, &error);
     LOCK(recovery);
-    if (error && !recovery->trouble)
+    if (error && !recovery->failure)
         g_warning("compare the catalog with the sites: %s", error->message);
-    g_clear_error(&recovery->trouble);
-    recovery->trouble = g_steal_pointer(&error);
+    g_clear_error(&recovery->failure);
+    recovery->failure = g_steal_pointer(&error);
     return ok;
 }
 
@@ -169,39 +170,37 @@ static bool have_all_answered(Manager *manager)
     return count_recovering(manager, &count, NULL) && ids->len >= count;
 }
 
-static bool is_over(Manager *manager)
+static int64_t recover(Worker *worker, void *context)
 {
-    uint64_t restored = 0;
-    return catalog_get(manager->catalog, &restored, NULL, "SELECT restored FROM federation") && !restored;
-}
-
-static void *run(void *context)
-{
+    (void)worker;
     Recovery *recovery = context;
-    for (int64_t deadline_us = clock_now_us() + GATHER_US;
-         !have_all_answered(recovery->manager) && clock_now_us() < deadline_us;)
-        g_usleep(POLL_US);
+    Manager *manager = recovery->manager;
+    if (recovery->resume && !have_all_answered(manager) &&
+        workers_now_us(manager->workers) < recovery->deadline_us)
+        return POLL_US;
     bool ok = attempt(recovery);
-    recovery->resume();
+    if (recovery->resume)
+        recovery->resume();
+    recovery->resume = NULL;
     g_atomic_int_set(&recovery->open, true);
-    while (!is_over(recovery->manager)) {
-        g_usleep(ok ? POLL_US : RETRY_US);
-        ok = attempt(recovery);
-    }
-    return NULL;
+    if (found_all_compared(manager->catalog))
+        return WORKER_IDLE;
+    return ok ? POLL_US : RETRY_US;
 }
 
 void recovery_start(Recovery *recovery, void (*resume)(void))
 {
+    Workers *workers = recovery->manager->workers;
     recovery->resume = resume;
-    process_start_thread("recovery", run, recovery);
+    recovery->deadline_us = workers_now_us(workers) + ANSWER_WAIT_US;
+    worker_start(worker_new(workers, "recovery", (Pacing){0}, recover, recovery), 0);
 }
 
 static bool is_busy(Recovery *recovery)
 {
     g_autoptr(GArray) ids = sites_to_compare(recovery->manager);
     LOCK(recovery);
-    return ids->len && !recovery->trouble;
+    return ids->len && !recovery->failure;
 }
 
 bool handle_await_recovery(RpcCall *call, GError **error)
@@ -212,8 +211,9 @@ bool handle_await_recovery(RpcCall *call, GError **error)
     g_autoptr(Tasks) tasks = tasks_new(call);
     while (is_busy(recovery))
         g_usleep(POLL_US);
-    g_autoptr(GArray) missing =
-        catalog_collect(manager->catalog, "SELECT id FROM site WHERE recovering <> 0");
+    g_autoptr(GArray) missing = found_list_pending_sites(manager->catalog, error);
+    if (!missing)
+        return false;
     for (unsigned i = 0; i < missing->len; i++)
         tasks_note(
             tasks, "site %s has not been compared yet, and will be when it joins",
@@ -223,8 +223,8 @@ bool handle_await_recovery(RpcCall *call, GError **error)
         tasks_tally(tasks, names[i], recovery->findings.counts[i]);
     for (unsigned i = 0; i < recovery->findings.notes->len; i++)
         tasks_note(tasks, "%s", (const char *)recovery->findings.notes->pdata[i]);
-    if (recovery->trouble)
-        tasks_complain(tasks, "%s", recovery->trouble->message);
+    if (recovery->failure)
+        tasks_complain(tasks, "%s", recovery->failure->message);
     g_mutex_unlock(&recovery->lock);
     return tasks_finish(tasks, "site", "could not be compared; the manager goes on trying", error);
 }

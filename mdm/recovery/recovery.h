@@ -1,7 +1,8 @@
-/* Bringing a restored catalog up to date with the sites. Thread-safe.
+/* Recovery brings a catalog that was restored from a backup up to date with what the sites hold. Thread-safe.
  *
- * A site that has not been compared is `recovering`: it is given nothing, and nothing is removed from it.
- * Clients wait until those that answer have been; one that answers later is compared then. */
+ * Until a site has been compared with the catalog, its state is `recovering`: it is given no new objects, and
+ * nothing is removed from it. Clients and the other workers wait until the sites that answer within ten
+ * seconds have been compared. A site that answers later is compared then. */
 #pragma once
 
 #include "mdm/core/manager.h"
@@ -9,7 +10,7 @@
 
 Recovery *recovery_new(Manager *manager);
 
-/* Starts the thread that compares sites. It calls `resume` once those that answer have been. */
+/* Starts the worker that compares sites. It calls `resume` once those that answer have been. */
 void recovery_start(Recovery *recovery, void (*resume)(void));
 
 /* Waits for that. */

@@ -1,15 +1,15 @@
 #include "mdm/recovery/restore.h"
 
-#include "base/clock.h"
 #include "base/compress.h"
 #include "base/credentials.h"
 #include "base/error.h"
 #include "base/io.h"
 #include "base/keyfile.h"
 #include "base/paths.h"
+#include "mdm/catalog/backup_rows.h"
+#include "mdm/catalog/federation.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/recovery/catalog_location.h"
-#include "mdm/sites/sites.h"
 
 #include <fcntl.h>
 #include <stdio.h>
@@ -17,44 +17,6 @@
 
 #define UNPACKING ".unpacking"
 #define READY ".restored"
-/* Numbers that were handed out after the backup are in use on sites and by clients. */
-#define ID_MARGIN ((uint64_t)1 << 28)
-#define NAMELESS "(SELECT ino FROM inode WHERE nlink = 0 AND trashed = 0)"
-
-/* Whatever was on its way out may since have come back into use. It is forgotten rather than removed, and
- * then found on its site like anything newer than the backup. */
-static void forget_passing_state(Store *store)
-{
-    store_run(store, "UPDATE inode SET trashed = trashed & ~" KEPT_AS_VERSION
-                     " WHERE ino IN (SELECT ino FROM version WHERE file IN " NAMELESS ")");
-    store_run(store, "DELETE FROM version WHERE file IN " NAMELESS);
-    store_run(store, "DELETE FROM replica WHERE state <> " REPLICA_LIVE " AND state <> " REPLICA_DAMAGED);
-    store_run(store, "DELETE FROM replica WHERE object IN (SELECT id FROM object WHERE ino IN " NAMELESS ")");
-    store_run(store, "DELETE FROM object WHERE ino IN " NAMELESS);
-    store_run(store, "DELETE FROM extent WHERE ino IN " NAMELESS);
-    store_run(store, "DELETE FROM packed WHERE ino IN " NAMELESS);
-    store_run(store, "UPDATE pack SET stirred = 1 WHERE stirred = 0");
-    store_run(store, "DELETE FROM chunk WHERE ino IN " NAMELESS);
-    store_run(store, "DELETE FROM segment WHERE ino IN " NAMELESS);
-    store_run(store, "DELETE FROM job_input");
-    store_run(store, "DELETE FROM organized WHERE ino IN " NAMELESS);
-    store_run(store, "DELETE FROM xattr WHERE ino IN " NAMELESS);
-    store_run(store, "DELETE FROM inode WHERE ino IN " NAMELESS);
-    store_run(store, "DELETE FROM hold");
-    store_run(store, "DELETE FROM held_replica");
-    store_run(store, "DELETE FROM file_lock");
-    store_run(store, "DELETE FROM found");
-    store_run(store, "DELETE FROM job");
-    store_run(store, "DELETE FROM slice");
-    store_run(store, "UPDATE session SET caches = 0");
-    store_run(store, "UPDATE object SET wanted_site = NULL WHERE wanted_site IS NOT NULL");
-    store_run(store, "UPDATE replica SET generation = (SELECT generation FROM object WHERE id = object)");
-    store_run(store, "UPDATE trash SET expires = ?1 + (expires - removed)", INT(clock_wall_ns()));
-    store_run(store, "UPDATE site SET recovering = CASE WHEN mode <> ?1 THEN 1 ELSE 0 END",
-              INT(SITE_REMOVED));
-    store_run(store, "UPDATE federation SET restored = ?1, next_id = next_id + ?2", INT(clock_wall_ns()),
-              INT(ID_MARGIN));
-}
 
 /* If the old catalog can still be read, nobody that it has shut out gets back in. */
 static void carry_over(Store *store, const char *catalog)
@@ -62,15 +24,7 @@ static void carry_over(Store *store, const char *catalog)
     Store *old = store_open_reader(catalog, NULL);
     if (!old)
         return;
-    store_run(store, "UPDATE federation SET next_id = GREATEST(next_id, ?1)",
-              INT(store_number(old, "SELECT next_id FROM federation")));
-    Rows *rows = store_select(old, "SELECT name, role, revoked FROM member");
-    while (rows_next(rows))
-        store_run(store,
-                  "INSERT INTO member VALUES(?1, ?2, ?3) ON CONFLICT(name) DO UPDATE SET revoked = "
-                  "GREATEST(member.revoked, ?3)",
-                  TEXT(rows_text(rows, 0)), TEXT(rows_text(rows, 1)), INT(rows_int(rows, 2)));
-    rows_free(rows);
+    backup_carry_over(store, old);
     store_close(old);
 }
 
@@ -79,17 +33,17 @@ static bool write_kept_files(Store *store, const char *directory, GError **error
 {
     g_autofree char *authority = g_build_filename(directory, "keys", "ca.key", NULL);
     bool has_keys = access(authority, F_OK) == 0;
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT name, data FROM kept_file ORDER BY name = 'keys/ca.key'");
-    while (rows_next(rows)) {
-        const char *name = rows_text(rows, 0);
+    g_autoptr(Arena) arena = arena_new();
+    size_t count = 0;
+    const KeptFile *files = backup_take_files(store, &count, arena);
+    for (size_t i = 0; i < count; i++) {
+        const char *name = files[i].name;
         bool key = g_str_has_prefix(name, "keys/") && path_is_clean(name);
         g_autofree char *path = g_build_filename(directory, name, NULL);
         g_autofree char *parent = g_path_get_dirname(path);
         if (key ? has_keys : !g_str_equal(name, FEDERATION_FILE) || access(path, F_OK) == 0)
             continue;
-        if (!io_make_directories(parent, 0700, error) ||
-            !io_replace_file(path, rows_text(rows, 1), 0600, error))
+        if (!io_make_directories(parent, 0700, error) || !io_replace_file(path, files[i].text, 0600, error))
             return false;
     }
     return true;
@@ -103,14 +57,11 @@ static bool prepare(Store *store, int format, const char *directory, const char 
     store_begin(store);
     store_verify(store);
     schema_upgrade(store, format);
-    if (id && store_number(store, "SELECT id <> ?1 FROM federation", TEXT(id)))
+    if (id && federation_differs(store, id))
         return fail(error, EINVAL, "it is a backup of another federation");
-    forget_passing_state(store);
+    backup_reset(store);
     carry_over(store, catalog);
-    if (!write_kept_files(store, directory, error))
-        return false;
-    store_run(store, "DELETE FROM kept_file");
-    return store_commit(store, false, error);
+    return write_kept_files(store, directory, error) && store_commit(store, false, error);
 }
 
 static bool unpack(const char *backup, int fd, const char *path, const char *directory, const char *catalog,

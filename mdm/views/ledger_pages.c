@@ -4,7 +4,6 @@
 #include "geo/records/shapes.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/catalog/schema.h"
 #include "mdm/organize/organizer.h"
 #include "mdm/organize/parts.h"
 #include "proto/segment.h"
@@ -17,15 +16,15 @@ enum {
 typedef struct {
     Atlas__LedgerSite *site;
     GByteArray *pages[OWN_PAGES];
-} Shelf;
+} SitePages;
 
 typedef struct {
     Manager *manager;
     Atlas__Ledger *ledger;
     Arena *arena;
     GByteArray *common[COMMON_PAGES];
-    GHashTable *shelves; /* by site */
-    GHashTable *written; /* checksums of what is to be written only once */
+    GHashTable *site_pages; /* by site */
+    GHashTable *written;    /* checksums of what is to be written only once */
     uint64_t scope;
     size_t item_count;
 } Writer;
@@ -72,62 +71,65 @@ static void write_directory(const Visit *visit, const Policy *inside, void *cont
     write_entry(writer, visit->path, &visit->attr, &entry);
 }
 
-static void write_holders(Writer *writer, GArray *sites, Arena *arena)
+/* The chunks of one file. */
+typedef struct {
+    Writer *writer;
+    uint64_t ino;
+    uint64_t object; /* the chunk under way */
+    GArray *sites;   /* that have it, as uint32_t in order */
+    Arena *arena;
+} FileChunks;
+
+static void write_holders(const FileChunks *chunks)
 {
-    Atlas__Holders *holders = MESSAGE_NEW(arena, holders);
+    Atlas__Holders *holders = MESSAGE_NEW(chunks->arena, holders);
     Atlas__LedgerPage item = ATLAS__LEDGER_PAGE__INIT;
-    holders->scope = writer->scope;
-    holders->sites = (uint32_t *)sites->data;
-    holders->n_sites = sites->len;
+    holders->scope = chunks->writer->scope;
+    holders->sites = (uint32_t *)chunks->sites->data;
+    holders->n_sites = chunks->sites->len;
     item.holders = &holders;
     item.n_holders = 1;
-    ProtobufCBinaryData packed = message_bytes(arena, &item);
-    write_once(writer, ledger_checksum(packed.data, packed.len), &item);
-    g_array_set_size(sites, 0);
+    ProtobufCBinaryData packed = message_bytes(chunks->arena, &item);
+    write_once(chunks->writer, ledger_checksum(packed.data, packed.len), &item);
+    g_array_set_size(chunks->sites, 0);
 }
 
-#define CHUNK_COLUMNS                                                                                       \
-    "c.object, c.size, c.time_min, c.time_max, r.site, r.tag, r.path, c.geohash, c.west, c.south, c.east, " \
-    "c.north"
-
-static void write_holding(Writer *writer, uint64_t ino, Rows *rows, Shelf *shelf, Arena *arena)
+static void write_holding(const ChunkMatch *chunk, void *context)
 {
+    FileChunks *chunks = context;
+    Writer *writer = chunks->writer;
+    Arena *arena = chunks->arena;
+    if (chunks->object && chunks->object != chunk->object)
+        write_holders(chunks);
+    chunks->object = chunk->object;
+    writer->ledger->newest_object = MAX(writer->ledger->newest_object, chunk->object);
+    SitePages *own = g_hash_table_lookup(writer->site_pages, GUINT_TO_POINTER(chunk->site));
+    if (!own)
+        return;
     Atlas__Holding *holding = MESSAGE_NEW(arena, holding);
-    *holding = (Atlas__Holding){
-        holding->base,     writer->scope,
-        rows_u64(rows, 0), objects_path(rows_bytes(rows, 6), rows_u64(rows, 0), rows_u32(rows, 5), arena),
-        rows_u64(rows, 1), box_to_wire(chunks_box(rows, 7), arena),
-        rows_int(rows, 2), rows_int(rows, 3)};
+    *holding = (Atlas__Holding){holding->base,   writer->scope,
+                                chunk->object,   objects_path(chunk->path, chunk->object, chunk->tag, arena),
+                                chunk->size,     box_to_wire(chunk->box, arena),
+                                chunk->time_min, chunk->time_max};
     Atlas__LedgerPage item = ATLAS__LEDGER_PAGE__INIT;
     item.holdings = &holding;
     item.n_holdings = 1;
-    append(&shelf->pages[ino % OWN_PAGES], &item);
-    shelf->site->holdings ^= ledger_digest(holding);
+    append(&own->pages[chunks->ino % OWN_PAGES], &item);
+    own->site->holdings ^= ledger_digest(holding);
     writer->item_count++;
+    unsigned at = 0;
+    while (at < chunks->sites->len && g_array_index(chunks->sites, uint32_t, at) < chunk->site)
+        at++;
+    g_array_insert_val(chunks->sites, at, chunk->site);
 }
 
 static void write_chunks(Store *store, Writer *writer, uint64_t ino, Arena *arena)
 {
     g_autoptr(GArray) sites = g_array_new(FALSE, FALSE, sizeof(uint32_t));
-    g_autoptr(Rows) rows =
-        store_select(store,
-                     "SELECT " CHUNK_COLUMNS
-                     " FROM chunk c LEFT JOIN replica r ON r.object = c.object AND r.state = " REPLICA_LIVE
-                     " WHERE c.ino = ?1 ORDER BY c.segment, c.geohash, r.site",
-                     INT(ino));
-    uint64_t object = 0;
-    for (; rows_next(rows); object = rows_u64(rows, 0)) {
-        if (object && object != rows_u64(rows, 0))
-            write_holders(writer, sites, arena);
-        writer->ledger->newest_object = MAX(writer->ledger->newest_object, rows_u64(rows, 0));
-        Shelf *shelf = g_hash_table_lookup(writer->shelves, GUINT_TO_POINTER(rows_u32(rows, 4)));
-        if (!shelf)
-            continue;
-        write_holding(writer, ino, rows, shelf, arena);
-        g_array_append_val(sites, shelf->site->id);
-    }
-    if (object)
-        write_holders(writer, sites, arena);
+    FileChunks chunks = {.writer = writer, .ino = ino, .sites = sites, .arena = arena};
+    chunks_list(store, ino, write_holding, &chunks);
+    if (chunks.object)
+        write_holders(&chunks);
 }
 
 static void describe_rows(Store *store, Writer *writer, uint64_t ino, ProtobufCBinaryData table,
@@ -138,18 +140,7 @@ static void describe_rows(Store *store, Writer *writer, uint64_t ino, ProtobufCB
     item.n_tables = 1;
     entry->table = ledger_checksum(table.data, table.len);
     write_once(writer, entry->table, &item);
-    g_autoptr(Rows) rows = store_select(
-        store,
-        "SELECT s.first, s.last, s.line, MIN(c.object), MAX(c.object) FROM segment s CROSS JOIN chunk c"
-        " ON c.ino = s.ino AND c.segment = s.ordinal WHERE s.ino = ?1 GROUP BY s.ino, s.ordinal ORDER BY "
-        "s.ordinal",
-        INT(ino));
-    while (rows_next(rows)) {
-        Atlas__LedgerSegment *segment = MESSAGE_NEW(arena, ledger_segment);
-        *segment = (Atlas__LedgerSegment){segment->base,     rows_u64(rows, 0), rows_u64(rows, 1),
-                                          rows_u64(rows, 2), rows_u64(rows, 3), rows_u64(rows, 4)};
-        MESSAGE_APPEND(arena, entry, segments, segment);
-    }
+    chunks_add_ledger_segments(store, ino, entry, arena);
 }
 
 static void locate(Store *store, const Writer *writer, const Attr *attr, Atlas__LedgerEntry *entry,
@@ -226,10 +217,7 @@ static bool write_scope(Store *store, Writer *writer, const Attr *top, GError **
                                  NULL) &&
             !write_tree(store, writer, &shapes, shapes_path, 0, error))
             return false;
-        g_autoptr(Rows) name = store_select(store, "SELECT name FROM entry WHERE ino = ?1",
-                                            INT(g_array_index(lineage, Attr, i).ino));
-        path = rows_next(name) ? arena_take(writer->arena, g_build_filename(path, rows_text(name, 0), NULL))
-                               : path;
+        path = arena_take(writer->arena, inode_path(store, g_array_index(lineage, Attr, i).ino));
     }
     return !lineage->len || write_tree(store, writer, top, path, top->ino, error);
 }
@@ -248,35 +236,35 @@ static bool write_all(Store *store, void *context, GError **error)
     return true;
 }
 
-static GPtrArray *seal(GByteArray **pages, size_t count, bool keep)
+static GPtrArray *finish_pages(GByteArray **pages, size_t count, bool keep)
 {
-    GPtrArray *sealed = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
+    GPtrArray *finished = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
     for (size_t i = 0; i < count; i++)
         if (pages[i])
-            g_ptr_array_add(sealed, g_byte_array_free_to_bytes(pages[i]));
+            g_ptr_array_add(finished, g_byte_array_free_to_bytes(pages[i]));
     if (!keep)
-        g_ptr_array_set_size(sealed, 0);
-    return sealed;
+        g_ptr_array_set_size(finished, 0);
+    return finished;
 }
 
 bool ledger_pages_write(Manager *manager, Atlas__Ledger *ledger, LedgerPages *pages, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    g_autoptr(GHashTable) shelves = g_hash_table_new(NULL, NULL);
+    g_autoptr(GHashTable) site_pages = g_hash_table_new(NULL, NULL);
     g_autoptr(GHashTable) written = g_hash_table_new(g_int64_hash, g_int64_equal);
-    Writer writer = {manager, ledger, arena, .shelves = shelves, .written = written};
-    Shelf *all = arena_alloc(arena, ledger->n_sites * sizeof(Shelf));
+    Writer writer = {manager, ledger, arena, .site_pages = site_pages, .written = written};
+    SitePages *all = arena_alloc(arena, ledger->n_sites * sizeof(SitePages));
     for (size_t i = 0; i < ledger->n_sites; i++) {
         all[i].site = ledger->sites[i];
-        g_hash_table_insert(shelves, GUINT_TO_POINTER(all[i].site->id), &all[i]);
+        g_hash_table_insert(site_pages, GUINT_TO_POINTER(all[i].site->id), &all[i]);
     }
     g_autoptr(GError) cause = NULL;
     bool whole = catalog_read(manager->catalog, write_all, &writer, &cause);
-    *pages = (LedgerPages){seal(writer.common, COMMON_PAGES, whole),
+    *pages = (LedgerPages){finish_pages(writer.common, COMMON_PAGES, whole),
                            g_hash_table_new_full(NULL, NULL, NULL, (GDestroyNotify)g_ptr_array_unref)};
     for (size_t i = 0; i < ledger->n_sites; i++)
         g_hash_table_insert(pages->own, GUINT_TO_POINTER(all[i].site->id),
-                            seal(all[i].pages, OWN_PAGES, whole));
+                            finish_pages(all[i].pages, OWN_PAGES, whole));
     if (writer.item_count > LEDGER_MAX_ITEMS)
         ledger->problem = (char *)"the directories with a layout have more than " G_STRINGIFY(
             LEDGER_MAX_ITEMS) " files and replicas of chunks";

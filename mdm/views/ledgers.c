@@ -1,7 +1,6 @@
 #include "mdm/views/ledgers.h"
 
 #include "base/error.h"
-#include "base/process.h"
 #include "mdm/sites/sites.h"
 #include "mdm/views/ledger_pages.h"
 #include "proto/revocations.h"
@@ -11,7 +10,7 @@
 #define INTERVAL_US (500 * MILLISECOND_US)
 
 enum {
-    /* Writing ledgers takes at most this share of the time. */
+    /* It rests this many times as long as writing a ledger took. */
     REST_FACTOR = 20
 };
 
@@ -23,6 +22,7 @@ typedef struct {
 
 struct Ledgers {
     Manager *manager;
+    uint64_t state; /* the worker's own: a digest of all that the last edition was made from */
     GMutex lock;
     Edition *edition; /* counted */
     int64_t agreed_ns;
@@ -96,39 +96,36 @@ static bool finish_edition(Manager *manager, Edition *edition, int64_t now_ns, G
     return true;
 }
 
-/* `*seen` stands for all that the last edition was made from. */
-static void refresh(Ledgers *ledgers, uint64_t *seen)
+static void refresh(Ledgers *ledgers)
 {
     Manager *manager = ledgers->manager;
     int64_t now_ns = clock_wall_ns();
     g_autoptr(Edition) edition = start_edition(manager);
     uint64_t state = (checksum_of_ledger(edition->ledger) ^ sites_digest(manager->sites)) +
                      catalog_changes(manager->catalog);
-    if (state != *seen && !finish_edition(manager, edition, now_ns, NULL))
+    if (state != ledgers->state && !finish_edition(manager, edition, now_ns, NULL))
         return;
     LOCK(ledgers);
-    if (state != *seen) {
+    if (state != ledgers->state) {
         Edition *old = ledgers->edition;
         ledgers->edition = edition;
         edition = old;
     }
     ledgers->agreed_ns = now_ns;
-    *seen = state;
+    ledgers->state = state;
 }
 
-static void *run_refreshes(void *ledgers)
+static int64_t refresh_and_rest(Worker *worker, void *ledgers)
 {
-    for (uint64_t seen = 0;;) {
-        int64_t start_us = clock_now_us();
-        refresh(ledgers, &seen);
-        g_usleep((gulong)MAX(INTERVAL_US, (clock_now_us() - start_us) * REST_FACTOR));
-    }
-    return NULL;
+    int64_t start_us = clock_now_us();
+    refresh(ledgers);
+    worker_rest(worker, (clock_now_us() - start_us) * REST_FACTOR);
+    return INTERVAL_US;
 }
 
 void ledgers_start(Ledgers *ledgers)
 {
-    process_start_thread("ledger", run_refreshes, ledgers);
+    worker_start(worker_new(ledgers->manager->workers, "ledger", (Pacing){0}, refresh_and_rest, ledgers), 0);
 }
 
 void ledgers_give_orders(Ledgers *ledgers, Atlas__SiteOrders *orders)

@@ -1,4 +1,6 @@
-/* Keeping the ledger (proto/ledger.proto) in step with the catalog, for the sites to fetch. Thread-safe. */
+/* The ledger (proto/ledger.proto) is a summary of the catalog from which a site can plan a view without the
+ * manager. A worker writes a new edition when the catalog or a site has changed, and sites fetch the pages
+ * that they lack. Thread-safe. */
 #pragma once
 
 #include "mdm/core/manager.h"

@@ -3,7 +3,6 @@
 #include "base/error.h"
 #include "geo/raster/facts.h"
 #include "mdm/catalog/scenes.h"
-#include "mdm/catalog/schema.h"
 #include "mdm/organize/organizer.h"
 #include "mdm/organize/parts.h"
 #include "mdm/sites/sites.h"
@@ -178,30 +177,24 @@ static void add_file(Store *store, Planner *planner, const Visit *visit, const O
     }
 }
 
-/* Every run, with each replica that is in reach. */
-static void add_runs(Store *store, Planner *planner, uint64_t ino)
+/* Adds a replica of a run of bricks, if it is in reach. */
+static void add_run(const ChunkMatch *run, void *context)
 {
+    Planner *planner = context;
     Arena *arena = planner->arena;
-    g_autoptr(Rows) rows = store_select(
-        store,
-        "SELECT c.segment, c.object, c.size, r.site, r.tag, r.path FROM chunk c CROSS JOIN replica r"
-        " ON r.object = c.object AND r.state = " REPLICA_LIVE " WHERE c.ino = ?1 ORDER BY c.segment",
-        INT(ino));
-    for (Atlas__ViewUnit *unit = NULL; rows_next(rows);) {
-        if (merit_of(planner, rows_u32(rows, 3)) <= 1)
-            continue;
-        if (!unit || unit->segment != rows_u64(rows, 0)) {
-            unit = MESSAGE_NEW(arena, view_unit);
-            unit->file = (uint32_t)planner->plan->n_files;
-            unit->segment = rows_u64(rows, 0);
-            MESSAGE_APPEND(arena, planner->plan, units, unit);
-        }
-        Atlas__ChunkPlace *replica = MESSAGE_NEW(arena, chunk_place);
-        replica->site = rows_u32(rows, 3);
-        replica->path = objects_path(rows_bytes(rows, 5), rows_u64(rows, 1), rows_u32(rows, 4), arena);
-        replica->size = rows_u64(rows, 2);
-        MESSAGE_APPEND(arena, unit, chunks, replica);
+    if (merit_of(planner, run->site) <= 1)
+        return;
+    if (!planner->unit || planner->unit->segment != run->segment) {
+        planner->unit = MESSAGE_NEW(arena, view_unit);
+        planner->unit->file = (uint32_t)planner->plan->n_files;
+        planner->unit->segment = run->segment;
+        MESSAGE_APPEND(arena, planner->plan, units, planner->unit);
     }
+    Atlas__ChunkPlace *replica = MESSAGE_NEW(arena, chunk_place);
+    replica->site = run->site;
+    replica->path = objects_path(run->path, run->object, run->tag, arena);
+    replica->size = run->size;
+    MESSAGE_APPEND(arena, planner->unit, chunks, replica);
 }
 
 /* What a search leaves to its caller is the files of records, and what is not organised yet. */
@@ -242,7 +235,8 @@ bool planner_add_file(Store *store, const Visit *visit, void *context, GError **
     int64_t to = 0;
     planner->unit = NULL;
     if (planner->raster && table)
-        add_runs(store, planner, visit->attr.ino);
+        chunks_list(store, visit->attr.ino, add_run, planner);
+    planner->unit = NULL;
     if (!describes && planner->view && known.chunk_count &&
         (!view_times(planner->view, &from, &to) || MAX(from, known.time_min) <= MIN(to, known.time_max)))
         chunks_match(store, visit->attr.ino, planner->view, add_chunk, planner);
