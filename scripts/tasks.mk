@@ -33,6 +33,7 @@ test:
 	@scripts/deps.sh build test
 	@$(MAKE) $(SUBMAKE_FLAGS) programs fault-programs unit-tests
 	@$(call run_unit_tests,$(UNIT_TESTS))
+	@$(MAKE) $(SUBMAKE_FLAGS) test-simulation
 	$(WITH_PROGRAMS) $(PYTHON) -m pytest -n $(TEST_WORKERS) --dist loadgroup $(TESTS)
 
 check: test
@@ -90,4 +91,4 @@ $(RUFF):
 	$(PYTHON) -m venv build/ruff-$(RUFF_VERSION)
 	$(@D)/pip install --quiet --disable-pip-version-check ruff==$(RUFF_VERSION)
 
-include scripts/fuzz.mk scripts/interop.mk scripts/platforms.mk
+include scripts/fuzz.mk scripts/interop.mk scripts/platforms.mk scripts/simulation.mk
