@@ -65,6 +65,16 @@ WRAP(int, sqlite3_close, sqlite3 *db)
     return __real_sqlite3_close(db);
 }
 
+/* Other threads run, and a crash may come, in the middle of a transaction. */
+WRAP(int, sqlite3_step, sqlite3_stmt *statement)
+{
+    if (g_strcmp0(sqlite3_sql(statement), "COMMIT") == 0)
+        scheduler_sleep(choose_us(1, chance(3) ? 2 * SECOND_US : 10 * MILLISECOND_US));
+    else if (chance(10))
+        scheduler_preempt();
+    return __real_sqlite3_step(statement);
+}
+
 /* SQLite syncs the log by itself before it copies it. Afterwards it writes over the log from its start, and a
  * power cut loses nothing until the file grows again. */
 WRAP(int, sqlite3_wal_checkpoint_v2, sqlite3 *db, const char *name, int mode, int *pages, int *copied)

@@ -83,9 +83,9 @@ void history_note_lapse(unsigned client, int64_t time_us)
 }
 
 /* Goes through a GPtrArray from new_list(). */
-#define FOR_EACH(type, item, array)                                                                      \
-    for (type **at_##item = (type **)(array)->pdata, *(item) = NULL; at_##item && ((item) = *at_##item); \
-         at_##item++)
+#define FOR_EACH(type, item, array)                                             \
+    for (__typeof__(type) **at_##item = (void *)(array)->pdata, *(item) = NULL; \
+         at_##item && ((item) = *at_##item); at_##item++)
 
 void history_note_crash(unsigned client, bool power_cut)
 {

@@ -38,5 +38,6 @@ typedef struct {
     bool conflicts; /* a client was away with unsent changes where others also make some */
 } Verdict;
 
-/* Fails the run unless the area's calls agree with the model, and otherwise adds to `*verdict`. */
-void history_check(unsigned area, Verdict *verdict);
+/* Fails the run unless the calls in the area `number` agree with the model, and otherwise adds to `*verdict`.
+ */
+void history_check(unsigned number, Verdict *verdict);

@@ -5,11 +5,9 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-enum {
-    /* Each directory has these few names to choose from, so that operations collide. */
-    NAME_COUNT = 4,
-    MAX_TAGS = 96
-};
+/* Each directory has these few names to choose from, so that operations collide. */
+#define NAME_COUNT ((uint8_t)4)
+#define MAX_TAGS ((uint8_t)96)
 
 /* Stands for an inode. The workload chooses it, and gives it to the inode as its owner. */
 typedef uint8_t Tag;

@@ -205,7 +205,7 @@ static void *serve(void *context)
                    manager.guard(manager.context, &call.peer, method->name, &error) &&
                    method->handle(&call, &error);
     run_trace("call %u: ends%s%s", stream->number, error ? ": " : "", error ? error->message : "");
-    if (rpc_unanswered(error))
+    if (error && rpc_unanswered(error))
         error->code = EIO;
     send_packet(stream, &stream->replies, handled && call.reply ? message_pack(call.reply) : NULL, error);
     return NULL;

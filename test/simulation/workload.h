@@ -18,8 +18,8 @@ void workload_start(Client *admin, unsigned client_count);
 
 User *workload_new_user(Client *client, unsigned number);
 
-/* A thread of the User `user`. It makes calls in bursts, until workload_stop(). */
-void *workload_run(void *user);
+/* A thread of the User `context`. It makes calls in bursts, until workload_stop(). */
+void *workload_run(void *context);
 void workload_stop(void);
 
 /* Waits a few seconds at most for a change to be called or to return. Returns the client of the latest. */
