@@ -128,9 +128,9 @@ static void test_a_copy_is_finished_abandoned_or_doomed_only_while_it_is_under_w
     assert_states(store, LIVE, LIVE, RETIRED, DOOMED, STALE, DAMAGED);
 
     add_one_of_each(store);
-    replicas_abandon_copies(store, OBJECT - 1, 1);
+    replicas_doom_copies(store, OBJECT - 1, 1);
     assert_int_equal(replica_state(store, one(COPYING)), COPYING);
-    replicas_abandon_copies(store, OBJECT - 1, 2);
+    replicas_doom_copies(store, OBJECT - 1, 2);
     assert_states(store, LIVE, RETIRED, RETIRED, DOOMED, STALE, DAMAGED);
 
     add_one_of_each(store);
