@@ -1,5 +1,6 @@
 #!/usr/bin/python3
-"""Checks that no source file includes or calls anything in a layer above its own. `make lint` runs it.
+"""Checks that no source file includes or calls anything in a layer above its own, and that all SQL is in
+the catalog. `make lint` runs it.
 
 Folders on the same row of a table may not use each other either. docs/architecture.md describes the layers.
 """
@@ -23,6 +24,10 @@ LAYERS = {
 
 # Folders in which no files may call each other in a circle, even within a layer.
 ACYCLIC = ["cli"]
+
+# The only layers that may run statements.
+SQL_LAYERS = [Path("mdm/store"), Path("mdm/catalog")]
+SQL_CALL = re.compile(r"(store|catalog)_(run|change|select|number|get|collect|insert_all)(_values)?")
 
 NOT_CODE = re.compile(r"""/\*.*?\*/|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'""", re.DOTALL)
 INCLUDE = re.compile(r'^#include "([\w/]+\.h)"', re.MULTILINE)
@@ -69,6 +74,9 @@ def violations(root: Path) -> Iterator[str]:
             if not may_use(path, Path(header)):
                 yield f"{path} includes {header}, which is not below it"
         used = set(USE.findall(code[path])) - set(STATIC.findall(code[path]))
+        if path.parts[0] == "mdm" and path.parent not in SQL_LAYERS:
+            for name in sorted(filter(SQL_CALL.fullmatch, used)):
+                yield f"{path} runs SQL with {name}(), which only the catalog may"
         for name in sorted(used & homes.keys()):
             # Between folders, the includes tell all.
             near = [home for home in homes[name] if home.parts[0] == path.parts[0]]

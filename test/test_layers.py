@@ -46,6 +46,7 @@ def test_uses_of_lower_layers_pass_and_comments_are_no_uses(tmp_path):
             },
             "call each other in a circle",
         ),
+        ({"mdm/jobs/a.c": function("a_run", "store_run(s, q);")}, "mdm/jobs/a.c runs SQL with store_run()"),
         ({"mdm/stray.c": '#include "mdm/core/a.h"\n'}, "mdm/stray.c is in no layer"),
     ],
 )

@@ -4,7 +4,7 @@
 #include "mdm/catalog/federation.h"
 #include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
-#include "mdm/sites/sites.h"
+#include "mdm/catalog/site_rows.h"
 
 /* Numbers that were handed out after the backup are in use on sites and by clients. */
 #define ID_MARGIN ((uint64_t)1 << 28)

@@ -1,6 +1,7 @@
 #include "mdm/catalog/object_lists.h"
 
 #include "mdm/catalog/schema.h"
+#include "mdm/catalog/site_rows.h"
 
 GArray *object_list_new(void)
 {
@@ -22,6 +23,22 @@ void object_list_add_rows(GArray *list, Rows *rows)
 void object_list_add_all(Store *store, GArray *list)
 {
     object_list_add_rows(list, store_select(store, "SELECT id, size FROM object"));
+}
+
+void object_list_add_by_size(Store *store, GArray *list)
+{
+    object_list_add_rows(list, store_select(store, "SELECT id, size FROM object WHERE kind <> " OBJECT_CHUNK
+                                                   " AND size > 0 ORDER BY size DESC"));
+}
+
+void object_list_add_on_site(Store *store, GArray *list, uint32_t site)
+{
+    Rows *rows = store_select(store,
+                              "SELECT o.id, o.size FROM replica r JOIN object o ON o.id = r.object"
+                              " WHERE r.site = ?1 AND r.state IN (" REPLICA_LIVE ", " REPLICA_SPENT_STATES ")"
+                              " GROUP BY o.id",
+                              INT(site));
+    object_list_add_rows(list, rows);
 }
 
 void object_list_add_file(Store *store, GArray *list, uint64_t ino)
@@ -50,7 +67,7 @@ uint64_t object_list_add_page(Store *store, GArray *list, GArray *leaving, const
                      " EXISTS(SELECT 1 FROM replica r JOIN site s ON s.id = r.site"
                      " WHERE r.object = o.id AND r.state = " REPLICA_LIVE " AND s.mode = ?3)"
                      " FROM object o WHERE id > ?1 ORDER BY id LIMIT ?2",
-                     INT(page->after), INT(page->limit), INT(page->draining_mode));
+                     INT(page->after), INT(page->limit), INT(SITE_DRAINING));
     uint64_t last = 0;
     while (rows_next(rows)) {
         last = rows_u64(rows, 0);

@@ -14,6 +14,12 @@ void object_list_add_rows(GArray *list, Rows *rows);
 
 void object_list_add_all(Store *store, GArray *list);
 
+/* Those that have bytes and are not chunks, the largest first. */
+void object_list_add_by_size(Store *store, GArray *list);
+
+/* Those with a live or a spent replica on the site. */
+void object_list_add_on_site(Store *store, GArray *list, uint32_t site);
+
 /* A file's objects and its chunks, or the pack with this number. */
 void object_list_add_file(Store *store, GArray *list, uint64_t ino);
 
@@ -23,8 +29,7 @@ void object_list_add_returning(Store *store, GArray *list);
 typedef struct {
     uint64_t after; /* the last object of the page before, or 0 */
     unsigned limit;
-    bool singles;      /* list even the objects that have only one replica */
-    int draining_mode; /* of sites, as it is stored */
+    bool singles; /* list even the objects that have only one replica */
 } ObjectPage;
 
 /* Goes through one page of all objects. Those with a live replica on a site that is being drained go in

@@ -313,6 +313,11 @@ void objects_set_sealed(Store *store, uint64_t object, ProtobufCBinaryData check
               INT(object), BLOB(checksum), changed_ns ? INT(changed_ns) : NO_INT);
 }
 
+void objects_cancel_return(Store *store, uint64_t object)
+{
+    store_run(store, "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND wanted_site IS NOT NULL", INT(object));
+}
+
 void objects_clear_wanted_site(Store *store, uint64_t object)
 {
     store_run(store,

@@ -95,7 +95,8 @@ bool objects_attach_all(Store *store, const GPtrArray *files);
 /* Gives a new object that was copied from sealed bytes its checksum, and its time unless that is 0. */
 void objects_set_sealed(Store *store, uint64_t object, ProtobufCBinaryData checksum, int64_t changed_ns);
 
-/* Clears its `wanted_site`, provided that it is sealed. */
+/* These clear its `wanted_site`: the first in any case, and the second only if it is sealed. */
+void objects_cancel_return(Store *store, uint64_t object);
 void objects_clear_wanted_site(Store *store, uint64_t object);
 
 /* Gives a file's objects, or its place in a pack, to one that has none. */

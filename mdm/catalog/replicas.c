@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "mdm/catalog/schema.h"
+#include "mdm/catalog/site_rows.h"
 
 /* Sets of states. */
 enum {
@@ -78,6 +79,58 @@ uint64_t replicas_object_at(Store *store, uint32_t site, ProtobufCBinaryData pat
                         "SELECT object FROM replica WHERE site = ?1 AND path = ?2"
                         " AND state IN (" REPLICA_LIVE ", " REPLICA_DAMAGED ")",
                         INT(site), BLOB(path));
+}
+
+bool replicas_any_live(Catalog *catalog, uint64_t object, bool *any, GError **error)
+{
+    uint64_t found = 0;
+    bool ok = catalog_get(catalog, &found, error,
+                          "SELECT 1 FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE, INT(object));
+    *any = found;
+    return ok;
+}
+
+bool replicas_any_kept_on(Store *store, uint64_t object, uint32_t site)
+{
+    return store_number(store,
+                        "SELECT 1 FROM replica WHERE object = ?1 AND site = ?2"
+                        " AND state IN (" REPLICA_LIVE ", " REPLICA_SPENT_STATES ")",
+                        INT(object), INT(site));
+}
+
+bool replicas_count_not_live(Catalog *catalog, uint32_t site, uint64_t *count, GError **error)
+{
+    return catalog_get(catalog, count, error,
+                       "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1", INT(site));
+}
+
+void replicas_add_up_bytes(Store *store, const uint32_t *sites, double *bytes, size_t count)
+{
+    g_autoptr(Rows) rows =
+        store_select(store,
+                     "SELECT r.site, LEAST(o.size, COALESCE(CAST(i.blocks AS NUMERIC) * ?1, o.size))"
+                     " FROM replica r JOIN object o ON o.id = r.object LEFT JOIN inode i ON i.ino = o.ino"
+                     " WHERE r.state = " REPLICA_LIVE " AND r.borrowed = 0",
+                     INT(BLOCK_BYTES));
+    while (rows_next(rows))
+        for (size_t i = 0; i < count; i++)
+            if (sites[i] == rows_u32(rows, 0))
+                bytes[i] += (double)rows_u64(rows, 1);
+}
+
+bool replicas_find_stale(Store *store, uint64_t object, NewReplica *found, Arena *arena)
+{
+    g_autoptr(Rows) rows =
+        store_select(store,
+                     "SELECT r.site, r.tag, r.path FROM replica r JOIN site s ON s.id = r.site"
+                     " WHERE r.object = ?1 AND r.state = " REPLICA_STALE " AND s.mode <> ?2"
+                     " ORDER BY r.verified DESC NULLS LAST",
+                     INT(object), INT(SITE_REMOVED));
+    if (!rows_next(rows))
+        return false;
+    *found = (NewReplica){
+        .id = {object, rows_u32(rows, 1)}, .site = rows_u32(rows, 0), .path = rows_copy(rows, 2, arena)};
+    return true;
 }
 
 uint64_t replicas_count_damaged(Store *store)

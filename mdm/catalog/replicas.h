@@ -58,7 +58,16 @@ bool replicas_any_at(Store *store, uint32_t site, ProtobufCBinaryData path);
 /* The object whose live or damaged replica is at this path, or 0. */
 uint64_t replicas_object_at(Store *store, uint32_t site, ProtobufCBinaryData path);
 
+/* Whether the object has a live replica; and whether it has a live or a spent one on the site. */
+bool replicas_any_live(Catalog *catalog, uint64_t object, bool *any, GError **error);
+bool replicas_any_kept_on(Store *store, uint64_t object, uint32_t site);
+
 uint64_t replicas_count_damaged(Store *store);
+bool replicas_count_not_live(Catalog *catalog, uint32_t site, uint64_t *count, GError **error);
+
+/* Adds what the site's live replicas take on its disk to `bytes[i]`, for each of the `sites`. Borrowed ones
+ * do not count. */
+void replicas_add_up_bytes(Store *store, const uint32_t *sites, double *bytes, size_t count);
 
 /* Adding. Fields after `site` may be left out. */
 
@@ -71,6 +80,10 @@ typedef struct {
     uint64_t generation;
     int64_t mtime_ns;
 } NewReplica;
+
+/* Finds the stale replica that was verified last, on a site that has not been removed. It sets `id`, `site`
+ * and `path`. */
+bool replicas_find_stale(Store *store, uint64_t object, NewReplica *found, Arena *arena);
 
 /* It must be new, or the transaction fails. */
 void replica_add(Store *store, const NewReplica *replica, ReplicaState state);

@@ -5,6 +5,7 @@
 #include "mdm/catalog/found.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/schema.h"
+#include "mdm/catalog/trash_rows.h"
 #include "mdm/namespace/lineage.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/recovery/reconcile_packs.h"
@@ -244,7 +245,7 @@ static bool remove_vanished(Change *change, void *context, GError **error)
               " is on no site, and is taken to have been removed after the backup");
         change_unlink_all(change, &attr);
         replicas_delete_of_file(store, attr.ino);
-        store_run(store, "DELETE FROM trash WHERE ino = ?1", INT(attr.ino));
+        trash_release(store, attr.ino);
         inode_delete(store, &attr);
     }
     pass->more = pass->tally.counts[FINDING_VANISHED] == ROWS_PER_COMMIT;

@@ -156,7 +156,7 @@ static bool find_page(Store *store, void *context, GError **error)
     Replicator *replicator = search->replicator;
     bool any_policy = policies_in_use(replicator->manager, POLICY_REPLICAS) ||
                       policies_in_use(replicator->manager, POLICY_SPREAD);
-    ObjectPage page = {replicator->swept_to, SWEEP_PAGE, any_policy, SITE_DRAINING};
+    ObjectPage page = {replicator->swept_to, SWEEP_PAGE, any_policy};
     replicator->swept_to = object_list_add_page(store, search->list, search->leaving, &page);
     return true;
 }

@@ -1,7 +1,7 @@
 #include "mdm/service/checks.h"
 
 #include "base/error.h"
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/integrity/consistency.h"
 #include "mdm/integrity/leftovers.h"
 #include "mdm/integrity/reaper.h"
@@ -59,10 +59,9 @@ static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const Repli
         tasks_tally(tasks, "repaired", 1);
         return;
     }
-    uint64_t live = 0;
+    bool live = false;
     g_autoptr(GError) unknown = NULL;
-    if (!catalog_get(manager->catalog, &live, &unknown,
-                     "SELECT 1 FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE, INT(object->id))) {
+    if (!replicas_any_live(manager->catalog, object->id, &live, &unknown)) {
         tasks_complain(tasks, "%s: %s: %s", path, check->error->message, unknown->message);
         return;
     }

@@ -17,9 +17,6 @@
 
 #define STAT_TIMEOUT_US (10 * SECOND_US)
 #define POLL_US (20 * MILLISECOND_US)
-#define ON_SITE                                                                                             \
-    "SELECT o.id, o.size FROM replica r JOIN object o ON o.id = r.object WHERE r.site = ?1 AND r.state IN " \
-    "(" REPLICA_LIVE ", " REPLICA_SPENT_STATES ") GROUP BY o.id"
 
 enum {
     /* A client that was away may bring a file for the site after the first. */
@@ -37,7 +34,7 @@ static bool take_inventory(Store *store, void *context, GError **error)
     (void)error;
     const Inventory *inventory = context;
     g_array_set_size(inventory->list, 0);
-    object_list_add_rows(inventory->list, store_select(store, ON_SITE, INT(inventory->site)));
+    object_list_add_on_site(store, inventory->list, inventory->site);
     return true;
 }
 
@@ -51,10 +48,7 @@ static bool list_site(Inventory *inventory, GError **error)
 static bool goal_leave(const Situation *situation, Step *step, GError **error)
 {
     const ObjectInfo *object = situation->object;
-    if (!store_number(situation->store,
-                      "SELECT 1 FROM replica WHERE object = ?1 AND site = ?2 AND state IN (" REPLICA_LIVE
-                      ", " REPLICA_SPENT_STATES ")",
-                      INT(object->id), INT(situation->orders->site)))
+    if (!replicas_any_kept_on(situation->store, object->id, situation->orders->site))
         return true;
     if (!goal_replicate(situation, step, error))
         return false;
@@ -87,9 +81,7 @@ static bool await_removal(Manager *manager, Tasks *tasks, const Atlas__SiteStatu
     for (int64_t deadline_us = 0;; g_usleep(POLL_US)) {
         reaper_await(manager->reaper);
         uint64_t left = 0;
-        if (!catalog_get(manager->catalog, &left, error,
-                         "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1",
-                         INT(site->id)))
+        if (!replicas_count_not_live(manager->catalog, site->id, &left, error))
             return false;
         if (!left || !sites_serves(manager->sites, site->id))
             return true;
@@ -198,15 +190,11 @@ static bool find_older(Store *store, void *context, GError **error)
 {
     (void)error;
     Older *older = context;
-    g_autoptr(Rows) rows = store_select(store,
-                                        "SELECT r.site, r.tag, r.path FROM replica r JOIN site s ON s.id = "
-                                        "r.site WHERE r.object = ?1 AND r.state = " REPLICA_STALE
-                                        " AND s.mode <> ?2 ORDER BY r.verified DESC NULLS LAST",
-                                        INT(older->object), INT(SITE_REMOVED));
-    if (rows_next(rows)) {
-        older->site = rows_u32(rows, 0);
-        older->tag = rows_u32(rows, 1);
-        older->path = objects_path(rows_bytes(rows, 2), older->object, older->tag, older->arena);
+    NewReplica stale;
+    if (replicas_find_stale(store, older->object, &stale, older->arena)) {
+        older->site = stale.site;
+        older->tag = stale.id.tag;
+        older->path = objects_path(stale.path, older->object, older->tag, older->arena);
     }
     return true;
 }

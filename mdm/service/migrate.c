@@ -70,8 +70,7 @@ static bool call_off_returns(Store *store, void *context, GError **error)
     (void)error;
     GArray *objects = context;
     for (unsigned i = 0; i < objects->len; i++)
-        store_run(store, "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND wanted_site IS NOT NULL",
-                  INT(g_array_index(objects, uint64_t, i)));
+        objects_cancel_return(store, g_array_index(objects, uint64_t, i));
     return true;
 }
 

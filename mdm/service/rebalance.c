@@ -2,7 +2,7 @@
 
 #include "base/error.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/replicas.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/replication/geo_placement.h"
 #include "mdm/replication/move_batch.h"
@@ -34,21 +34,18 @@ static size_t index_of(const Plan *plan, uint32_t site)
 static void weigh(Store *store, Plan *plan)
 {
     plan->loads = arena_alloc(plan->arena, plan->count * sizeof(Load));
-    g_autoptr(Rows) rows = store_select(
-        store,
-        "SELECT r.site, LEAST(o.size, COALESCE(CAST(i.blocks AS NUMERIC) * ?1, o.size)) FROM replica r JOIN "
-        "object o ON o.id = r.object LEFT JOIN inode i ON i.ino = o.ino"
-        " WHERE r.state = " REPLICA_LIVE " AND r.borrowed = 0",
-        INT(BLOCK_BYTES));
-    while (rows_next(rows))
-        if (index_of(plan, rows_u32(rows, 0)) < plan->count)
-            plan->loads[index_of(plan, rows_u32(rows, 0))].used_bytes += (double)rows_u64(rows, 1);
+    uint32_t *ids = arena_alloc(plan->arena, plan->count * sizeof(uint32_t));
+    double *used_bytes = arena_alloc(plan->arena, plan->count * sizeof(double));
+    for (size_t i = 0; i < plan->count; i++)
+        ids[i] = plan->sites[i]->id;
+    replicas_add_up_bytes(store, ids, used_bytes, plan->count);
     for (size_t i = 0; i < plan->count; i++) {
         unsigned sharing = 0;
         for (size_t other = 0; other < plan->count; other++)
             sharing += other == i || (*plan->sites[i]->report->filesystem &&
                                       g_str_equal(plan->sites[i]->report->filesystem,
                                                   plan->sites[other]->report->filesystem));
+        plan->loads[i].used_bytes = used_bytes[i];
         plan->loads[i].free_bytes = plan->sites[i]->resources->free_bytes / sharing;
     }
     balance_weigh(plan->loads, plan->count);
@@ -90,10 +87,10 @@ static bool make_plan(Store *store, void *context, GError **error)
     (void)error;
     Plan *plan = context;
     weigh(store, plan);
-    g_autoptr(Rows) rows = store_select(store, "SELECT id FROM object WHERE kind <> " OBJECT_CHUNK
-                                               " AND size > 0 ORDER BY size DESC");
-    while (rows_next(rows))
-        consider(store, plan, rows_u64(rows, 0));
+    g_autoptr(GArray) objects = object_list_new();
+    object_list_add_by_size(store, objects);
+    for (unsigned i = 0; i < objects->len; i++)
+        consider(store, plan, g_array_index(objects, Listed, i).object);
     geo_placement_list(store, plan->list);
     return true;
 }

@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/catalog/schema.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/sites/sites.h"
 #include "placement/jrap.h"
 #include "proto/resources.h"
@@ -17,14 +17,11 @@ typedef struct {
 /* A file that is open and has reported no bytes yet is work that was sent to its site, of unknown size. */
 static void count_new_files(Store *store, const Table *table)
 {
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT r.site, COUNT(*) FROM hold h CROSS JOIN object o ON o.id = h.object"
-                            " CROSS JOIN replica r ON r.object = o.id AND r.state = " REPLICA_LIVE
-                            " WHERE h.writing <> 0 AND o.size = 0 GROUP BY r.site");
-    while (rows_next(rows))
+    g_autoptr(GArray) sites = holds_sites_of_empty_files(store);
+    for (unsigned at = 0; at < sites->len; at++)
         for (size_t i = 0; i < table->count; i++)
-            if (table->sites[i]->id == rows_u32(rows, 0))
-                table->sites[i]->backlog_bytes += rows_u64(rows, 1) * JRAP_ASSUMED_BYTES;
+            if (table->sites[i]->id == g_array_index(sites, uint64_t, at))
+                table->sites[i]->backlog_bytes += JRAP_ASSUMED_BYTES;
 }
 
 static Table make_table(Manager *manager, Store *store, const SiteChoice *choice, Arena *arena)

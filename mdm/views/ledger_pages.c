@@ -225,12 +225,11 @@ static bool write_scope(Store *store, Writer *writer, const Attr *top, GError **
 static bool write_all(Store *store, void *context, GError **error)
 {
     Writer *writer = context;
-    g_autoptr(Rows) tops =
-        store_select(store, "SELECT " INODE_COLUMNS " FROM policy p JOIN inode i ON i.ino = p.dir"
-                            " WHERE p.key = 'layout' AND p.value = 'records' ORDER BY p.dir");
-    while (rows_next(tops)) {
-        Attr top = inode_from_row(store, tops);
-        if (!write_scope(store, writer, &top, error))
+    g_autoptr(GArray) tops = walk_list_layout_roots(store, "records", "records");
+    for (unsigned i = 0; i < tops->len; i++) {
+        Attr top = {0};
+        if (inode_load(store, g_array_index(tops, uint64_t, i), &top, NULL) &&
+            !write_scope(store, writer, &top, error))
             return false;
     }
     return true;
