@@ -5,6 +5,7 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/process.h"
 
 #include <fcntl.h>
 #include <signal.h>
@@ -53,6 +54,34 @@ bool fault_omits(const char *name)
 {
     g_auto(Fd) directory = open_directory();
     return directory >= 0 && is_set(directory, name, ".omit");
+}
+
+typedef struct {
+    char *path;
+    FaultCommand command;
+    void *context;
+} Service;
+
+static void *serve(void *context)
+{
+    const Service *service = context;
+    for (;; g_usleep(HOLD_POLL_US)) {
+        g_autofree char *text = NULL;
+        if (!g_file_get_contents(service->path, &text, NULL, NULL))
+            continue;
+        service->command(service->context, g_ascii_strtoll(text, NULL, 0));
+        unlink(service->path);
+    }
+    return NULL;
+}
+
+void fault_serve(const char *name, FaultCommand command, void *context)
+{
+    const char *directory = g_getenv("ATLAS_FAULTS");
+    if (!directory)
+        return;
+    Service service = {g_strdup_printf("%s/%s.do", directory, name), command, context};
+    process_start_thread(name, serve, g_memdup2(&service, sizeof(service)));
 }
 
 #endif

@@ -9,7 +9,7 @@
 #include "mdm/integrity/scrubber.h"
 #include "mdm/integrity/sealer.h"
 #include "mdm/jobs/jobs.h"
-#include "mdm/organize/organizer.h"
+#include "mdm/organize/watcher.h"
 #include "mdm/packs/packer.h"
 #include "mdm/recovery/backups.h"
 #include "mdm/recovery/catalog_location.h"
@@ -79,7 +79,7 @@ static void start_workers(void)
     scrubber_start(&manager);
     collector_start(&manager);
     replicator_start(manager.replicator);
-    organizer_start(manager.organizer);
+    watcher_start(&manager);
     packer_start(manager.packer);
     ledgers_start(manager.ledgers);
     backups_start(&manager);
@@ -94,7 +94,6 @@ static bool start(GError **error)
     manager.leases = leases_new();
     manager.ledgers = ledgers_new(&manager);
     manager.claims = claims_new();
-    manager.organizer = organizer_new(&manager);
     manager.packer = packer_new(&manager);
     manager.replicator = replicator_new(&manager);
     manager.recovery = recovery_new(&manager);

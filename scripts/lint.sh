@@ -48,6 +48,7 @@ check)
     step ruff-check "$RUFF" check --quiet "${python_files[@]}"
     step ruff-format "$RUFF" format --quiet --check "${python_files[@]}"
     step mypy check_types
+    step layers scripts/layers.py
     step clang-tidy tidy "$2"
     if ((${#failed[@]})); then
         echo "lint failed: ${failed[*]}" >&2

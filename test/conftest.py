@@ -160,7 +160,7 @@ def fed(request):
     """A running federation of the sites a, b and c."""
     if request.config.getoption("plain"):
         pytest.skip("needs a federation, and --plain starts none")
-    with rig.Federation() as federation:
+    with rig.Federation(faults=bool(request.node.get_closest_marker("stepped"))) as federation:
         yield federation.up()
 
 

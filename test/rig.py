@@ -300,6 +300,14 @@ class Federation:
             self.env["G_SLICE"] = "always-malloc"
         self.live.add(self)
 
+    def advance(self, seconds):
+        """Moves the clock of the manager's workers on, and waits for every step that falls due on the way."""
+        assert "ATLAS_FAULTS" in self.env, "mark the test as `stepped`"
+        draft = self.faults / "workers.advance"
+        draft.write_text(str(int(seconds * 1e6)))
+        command = draft.rename(self.faults / "workers.advance.do")
+        wait_until(lambda: not command.exists(), 120, "the workers' steps")
+
     def __enter__(self):
         return self
 

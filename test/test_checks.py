@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import sqlite3
-import time
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
@@ -50,12 +49,13 @@ def test_the_background_scrub_finds_rot_that_leaves_no_trace(fed):
     assert [each["disk"].read_bytes() for each in objects(fed, "/f")] == [DATA] * 2
 
 
+@pytest.mark.stepped
 def test_the_rounds_can_be_stopped_and_started_again(fed):
     fed.ctl("config", "check_every=0.1s")
     fed.ctl("config", "check_every=0")
     fed.ctl("policy", "set", "/", "replicas=2")
     put(fed, "/f")[0].unlink()
-    time.sleep(2)
+    fed.advance(60)
     assert incidents(fed) == []
     fed.ctl("config", "check_every=0.1s")
     assert "is missing" in wait_until(lambda: incidents(fed), what="a round")[0]

@@ -3,7 +3,6 @@
 import errno
 import os
 import shutil
-import time
 from pathlib import Path
 
 import pytest
@@ -125,6 +124,7 @@ def test_the_sites_get_backups_unaided_and_without_keys(fed):
     assert fed.run("atlasctl", "-f", old_credentials, "status", check=False).returncode == 1
 
 
+@pytest.mark.stepped
 def test_the_next_backup_is_timed_from_one_that_an_admin_asked_for(fed):
     def backups():
         return set(fed.dir.glob("sites/*/atlasfs-backups/catalog-*"))
@@ -135,7 +135,7 @@ def test_the_next_backup_is_timed_from_one_that_an_admin_asked_for(fed):
     fed.up().ctl("backup", "--to-sites")
     asked_for = backups()
     fed.ctl("config", "backup_every=100d")
-    time.sleep(2.5)
+    fed.advance(600)
     assert backups() == asked_for
 
 

@@ -138,6 +138,11 @@ GArray *chunks_list_files(Store *store, uint64_t least_chunks)
         store_select(store, "SELECT ino FROM organized WHERE chunk_count >= ?1", INT(least_chunks)));
 }
 
+bool chunks_is_organized(Store *store, uint64_t ino)
+{
+    return store_number(store, "SELECT 1 FROM organized WHERE ino = ?1", INT(ino));
+}
+
 bool chunks_any(Store *store)
 {
     return store_number(store, "SELECT 1 FROM chunk");

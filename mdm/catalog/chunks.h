@@ -35,6 +35,9 @@ bool chunks_record(Store *store, uint64_t ino, const Atlas__TableSource *source,
 /* The files that have been organised into at least `least_chunks`, as uint64_t. */
 GArray *chunks_list_files(Store *store, uint64_t least_chunks);
 
+/* Whether the file has been organised, whatever came of it and even if that is outdated. */
+bool chunks_is_organized(Store *store, uint64_t ino);
+
 /* Whether any file has a chunk. */
 bool chunks_any(Store *store);
 

@@ -99,7 +99,8 @@ GArray *holds_list_abandoned(Catalog *catalog)
 
 GArray *holds_sites_of_empty_files(Store *store)
 {
-    return rows_collect(store_select(store, "SELECT r.site FROM hold h CROSS JOIN object o ON o.id = h.object"
-                                            " CROSS JOIN replica r ON r.object = o.id AND r.state = " REPLICA_LIVE
-                                            " WHERE h.writing <> 0 AND o.size = 0"));
+    return rows_collect(store_select(store,
+                                     "SELECT r.site FROM hold h CROSS JOIN object o ON o.id = h.object"
+                                     " CROSS JOIN replica r ON r.object = o.id AND r.state = " REPLICA_LIVE
+                                     " WHERE h.writing <> 0 AND o.size = 0"));
 }

@@ -315,7 +315,8 @@ void objects_set_sealed(Store *store, uint64_t object, ProtobufCBinaryData check
 
 void objects_cancel_return(Store *store, uint64_t object)
 {
-    store_run(store, "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND wanted_site IS NOT NULL", INT(object));
+    store_run(store, "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND wanted_site IS NOT NULL",
+              INT(object));
 }
 
 void objects_clear_wanted_site(Store *store, uint64_t object)

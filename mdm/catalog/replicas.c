@@ -101,7 +101,8 @@ bool replicas_any_kept_on(Store *store, uint64_t object, uint32_t site)
 bool replicas_count_not_live(Catalog *catalog, uint32_t site, uint64_t *count, GError **error)
 {
     return catalog_get(catalog, count, error,
-                       "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1", INT(site));
+                       "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1",
+                       INT(site));
 }
 
 void replicas_add_up_bytes(Store *store, const uint32_t *sites, double *bytes, size_t count)

@@ -64,7 +64,8 @@ static bool enter(Walker *walker, const Pending *dir, GError **error)
         const char *name = rows_text(rows, INODE_COLUMN_COUNT);
         g_autofree char *path = g_build_filename(dir->path, name, NULL);
         bool ignored = dir->ignored || (dir->in_layout && policy_ignores(&dir->policy, name));
-        if (!meet(walker, dir, &attr, path, name, ignored, error))
+        if (!(walker->walk->shallow && S_ISDIR(attr.mode)) &&
+            !meet(walker, dir, &attr, path, name, ignored, error))
             return false;
     }
     return true;
@@ -92,6 +93,19 @@ bool walk_path(Store *store, const Walk *walk, ProtobufCBinaryData path, GError 
     g_autofree char *clean = g_canonicalize_filename(bytes_text(path), "/");
     return inode_resolve(store, path, &start, &dir, error) &&
            walk_from(store, walk, &start, dir.ino, clean, error);
+}
+
+bool walk_ignores_directory(Store *store, uint64_t dir, Arena *arena)
+{
+    for (ProtobufCBinaryData name = {0}; !policies_is_set(store, dir, POLICY_LAYOUT);) {
+        dir = entry_of(store, dir, &name, arena);
+        if (!dir)
+            return false;
+        Policy above = policies_load(store, dir, arena);
+        if (policy_ignores(&above, bytes_text(name)))
+            return true;
+    }
+    return false;
 }
 
 void walk_list_directories(Store *store, uint64_t top, GArray *dirs)

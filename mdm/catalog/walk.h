@@ -24,6 +24,7 @@ typedef struct {
     Arena *arena;
     /* If not NULL, is told of each directory, with the policy in force inside it. */
     void (*meet_directory)(const Visit *visit, const Policy *inside, void *context);
+    bool shallow; /* enter no directory but the first */
 } Walk;
 
 /* Walks from `start`, a directory or a file that is in `dir`, calling it `path`. */
@@ -31,6 +32,9 @@ bool walk_from(Store *store, const Walk *walk, const Attr *start, uint64_t dir, 
                GError **error);
 
 bool walk_path(Store *store, const Walk *walk, ProtobufCBinaryData path, GError **error);
+
+/* Whether a walk from the directory that sets the layout of `dir` would find `dir` ignored. */
+bool walk_ignores_directory(Store *store, uint64_t dir, Arena *arena);
 
 /* Appends a directory and all below it to an array of uint64_t. */
 void walk_list_directories(Store *store, uint64_t top, GArray *dirs);

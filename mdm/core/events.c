@@ -35,12 +35,12 @@ void events_publish(Events *events, EventKind kind, const uint64_t *keys, size_t
     }
 }
 
-void events_publish_all(Events *events, EventKind kind)
+void events_publish_all(Events *events, unsigned kinds)
 {
     LOCK(events);
     for (unsigned i = 0; i < events->subscriptions->len; i++) {
         const Subscription *subscription = &g_array_index(events->subscriptions, Subscription, i);
-        if (subscription->kinds & kind)
+        if (subscription->kinds & kinds)
             worker_queue_scan(subscription->worker);
     }
 }

@@ -11,8 +11,8 @@
 typedef enum {
     /* Keys are directories in which a name or a file has changed. */
     EVENT_DIRECTORIES = 1 << 0,
-    /* Keys are files whose bytes have changed, or whose chunks or bricks have been dropped. */
-    EVENT_CONTENTS = 1 << 1,
+    /* Keys are files whose bytes, names or chunks have changed. */
+    EVENT_FILES = 1 << 1,
     /* Keys are files and packs that may not have the replicas which their policy asks for. */
     EVENT_REPLICAS = 1 << 2
 } EventKind;
@@ -26,5 +26,5 @@ void events_subscribe(Events *events, unsigned kinds, Worker *worker);
 
 /* Neither of these waits for a worker. */
 void events_publish(Events *events, EventKind kind, const uint64_t *keys, size_t count);
-/* For a change that has too many keys to list. Subscribers scan everything. */
-void events_publish_all(Events *events, EventKind kind);
+/* For a change that has too many keys to list. Whoever subscribes to any of the `kinds` scans everything. */
+void events_publish_all(Events *events, unsigned kinds);

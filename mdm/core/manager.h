@@ -12,7 +12,6 @@
 typedef struct Jobs Jobs;
 typedef struct Ledgers Ledgers;
 typedef struct Members Members;
-typedef struct Organizer Organizer;
 typedef struct Packer Packer;
 typedef struct Reaper Reaper;
 typedef struct Recovery Recovery;
@@ -31,7 +30,6 @@ typedef struct {
     Ledgers *ledgers;
     Members *members;
     Sites *sites;
-    Organizer *organizer;
     Packer *packer;
     Reaper *reaper;
     Recovery *recovery;

@@ -2,6 +2,7 @@
  * under it, so a worker may be woken from anywhere. */
 #include "mdm/core/workers.h"
 
+#include "base/fault.h"
 #include "base/locks.h"
 #include "base/process.h"
 
@@ -73,10 +74,16 @@ static int64_t due_us(const Worker *worker)
     return MAX(wanted_us, add_time(worker->ended_us, worker->rest_us));
 }
 
+static void advance_for_test(void *workers, int64_t duration_us)
+{
+    workers_advance(workers, duration_us);
+}
+
 Workers *workers_new(void)
 {
     Workers *workers = g_new(Workers, 1);
     *workers = (Workers){.started = g_ptr_array_new()};
+    fault_serve("workers.advance", advance_for_test, workers);
     return workers;
 }
 

@@ -6,7 +6,6 @@
 #include "mdm/catalog/replicas.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/versions.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/sites/sites.h"
 #include "proto/site.pb-c.h"
 
@@ -140,11 +139,8 @@ bool recover_size(Manager *manager, uint64_t ino, RecoverReason reason, GError *
 {
     g_autoptr(Arena) arena = arena_new();
     SizeRecovery recovery = {.ino = ino, .reason = reason, .arena = arena};
-    if (!catalog_read(manager->catalog, load, &recovery, error) || !measure(manager, &recovery, error) ||
-        !change_perform(manager, record, &recovery, arena, error))
-        return false;
-    organizer_notice_change(manager->organizer);
-    return true;
+    return catalog_read(manager->catalog, load, &recovery, error) && measure(manager, &recovery, error) &&
+           change_perform(manager, record, &recovery, arena, error);
 }
 
 void recover_abandoned_sizes(Manager *manager)

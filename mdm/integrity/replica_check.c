@@ -10,7 +10,6 @@
 #include "mdm/namespace/lineage.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/originals.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/sites/sites.h"
 
 #include <inttypes.h>
@@ -144,7 +143,7 @@ static void report(Change *change, const ReplicaCheck *check)
 {
     g_autofree char *path = inode_path(change->store, check->object.ino);
     lost_found_report(change, "%s: %s", path, check->error->message);
-    g_array_append_vals(change->touched, &check->object.ino, 1);
+    g_array_append_vals(change->to_replicate, &check->object.ino, 1);
     if (!check->object.chunk)
         change_touch_file(change, check->object.ino);
 }
@@ -179,7 +178,7 @@ static void record_fault(Change *change, ReplicaCheck *check, const Atlas__Seale
     }
     if (last && check->object.chunk) {
         objects_drop_derived(store, check->object.ino);
-        organizer_notice_change(change->manager->organizer);
+        g_array_append_vals(change->files, &check->object.ino, 1);
     }
 }
 

@@ -5,8 +5,6 @@
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"
-#include "mdm/packs/packer.h"
-#include "mdm/replication/replicator.h"
 
 static GArray *new_inode_list(void)
 {
@@ -20,7 +18,8 @@ void change_init(Change *change, Manager *manager, uint64_t session, const char 
                        .client = client,
                        .claim = {.session = session, .reads = new_inode_list(), .writes = new_inode_list()},
                        .claimed = new_inode_list(),
-                       .touched = new_inode_list(),
+                       .files = new_inode_list(),
+                       .to_replicate = new_inode_list(),
                        .offers = new_inode_list(),
                        .charges = quotas_new_charges()};
 }
@@ -31,7 +30,8 @@ void change_clear(Change *change)
     g_array_unref(change->claim.writes);
     g_array_unref(change->claimed);
     g_array_unref(change->offers);
-    g_array_unref(change->touched);
+    g_array_unref(change->files);
+    g_array_unref(change->to_replicate);
     g_array_unref(change->charges);
 }
 
@@ -59,17 +59,26 @@ bool change_claim(Change *change, bool succeeded)
     return leases_claim(change->manager->leases, &change->claim, change->claimed);
 }
 
+static void publish(const Change *change, EventKind kind, const GArray *keys)
+{
+    events_publish(change->manager->events, kind, (const uint64_t *)keys->data, keys->len);
+}
+
 bool change_run(Change *change, CatalogWork work, void *context, GError **error)
 {
     for (;; leases_wait(change->manager->leases)) {
         g_autoptr(GError) cause = NULL;
         bool ok = catalog_write(change->manager->catalog, work, context, &change->durable, &cause);
-        if (ok && !change->packs && policies_in_use(change->manager, POLICY_LAYOUT))
-            packer_notice(change->manager->packer, change->claimed, change->relaid);
+        if (ok && !change->by_packer && policies_in_use(change->manager, POLICY_LAYOUT))
+            publish(change, EVENT_DIRECTORIES, change->claimed);
         leases_release(change->manager->leases, change->claimed);
         if (error_is(cause, EINPROGRESS))
             continue;
-        replicator_notice(change->manager->replicator, change->touched, change->reshaped);
+        publish(change, EVENT_FILES, change->files);
+        publish(change, EVENT_REPLICAS, change->to_replicate);
+        events_publish_all(change->manager->events, change->rescans);
+        g_array_set_size(change->files, 0);
+        g_array_set_size(change->to_replicate, 0);
         return ok || error_move(error, &cause);
     }
 }
@@ -120,20 +129,23 @@ void change_show(Change *change, const Attr *attr)
                        inode_to_wire(change->store, attr, change->arena));
 }
 
-static void note_replicas(Change *change, const Attr *attr)
+static void note_file(Change *change, const Attr *attr)
 {
-    if (S_ISREG(attr->mode) &&
-        (attr->location.spares[0].site || policies_in_use(change->manager, POLICY_REPLICAS) ||
-         (policies_in_use(change->manager, POLICY_SPREAD) &&
-          policy_splits_file(attr->size, attr->location.irregular, 2))))
-        g_array_append_vals(change->touched, attr->location.pack_start ? &attr->location.object : &attr->ino,
-                            1);
+    if (!S_ISREG(attr->mode))
+        return;
+    if (policies_in_use(change->manager, POLICY_LAYOUT))
+        g_array_append_vals(change->files, &attr->ino, 1);
+    if (attr->location.spares[0].site || policies_in_use(change->manager, POLICY_REPLICAS) ||
+        (policies_in_use(change->manager, POLICY_SPREAD) &&
+         policy_splits_file(attr->size, attr->location.irregular, 2)))
+        g_array_append_vals(change->to_replicate,
+                            attr->location.pack_start ? &attr->location.object : &attr->ino, 1);
 }
 
 void change_touch(Change *change, const Attr *attr)
 {
     inode_covers(change->store, attr, change->claim.writes);
-    note_replicas(change, attr);
+    note_file(change, attr);
     change_show(change, attr);
 }
 
@@ -143,7 +155,7 @@ void change_touch_file(Change *change, uint64_t ino)
     if (change_load(change, ino, &attr, NULL))
         change_touch(change, &attr);
     else if (packs_list_directories(change->store, ino, change->claim.writes))
-        g_array_append_val(change->touched, ino);
+        g_array_append_val(change->to_replicate, ino);
 }
 
 void change_save(Change *change, const Attr *attr)
@@ -170,7 +182,7 @@ static void show_entry(Change *change, uint64_t dir, ProtobufCBinaryData name, u
 
 void change_note_link(Change *change, uint64_t dir, ProtobufCBinaryData name, const Attr *attr)
 {
-    note_replicas(change, attr);
+    note_file(change, attr);
     show_entry(change, dir, name, attr->ino);
 }
 

@@ -16,11 +16,13 @@ typedef struct {
     Claim claim;
     GArray *claimed;
     bool durable;
-    bool unseen;     /* the manager's own, so its result is not filled in */
-    GArray *touched; /* files whose replicas are to be looked at once it is committed */
-    bool reshaped;   /* or all of them are */
-    bool relaid;     /* what is to be packed may have changed beyond the directories that it writes */
-    bool packs;      /* it is the packer's own, who need not hear of it */
+    bool unseen; /* the manager's own, so its result is not filled in */
+
+    /* The events to publish once it is committed (mdm/core/events.h), beside the claimed directories. */
+    GArray *files;        /* the keys of EVENT_FILES */
+    GArray *to_replicate; /* the keys of EVENT_REPLICAS */
+    unsigned rescans;     /* the kinds of event for which it has too many keys to list */
+    bool by_packer;       /* the packer need not hear of its own work */
 
     /* Of the operation under way. */
     int64_t time_ns;

@@ -13,7 +13,6 @@
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/ops.h"
 #include "mdm/namespace/quotas.h"
-#include "mdm/organize/organizer.h"
 
 #include <inttypes.h>
 
@@ -285,7 +284,6 @@ bool handle_commit(RpcCall *call, GError **error)
     commit.change.durable = commit.batch->durable;
     bool ok = change_run(&commit.change, run_batch, &commit, error);
     change_clear(&commit.change);
-    organizer_notice_change(manager->organizer);
     return ok && (!commit.batch->n_ops || fault_pass("commit.done", error));
 }
 

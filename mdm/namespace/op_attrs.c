@@ -51,9 +51,11 @@ static bool set_policy(Change *change, const Attr *attr, const Atlas__SetXattrs 
     bool quota = key == POLICY_QUOTA || key == POLICY_QUOTA_FILES;
     policies_note_use(change->manager, key);
     change->claim.moves_placement |= key == POLICY_SITES || quota;
-    change->reshaped |= key == POLICY_SITES || key == POLICY_REPLICAS || key == POLICY_SPREAD;
-    change->relaid |=
-        key == POLICY_LAYOUT || key == POLICY_SCHEME || key == POLICY_GROUP || key == POLICY_VERSIONS;
+    change->rescans |= EVENT_FILES;
+    if (key == POLICY_SITES || key == POLICY_REPLICAS || key == POLICY_SPREAD)
+        change->rescans |= EVENT_REPLICAS;
+    if (key == POLICY_LAYOUT || key == POLICY_SCHEME || key == POLICY_GROUP || key == POLICY_VERSIONS)
+        change->rescans |= EVENT_DIRECTORIES;
     if (quota)
         quotas_set(change, attr->ino);
     return true;

@@ -216,7 +216,7 @@ static bool start_writing(Change *change, Attr *attr, const Atlas__Open *open, G
     attr->location.generation++;
     change->durable |= objects_modify(store, attr, (const uint32_t *)tags->data, tags->len);
     if (change->durable)
-        g_array_append_vals(change->touched, &attr->ino, 1);
+        g_array_append_vals(change->to_replicate, &attr->ino, 1);
     attr->location = objects_locate(store, attr->ino);
     /* A time that was set before this open does not outrank its writes, whatever the clocks say. */
     if (attr->dated_ns && !op_is_held_by_others(change, open->ino, 0, true))

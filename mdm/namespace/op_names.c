@@ -191,14 +191,18 @@ static void move_tree(Change *change, const Attr *tree, uint64_t from, uint64_t 
         return;
     Policy before = policies_load(change->store, from, change->arena);
     Policy after = policies_load(change->store, to, change->arena);
+    if (policies_in_use(change->manager, POLICY_LAYOUT))
+        change->rescans |= EVENT_FILES;
     /* A tile's place is in the names above it. */
-    change->relaid |= policy_has_tiles(&after) || policy_packs(&before) != policy_packs(&after);
+    if (policy_has_tiles(&after) || policy_packs(&before) != policy_packs(&after))
+        change->rescans |= EVENT_DIRECTORIES;
     if (from == to)
         return;
     change->claim.moves_placement |= quotas_charge_move(change, tree->ino, from, to);
     change->claim.moves_placement |= !g_str_equal(before.values[POLICY_SITES], after.values[POLICY_SITES]);
-    change->reshaped |= !g_str_equal(before.values[POLICY_REPLICAS], after.values[POLICY_REPLICAS]) ||
-                        !g_str_equal(before.values[POLICY_SPREAD], after.values[POLICY_SPREAD]);
+    if (!g_str_equal(before.values[POLICY_REPLICAS], after.values[POLICY_REPLICAS]) ||
+        !g_str_equal(before.values[POLICY_SPREAD], after.values[POLICY_SPREAD]))
+        change->rescans |= EVENT_REPLICAS;
 }
 
 static void move(Change *change, Slot *from, Slot *to, bool exchange)

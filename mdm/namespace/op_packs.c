@@ -106,6 +106,6 @@ bool op_add_pack(Change *change, const Atlas__AddPack *add, GError **error)
     bool added = add_members(change, add, error);
     change->unseen = false;
     folders_finish_pack(change->store, placed->object);
-    g_array_append_val(change->touched, pack.id);
+    g_array_append_val(change->to_replicate, pack.id);
     return added;
 }

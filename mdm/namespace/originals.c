@@ -6,7 +6,6 @@
 #include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/catalog/xattrs.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/sites/sites.h"
 
 #include <errno.h>
@@ -85,6 +84,5 @@ bool originals_follow(Change *change, const ObjectInfo *object, const ReplicaInf
     originals_replace(store, &attr, schema_take_ids(store, 1), &original);
     remember(change, &original, &attr);
     change_save(change, &attr);
-    organizer_notice_change(change->manager->organizer);
     return true;
 }

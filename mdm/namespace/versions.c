@@ -35,7 +35,7 @@ static void enrol_latest(const Change *change, uint64_t file, uint64_t ino)
 {
     int64_t latest_ns = versions_latest_ns(change->store, file);
     versions_enrol(change->store, file, ino, MAX(clock_wall_ns(), latest_ns + 1));
-    g_array_append_val(change->touched, ino);
+    g_array_append_val(change->to_replicate, ino);
 }
 
 uint64_t versions_add(Change *change, const Attr *file, bool pending)

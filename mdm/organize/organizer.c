@@ -1,33 +1,14 @@
 #include "mdm/organize/organizer.h"
 
 #include "base/error.h"
-#include "base/parallel.h"
 #include "base/paths.h"
-#include "base/process.h"
 #include "mdm/catalog/scenes.h"
 #include "mdm/integrity/replica_check.h"
 #include "mdm/organize/parts.h"
 #include "mdm/packs/extract.h"
 #include "mdm/replication/chunk_distribution.h"
-#include "mdm/replication/replicator.h"
 #include "mdm/replication/rewrite.h"
 #include "mdm/sites/sites.h"
-
-#define SWEEP_INTERVAL_US SECOND_US
-#define MAX_RETRY_US (600 * SECOND_US)
-/* A file that was written more recently is likely to be written again. */
-#define QUIET_NS SECOND_NS
-
-enum {
-    /* Looking for work takes at most this share of the time. */
-    REST_FACTOR = 10,
-    FILES_AT_ONCE = 4
-};
-
-struct Organizer {
-    Manager *manager;
-    int changed; /* atomic */
-};
 
 /* One run of atlas-organize. The pending replica is the directory that it writes into, so that whatever a
  * failed run leaves is removed. At the switch, the chunks in that directory get rows of their own. */
@@ -41,18 +22,6 @@ typedef struct {
     PendingReplica directory;
     Atlas__Organized *outcome;
 } Run;
-
-Organizer *organizer_new(Manager *manager)
-{
-    Organizer *organizer = g_new(Organizer, 1);
-    *organizer = (Organizer){.manager = manager, .changed = true};
-    return organizer;
-}
-
-void organizer_notice_change(Organizer *organizer)
-{
-    g_atomic_int_set(&organizer->changed, true);
-}
 
 bool organizer_wants(const Visit *file)
 {
@@ -191,8 +160,7 @@ static const RewriteOps organize_ops = {
 static bool distribute(Manager *manager, const OrganizeTask *task, GError **error)
 {
     bool ok = distribute_chunks(manager, task->ino, task->rate, error);
-    g_autoptr(GArray) inos = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    replicator_notice(manager->replicator, g_array_append_vals(inos, &task->ino, 1), false);
+    events_publish(manager->events, EVENT_REPLICAS, &task->ino, 1);
     return ok;
 }
 
@@ -216,137 +184,12 @@ static bool organize(Manager *manager, const OrganizeTask *task, GError **error)
            (!run.outcome->n_chunks || distribute(manager, task, error));
 }
 
-bool organizer_run(Organizer *organizer, const OrganizeTask *task, GError **error)
+bool organizer_run(Manager *manager, const OrganizeTask *task, GError **error)
 {
-    Manager *manager = organizer->manager;
     g_autoptr(GError) cause = NULL;
     claims_take(manager->claims, CLAIM_FILE, &task->ino, 1);
     bool ok = organize(manager, task, &cause) ||
               (error_is(cause, ESTALE) ? organize(manager, task, error) : error_move(error, &cause));
     claims_release(manager->claims, CLAIM_FILE, task->ino);
     return ok;
-}
-
-typedef struct {
-    Arena *arena;
-    GHashTable *wanted; /* inode numbers */
-    GArray *tasks;
-    GArray *unwanted;
-    bool too_fresh;
-} Sweep;
-
-static bool consider(Store *store, const Visit *file, void *context, GError **error)
-{
-    (void)error;
-    Sweep *sweep = context;
-    if (!organizer_wants(file) ||
-        !g_hash_table_add(sweep->wanted, arena_copy(sweep->arena, &file->attr.ino, sizeof(uint64_t))))
-        return true;
-    OrganizeTask task = organizer_task(store, file, sweep->arena);
-    Organization known = organizer_look_up(store, &task, sweep->arena);
-    if (known.current && !known.undistributed)
-        return true;
-    ObjectInfo object = {0};
-    objects_load(store, file->attr.location.object, &object, sweep->arena);
-    int64_t age_ns = clock_wall_ns() - object.changed_ns;
-    if (age_ns >= 0 && age_ns < QUIET_NS)
-        sweep->too_fresh = true;
-    else
-        g_array_append_val(sweep->tasks, task);
-    return true;
-}
-
-static bool survey(Store *store, void *context, GError **error)
-{
-    Sweep *sweep = context;
-    Walk walk = {.visit = consider, .context = sweep, .arena = sweep->arena};
-    g_autoptr(GArray) roots = walk_list_layout_roots(store, "records", "raster");
-    for (unsigned i = 0; i < roots->len; i++) {
-        Attr root = {0};
-        if (inode_load(store, g_array_index(roots, uint64_t, i), &root, NULL) &&
-            !walk_from(store, &walk, &root, root.ino, "", error))
-            return false;
-    }
-    g_autoptr(GArray) organized = chunks_list_files(store, 0);
-    for (unsigned i = 0; i < organized->len; i++) {
-        uint64_t ino = g_array_index(organized, uint64_t, i);
-        if (!g_hash_table_contains(sweep->wanted, &ino))
-            g_array_append_val(sweep->unwanted, ino);
-    }
-    return true;
-}
-
-static bool drop_unwanted(Store *store, void *context, GError **error)
-{
-    (void)error;
-    const Sweep *sweep = context;
-    for (unsigned i = 0; i < sweep->unwanted->len; i++)
-        objects_drop_derived(store, g_array_index(sweep->unwanted, uint64_t, i));
-    return true;
-}
-
-typedef struct {
-    Organizer *organizer;
-    OrganizeTask task;
-    GError *error;
-} Chore;
-
-static void run_chore(void *item)
-{
-    Chore *chore = item;
-    organizer_run(chore->organizer, &chore->task, &chore->error);
-}
-
-/* Returns false if something failed that may work later. */
-static bool sweep(Organizer *organizer, int64_t *survey_us)
-{
-    g_autoptr(Arena) arena = arena_new();
-    g_autoptr(GHashTable) wanted = g_hash_table_new(g_int64_hash, g_int64_equal);
-    g_autoptr(GArray) tasks = g_array_new(FALSE, FALSE, sizeof(OrganizeTask));
-    g_autoptr(GArray) unwanted = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    Sweep sweep = {arena, wanted, tasks, unwanted, false};
-    Catalog *catalog = organizer->manager->catalog;
-    int64_t start_us = clock_now_us();
-    bool ok = catalog_read(catalog, survey, &sweep, NULL) &&
-              (!unwanted->len || catalog_write(catalog, drop_unwanted, &sweep, LAZILY, NULL));
-    *survey_us = clock_now_us() - start_us;
-    if (sweep.too_fresh)
-        organizer_notice_change(organizer);
-    g_autofree Chore *chores = g_new(Chore, tasks->len);
-    for (unsigned i = 0; i < tasks->len; i++) {
-        chores[i] = (Chore){organizer, g_array_index(tasks, OrganizeTask, i), NULL};
-        chores[i].task.rate = settings_amount(organizer->manager->settings, SETTING_REPAIR_RATE);
-    }
-    parallel_each(run_chore, chores, tasks->len, sizeof(Chore), FILES_AT_ONCE);
-    for (unsigned i = 0; i < tasks->len; i++) {
-        g_autoptr(GError) error = chores[i].error;
-        const OrganizeTask *task = &chores[i].task;
-        if (!error || error_is(error, ETXTBSY))
-            continue;
-        if (ok || error_is(error, EINVAL))
-            g_warning("organise %s: %s", task->name, error->message);
-        ok &= error_is(error, EINVAL);
-    }
-    return ok;
-}
-
-static void *run_sweeps(void *context)
-{
-    Organizer *organizer = context;
-    int64_t survey_us = 0;
-    int64_t retry_us = 0;
-    for (int64_t retry_at_us = INT64_MAX;;
-         g_usleep((gulong)MAX(SWEEP_INTERVAL_US, survey_us * REST_FACTOR))) {
-        if (!g_atomic_int_exchange(&organizer->changed, false) && clock_now_us() < retry_at_us)
-            continue;
-        bool ok = sweep(organizer, &survey_us);
-        retry_us = ok ? 0 : CLAMP(retry_us * 2, SWEEP_INTERVAL_US, MAX_RETRY_US);
-        retry_at_us = ok ? INT64_MAX : clock_now_us() + retry_us;
-    }
-    return NULL;
-}
-
-void organizer_start(Organizer *organizer)
-{
-    process_start_thread("organizer", run_sweeps, organizer);
 }

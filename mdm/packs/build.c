@@ -180,7 +180,7 @@ static bool begin_switch(Change *change, void *context, size_t first, size_t end
     const Build *build = context;
     Store *store = change->store;
     const Atlas__PackReply *reply = build->reply;
-    change->packs = true;
+    change->by_packer = true;
     /* Leases are recalled before the sources are checked, since clients then send the holds that they have.
      */
     for (const Source *source = build->rewrite.sources + first; source < build->rewrite.sources + end;
@@ -191,7 +191,7 @@ static bool begin_switch(Change *change, void *context, size_t first, size_t end
         return fail_code(error, EINPROGRESS);
     NewPack pack = {build->targets.first_object, reply->sealed->size, reply->sealed->checksum, reply->index,
                     reply->index->made_ns,       build->work->cell};
-    g_array_append_val(change->touched, pack.id);
+    g_array_append_val(change->to_replicate, pack.id);
     if (build->rewrite.commits)
         return true;
     return (packs_add(store, &pack) || fail(error, EIO, "the pack's number is in use")) &&

@@ -1,6 +1,6 @@
 #include "mdm/packs/packer.h"
 
-#include "base/process.h"
+#include "base/locks.h"
 #include "mdm/catalog/pack_queries.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/walk.h"
@@ -20,64 +20,31 @@
 #define COMPACT_INTERVAL_US (3 * SECOND_US)
 
 enum {
-    MAX_NOTICED = 1 << 18,
     /* Looking for work takes at most this share of the time. */
     REST_FACTOR = 10,
     /* A pack that has just been compacted may then be merged. */
     COMPACT_PASSES = 2
 };
 
-typedef struct {
-    uint64_t dir;
-    int64_t first_us, due_us;
-} Notice;
-
 struct Packer {
     Manager *manager;
-    GMutex lock;
-    GHashTable *noticed;
-    bool sweep_wanted;
+    Worker *worker;
     int migrations;    /* atomic */
     uint64_t progress; /* atomic */
 
     GMutex working;
     int64_t looking_us; /* under that */
+
+    /* The worker's own. */
+    GHashTable *reviews; /* for compact_marked() */
+    int64_t compact_at_us;
 };
 
-#define LOCK(packer) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(packer)->lock)
-#define WORK(packer) g_autoptr(GMutexLocker) worker = g_mutex_locker_new(&(packer)->working)
+#define WORK(packer) g_autoptr(GMutexLocker) working = g_mutex_locker_new(&(packer)->working)
 
-Packer *packer_new(Manager *manager)
+static void retry_later(Packer *packer, const GArray *dirs)
 {
-    Packer *packer = g_new(Packer, 1);
-    *packer = (Packer){.manager = manager,
-                       .noticed = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
-                       .sweep_wanted = true};
-    return packer;
-}
-
-static void notice(Packer *packer, const GArray *dirs, int64_t wait_us)
-{
-    int64_t now_us = clock_now_us();
-    LOCK(packer);
-    for (unsigned i = 0; i < dirs->len; i++) {
-        uint64_t dir = g_array_index(dirs, uint64_t, i);
-        Notice *known = g_hash_table_lookup(packer->noticed, &dir);
-        if (known)
-            known->due_us = MIN(now_us + QUIET_US, known->first_us + MAX_WAIT_US);
-        else if (g_hash_table_size(packer->noticed) < MAX_NOTICED)
-            g_hash_table_add(packer->noticed,
-                             g_memdup2(&(Notice){dir, now_us, now_us + wait_us}, sizeof(Notice)));
-        else
-            packer->sweep_wanted = true;
-    }
-}
-
-void packer_notice(Packer *packer, const GArray *dirs, bool everything)
-{
-    notice(packer, dirs, QUIET_US);
-    LOCK(packer);
-    packer->sweep_wanted |= everything;
+    worker_queue(packer->worker, (const uint64_t *)dirs->data, dirs->len, RETRY_US);
 }
 
 void packer_count_migration(Packer *packer, int change)
@@ -120,6 +87,7 @@ static bool trim(Store *store, void *context, GError **error)
 
 static void tidy(Packer *packer, Repacking *work, const GArray *dirs, int64_t quiet_ns)
 {
+    assert_locked(&packer->working);
     Catalog *catalog = packer->manager->catalog;
     for (Round round = {.dirs = dirs}; round.next < dirs->len; survey_clear(&round.survey)) {
         g_autoptr(GError) error = NULL;
@@ -135,10 +103,10 @@ static void tidy(Packer *packer, Repacking *work, const GArray *dirs, int64_t qu
         }
         extract_files(work, round.survey.to_extract);
         build_packs(work, round.survey.to_pack);
-        notice(packer, round.survey.later, RETRY_US);
+        retry_later(packer, round.survey.later);
     }
     if (work->failures || work->put_off)
-        notice(packer, dirs, RETRY_US);
+        retry_later(packer, dirs);
     count_progress(packer, work);
 }
 
@@ -218,30 +186,6 @@ void packer_split(Packer *packer, Tasks *tasks, GHashTable *packs, GHashTable *c
     }
 }
 
-static int compare_numbers(const void *a, const void *b)
-{
-    return (*(const uint64_t *)a > *(const uint64_t *)b) - (*(const uint64_t *)a < *(const uint64_t *)b);
-}
-
-static GArray *take_due(Packer *packer, bool *sweep)
-{
-    GArray *dirs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    int64_t now_us = clock_now_us();
-    LOCK(packer);
-    GHashTableIter iterator;
-    g_hash_table_iter_init(&iterator, packer->noticed);
-    for (const Notice *known = NULL; g_hash_table_iter_next(&iterator, (void **)&known, NULL);) {
-        if (known->due_us <= now_us) {
-            g_array_append_vals(dirs, &known->dir, 1);
-            g_hash_table_iter_remove(&iterator);
-        }
-    }
-    *sweep = packer->sweep_wanted;
-    packer->sweep_wanted = false;
-    g_array_sort(dirs, compare_numbers);
-    return dirs;
-}
-
 /* Directories that are busy are left to come due by themselves. */
 static void add_all_quiet(Packer *packer, GArray *dirs)
 {
@@ -249,50 +193,55 @@ static void add_all_quiet(Packer *packer, GArray *dirs)
     int64_t started_us = clock_now_us();
     bool listed = catalog_read(packer->manager->catalog, list_directories, &(Tree){0, all}, NULL);
     packer->looking_us += clock_now_us() - started_us;
-    LOCK(packer);
-    packer->sweep_wanted |= !listed;
+    if (!listed)
+        worker_queue_scan(packer->worker);
     for (unsigned i = 0; i < all->len; i++)
-        if (!g_hash_table_contains(packer->noticed, &g_array_index(all, uint64_t, i)))
+        if (!worker_is_queued(packer->worker, g_array_index(all, uint64_t, i)))
             g_array_append_vals(dirs, &g_array_index(all, uint64_t, i), 1);
 }
 
-/* Returns how long it spent looking for work. */
-static int64_t work_unasked(Packer *packer, GHashTable *stirs, int64_t *compact_at_us)
+/* Packs are marked for review by many kinds of change, so they are looked for on a timer. */
+static int64_t pack_changes(Worker *worker, void *context)
 {
-    bool sweep = false;
-    g_autoptr(GArray) dirs = take_due(packer, &sweep);
-    if (!is_in_use(packer->manager))
-        return 0;
-    g_auto(Repacking) work = {.manager = packer->manager};
-    g_auto(Repacking) compaction = {.manager = packer->manager};
+    Packer *packer = context;
+    Manager *manager = packer->manager;
+    if (g_atomic_int_get(&packer->migrations))
+        return TICK_US;
+    bool scan = false;
+    g_autoptr(GArray) dirs = worker_take(worker, &scan);
+    if (!is_in_use(manager))
+        return WORKER_IDLE;
+    g_auto(Repacking) work = {.manager = manager};
+    g_auto(Repacking) compaction = {.manager = manager};
     WORK(packer);
     packer->looking_us = 0;
-    if (sweep)
+    if (scan)
         add_all_quiet(packer, dirs);
     tidy(packer, &work, dirs, QUIET_NS);
-    if (clock_now_us() >= *compact_at_us) {
-        compact_marked(&compaction, stirs);
+    if (workers_now_us(manager->workers) >= packer->compact_at_us) {
+        compact_marked(&compaction, packer->reviews);
         count_progress(packer, &compaction);
-        *compact_at_us = clock_now_us() + (compaction.failures ? RETRY_US : COMPACT_INTERVAL_US);
+        packer->compact_at_us =
+            workers_now_us(manager->workers) + (compaction.failures ? RETRY_US : COMPACT_INTERVAL_US);
     }
     if (work.trouble || compaction.trouble)
         g_warning("%s: %s", work.trouble ? "pack files" : "compact a pack",
                   (work.trouble ? work.trouble : compaction.trouble)->message);
-    return packer->looking_us;
+    worker_rest(worker, packer->looking_us * REST_FACTOR);
+    return TICK_US;
 }
 
-static void *run(void *context)
+Packer *packer_new(Manager *manager)
 {
-    Packer *packer = context;
-    GHashTable *stirs = g_hash_table_new(NULL, NULL);
-    for (int64_t looking_us = 0, compact_at_us = 0;;) {
-        g_usleep((gulong)MAX(TICK_US, looking_us * REST_FACTOR));
-        looking_us = g_atomic_int_get(&packer->migrations) ? 0 : work_unasked(packer, stirs, &compact_at_us);
-    }
-    return NULL;
+    Packer *packer = g_new(Packer, 1);
+    *packer = (Packer){.manager = manager, .reviews = g_hash_table_new(NULL, NULL)};
+    Pacing pacing = {.batch_us = TICK_US, .quiet_us = QUIET_US, .max_wait_us = MAX_WAIT_US};
+    packer->worker = worker_new(manager->workers, "packer", pacing, pack_changes, packer);
+    events_subscribe(manager->events, EVENT_DIRECTORIES, packer->worker);
+    return packer;
 }
 
 void packer_start(Packer *packer)
 {
-    process_start_thread("packer", run, packer);
+    worker_start(packer->worker, TICK_US);
 }

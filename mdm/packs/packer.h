@@ -1,7 +1,8 @@
-/* Keeping small files in packs where the layout asks for that, and out of them elsewhere. Thread-safe.
+/* The packer is the worker that keeps small files in packs where the layout asks for that, and out of them
+ * elsewhere. Thread-safe.
  *
- * A directory that has changed is looked at once it has been quiet for some seconds, and every one that could
- * matter after a start or a change of layout. One spell of packing runs at a time. */
+ * It looks at a directory that has changed once that has been quiet for some seconds. After a start or a
+ * change of layout it looks at every directory that could matter. Only one caller packs at a time. */
 #pragma once
 
 #include "mdm/core/manager.h"
@@ -9,9 +10,6 @@
 
 Packer *packer_new(Manager *manager);
 void packer_start(Packer *packer);
-
-/* Takes an array of directories that have changed. Does not wait. */
-void packer_notice(Packer *packer, const GArray *dirs, bool everything);
 
 /* These do the work now, and tell `tasks` of what fails. */
 

@@ -103,7 +103,7 @@ static void set_policy(Change *change, uint64_t ino, const Atlas__PackDirectory 
             dir.xattrs++;
         }
     }
-    change->relaid = change->reshaped = true;
+    change->rescans |= EVENT_DIRECTORIES | EVENT_REPLICAS;
     change_save(change, &dir);
 }
 

@@ -5,7 +5,6 @@
 #include "mdm/catalog/federation.h"
 #include "mdm/catalog/found.h"
 #include "mdm/core/tasks.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/recovery/reconcile.h"
 #include "mdm/sites/sites.h"
 #include "proto/site.pb-c.h"
@@ -146,7 +145,7 @@ static bool compare(Recovery *recovery, GArray *ids, GError **error)
     for (unsigned i = 0; i < ids->len; i++)
         if (!sites_end_recovering(manager->sites, g_array_index(ids, uint32_t, i), error))
             return false;
-    organizer_notice_change(manager->organizer);
+    events_publish_all(manager->events, EVENT_FILES);
     return !refusal || error_move(error, &refusal);
 }
 

@@ -1,7 +1,6 @@
 #include "mdm/replication/replicator.h"
 
 #include "base/error.h"
-#include "base/process.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/replication/file_split.h"
 #include "mdm/replication/goals.h"
@@ -18,57 +17,23 @@
 #define DRAIN_WAIT_US SECOND_US
 
 enum {
-    MAX_NOTICED = 1 << 18,
     SWEEP_PAGE = 4096,
     MAX_LOGGED_PER_SWEEP = 10
 };
 
 struct Replicator {
     Manager *manager;
-    GMutex lock;
-    GHashTable *noticed; /* inode numbers */
-    bool sweep_wanted;
+    Worker *worker;
     int drains;       /* atomic */
     uint64_t lacking; /* atomic */
 
-    /* The thread's own. */
+    /* The worker's own. */
     uint64_t digest;
     uint64_t swept_to; /* 0 between sweeps */
     uint64_t failures; /* since the present sweep began */
-    int64_t sweep_at_us, retry_us;
+    bool sweep_wanted;
+    int64_t looked_us, sweep_at_us, retry_us;
 };
-
-#define LOCK(replicator) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(replicator)->lock)
-
-static GHashTable *new_set(void)
-{
-    return g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
-}
-
-Replicator *replicator_new(Manager *manager)
-{
-    Replicator *replicator = g_new(Replicator, 1);
-    *replicator = (Replicator){.manager = manager, .noticed = new_set()};
-    return replicator;
-}
-
-static void notice(Replicator *replicator, uint64_t ino)
-{
-    LOCK(replicator);
-    if (g_hash_table_size(replicator->noticed) < MAX_NOTICED)
-        g_hash_table_add(replicator->noticed, g_memdup2(&ino, sizeof(ino)));
-    else
-        replicator->sweep_wanted = true;
-}
-
-void replicator_notice(Replicator *replicator, GArray *inos, bool everything)
-{
-    for (unsigned i = 0; i < inos->len; i++)
-        notice(replicator, g_array_index(inos, uint64_t, i));
-    g_array_set_size(inos, 0);
-    LOCK(replicator);
-    replicator->sweep_wanted |= everything;
-}
 
 void replicator_count_drain(Replicator *replicator, int change)
 {
@@ -88,9 +53,9 @@ static bool is_leaving(const Situation *situation)
     return false;
 }
 
-static bool check_quiet(const ObjectInfo *object, GError **error)
+static bool check_quiet(Manager *manager, const ObjectInfo *object, GError **error)
 {
-    int64_t age_ns = clock_wall_ns() - object->changed_ns;
+    int64_t age_ns = workers_wall_ns(manager->workers) - object->changed_ns;
     return age_ns < 0 || age_ns >= QUIET_NS || fail(error, ETXTBSY, "it has just been written");
 }
 
@@ -99,7 +64,7 @@ static bool goal_unaided(const Situation *situation, Step *step, GError **error)
     Replicator *replicator = situation->orders->context;
     if (!situation->object->live_count || (g_atomic_int_get(&replicator->drains) && is_leaving(situation)))
         return true;
-    return (situation->orders->fences || check_quiet(situation->object, error)) &&
+    return (situation->orders->fences || check_quiet(situation->manager, situation->object, error)) &&
            goal_replicate(situation, step, error);
 }
 
@@ -121,7 +86,7 @@ static void run_list(Replicator *replicator, GArray *list, Orders orders)
             move_batch_run(manager, &g_array_index(list, Listed, first), count, &orders);
         for (const Move *move = (Move *)moves->data; move < (Move *)moves->data + count; move++) {
             if (error_is(move->error, ETXTBSY) && !orders.fences)
-                notice(replicator, move->ino);
+                worker_queue(replicator->worker, &move->ino, 1, 0);
             else if (move->error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
                 g_warning("replicate object %" PRIx64 " of inode %" PRIu64 ": %s", move->object, move->ino,
                           move->error->message);
@@ -132,18 +97,16 @@ static void run_list(Replicator *replicator, GArray *list, Orders orders)
 
 typedef struct {
     Replicator *replicator;
-    GHashTable *noticed;
+    const GArray *changed; /* the numbers of inodes and packs */
     GArray *list, *leaving, *returning;
 } Search;
 
-static bool find_noticed(Store *store, void *context, GError **error)
+static bool find_changed(Store *store, void *context, GError **error)
 {
     (void)error;
     Search *search = context;
-    GHashTableIter iterator;
-    g_hash_table_iter_init(&iterator, search->noticed);
-    for (const uint64_t *ino = NULL; g_hash_table_iter_next(&iterator, (void **)&ino, NULL);)
-        object_list_add_file(store, search->list, *ino);
+    for (unsigned i = 0; i < search->changed->len; i++)
+        object_list_add_file(store, search->list, g_array_index(search->changed, uint64_t, i));
     object_list_add_returning(store, search->returning);
     return true;
 }
@@ -189,11 +152,11 @@ static void split_if_wanted(Replicator *replicator, const Listed *listed)
     if (!catalog_read(manager->catalog, load_object, &loading, NULL) || object->chunk || object->pack)
         return;
     g_autoptr(GError) error = NULL;
-    if (check_quiet(object, &error))
+    if (check_quiet(manager, object, &error))
         file_split_run(manager, object->ino, 0, settings_amount(manager->settings, SETTING_REPAIR_RATE),
                        &error);
     if (error_is(error, ETXTBSY))
-        notice(replicator, object->ino);
+        worker_queue(replicator->worker, &object->ino, 1, 0);
     else if (error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
         g_warning("inode %" PRIu64 ": %s", object->ino, error->message);
 }
@@ -208,14 +171,14 @@ static bool give_up_returning(Store *store, void *context, GError **error)
     return true;
 }
 
-static void search_and_run(Replicator *replicator, CatalogWork find, GHashTable *noticed)
+static void search_and_run(Replicator *replicator, CatalogWork find, const GArray *changed)
 {
     g_autoptr(GArray) list = object_list_new();
     g_autoptr(GArray) leaving = object_list_new();
     g_autoptr(GArray) returning = object_list_new();
     Catalog *catalog = replicator->manager->catalog;
     replicator->failures +=
-        !catalog_read(catalog, find, &(Search){replicator, noticed, list, leaving, returning}, NULL);
+        !catalog_read(catalog, find, &(Search){replicator, changed, list, leaving, returning}, NULL);
     g_array_sort(list, compare_listed);
     run_list(replicator, returning,
              (Orders){.goal = goal_return_and_tidy, .fences = true, .purpose = "return"});
@@ -239,12 +202,16 @@ static bool any_draining(Manager *manager)
     return count;
 }
 
+static int64_t now_us(const Replicator *replicator)
+{
+    return workers_now_us(replicator->manager->workers);
+}
+
 static bool sweep_is_due(Replicator *replicator)
 {
     uint64_t digest = sites_digest(replicator->manager->sites);
-    LOCK(replicator);
-    bool due =
-        replicator->sweep_wanted || digest != replicator->digest || clock_now_us() >= replicator->sweep_at_us;
+    bool due = replicator->sweep_wanted || digest != replicator->digest ||
+               now_us(replicator) >= replicator->sweep_at_us;
     replicator->sweep_wanted = false;
     replicator->digest = digest;
     return due;
@@ -260,41 +227,47 @@ static void sweep_page(Replicator *replicator)
     bool unfinished = replicator->failures || any_draining(replicator->manager);
     replicator->retry_us =
         unfinished ? CLAMP(replicator->retry_us * 2, FIRST_RETRY_US, SWEEP_INTERVAL_US) : 0;
-    replicator->sweep_at_us = clock_now_us() + (unfinished ? replicator->retry_us : SWEEP_INTERVAL_US);
+    replicator->sweep_at_us = now_us(replicator) + (unfinished ? replicator->retry_us : SWEEP_INTERVAL_US);
     __atomic_store_n(&replicator->lacking, replicator->failures, __ATOMIC_RELAXED);
 }
 
-static void look_at_noticed(Replicator *replicator)
+static void look_at_changes(Replicator *replicator)
 {
-    g_mutex_lock(&replicator->lock);
-    g_autoptr(GHashTable) noticed = replicator->noticed;
-    replicator->noticed = new_set();
-    g_mutex_unlock(&replicator->lock);
+    bool scan = false;
+    g_autoptr(GArray) changed = worker_take(replicator->worker, &scan);
+    replicator->sweep_wanted |= scan;
     uint64_t before = replicator->failures;
-    search_and_run(replicator, find_noticed, noticed);
+    search_and_run(replicator, find_changed, changed);
+    replicator->looked_us = now_us(replicator);
     if (replicator->failures > before)
         replicator->sweep_at_us =
-            MIN(replicator->sweep_at_us, clock_now_us() + MAX(replicator->retry_us, FIRST_RETRY_US));
+            MIN(replicator->sweep_at_us, replicator->looked_us + MAX(replicator->retry_us, FIRST_RETRY_US));
 }
 
-/* A sweep goes a page at a time, so that new files do not wait for it. */
-static void *run(void *context)
+/* A sweep goes a page at a time, so that new files do not wait for it. The worker is never idle, because a
+ * site's standing changes with time alone. */
+static int64_t replicate_some(Worker *worker, void *context)
 {
+    (void)worker;
     Replicator *replicator = context;
-    for (int64_t looked_us = 0;;) {
-        if (clock_now_us() - looked_us >= TICK_US) {
-            look_at_noticed(replicator);
-            looked_us = clock_now_us();
-        }
-        if (replicator->swept_to || sweep_is_due(replicator))
-            sweep_page(replicator);
-        if (!replicator->swept_to)
-            g_usleep(TICK_US);
-    }
-    return NULL;
+    if (now_us(replicator) - replicator->looked_us >= TICK_US)
+        look_at_changes(replicator);
+    if (replicator->swept_to || sweep_is_due(replicator))
+        sweep_page(replicator);
+    return replicator->swept_to ? 0 : TICK_US;
+}
+
+Replicator *replicator_new(Manager *manager)
+{
+    Replicator *replicator = g_new(Replicator, 1);
+    *replicator = (Replicator){.manager = manager};
+    replicator->worker =
+        worker_new(manager->workers, "replicator", (Pacing){.batch_us = TICK_US}, replicate_some, replicator);
+    events_subscribe(manager->events, EVENT_REPLICAS, replicator->worker);
+    return replicator;
 }
 
 void replicator_start(Replicator *replicator)
 {
-    process_start_thread("replicator", run, replicator);
+    worker_start(replicator->worker, 0);
 }

@@ -1,17 +1,14 @@
-/* Keeping every object at the replicas that its policy asks for, and off sites that are being drained,
- * unaided and at `repair_rate`. Thread-safe.
+/* The replicator is the worker that gives every object the replicas which its policy asks for, and moves
+ * objects off sites that are being drained. It copies at `repair_rate`. Thread-safe.
  *
- * Nothing is queued that could be lost. Files that have changed are looked at a moment later; and everything
- * is looked at after a start, a change of policy or of a site's standing, a failure, and every hour. */
+ * It looks at a file a moment after an EVENT_REPLICAS names it. It sweeps all objects after a start, a change
+ * of policy or of a site's standing, or a failure, and otherwise every hour. So a lost event does no harm. */
 #pragma once
 
 #include "mdm/core/manager.h"
 
 Replicator *replicator_new(Manager *manager);
 void replicator_start(Replicator *replicator);
-
-/* Takes an array of the numbers of inodes and packs, which it empties. Does not wait. */
-void replicator_notice(Replicator *replicator, GArray *inos, bool everything);
 
 /* While a command drains a site, at its own rate, the replicator leaves such sites alone. */
 void replicator_count_drain(Replicator *replicator, int change);

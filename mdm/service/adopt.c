@@ -7,7 +7,6 @@
 #include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/core/tasks.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/service/adopt_entries.h"
 #include "mdm/sites/members.h"
 #include "mdm/sites/sites.h"
@@ -248,7 +247,7 @@ bool handle_adopt(RpcCall *call, GError **error)
         .tasks = tasks,
         .adoption = {.site = site->id, .path = path, .owned = request->tree->owned, .run = 1}};
     bool adopted = adopt(&adopting, error);
-    organizer_notice_change(manager->organizer);
+    events_publish_all(manager->events, EVENT_FILES);
     return adopted ? tasks_finish(tasks, "file", "could not be adopted", error)
                    : fail_prefix(error, "%s:%s", site->name, *path ? path : ".");
 }

@@ -7,7 +7,6 @@
 #include "mdm/integrity/reaper.h"
 #include "mdm/integrity/replica_check.h"
 #include "mdm/namespace/lost_found.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/replication/goals.h"
 #include "mdm/replication/move_batch.h"
 #include "mdm/replication/replicator.h"
@@ -280,7 +279,7 @@ bool handle_remove_site(RpcCall *call, GError **error)
                    change_perform(manager, drop_site, &removal, call->arena, &cause);
     bool set = sites_set_mode(manager->sites, site->id, removed ? SITE_REMOVED : before, error);
     replicator_count_drain(manager->replicator, -1);
-    organizer_notice_change(manager->organizer);
+    events_publish_all(manager->events, EVENT_FILES);
     if (!set || (!removed && !error_is(cause, ENOTEMPTY)))
         return set && error_move(error, &cause);
     leases_flush(manager->leases, true);

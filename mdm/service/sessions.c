@@ -14,7 +14,6 @@
 #include "mdm/catalog/session_rows.h"
 #include "mdm/core/workers.h"
 #include "mdm/integrity/recover_size.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/sites/sites.h"
 #include "mdm/store/leadership.h"
 
@@ -71,7 +70,6 @@ bool handle_detach(RpcCall *call, GError **error)
     if (!catalog_write(change.manager->catalog, detach, &change, LAZILY, error))
         return false;
     recover_abandoned_sizes(change.manager);
-    organizer_notice_change(change.manager->organizer);
     return true;
 }
 

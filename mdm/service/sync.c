@@ -194,7 +194,7 @@ static void run_organize(Tasks *tasks, void *data, void *manager)
 {
     const FileTask *task = data;
     g_autoptr(GError) error = NULL;
-    organizer_run(((Manager *)manager)->organizer, &task->organize, &error);
+    organizer_run(manager, &task->organize, &error);
     report(tasks, task->path, error);
 }
 
@@ -273,7 +273,7 @@ static void try_organize(Tasks *tasks, void *data, void *manager)
 {
     const FileTask *task = data;
     g_autoptr(GError) error = NULL;
-    if (!organizer_run(((Manager *)manager)->organizer, &task->organize, &error))
+    if (!organizer_run(manager, &task->organize, &error))
         tasks_note(tasks, "%s has no chunks to move: %s", task->path, error->message);
 }
 

@@ -7,7 +7,6 @@
 #include "mdm/integrity/reaper.h"
 #include "mdm/namespace/lineage.h"
 #include "mdm/namespace/versions.h"
-#include "mdm/organize/organizer.h"
 
 enum {
     PAGE_ENTRIES = 512
@@ -105,7 +104,6 @@ static bool handle_all(RpcCall *call, const Atlas__TrashPage *all, bool restores
                 tasks_count(tasks, 1, (int64_t)handling.page.entries[i]->size);
         }
     }
-    organizer_notice_change(manager->organizer);
     if (!restores)
         reaper_await(manager->reaper);
     return ok && tasks_finish(tasks, "file", "could not be restored", error);

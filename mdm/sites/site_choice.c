@@ -1,9 +1,9 @@
 #include "mdm/sites/site_choice.h"
 
 #include "base/error.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/catalog/holds.h"
 #include "mdm/sites/sites.h"
 #include "placement/jrap.h"
 #include "proto/resources.h"

@@ -119,7 +119,7 @@ static void test_a_transition_changes_only_a_row_in_the_state_that_it_names(void
         }
 }
 
-static void test_a_copy_is_finished_abandoned_or_doomed_only_while_it_is_under_way(void **state)
+static void test_a_copy_is_finished_or_doomed_only_while_it_is_under_way(void **state)
 {
     Store *store = store_of(state);
     add_one_of_each(store);
@@ -128,11 +128,6 @@ static void test_a_copy_is_finished_abandoned_or_doomed_only_while_it_is_under_w
     assert_states(store, LIVE, LIVE, RETIRED, DOOMED, STALE, DAMAGED);
 
     add_one_of_each(store);
-    replicas_doom_copies(store, OBJECT - 1, 1);
-    assert_int_equal(replica_state(store, one(COPYING)), COPYING);
-    replicas_doom_copies(store, OBJECT - 1, 2);
-    assert_states(store, LIVE, RETIRED, RETIRED, DOOMED, STALE, DAMAGED);
-
     add_one_of_each(store);
     replicas_doom_copies(store);
     assert_states(store, LIVE, DOOMED, RETIRED, DOOMED, STALE, DAMAGED);
@@ -238,7 +233,7 @@ int main(void)
         cmocka_unit_test(test_sql_spells_the_states_as_the_enum_does),
         cmocka_unit_test(test_no_file_that_may_be_in_use_is_doomed_and_none_returns_from_it),
         CATALOG_TEST(test_a_transition_changes_only_a_row_in_the_state_that_it_names),
-        CATALOG_TEST(test_a_copy_is_finished_abandoned_or_doomed_only_while_it_is_under_way),
+        CATALOG_TEST(test_a_copy_is_finished_or_doomed_only_while_it_is_under_way),
         CATALOG_TEST(test_spent_replicas_are_kept_while_there_is_no_live_one),
         CATALOG_TEST(test_a_write_leaves_one_live_replica),
         CATALOG_TEST(test_a_damaged_replica_heals_only_at_its_generation_and_without_lost_writes),

@@ -4,9 +4,6 @@
 
 #include "mdm/namespace/commit.h"
 #include "mdm/namespace/reads.h"
-#include "mdm/organize/organizer.h"
-#include "mdm/packs/packer.h"
-#include "mdm/replication/replicator.h"
 #include "test/unit/support.h"
 
 #define MANAGER_TEST(function) cmocka_unit_test_setup_teardown(function, start_manager, stop_manager)
@@ -24,9 +21,6 @@ static inline int start_manager(void **state)
     manager->workers = workers_new();
     manager->events = events_new();
     manager->leases = leases_new();
-    manager->organizer = organizer_new(manager);
-    manager->packer = packer_new(manager);
-    manager->replicator = replicator_new(manager);
     return 0;
 }
 

@@ -187,11 +187,11 @@ static void events_reach_their_subscribers_only(void **state G_GNUC_UNUSED)
     Probe *one = probe_start(workers, (Pacing){.batch_us = HOURS(1)}, WORKER_IDLE);
     Probe *both = probe_start(workers, (Pacing){.batch_us = HOURS(1)}, WORKER_IDLE);
     events_subscribe(events, EVENT_DIRECTORIES, one->worker);
-    events_subscribe(events, EVENT_DIRECTORIES | EVENT_CONTENTS, both->worker);
+    events_subscribe(events, EVENT_DIRECTORIES | EVENT_FILES, both->worker);
     events_publish(events, EVENT_DIRECTORIES, (uint64_t[]){5}, 1);
-    events_publish(events, EVENT_CONTENTS, (uint64_t[]){4}, 1);
+    events_publish(events, EVENT_FILES, (uint64_t[]){4}, 1);
     events_publish(events, EVENT_REPLICAS, (uint64_t[]){6}, 1);
-    events_publish_all(events, EVENT_CONTENTS);
+    events_publish_all(events, EVENT_FILES);
     assert_string_equal(keys_after(one, 2), "5 ");
     assert_string_equal(both->keys->str, "4 5 ");
     assert_int_equal(one->scans, 1);
