@@ -42,13 +42,14 @@ typedef struct {
     const Visitor *visitor;
     TreeVisit visit;
     void *context;
-} Tour;
+} TreeWalk;
 
-static bool walk_below(const Tour *tour, const Attr *dir, const char *path, unsigned depth, GError **error)
+static bool walk_below(const TreeWalk *walk, const Attr *dir, const char *path, unsigned depth,
+                       GError **error)
 {
     if (depth > TREE_MAX_DEPTH)
         return fail(error, ENAMETOOLONG, "the tree is more than %d directories deep", TREE_MAX_DEPTH);
-    g_autoptr(Listing) listing = listing_resume(tour->visitor->client, dir->ino, "");
+    g_autoptr(Listing) listing = listing_resume(walk->visitor->client, dir->ino, "");
     for (size_t i = 0;; i++) {
         DirEntry entry;
         g_autoptr(GError) cause = NULL;
@@ -57,12 +58,12 @@ static bool walk_below(const Tour *tour, const Attr *dir, const char *path, unsi
             return error_is(cause, ENOENT) || error_move(error, &cause);
         if (!entry.ino)
             return true;
-        if (!i && !tree_check(tour->visitor, dir, S_IROTH | S_IXOTH, path, error))
+        if (!i && !tree_check(walk->visitor, dir, S_IROTH | S_IXOTH, path, error))
             return false;
         Attr attr = *listing_attr(listing, i);
         g_autofree char *below = S_ISDIR(attr.mode) ? g_build_path("/", path, entry.name, NULL) : NULL;
-        if ((below && !walk_below(tour, &attr, below, depth + 1, error)) ||
-            !tour->visit(dir, entry.name, &attr, tour->context, error))
+        if ((below && !walk_below(walk, &attr, below, depth + 1, error)) ||
+            !walk->visit(dir, entry.name, &attr, walk->context, error))
             return false;
     }
 }
@@ -70,7 +71,7 @@ static bool walk_below(const Tour *tour, const Attr *dir, const char *path, unsi
 bool tree_walk(const Visitor *visitor, const Item *top, TreeVisit visit, void *context, GError **error)
 {
     return !S_ISDIR(top->attr.mode) ||
-           walk_below(&(Tour){visitor, visit, context}, &top->attr, top->path, 0, error);
+           walk_below(&(TreeWalk){visitor, visit, context}, &top->attr, top->path, 0, error);
 }
 
 static bool count(const Attr *dir, const char *name, const Attr *attr, void *context, GError **error)

@@ -169,8 +169,8 @@ bool leadership_take(const char *location, GError **error)
         pg_await_number(leadership->connection);
     }
     if (try_lock(leadership)) {
-        process_start_thread("tenure", run_pings, leadership);
-        process_start_thread("tenure check", run_checks, NULL);
+        process_start_thread("leadership", run_pings, leadership);
+        process_start_thread("leader check", run_checks, NULL);
         return true;
     }
     g_autofree char *name = pg_name(location);
