@@ -6,6 +6,7 @@ import random
 import pytest
 
 from rasters import bricks_of, noise, write_scene
+from rig import wait_until
 from tables import csv, objects, readings
 
 pytestmark = pytest.mark.stepped
@@ -20,9 +21,20 @@ def catch_up(fed, top):
     fed.advance(5)
 
 
+def await_after_steps(fed, top, condition, what):
+    """The kernel tells the mount of a file's last close only after close(2) has returned."""
+    wait_until(lambda: catch_up(fed, top) or condition(), what=what)
+
+
 def should_have_chunks(top, path):
     tree, *below = path.relative_to(top).parts
     return tree == "records" and not any(name.startswith(".") for name in below)
+
+
+def chunks_are_right(fed, top):
+    files = {path: path.stat().st_ino for path in top.rglob("*") if path.is_file()}
+    wanted = {ino for path, ino in files.items() if should_have_chunks(top, path)}
+    return {ino for path, ino in files.items() if objects(fed, path, "chunk")} == wanted
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
@@ -48,10 +60,7 @@ def test_just_the_files_that_views_would_read_have_chunks(fed, seed):
             moved = rng.choice([path for path in directories if path.parent != top])
             if moved not in new.parents:
                 moved.rename(new)
-        catch_up(fed, top)
-        files = {path: path.stat().st_ino for path in top.rglob("*") if path.is_file()}
-        wanted = {ino for path, ino in files.items() if should_have_chunks(top, path)}
-        assert {ino for path, ino in files.items() if objects(fed, path, "chunk")} == wanted, (step, action)
+        await_after_steps(fed, top, lambda: chunks_are_right(fed, top), f"chunks after {action} {step}")
 
 
 def test_a_file_is_organised_once_its_writer_has_closed_it(fed):
@@ -62,17 +71,23 @@ def test_a_file_is_organised_once_its_writer_has_closed_it(fed):
         os.fsync(file.fileno())
         catch_up(fed, top)
         assert not objects(fed, "/t.csv", "chunk")
-    catch_up(fed, top)
-    assert objects(fed, "/t.csv", "chunk")
+    await_after_steps(fed, top, lambda: objects(fed, "/t.csv", "chunk"), "chunks")
 
 
 def test_a_raster_is_organised_again_when_its_sidecar_comes_and_goes(fed):
     top = fed.mount().path
     fed.ctl("policy", "set", "/", "layout=raster")
     write_scene(top / "map.png", noise((1, 600, 600), "uint8"), place=None, driver="PNG")
-    seen = []
+    seen = [set()]
+
+    def new_bricks():
+        bricks = {each["path"] for each in bricks_of(fed, "/map.png")}
+        if bricks and bricks != seen[-1]:
+            seen.append(bricks)
+            return True
+        return False
+
     for change in (lambda path: None, lambda path: path.write_text("2\n0\n0\n-2\n11\n99\n"), os.unlink):
         change(top / "map.pgw")
-        catch_up(fed, top)
-        seen.append({each["path"] for each in bricks_of(fed, "/map.png")})
-    assert all(seen) and seen[0] != seen[1] != seen[2]
+        await_after_steps(fed, top, new_bricks, "new bricks")
+    assert len(seen) == 4
