@@ -1,5 +1,6 @@
 # Tasks that install what they lack, build, and then run something.
 #   make test TESTS='-k rename'      arguments for pytest
+#   make test-all                    every test on every data path and with every seed, and a long simulation
 #   make test-nfs TESTS='-k squash'  the same, in an emulated guest with the sites on kernel NFS
 #   make chaos FAULTS=200 SEED=7     a shorter or another run of faults under load
 #   make demo DATA=readings.csv      a CSV file to use in place of generated readings
@@ -11,6 +12,7 @@ RUFF := build/ruff-$(RUFF_VERSION)/bin/ruff
 DUCKDB_VERSION := 2.0.1
 DUCKDB := build/duckdb/$(DUCKDB_VERSION)
 TEST_WORKERS ?= 5
+TEST_DEPTH := --quick
 NFS_GUEST := build/nfs
 
 # The build runs in a second make, because the first may have started before pkg-config was installed.
@@ -19,7 +21,7 @@ WITH_PROGRAMS = ATLAS_BIN='$(abspath $(BUILD)/bin)'
 # The programs, and what to run each under.
 run_unit_tests = for program in $(1); do echo "$$program"; $(2) "$$program" || exit; done
 
-.PHONY: chaos deps fixture test-nfs test-postgres
+.PHONY: chaos deps fixture test-all test-nfs test-postgres
 
 deps:
 	@scripts/deps.sh build
@@ -34,9 +36,13 @@ test:
 	@$(MAKE) $(SUBMAKE_FLAGS) programs fault-programs unit-tests
 	@$(call run_unit_tests,$(UNIT_TESTS))
 	@$(MAKE) $(SUBMAKE_FLAGS) test-simulation
-	$(WITH_PROGRAMS) $(PYTHON) -m pytest -n $(TEST_WORKERS) --dist loadgroup $(TESTS)
+	$(WITH_PROGRAMS) $(PYTHON) -m pytest -n $(TEST_WORKERS) --dist loadgroup $(TEST_DEPTH) $(TESTS)
 
 check: test
+
+test-all:
+	@$(MAKE) --no-print-directory test TEST_DEPTH=
+	@$(MAKE) --no-print-directory simulate
 
 test-postgres: override TESTS += --postgres
 test-postgres: test
