@@ -31,6 +31,8 @@ SANITIZED = BIN.parent.name in ("sanitize", "thread")
 IS_ROOT = os.geteuid() == 0
 TIME_SCALE = float(os.environ.get("ATLAS_TIME_SCALE", "1"))
 NFS_EXPORTS = Path(os.environ["ATLAS_NFS_EXPORTS"]) if "ATLAS_NFS_EXPORTS" in os.environ else None
+# The sanitizer cannot see the synchronisation inside gRPC, and would report races there.
+os.environ["TSAN_OPTIONS"] = "ignore_noninstrumented_modules=1:report_thread_leaks=0:atexit_sleep_ms=0"
 
 # The mount options that select each way from a mount to a site.
 DATA_PATHS = {"passthrough": "", "nopassthrough": "nopassthrough", "agent": "access=agent"}
@@ -288,8 +290,7 @@ class Federation:
         self.env = {name: value for name, value in os.environ.items() if name != "ATLAS_FEDERATION"} | {
             "ASAN_OPTIONS": f"{reports}:detect_leaks=1:handle_abort=1",
             "UBSAN_OPTIONS": f"{reports}:print_stacktrace=1:abort_on_error=1",
-            "TSAN_OPTIONS": f"{reports}:ignore_noninstrumented_modules=1:report_thread_leaks=0"
-            ":atexit_sleep_ms=0",
+            "TSAN_OPTIONS": f"{reports}:{os.environ['TSAN_OPTIONS']}",
             "G_DEBUG": "fatal-criticals",
         }
         self.faults = self.dir / "faults"

@@ -351,10 +351,11 @@ def test_a_frozen_site_stalls_only_its_own_files(fed):
     assert read_all(root / "a") == doomed
 
 
-def test_unmounting_with_nothing_to_send_needs_no_manager(fed, mnt):
+def test_unmounting_with_no_changes_to_send_needs_no_manager(fed, mnt):
     write_durably(mnt.path / "kept", b"kept")
-    fed.ctl("sync")
-    fed.down()
+    with open(mnt.path / "kept", "rb"):
+        fed.ctl("sync")
+        fed.down()
     mnt.unmount()
     assert "changes kept" not in fed.logs()
     assert (fed.up().mount().path / "kept").read_bytes() == b"kept"

@@ -111,7 +111,10 @@ void batcher_report(Batcher *batcher, const char *format, ...)
     Atlas__Report report = ATLAS__REPORT__INIT;
     report.text = text;
     g_warning("%s", text);
-    batcher_await(batcher, batcher_post(batcher, &OP(REPORT, report, &report)), 0);
+    LOCK(batcher);
+    Record record = make_record(batcher, &OP(REPORT, report, &report), true);
+    batcher->last_report_seq = enqueue(batcher, record, false)->record.seq;
+    hurry(batcher, batcher->last_report_seq);
 }
 
 bool batcher_cancel(Batcher *batcher, uint64_t seq)
@@ -217,9 +220,11 @@ bool batcher_drain(Batcher *batcher, GError **error)
 bool batcher_finish(Batcher *batcher, int64_t patience_us, GError **error)
 {
     LOCK(batcher);
-    while (batcher->queue.length)
-        if (!await_seq(batcher, batcher->last_seq, patience_us, error))
-            return false;
+    g_autoptr(GError) cause = NULL;
+    while (batcher->queue.length && !cause)
+        await_seq(batcher, batcher->last_seq, patience_us, &cause);
+    if (batcher_first_seq(batcher) <= MAX(batcher->last_delegated_seq, batcher->last_report_seq))
+        return error_move(error, &cause);
     return !batcher->journal || journal_clear(batcher->journal, error);
 }
 

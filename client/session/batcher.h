@@ -57,8 +57,9 @@ bool batcher_await(Batcher *batcher, uint64_t seq, int64_t timeout_us);
 /* Waits for the operations that were carried out under a lease. */
 bool batcher_drain(Batcher *batcher, GError **error);
 
-/* Waits for everything, giving up after `patience_us` without progress. Then nothing is left of the journal
- * that a power cut could bring back, so the manager may forget the session. */
+/* Waits for everything, giving up after `patience_us` without progress. It fails only if a change or a report
+ * is left, since holds, locks and leases lapse with the session. After a success nothing is left of the
+ * journal that a power cut could bring back, so the manager may forget the session. */
 bool batcher_finish(Batcher *batcher, int64_t patience_us, GError **error);
 
 /* Waits until everything so far is on the manager's disk, or has failed: see client/session/failures.h. */

@@ -32,7 +32,7 @@ struct Batcher {
     GCond to_commit, to_upload, progress;
     Journal *journal;
     GQueue queue; /* what has been sent stays at its head until it is answered */
-    uint64_t last_seq, last_delegated_seq;
+    uint64_t last_seq, last_delegated_seq, last_report_seq;
     uint64_t urgent_seq;
     unsigned count;
     Account account;    /* charged under the lock */
