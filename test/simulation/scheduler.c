@@ -12,6 +12,7 @@
 #else
 #define __sanitizer_start_switch_fiber(saved, bottom, size) ((void)(saved), (void)(bottom), (void)(size))
 #define __sanitizer_finish_switch_fiber(saved, bottom, size) ((void)(saved), (void)(bottom), (void)(size))
+#define ASAN_UNPOISON_MEMORY_REGION(start, size) ((void)(start), (void)(size))
 #endif
 
 #define STACK_BYTES ((size_t)2 << 20)
@@ -163,6 +164,7 @@ void scheduler_run(GThreadFunc first, void *context)
         if (!thread->returned)
             continue;
         /* The stack of a thread that was killed is not used again: a static variable may point into it. */
+        ASAN_UNPOISON_MEMORY_REGION(thread->stack, STACK_BYTES);
         spare_stacks = g_slist_prepend(spare_stacks, thread->stack);
         g_free(thread->locals);
         g_ptr_array_remove(threads, thread);

@@ -183,7 +183,7 @@ static void a_full_queue_asks_for_a_scan(void **state G_GNUC_UNUSED)
 static void events_reach_their_subscribers_only(void **state G_GNUC_UNUSED)
 {
     Workers *workers = workers_new();
-    static Events *events; /* it lasts as long as the process */
+    static Events *volatile events; /* it lasts as long as the process */
     events = events_new();
     Probe *one = probe_start(workers, (Pacing){.batch_us = HOURS(1)}, WORKER_IDLE);
     Probe *both = probe_start(workers, (Pacing){.batch_us = HOURS(1)}, WORKER_IDLE);
