@@ -45,8 +45,8 @@ static bool plan(Store *store, void *context, GError **error)
         if (!chunk->undistributed)
             continue;
         /* Runs of bricks go round the sites in their order, whatever their cells. */
-        size_t home =
-            chunk_first_site(distribution->ino, chunk->segment, chunk->bricks ? "" : chunk->geohash, site_count);
+        size_t home = chunk_first_site(distribution->ino, chunk->segment, chunk->bricks ? "" : chunk->geohash,
+                                       site_count);
         object_list_add(distribution->list, chunk->object, chunk->size);
         g_hash_table_insert(distribution->homes, (void *)&chunk->object, GUINT_TO_POINTER(sites[home]));
     }
