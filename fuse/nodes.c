@@ -122,6 +122,12 @@ void node_close(Node *node, File *file)
     g_hash_table_remove(nodes.open, &node->id);
 }
 
+bool node_is_mappable(const Node *node)
+{
+    LOCK();
+    return node->mappable;
+}
+
 void node_catch_up(Node *node, File *file)
 {
     uint64_t version = file_version(file);

@@ -34,6 +34,8 @@ Node *node_open(fuse_ino_t id, File *file, int flags, bool *keep_cache);
 /* Call before closing the file. */
 void node_close(Node *node, File *file);
 
+bool node_is_mappable(const Node *node);
+
 /* Returns when the kernel has no pages older than the file's bytes. */
 void node_catch_up(Node *node, File *file);
 

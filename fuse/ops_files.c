@@ -59,15 +59,16 @@ static void open_view(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *
 }
 
 /* What is opened to be written need not pass through the page cache. The kernel then clears no privileges, so
- * a file that has any does. */
-static bool can_bypass_cache(Client *client, uint64_t ino, int flags)
+ * a file that has any does. So does one that may be mapped: a page that is stored to is written back whole,
+ * which would undo a write that had gone past it. Appends bypass it even then, to stay in one piece. */
+static bool can_bypass_cache(Client *client, const Node *node, int flags)
 {
     Answer answer;
     if ((flags & O_ACCMODE) == O_RDONLY || !kernel_mixes_direct_and_cached() ||
-        !names_get_attr(client, ino, &answer, NULL))
+        (!(flags & O_APPEND) && node_is_mappable(node)) ||
+        !names_get_attr(client, node_ino(node->id), &answer, NULL))
         return false;
-    bool mostly_written = (flags & O_ACCMODE) == O_WRONLY || flags & O_APPEND || !answer.attr.size;
-    return mostly_written && !(answer.attr.mode & (S_ISUID | S_ISGID)) && !answer.attr.xattrs;
+    return !(answer.attr.mode & (S_ISUID | S_ISGID)) && !answer.attr.xattrs;
 }
 
 /* Takes over the file. */
@@ -88,14 +89,14 @@ static void reply_opened(fuse_req_t request, fuse_ino_t id, File *file, const st
     info->fh = (uintptr_t)handle;
     handle->follows_size = (info->flags & O_ACCMODE) != O_RDONLY && sizes_open(node_ino(id));
     if (info->flags & O_TRUNC)
-        sizes_set(node_ino(id), 0);
+        sizes_empty(node_ino(id), handle->follows_size);
     handle->maps_object = handle->node->backing && (info->flags & O_ACCMODE) == O_RDWR;
     if (keep_cache)
         node_catch_up(handle->node, file);
     info->keep_cache = keep_cache;
     /* Under passthrough, this is what brings reads and writes here, where a quota can be kept. */
     info->direct_io = handle->node->backing ? file_has_quota(file)
-                                            : can_bypass_cache(client_of(request), node_ino(id), info->flags);
+                                            : can_bypass_cache(client_of(request), handle->node, info->flags);
     handle->bypasses_cache = info->direct_io;
     if (kernel_reply_open(request, entry, info, handle->node->backing) == 0)
         (void)g_steal_pointer(&handle);
@@ -236,7 +237,8 @@ static bool is_append(const Handle *handle, const struct fuse_file_info *info, u
     *append =
         info->flags & O_APPEND && !info->writepage && (handle->follows_size || !(info->flags & O_DIRECT));
     return !*append || !handle->follows_size ||
-           sizes_may_end_at(node_ino(handle->node->id), offset, file_size(handle->file)) ||
+           sizes_may_end_at(node_ino(handle->node->id), offset, file_size(handle->file),
+                            info->flags & O_DIRECT) ||
            fail(error, EOPNOTSUPP, "a descriptor with O_APPEND writes only at the end");
 }
 
@@ -286,6 +288,8 @@ static void op_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *i
     const Handle *handle = handle_of(info);
     File *file = handle->file;
     g_autoptr(GError) error = NULL;
+    if (handle->follows_size)
+        sizes_flush(node_ino(id));
     if (handle->writes_window)
         window_commit(handle->view->window, false, &error);
     if (file) {

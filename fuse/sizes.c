@@ -17,6 +17,9 @@ typedef struct {
     uint64_t least, most; /* the kernel's size lies between these */
     int64_t changed_us;
     unsigned opens, writes;
+    /* Since the file last had no opens: whether it had several, and whether one of them emptied it. */
+    bool shared, emptied;
+    uint64_t most_emptied; /* the largest `most` that such an open replaced */
 } Bounds;
 
 static struct {
@@ -56,13 +59,36 @@ void sizes_set(uint64_t ino, uint64_t size)
         bounds->least = bounds->most = size;
 }
 
+void sizes_empty(uint64_t ino, bool opened)
+{
+    LOCK();
+    Bounds *bounds = find(ino);
+    if (!bounds)
+        return;
+    bounds->emptied = true;
+    bounds->shared |= !opened;
+    bounds->most_emptied = MAX(bounds->most_emptied, bounds->most);
+    bounds->least = bounds->most = 0;
+}
+
 bool sizes_open(uint64_t ino)
 {
     LOCK();
     Bounds *bounds = find(ino);
     if (bounds)
-        bounds->opens++;
+        bounds->shared |= bounds->opens++ > 0;
     return bounds;
+}
+
+void sizes_flush(uint64_t ino)
+{
+    LOCK();
+    Bounds *bounds = find(ino);
+    g_assert(bounds && bounds->opens);
+    if (bounds->shared)
+        return;
+    bounds->emptied = false;
+    bounds->most_emptied = 0;
 }
 
 void sizes_close(uint64_t ino)
@@ -70,20 +96,27 @@ void sizes_close(uint64_t ino)
     LOCK();
     Bounds *bounds = find(ino);
     g_assert(bounds && bounds->opens);
-    bounds->opens--;
+    if (--bounds->opens)
+        return;
+    if (bounds->emptied && bounds->shared)
+        bounds->least = 0;
+    bounds->shared = bounds->emptied = false;
+    bounds->most_emptied = 0;
 }
 
-bool sizes_may_end_at(uint64_t ino, uint64_t offset, uint64_t size)
+bool sizes_may_end_at(uint64_t ino, uint64_t offset, uint64_t size, bool in_parts)
 {
     int64_t started_us = clock_now_us();
     LOCK();
     const Bounds *bounds = find(ino);
     g_assert(bounds && bounds->opens);
-    while (offset > MAX(bounds->most, size) && clock_now_us() < started_us + IN_FLIGHT_US) {
+    while (in_parts && offset > MAX(bounds->most, size) && clock_now_us() < started_us + IN_FLIGHT_US) {
         bool writing = bounds->writes;
         g_cond_wait_until(&sizes.written, &sizes.lock, started_us + IN_FLIGHT_US);
         started_us = writing || bounds->writes ? clock_now_us() : started_us;
     }
+    if (bounds->emptied && bounds->shared)
+        return offset <= MAX(MAX(bounds->most, bounds->most_emptied), size);
     return offset >= bounds->least && offset <= MAX(bounds->most, size);
 }
 

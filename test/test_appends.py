@@ -5,6 +5,7 @@ import fcntl
 import mmap
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -147,7 +148,8 @@ RWF_NOAPPEND = 0x20
 
 @pytest.mark.parametrize("offset", [0, 4, 20])
 def test_a_write_that_sets_o_append_aside_is_made_in_place_or_refused(pair, offset):
-    for root in pair:
+    # In passthrough, the kernel drops the flag before any filesystem sees it.
+    for root in (each for each in pair if not each.parent.name.startswith("passthrough")):
         (path := root / root.parent.name).write_bytes(old := b"0123456789")
         with opened(path, APPEND) as fd:
             code = errno_of(os.pwritev, fd, [b"ab"], offset, RWF_NOAPPEND)
@@ -157,6 +159,21 @@ def test_a_write_that_sets_o_append_aside_is_made_in_place_or_refused(pair, offs
             path.read_bytes()
             == (old if code else old[:offset].ljust(offset, b"\0") + b"ab" + old[offset + 2 :]) + b"end"
         )
+
+
+def test_appends_are_not_refused_while_others_empty_the_file(pair):
+    path = pair[0] / "log"
+    path.touch()
+
+    def repeat(flags, data):
+        for _ in range(400):
+            with opened(path, flags) as fd:
+                assert os.write(fd, data) == len(data)
+
+    work = [(APPEND, b"line\n"), (os.O_WRONLY | os.O_TRUNC, b"-" * 5000)] * 3
+    with ThreadPoolExecutor(len(work)) as pool:
+        for done in [pool.submit(repeat, *each) for each in work]:
+            done.result()
 
 
 def test_a_large_direct_append_stays_in_order(pair):

@@ -245,3 +245,28 @@ def test_program_runs_from_the_filesystem(root):
     assert run(program, "hello").stdout == "hello\n"
     program.chmod(0o644)
     assert errno_of(run, program) == errno.EACCES
+
+
+def test_stores_to_a_mapping_do_not_undo_writes_to_the_same_page(root):
+    pages, size = 2000, mmap.PAGESIZE
+    with opened(root / "f", os.O_RDWR | os.O_CREAT) as fd, mmap.mmap(-1, size) as shared:
+        os.ftruncate(fd, pages * size)
+        front = memoryview(shared).cast("q")
+        # A page fault holds Python's lock, so a thread would not run beside the writes.
+        if (child := os.fork()) == 0:
+            try:
+                with mmap.mmap(fd, 0) as mapped:
+                    while (page := front[0]) >= 0:
+                        mapped[page * size + 1] = ord("m")
+            finally:
+                os._exit(0)
+        try:
+            for page in range(pages):
+                front[0] = page
+                os.pwrite(fd, b"w", page * size)
+        finally:
+            front[0] = -1
+            front.release()
+            os.waitpid(child, 0)
+        os.fsync(fd)
+    assert (root / "f").read_bytes()[::size] == b"w" * pages
