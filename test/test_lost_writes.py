@@ -1,5 +1,6 @@
 """When a site restarts, loses power, fails or fills up, writes arrive all the same, or fsync fails."""
 
+import contextlib
 import errno
 import fcntl
 import os
@@ -232,3 +233,16 @@ def test_a_closed_file_is_not_called_damaged_if_its_commit_came_after_the_power_
         os.fsync(directory)
     fed.ctl("sync")
     assert data.startswith(read_anew(fed, "d/f"))
+
+
+def test_a_write_past_what_the_sites_filesystem_allows_fails_at_once(fed):
+    with opened(fed.site_root("a") / "probe", os.O_WRONLY | os.O_CREAT) as fd:
+        expected = errno_of(os.pwrite, fd, b"far", 1 << 48)
+    (fed.site_root("a") / "probe").unlink()
+    path = fed.mount(options="access=agent").path / "f"
+    write_durably(path, data := contents_for("f", 5 * MIB))
+    with contextlib.suppress(OSError), opened(path, os.O_WRONLY) as fd:
+        code = errno_of(os.pwrite, fd, b"far", 1 << 48)
+    assert code == expected
+    with open(fed.mount("other").path / "f", "rb") as file:
+        assert file.read(len(data)) == data

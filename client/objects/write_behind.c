@@ -15,6 +15,10 @@
 /* For all files together. Past it, each file has one write under way, and syncs before it takes another. */
 #define MAX_KEPT_BYTES (256 * MIB)
 
+/* A write this far past the object's end is waited for, so that its own caller hears if the site's filesystem
+ * allows no such size. */
+#define FAR_BYTES GIB
+
 enum {
     MAX_RESTARTS = 8
 };
@@ -459,7 +463,10 @@ bool write_behind_write(WriteBehind *writer, const Atlas__ObjectCall *call, GErr
     data->len += call->data.len;
     if ((data->len >= TRANSFER_BLOCK_BYTES || !budget_has_room(&kept, 0)) && may_send(writer))
         push_gathered(writer);
-    return true;
+    bool far =
+        call->action == ATLAS__OBJECT_CALL__ACTION__WRITE && call->offset > writer->state.size + FAR_BYTES;
+    /* A refusal is left for the next call, as it is for any other write. */
+    return !far || await_stored(writer, NULL) || check_lost(writer, error);
 }
 
 bool write_behind_start(WriteBehind *writer, bool create, GError **error)
