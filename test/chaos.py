@@ -291,7 +291,8 @@ class Chaos:
     def check_upkeep(self, oracle):
         """A file that met dropped writes may be refused until an admin accepts it. No other is damaged."""
         self.fed.ctl("sync", check=False)
-        unaccepted = set(oracle.maybe_damaged)
+        # A creator that was stopped has not renamed its file yet.
+        unaccepted = {file + suffix for file in oracle.maybe_damaged for suffix in ("", ".tmp")}
         # Each run names only the first hundred.
         while (result := self.fed.ctl("scrub", check=False)).returncode:
             if not (named := {file for file in unaccepted if f"/{file}:" in result.stderr}):
