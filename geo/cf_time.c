@@ -127,16 +127,15 @@ bool cf_units_are_time(const char *units)
 
 bool cf_clock_parse(const char *units, const char *calendar, CfClock *clock, GError **error)
 {
-    g_autofree char *shown = span_excerpt(span_of(units));
-    if (!find_calendar(calendar, &clock->calendar)) {
-        g_autofree char *name = span_excerpt(span_of(calendar));
-        return fail(error, EINVAL, "the calendar \"%s\" is not one of CF's", name);
-    }
+    Excerpt shown = span_excerpt(span_of(units));
+    if (!find_calendar(calendar, &clock->calendar))
+        return fail(error, EINVAL, "the calendar \"%s\" is not one of CF's",
+                    span_excerpt(span_of(calendar)).text);
     g_autofree char *lower = g_ascii_strdown(units, -1);
     g_auto(GStrv) sides = g_strsplit(lower, " since ", 2);
     CivilTime origin;
     if (g_strv_length(sides) != 2 || !parse_origin(span_of(sides[1]), &origin))
-        return fail(error, EINVAL, "the units \"%s\" do not end in a date", shown);
+        return fail(error, EINVAL, "the units \"%s\" do not end in a date", shown.text);
     clock->unit_us = find_unit_us(g_strstrip(sides[0]), clock->calendar);
     int64_t day = day_number(in_force(clock->calendar, day_number(CF_GREGORIAN, &origin)), &origin);
     clock->origin_us = day * DAY_US + origin.hour * HOUR_US +
@@ -144,7 +143,7 @@ bool cf_clock_parse(const char *units, const char *calendar, CfClock *clock, GEr
                        origin.microsecond;
     if (g_str_has_prefix(sides[0], "nanosecond"))
         clock->unit_us = -1000;
-    return clock->unit_us || fail(error, EINVAL, "the units \"%s\" have no fixed length", shown);
+    return clock->unit_us || fail(error, EINVAL, "the units \"%s\" have no fixed length", shown.text);
 }
 
 void cf_append_civil(const CivilTime *civil, GString *out)

@@ -107,10 +107,8 @@ static GEOSGeometry *read_text(Library *library, Span text, GError **error)
         geos =
             GEOSWKBReader_read_r(library->handle, library->wkb, (const uint8_t *)spelled->str, spelled->len);
     }
-    if (!geos) {
-        g_autofree char *shown = span_excerpt(span_of(library->error_text));
-        error_set(error, EINVAL, "%s", shown);
-    }
+    if (!geos)
+        error_set(error, EINVAL, "%s", span_excerpt(span_of(library->error_text)).text);
     return geos;
 }
 

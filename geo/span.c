@@ -2,8 +2,6 @@
 
 #include "base/text.h"
 
-#define EXCERPT_BYTES 80
-
 bool span_has_any(Span span, const char *set)
 {
     for (size_t i = 0; i < span.size; i++) {
@@ -35,9 +33,11 @@ bool span_is_utf8(Span span)
     return true;
 }
 
-char *span_excerpt(Span span)
+Excerpt span_excerpt(Span span)
 {
     g_autofree char *start = g_strndup(span.data, MIN(span.size, EXCERPT_BYTES));
     g_autofree char *shown = text_printable(start);
-    return g_strconcat(shown, span.size > EXCERPT_BYTES ? "..." : "", NULL);
+    Excerpt excerpt;
+    g_snprintf(excerpt.text, sizeof excerpt.text, "%s%s", shown, span.size > EXCERPT_BYTES ? "..." : "");
+    return excerpt;
 }

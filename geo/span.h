@@ -98,8 +98,14 @@ int span_compare(Span a, Span b);
 /* Whether the text is UTF-8. NULs are allowed. */
 bool span_is_utf8(Span span);
 
-/* The start of the text, fit for a message. The caller frees the result. */
-char *span_excerpt(Span span);
+#define EXCERPT_BYTES 80
+
+/* The start of a text, fit for a message. Each byte may have become an escape such as \xff. */
+typedef struct {
+    char text[EXCERPT_BYTES * (sizeof "\\xff" - 1) + sizeof "..."];
+} Excerpt;
+
+Excerpt span_excerpt(Span span);
 
 static inline Span span_of_bytes(GBytes *bytes)
 {

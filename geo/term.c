@@ -25,10 +25,8 @@ bool term_each(const char *list, bool (*add)(const char *text, void *context, GE
     if (g_strv_length(terms) > VIEW_MAX_TERMS)
         return fail(error, EINVAL, "a view has at most %d terms", VIEW_MAX_TERMS);
     for (char **term = terms; *term; term++) {
-        if (!add(*term, context, error)) {
-            g_autofree char *shown = span_excerpt(span_of(*term));
-            return fail_prefix(error, "term \"%s\"", shown);
-        }
+        if (!add(*term, context, error))
+            return fail_prefix(error, "term \"%s\"", span_excerpt(span_of(*term)).text);
     }
     return true;
 }

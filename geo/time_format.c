@@ -21,17 +21,18 @@ bool time_format_check(const char *format, GError **error)
         return true;
     if (strlen(format) > TIME_FORMAT_MAX_BYTES)
         return fail(error, EINVAL, "a time format has at most %d bytes", TIME_FORMAT_MAX_BYTES);
-    g_autofree char *shown = span_excerpt(span_of(format));
+    Excerpt shown = span_excerpt(span_of(format));
     bool year = false;
     for (const char *at = strchr(format, '%'); at; at = strchr(at + 2, '%')) {
         if (!at[1] || !strchr(CONVERSIONS, at[1]))
-            return fail(error, EINVAL, "time format \"%s\": after %% comes one of %s", shown, CONVERSIONS);
+            return fail(error, EINVAL, "time format \"%s\": after %% comes one of %s", shown.text,
+                        CONVERSIONS);
         year |= strchr(YEAR_CONVERSIONS, at[1]) != NULL;
     }
     if (!year)
         return fail(error, EINVAL,
                     "time format \"%s\" has no year: give epoch, epoch_ms or a format such as %%d/%%m/%%Y",
-                    shown);
+                    shown.text);
     return true;
 }
 

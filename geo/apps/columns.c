@@ -136,9 +136,8 @@ Table *columns_find(Span head, bool final, const Wanted *wanted, GError **error)
         g_autoptr(GString) names = g_string_new(NULL);
         for (size_t i = 0; i < wanted->count; i++)
             g_string_append_printf(names, "%s'%s'", i ? " and " : "", wanted->names[i]);
-        g_autofree char *first = span_excerpt((Span){search.text.data, strcspn(search.text.data, "\r\n")});
         error_set(error, EINVAL, "found no header with just one column %s (line 1 is \"%s\")", names->str,
-                  first);
+                  span_excerpt((Span){search.text.data, strcspn(search.text.data, "\r\n")}).text);
         return NULL;
     }
     take_header(&search, &found, by_number, table);
@@ -153,7 +152,6 @@ bool columns_read_number(const Table *table, Span cell, double *value, GError **
     *value = NAN;
     if (!span_has_digit(cell))
         return true;
-    g_autofree char *shown = span_excerpt(cell);
-    return fail(error, EINVAL, "\"%s\" is not a number such as -12%c5", shown,
+    return fail(error, EINVAL, "\"%s\" is not a number such as -12%c5", span_excerpt(cell).text,
                 table->decimal_comma ? ',' : '.');
 }

@@ -28,15 +28,14 @@ static bool refuse_headless(Span text, NamedKind named, const TableHints *hints,
 {
     if (named == NAMED_DOCUMENT || (named != NAMED_TABLE && !file_kind_has_rows(text)))
         return not_a_table(error);
-    g_autofree char *lat = span_excerpt(span_of(hints->lat ? hints->lat : "latitude"));
-    g_autofree char *lon = span_excerpt(span_of(hints->lon ? hints->lon : "longitude"));
+    Excerpt lat = span_excerpt(span_of(hints->lat ? hints->lat : "latitude"));
+    Excerpt lon = span_excerpt(span_of(hints->lon ? hints->lon : "longitude"));
     Span first = {text.data, MIN(text.size, strcspn(text.data, "\r\n"))};
-    g_autofree char *shown = span_excerpt(first);
     return fail(error, EINVAL,
                 "found no header with columns for %s and %s, or over geometries (at most %d columns, between "
                 "commas, semicolons, "
                 "tabs or bars; line 1 is \"%s\"): name them with the policy keys lat and lon, " DETECT_IGNORE,
-                lat, lon, CSV_MAX_COLUMNS, shown);
+                lat.text, lon.text, CSV_MAX_COLUMNS, span_excerpt(first).text);
 }
 
 static bool has_position_digits(const Sample *sample, const Table *table)

@@ -43,12 +43,11 @@ static bool use_geometry(Table *table, size_t column)
 static bool use_hinted_geometry(const char *hint, Table *table, GError **error)
 {
     int column = names_find(table->names, hint);
-    g_autofree char *shown = span_excerpt(span_of(hint));
     g_autofree char *list = names_list(table->names);
     return column >= 0
                ? use_geometry(table, (size_t)column)
                : fail(error, EINVAL, "the policy key geometry names \"%s\", which is not one column among %s",
-                      shown, list);
+                      span_excerpt(span_of(hint)).text, list);
 }
 
 bool sample_choose_place(const Sample *sample, bool has_coordinates, Table *table, GError **error)
@@ -89,17 +88,16 @@ static bool is_all_nines(Span text)
 
 static bool refuse_positions(const SampleRow *row, const Table *table, GError **error)
 {
-    g_autofree char *lat = span_excerpt(row->cells[table->lat]);
-    g_autofree char *lon = span_excerpt(row->cells[table->lon]);
+    Excerpt lat = span_excerpt(row->cells[table->lat]);
     if (table->has_geometry)
         return fail(error, EINVAL,
                     "most geometries are not in degrees of longitude and latitude (line %" PRIu64
                     " has \"%s\"): convert them to WGS 84, " DETECT_IGNORE,
-                    row->line, lat);
+                    row->line, lat.text);
     return fail(error, EINVAL,
                 "most rows have no position in decimal degrees (line %" PRIu64 " has latitude \"%s\" and "
                 "longitude \"%s\"): name the columns with the policy keys lat and lon, " DETECT_IGNORE,
-                row->line, lat, lon);
+                row->line, lat.text, span_excerpt(row->cells[table->lon]).text);
 }
 
 bool sample_check_places(const Sample *sample, const Table *table, GError **error)

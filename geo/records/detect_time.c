@@ -110,10 +110,8 @@ static bool choose_parts(Table *table)
 
 static bool refuse_ambiguous(const Table *table, size_t a, size_t b, GError **error)
 {
-    g_autofree char *first = span_excerpt(span_of(name_of(table, a)));
-    g_autofree char *second = span_excerpt(span_of(name_of(table, b)));
     return fail(error, EINVAL, "both \"%s\" and \"%s\" could give the time: choose with the policy key time",
-                first, second);
+                span_excerpt(span_of(name_of(table, a))).text, span_excerpt(span_of(name_of(table, b))).text);
 }
 
 /* Adds the column that holds the time of day for a column of dates. */
@@ -173,10 +171,9 @@ static bool take_hinted_columns(const char *hint, Table *table, GError **error)
     for (char **name = names; *name; name++) {
         int column = names_find(table->names, g_strstrip(*name));
         if (column < 0) {
-            g_autofree char *shown = span_excerpt(span_of(*name));
             g_autofree char *list = names_list(table->names);
             return fail(error, EINVAL, "the policy key time names \"%s\", which is not one column among %s",
-                        shown, list);
+                        span_excerpt(span_of(*name)).text, list);
         }
         table->time.columns[table->time.count++] = (size_t)column;
     }
@@ -257,7 +254,7 @@ static bool choose_order(const Sample *sample, Table *table, GError **error)
 static bool check_times(const Sample *sample, const Table *table, GError **error)
 {
     g_autoptr(Row) row = row_new(table);
-    g_autofree char *first_bad = NULL;
+    Excerpt first_bad = {""};
     uint64_t bad_line = 0;
     size_t good = 0, bad = 0;
     for (size_t i = 0; i < sample->count; i++) {
@@ -274,10 +271,9 @@ static bool check_times(const Sample *sample, const Table *table, GError **error
     }
     if (bad <= good)
         return true;
-    g_autofree char *name = span_excerpt(span_of(name_of(table, table->time.columns[0])));
     return fail(error, EINVAL,
-                "most times in column \"%s\" cannot be read (line %" PRIu64 " has \"%s\"): " REMEDY, name,
-                bad_line, first_bad);
+                "most times in column \"%s\" cannot be read (line %" PRIu64 " has \"%s\"): " REMEDY,
+                span_excerpt(span_of(name_of(table, table->time.columns[0]))).text, bad_line, first_bad.text);
 }
 
 bool sample_detect_time(const Sample *sample, const TableHints *hints, Table *table, GError **error)

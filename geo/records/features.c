@@ -40,9 +40,8 @@ bool features_are_in(Span start)
 
 static bool refuse(const Features *features, const char *cause, GError **error)
 {
-    g_autofree char *shown = span_excerpt(span_of(cause));
     return fail(error, EINVAL, "feature %" PRIu64 " is not GeoJSON (%s): " ROW_REMEDY, features->count + 1,
-                shown);
+                span_excerpt(span_of(cause)).text);
 }
 
 /* Where the object that `text` is `depth` deep in ends, or 0. With `*opens_list`, stops instead just inside

@@ -38,10 +38,8 @@ int names_find(const GPtrArray *names, const char *wanted)
 char *names_list(const GPtrArray *names)
 {
     GString *list = g_string_new(NULL);
-    for (guint i = 0; i < MIN(names->len, LISTED_NAMES); i++) {
-        g_autofree char *shown = span_excerpt(span_of(names->pdata[i]));
-        g_string_append_printf(list, "%s%s", i ? ", " : "", shown);
-    }
+    for (guint i = 0; i < MIN(names->len, LISTED_NAMES); i++)
+        g_string_append_printf(list, "%s%s", i ? ", " : "", span_excerpt(span_of(names->pdata[i])).text);
     if (names->len > LISTED_NAMES)
         g_string_append_printf(list, " and %u more", names->len - LISTED_NAMES);
     return g_string_free(list, FALSE);

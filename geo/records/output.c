@@ -35,10 +35,10 @@ static bool check_column(const Output *output, const char *name, GError **error)
     int found = names_find(output->names, name);
     if (found >= 0)
         return true;
-    g_autofree char *shown = span_excerpt(span_of(name));
     g_autofree char *list = names_list(output->names);
     return fail(error, EINVAL, "%s is named \"%s\"; the columns are %s",
-                found == NAME_ABSENT ? "no column" : "more than one column", shown, list);
+                found == NAME_ABSENT ? "no column" : "more than one column", span_excerpt(span_of(name)).text,
+                list);
 }
 
 static bool build(Output *output, Table *const *tables, size_t count, const View *view, GError **error)

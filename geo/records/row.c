@@ -35,8 +35,7 @@ bool row_load(Row *row, uint64_t line, Span text)
 
 bool row_refuse(const Row *row, Span value, const char *cause, GError **error)
 {
-    g_autofree char *shown = span_excerpt(value);
-    return fail(error, EINVAL, "line %" PRIu64 ": \"%s\" %s", row->line, shown, cause);
+    return fail(error, EINVAL, "line %" PRIu64 ": \"%s\" %s", row->line, span_excerpt(value).text, cause);
 }
 
 Span row_time_text(Row *row)
