@@ -218,11 +218,6 @@ GeoBox geometry_box(const Geometry *geometry)
     return geometry->box;
 }
 
-bool geometry_is_point(const Geometry *geometry)
-{
-    return geometry->box.west == geometry->box.east && geometry->box.south == geometry->box.north;
-}
-
 static GEOSGeometry *make_box(GEOSContextHandle_t handle, GeoBox box)
 {
     if (box.west < box.east && box.south < box.north)

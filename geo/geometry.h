@@ -21,8 +21,6 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Geometry, geometry_free)
 /* South is above north if it is empty, or not in degrees. It then touches nothing. */
 GeoBox geometry_box(const Geometry *geometry);
 
-bool geometry_is_point(const Geometry *geometry);
-
 bool geometry_touches_box(Geometry *geometry, GeoBox box);
 
 /* It is quicker for `shape` to be the one that is asked again and again. */

@@ -51,6 +51,12 @@ static inline bool span_take_suffix(Span *span, const char *suffix)
     return true;
 }
 
+static inline void span_skip_white(Span *span)
+{
+    while (span->size && g_ascii_isspace(*span->data))
+        span_skip(span, 1);
+}
+
 /* How many ASCII digits the text starts with. */
 static inline size_t span_digits(Span span)
 {

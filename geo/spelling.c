@@ -83,12 +83,6 @@ bool spelling_json_to_wkt(const json_t *geometry, GString *out, GError **error)
            fail(error, EINVAL, "its type and coordinates are not those of a GeoJSON geometry");
 }
 
-static void skip_white(Span *text)
-{
-    while (text->size && g_ascii_isspace(*text->data))
-        span_skip(text, 1);
-}
-
 size_t spelling_wkt_size(Span text)
 {
     Span rest = text;
@@ -97,10 +91,10 @@ size_t spelling_wkt_size(Span text)
         type++;
     if (type > COLLECTION)
         return 0;
-    skip_white(&rest);
+    span_skip_white(&rest);
     span_take_word(&rest, "Z");
     span_take_word(&rest, "M");
-    skip_white(&rest);
+    span_skip_white(&rest);
     if (span_take_word(&rest, "EMPTY"))
         return text.size - rest.size;
     for (size_t depth = span_take(&rest, '('); depth && depth <= GEOMETRY_MAX_DEPTH && rest.size;) {

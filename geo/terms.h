@@ -55,6 +55,5 @@ bool view_holds_position(const View *view, double lat, double lon);
 bool view_holds_geometry(const View *view, Geometry *geometry);
 /* True only if every row in the box, which is not empty, meets the terms about place. */
 bool view_holds_all_of(const View *view, GeoBox box);
-bool view_may_hold_times(const View *view, int64_t min, int64_t max);
 bool column_term_holds(const ColumnTerm *term, Span value, bool decimal_comma);
 bool column_term_may_hold(const ColumnTerm *term, double min, double max);

@@ -14,9 +14,7 @@ static const char *parse_digits(const char *text, uint32_t *number)
     size_t count = strspn(text, G_CSET_DIGITS);
     if (!count || count > MAX_DIGITS || (count > 1 && *text == '0'))
         return NULL;
-    *number = 0;
-    for (size_t i = 0; i < count; i++)
-        *number = *number * 10 + (uint32_t)(text[i] - '0');
+    *number = (uint32_t)strtoul(text, NULL, 10);
     return text + count;
 }
 

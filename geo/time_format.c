@@ -36,17 +36,11 @@ bool time_format_check(const char *format, GError **error)
     return true;
 }
 
-static void skip_spaces(Span *text)
-{
-    while (text->size && g_ascii_isspace(*text->data))
-        span_skip(text, 1);
-}
-
 /* Numbers that touch must have all their digits: by %H%M, "130" could be 1:30 or 13:00. */
 static bool take_field(Span *text, size_t width, bool touching, int *value)
 {
     if (!touching)
-        skip_spaces(text);
+        span_skip_white(text);
     return calendar_take_number(text, touching ? width : 1, width, value);
 }
 
@@ -117,7 +111,7 @@ static bool take_conversion(Span *text, char conversion, bool touching, Parts *p
     case '%':
         return span_take(text, '%');
     default:
-        skip_spaces(text);
+        span_skip_white(text);
         return true;
     }
 }
@@ -137,7 +131,7 @@ static bool take_format(Span *text, const char *format, Parts *parts)
                 return false;
             format++;
         } else if (g_ascii_isspace(*format)) {
-            skip_spaces(text);
+            span_skip_white(text);
         } else if (!span_take(text, *format)) {
             return false;
         }

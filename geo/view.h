@@ -35,3 +35,5 @@ bool view_bounds(const View *view, GeoBox *box);
 
 /* False only if no row in the box, which may be empty, can match. */
 bool view_may_hold_box(const View *view, GeoBox box);
+/* The same for rows with times from `min` to `max`. */
+bool view_may_hold_times(const View *view, int64_t min, int64_t max);

@@ -41,8 +41,8 @@ int64_t facts_time(const Scene *scene, const char *name)
 
 bool facts_match(const Scene *scene, const char *name, const View *view)
 {
-    int64_t time = facts_time(scene, name), from = 0, to = 0;
-    if (view_times(view, &from, &to) && (time < from || time > to))
+    int64_t time = facts_time(scene, name);
+    if (!view_may_hold_times(view, time, time))
         return false;
     GeoBox box = scene->box;
     if (geo_box_is_empty(box) || box.west <= box.east)

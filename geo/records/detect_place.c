@@ -25,7 +25,8 @@ static Shapes shapes_in(const Sample *sample, size_t column)
         if (!geometry_is_spelled(cell))
             continue;
         g_autoptr(Geometry) geometry = geometry_parse(cell, NULL);
-        bool extended = geometry && !geo_box_is_empty(geometry_box(geometry)) && !geometry_is_point(geometry);
+        GeoBox box = geometry ? geometry_box(geometry) : GEO_BOX_EMPTY;
+        bool extended = box.west < box.east || box.south < box.north;
         found = extended                                    ? SHAPES_EXTENDED
                 : geometry || !spelling_starts_as_wkb(cell) ? SHAPES_POINTS
                                                             : found;

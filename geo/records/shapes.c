@@ -23,8 +23,7 @@ static bool starts_polygon(Span text)
         span_skip(&text, 1);
     if (!span_take(&text, '('))
         return false;
-    while (text.size && g_ascii_isspace(*text.data))
-        span_skip(&text, 1);
+    span_skip_white(&text);
     return text.size == 0 || *text.data == '(';
 }
 

@@ -116,7 +116,7 @@ Table *table_load(const void *data, size_t size, GError **error)
 uint64_t table_fingerprint(const Table *table)
 {
     g_autoptr(GBytes) saved = table_save(table);
-    return checksum_of((Span){g_bytes_get_data(saved, NULL), g_bytes_get_size(saved)}, 0);
+    return checksum_of(span_of_bytes(saved), 0);
 }
 
 Feed *table_decode(const Table *table, const Input *input)

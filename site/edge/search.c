@@ -29,9 +29,7 @@ typedef struct {
 
 static bool may_match(const Atlas__Holding *holding, const View *view)
 {
-    int64_t from = 0, to = 0;
-    return (!view_times(view, &from, &to) ||
-            MAX(from, holding->time_min_us) <= MIN(to, holding->time_max_us)) &&
+    return view_may_hold_times(view, holding->time_min_us, holding->time_max_us) &&
            view_may_hold_box(view, box_from_wire(holding->box));
 }
 
