@@ -147,8 +147,7 @@ static bool run_aggregate(void *state, AppTask *task, GError **error)
     g_autofree Summary **columns = g_new0(Summary *, aggregate->wanted.count);
     for (size_t i = 0; !aggregate->wanted.key_count && i < aggregate->wanted.count; i++)
         columns[i] = group_of_column(aggregate, i);
-    g_auto(RowReader) reader;
-    row_reader_init_slice(&reader, task->input, task->offset, task->final, table);
+    g_auto(RowReader) reader = row_reader_of_slice(task->input, task->offset, task->final, table);
     int status = 0;
     while ((status = row_reader_next(&reader, error)) > 0)
         if (!take_row(aggregate, reader.row, columns, error))

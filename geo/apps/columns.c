@@ -124,9 +124,8 @@ Table *columns_find(Span head, bool final, const Wanted *wanted, GError **error)
 {
     g_autoptr(Table) table = table_new();
     g_autoptr(Row) row = row_new(table);
-    g_auto(Source) source;
     g_string_assign(table->encoding, charset_sniff(head));
-    source_init(&source, charset_decode(feed_of_bytes(head), table->encoding->str));
+    g_auto(Source) source = source_of(charset_decode(feed_of_bytes(head), table->encoding->str));
     if (!source_read(&source, error))
         return NULL;
     Search search = {wanted, source.window, final, row};

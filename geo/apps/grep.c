@@ -3,7 +3,7 @@
 
 #include "base/error.h"
 #include "geo/records/csv.h"
-#include "geo/records/source.h"
+#include "geo/records/feed.h"
 
 #include <inttypes.h>
 #include <regex.h>
@@ -111,8 +111,7 @@ static void search(Grep *grep, Span lines, FILE *output)
 static bool run_grep(void *state, AppTask *task, GError **error)
 {
     Grep *grep = state;
-    g_auto(Source) source;
-    source_init(&source, feed_of_stream(task->input));
+    g_auto(Source) source = source_of(feed_of_stream(task->input));
     while (!source_is_final(&source)) {
         if (source.window.size > CSV_MAX_ROW_BYTES)
             return fail(error, EINVAL, "it has a line longer than %d MiB", CSV_MAX_ROW_MIB);

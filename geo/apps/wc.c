@@ -2,7 +2,7 @@
 #include "geo/apps/app.h"
 
 #include "base/error.h"
-#include "geo/records/source.h"
+#include "geo/records/feed.h"
 
 #include <inttypes.h>
 
@@ -56,8 +56,7 @@ static void print(FILE *output, const Counts *counts)
 
 static bool run_wc(void *counts, AppTask *task, GError **error)
 {
-    g_auto(Source) source;
-    source_init(&source, feed_of_stream(task->input));
+    g_auto(Source) source = source_of(feed_of_stream(task->input));
     for (uint8_t last = ' '; !source_is_final(&source); span_skip(&source.window, source.window.size)) {
         if (!source_read(&source, error))
             return false;

@@ -155,8 +155,7 @@ static bool detect_features(Detection *detection, GError **error)
 
 static bool detect_grid(const Input *input, Table *table, GError **error)
 {
-    g_auto(Source) start;
-    source_init(&start, input->render_grid(input));
+    g_auto(Source) start = source_of(input->render_grid(input));
     if (!source_read(&start, error))
         return false;
     Span rest = start.window;
@@ -187,7 +186,7 @@ static bool detect_grid(const Input *input, Table *table, GError **error)
 static bool read_start(Detection *detection, GError **error)
 {
     source_clear(&detection->start);
-    source_init(&detection->start, table_decode(detection->table, detection->input));
+    detection->start = source_of(table_decode(detection->table, detection->input));
     return source_read(&detection->start, error);
 }
 

@@ -234,8 +234,7 @@ static bool choose_spelling(const Sample *sample, const char *format, Table *tab
 /* Looks for a date that can be read only one way, past the sample only if some date needs it. */
 static bool choose_order(const Sample *sample, Table *table, GError **error)
 {
-    g_auto(RowReader) reader;
-    row_reader_init(&reader, sample->input, table);
+    g_auto(RowReader) reader = row_reader_of_file(sample->input, table);
     bool needed = false;
     for (size_t rows = 0; !table->time.order && (needed || rows < sample->count); rows++) {
         int status = row_reader_next(&reader, error);

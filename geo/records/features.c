@@ -5,7 +5,6 @@
 #include "geo/number.h"
 #include "geo/records/charset.h"
 #include "geo/records/row.h"
-#include "geo/records/source.h"
 #include "geo/spelling.h"
 
 #include <inttypes.h>
@@ -193,10 +192,8 @@ static bool step(Feed *feed, GString *into, size_t wanted G_GNUC_UNUSED, GError 
 
 Feed *features_as_rows(Feed *text, const GPtrArray *names)
 {
-    Features *features = g_new(Features, 1);
-    *features = (Features){{.step = step, .clear = clear}, .names = names, .cell = g_string_new(NULL)};
-    source_init(&features->source, text);
-    return &features->feed;
+    Features features = {{.step = step, .clear = clear}, source_of(text), names, .cell = g_string_new(NULL)};
+    return g_memdup2(&features, sizeof features);
 }
 
 static void add_name(GHashTable *seen, GPtrArray *names, const char *name)

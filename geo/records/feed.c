@@ -155,3 +155,27 @@ Feed *feed_of_gzip(Feed *inner)
         g_error("out of memory");
     return &gzip->feed;
 }
+
+Source source_of(Feed *feed)
+{
+    return (Source){span_of(""), feed, g_string_new(NULL)};
+}
+
+void source_clear(Source *source)
+{
+    feed_free(source->feed);
+    if (source->text)
+        g_string_free(source->text, TRUE);
+    *source = (Source){0};
+}
+
+bool source_read(Source *source, GError **error)
+{
+    if (source_is_final(source))
+        return true;
+    g_string_erase(source->text, 0, (gssize)(source->text->len - source->window.size));
+    /* Doubling keeps the work on one long row linear. */
+    bool ok = feed_fill(source->feed, source->text, MAX(STEP_BYTES, source->window.size), error);
+    source->window = span_of_string(source->text);
+    return ok;
+}

@@ -1,4 +1,5 @@
-/* Bytes in order: those of a file, or another feed's, decoded. A feed that is made from another owns it. */
+/* A feed gives bytes in order: those of a file, or those of another feed, decoded. A feed that is made from
+ * another owns it. A Source holds the bytes of a feed that have been read but not yet used. */
 #pragma once
 
 #include "geo/span.h"
@@ -37,3 +38,24 @@ Feed *feed_of_range(Feed *inner, uint64_t start, uint64_t end);
 
 /* Reads one gzip member after another. Fails with EINVAL if they are damaged or cut short. */
 Feed *feed_of_gzip(Feed *inner);
+
+/* A window that moves forward over a feed. Without a feed, the window is all the text there is. */
+typedef struct {
+    Span window; /* What has been read and not used. The caller advances it with span_skip(). */
+    Feed *feed;
+    GString *text;
+} Source;
+
+/* Takes the feed. */
+Source source_of(Feed *feed);
+void source_clear(Source *source);
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Source, source_clear)
+
+/* Lengthens the window, which moves it. */
+bool source_read(Source *source, GError **error);
+
+/* Whether the window reaches the end. */
+static inline bool source_is_final(const Source *source)
+{
+    return !source->feed || source->feed->ended;
+}

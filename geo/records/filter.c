@@ -123,8 +123,8 @@ static bool scan_block(Worker *worker, const FilterUnit *unit, GError **error)
 {
     const Matcher *matcher = worker->matcher;
     unsigned tests = matcher_tests(matcher);
-    g_auto(RowReader) reader;
-    row_reader_init_text(&reader, span_of_string(worker->block.text), worker->block.line, unit->table);
+    g_auto(RowReader) reader =
+        row_reader_of_text(span_of_string(worker->block.text), worker->block.line, unit->table);
     int status = 0;
     while ((status = row_reader_next(&reader, error)) > 0) {
         int match = matcher_test(matcher, reader.row, tests, error);

@@ -175,9 +175,8 @@ static inline void keep_row(Worker *worker, const Row *row, GeoBox box, int64_t 
 
 static bool read_rows(Worker *worker, GError **error)
 {
-    g_auto(RowReader) reader;
-    row_reader_init_text(&reader, span_of_string(worker->block.text), worker->block.line,
-                         worker->shared->asked->table);
+    g_auto(RowReader) reader = row_reader_of_text(span_of_string(worker->block.text), worker->block.line,
+                                                  worker->shared->asked->table);
     make_room(worker);
     g_string_truncate(worker->recoded, 0);
     int status = 0;

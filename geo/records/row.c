@@ -104,22 +104,21 @@ bool row_time(Row *row, int64_t *time, GError **error)
     return result == INSTANT_OK || result == INSTANT_NONE || row_refuse(row, text, CAUSES[result], error);
 }
 
-void row_reader_init(RowReader *reader, const Input *input, const Table *table)
+RowReader row_reader_of_file(const Input *input, const Table *table)
 {
-    *reader = (RowReader){.row = row_new(table), .offset = table->data_offset, .next_line = table->data_line};
-    source_init(&reader->source, table_read(table, input, table->data_offset, FEED_TO_END));
+    return (RowReader){row_new(table), table->data_offset, table->data_line,
+                       .source = source_of(table_read(table, input, table->data_offset, FEED_TO_END))};
 }
 
-void row_reader_init_text(RowReader *reader, Span text, uint64_t line, const Table *table)
+RowReader row_reader_of_text(Span text, uint64_t line, const Table *table)
 {
-    *reader = (RowReader){.row = row_new(table), .offset = table->data_offset, .next_line = line};
-    source_init_text(&reader->source, text);
+    return (RowReader){row_new(table), table->data_offset, line, .source.window = text};
 }
 
-void row_reader_init_slice(RowReader *reader, int fd, uint64_t offset, bool final, const Table *table)
+RowReader row_reader_of_slice(int fd, uint64_t offset, bool final, const Table *table)
 {
-    *reader = (RowReader){row_new(table), offset, offset ? 1 : table->data_line, .goes_on = !final};
-    source_init(&reader->source, charset_decode(feed_of_stream(fd), table->encoding->str));
+    return (RowReader){row_new(table), offset, offset ? 1 : table->data_line, .goes_on = !final,
+                       .source = source_of(charset_decode(feed_of_stream(fd), table->encoding->str))};
 }
 
 void row_reader_clear(RowReader *reader)

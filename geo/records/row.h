@@ -48,12 +48,12 @@ typedef struct {
     Source source;
 } RowReader;
 
-void row_reader_init(RowReader *reader, const Input *input, const Table *table);
+RowReader row_reader_of_file(const Input *input, const Table *table);
 /* For whole rows, the first of them on `line`. */
-void row_reader_init_text(RowReader *reader, Span text, uint64_t line, const Table *table);
+RowReader row_reader_of_text(Span text, uint64_t line, const Table *table);
 /* For the lines of a file from `offset` on, read in order from `fd`. Lines are counted from there. Unless it
  * is `final`, a row that does not end is left in the source's window. */
-void row_reader_init_slice(RowReader *reader, int fd, uint64_t offset, bool final, const Table *table);
+RowReader row_reader_of_slice(int fd, uint64_t offset, bool final, const Table *table);
 void row_reader_clear(RowReader *reader);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(RowReader, row_reader_clear)
 

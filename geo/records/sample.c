@@ -28,8 +28,7 @@ static Span keep(Sample *sample, Span text)
 
 bool sample_read(Sample *sample, const Table *table, GError **error)
 {
-    g_auto(RowReader) reader;
-    row_reader_init(&reader, sample->input, table);
+    g_auto(RowReader) reader = row_reader_of_file(sample->input, table);
     size_t columns = table->names->len;
     while (sample->count < MIN(SAMPLE_MAX_ROWS, SAMPLE_MAX_CELLS / columns) &&
            reader.offset < table->data_offset + SAMPLE_MAX_BYTES) {

@@ -3,7 +3,6 @@
 
 #include "geo/instant.h"
 #include "geo/records/charset.h"
-#include "geo/records/source.h"
 #include "geo/records/table.h"
 
 #define TIME_MAX_COLUMNS 6

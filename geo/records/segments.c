@@ -1,7 +1,6 @@
 #include "geo/records/segments.h"
 
 #include "base/io.h"
-#include "geo/records/source.h"
 
 #include <xxhash.h>
 
@@ -50,8 +49,7 @@ bool segments_confirm(const Table *table, const Input *input, const Segment *seg
 {
     if (*count == 0)
         return true;
-    g_auto(Source) source;
-    source_init(&source, table_read(table, input, segments->start, FEED_TO_END));
+    g_auto(Source) source = source_of(table_read(table, input, segments->start, FEED_TO_END));
     for (size_t i = 0; i < *count; i++) {
         bool same = false;
         if (!confirm(&source, &segments[i], &same, error))

@@ -27,8 +27,7 @@ static void check_rows(const Input *input, const Table *table, const Output *out
 
     g_autoptr(Mapping) mapping = mapping_new(table, output, NULL);
     g_assert_nonnull(mapping);
-    g_auto(RowReader) reader;
-    row_reader_init(&reader, input, table);
+    g_auto(RowReader) reader = row_reader_of_file(input, table);
     while (row_reader_next(&reader, NULL) > 0) {
         Span text;
         g_assert_true(mapping_apply(mapping, reader.row, &text, NULL));
