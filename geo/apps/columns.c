@@ -49,7 +49,7 @@ static Candidate examine(const Search *search, Span rest, uint64_t line, bool by
         g_autoptr(GPtrArray) names = g_ptr_array_new_with_free_func(g_free);
         if (!split(search, rest, *delimiter))
             continue;
-        header_read_names(&search->row->csv, search->row->scratch, names);
+        header_read_names(search->row, names);
         /* Beside another separator, a comma is more likely a decimal mark. */
         bool better = names->len > best.count || (names->len > 1 && best.delimiter == ',' && by_number);
         if (better && place(search->wanted, names, by_number))
@@ -88,7 +88,7 @@ static void take_header(const Search *search, const Candidate *found, bool by_nu
     const CsvRow *csv = &search->row->csv;
     table->delimiter = found->delimiter;
     split(search, found->rest, found->delimiter);
-    header_read_names(csv, search->row->scratch, table->names);
+    header_read_names(search->row, table->names);
     place(wanted, table->names, by_number);
     bool is_header = !by_number || wanted->key_count < wanted->count;
     for (size_t i = wanted->key_count; by_number && i < wanted->count; i++) {

@@ -173,7 +173,7 @@ static bool detect_grid(const Input *input, Table *table, GError **error)
         return fail(error, EINVAL, "the names of its variables cannot be read: " ROW_REMEDY);
     table->form = FORM_GRID;
     g_string_assign(table->remark, remark);
-    header_read_names(&row->csv, row->scratch, table->names);
+    header_read_names(row, table->names);
     string_append(table->header, row->csv.text);
     table->data_offset = start.window.size - rest.size + row->csv.consumed;
     table->data_line = 1;

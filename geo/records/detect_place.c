@@ -4,7 +4,6 @@
 #include "base/error.h"
 #include "geo/records/header.h"
 #include "geo/records/names.h"
-#include "geo/records/place.h"
 #include "geo/spelling.h"
 
 #include <inttypes.h>

@@ -1,7 +1,6 @@
 #include "geo/records/feature_writer.h"
 
 #include "geo/number.h"
-#include "geo/records/place.h"
 
 /* A whole number of more digits is a code, which a reader's double would round. */
 #define MAX_INTEGER_DIGITS 15

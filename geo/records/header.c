@@ -1,8 +1,6 @@
 #include "geo/records/header.h"
 
 #include "base/error.h"
-#include "geo/geometry.h"
-#include "geo/records/csv.h"
 #include "geo/records/names.h"
 
 #define NAME_MAX_BYTES 1024
@@ -16,8 +14,7 @@ typedef struct {
 typedef struct {
     const TableHints *hints;
     bool final;
-    GString *scratch;
-    CsvRow row;
+    Row *row;
 } Search;
 
 /* A line that could be the header. */
@@ -47,10 +44,10 @@ static Choice choose(const GPtrArray *names, const TableHints *hints, Axis axis)
     return best;
 }
 
-void header_read_names(const CsvRow *row, GString *scratch, GPtrArray *names)
+void header_read_names(Row *row, GPtrArray *names)
 {
-    for (size_t i = 0; i < row->count; i++) {
-        Span name = csv_cell(row, i, scratch);
+    for (size_t i = 0; i < row->csv.count; i++) {
+        Span name = row_cell(row, i);
         /* Some writers put the header in a comment. */
         if (i == 0 && name.size > 1 && span_take(&name, '#'))
             span_take(&name, ' ');
@@ -63,17 +60,17 @@ void header_read_names(const CsvRow *row, GString *scratch, GPtrArray *names)
 
 static bool split(Search *search, Span text, char delimiter)
 {
-    return csv_split(text, search->final, delimiter, &search->row) == CSV_ROW;
+    return csv_split(text, search->final, delimiter, &search->row->csv) == CSV_ROW;
 }
 
 static Candidate examine(Search *search, Span text, uint64_t line)
 {
     Candidate best = {0};
     for (const char *delimiter = CSV_DELIMITERS; *delimiter; delimiter++) {
-        if (!split(search, text, *delimiter) || search->row.count < 2)
+        if (!split(search, text, *delimiter) || search->row->csv.count < 2)
             continue;
         g_autoptr(GPtrArray) names = g_ptr_array_new_with_free_func(g_free);
-        header_read_names(&search->row, search->scratch, names);
+        header_read_names(search->row, names);
         Choice lat = choose(names, search->hints, AXIS_LAT);
         Choice lon = lat.fit ? choose(names, search->hints, AXIS_LON) : lat;
         if (!lon.fit || (lat.column == lon.column && !lat.tied && !lon.tied))
@@ -90,11 +87,9 @@ static bool is_row_of(Search *search, Span text, const Candidate *header)
 {
     double degrees;
     return *text.data != '#' && split(search, text, header->delimiter) &&
-           search->row.count >= header->count &&
-           coordinate_parse(csv_cell(&search->row, header->lat, search->scratch), AXIS_LAT, &degrees) ==
-               COORDINATE_OK &&
-           coordinate_parse(csv_cell(&search->row, header->lon, search->scratch), AXIS_LON, &degrees) ==
-               COORDINATE_OK;
+           search->row->csv.count >= header->count &&
+           coordinate_parse(row_cell(search->row, header->lat), AXIS_LAT, &degrees) == COORDINATE_OK &&
+           coordinate_parse(row_cell(search->row, header->lon), AXIS_LON, &degrees) == COORDINATE_OK;
 }
 
 void header_skip_line(Span *text)
@@ -125,34 +120,31 @@ static Candidate find_best(Search *search, Span text)
 static void take_header(Search *search, const Candidate *header, const char *start, Table *table)
 {
     split(search, header->text, header->delimiter);
-    header_read_names(&search->row, search->scratch, table->names);
-    Span text = search->row.text;
+    header_read_names(search->row, table->names);
+    Span text = search->row->csv.text;
     if (span_is_utf8(text) || table->encoding->len || !charset_recode(text, table->header))
         string_append(g_string_truncate(table->header, 0), text);
     table->delimiter = header->delimiter;
-    table->data_offset = (uint64_t)(header->text.data - start) + search->row.consumed;
-    table->data_line = header->line + search->row.lines;
+    table->data_offset = (uint64_t)(header->text.data - start) + search->row->csv.consumed;
+    table->data_line = header->line + search->row->csv.lines;
 }
 
 HeaderPlace header_find(Span text, bool final, const TableHints *hints, Table *table)
 {
-    g_autoptr(GString) scratch = g_string_new(NULL);
-    g_autofree Search *search = g_new0(Search, 1);
-    search->hints = hints;
-    search->final = final;
-    search->scratch = scratch;
+    g_autoptr(Row) row = row_new(table);
+    Search search = {hints, final, row};
     const char *start = text.data;
     while (span_take_word(&text, BYTE_ORDER_MARK))
         continue;
-    Candidate header = find_best(search, text);
+    Candidate header = find_best(&search, text);
     HeaderPlace place = {.line = header.line};
     if (!header.line)
         return place;
     for (uint64_t line = 1; line < header.line && !place.lost_line; line++, header_skip_line(&text)) {
-        if (is_row_of(search, text, &header))
+        if (is_row_of(&search, text, &header))
             place.lost_line = line;
     }
-    take_header(search, &header, start, table);
+    take_header(&search, &header, start, table);
     return place;
 }
 
@@ -161,11 +153,11 @@ static Candidate find_geometry(Search *search, Span text, uint64_t line)
 {
     Candidate best = {0};
     for (const char *delimiter = CSV_DELIMITERS; *delimiter; delimiter++) {
-        if (!split(search, text, *delimiter) || search->row.count <= best.count)
+        if (!split(search, text, *delimiter) || search->row->csv.count <= best.count)
             continue;
-        for (size_t i = search->row.count; i-- > 0;) {
-            if (geometry_is_spelled(csv_cell(&search->row, i, search->scratch)))
-                best = (Candidate){text, line, *delimiter, search->row.count, .lat = i};
+        for (size_t i = search->row->csv.count; i-- > 0;) {
+            if (geometry_is_spelled(row_cell(search->row, i)))
+                best = (Candidate){text, line, *delimiter, search->row->csv.count, .lat = i};
         }
     }
     return best;
@@ -178,19 +170,17 @@ static Candidate find_above(Search *search, Span text, const Candidate *row)
     text.size = (size_t)(row->text.data - text.data);
     search->final = true;
     for (uint64_t line = 1; text.size; line++, header_skip_line(&text)) {
-        if (split(search, text, row->delimiter) && search->row.count >= row->count &&
-            csv_cell(&search->row, row->lat, search->scratch).size &&
-            (!best.line || *best.text.data == '#' || row->count == 1))
-            best = (Candidate){text, line, row->delimiter, .count = search->row.count};
+        if (split(search, text, row->delimiter) && search->row->csv.count >= row->count &&
+            row_cell(search->row, row->lat).size && (!best.line || *best.text.data == '#' || row->count == 1))
+            best = (Candidate){text, line, row->delimiter, .count = search->row->csv.count};
     }
     return best;
 }
 
 HeaderPlace header_find_over_geometry(Span text, bool final, Table *table)
 {
-    g_autoptr(GString) scratch = g_string_new(NULL);
-    g_autofree Search *search = g_new0(Search, 1);
-    search->scratch = scratch;
+    g_autoptr(Row) fields = row_new(table);
+    Search search = {.row = fields};
     const char *start = text.data;
     while (span_take_word(&text, BYTE_ORDER_MARK))
         continue;
@@ -200,12 +190,12 @@ HeaderPlace header_find_over_geometry(Span text, bool final, Table *table)
         Span one = rest;
         header_skip_line(&rest);
         one.size -= rest.size;
-        search->final = final || rest.size;
-        row = find_geometry(search, one, line);
+        search.final = final || rest.size;
+        row = find_geometry(&search, one, line);
     }
-    Candidate header = row.count ? find_above(search, text, &row) : row;
+    Candidate header = row.count ? find_above(&search, text, &row) : row;
     if (header.line)
-        take_header(search, &header, start, table);
+        take_header(&search, &header, start, table);
     return (HeaderPlace){.line = header.line};
 }
 

@@ -1,8 +1,7 @@
 /* Finds the header of a table among titles and comments, and the separator with it. */
 #pragma once
 
-#include "geo/records/csv.h"
-#include "geo/records/schema.h"
+#include "geo/records/row.h"
 
 #define HEADER_MAX_LINES 1000
 
@@ -22,6 +21,6 @@ HeaderPlace header_find_over_geometry(Span text, bool final, Table *table);
 bool header_choose_position(Table *table, const TableHints *hints, GError **error);
 
 /* Appends the fields of a line to `names`, which owns them. */
-void header_read_names(const CsvRow *row, GString *scratch, GPtrArray *names);
+void header_read_names(Row *row, GPtrArray *names);
 
 void header_skip_line(Span *text);

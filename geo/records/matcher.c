@@ -1,7 +1,5 @@
 #include "geo/records/matcher.h"
 
-#include "geo/records/place.h"
-
 Matcher *matcher_new(const View *view, const Table *table, const Output *output, GError **error)
 {
     Mapping *mapping = mapping_new(table, output, error);

@@ -15,7 +15,6 @@
 #include "geo/order.h"
 #include "geo/records/blocks.h"
 #include "geo/records/chunk.h"
-#include "geo/records/place.h"
 
 #include <sys/mman.h>
 

@@ -2,6 +2,7 @@
  * here, which is why they agree. Every EINVAL names the line. */
 #pragma once
 
+#include "geo/geometry.h"
 #include "geo/records/csv.h"
 #include "geo/records/schema.h"
 
@@ -24,9 +25,6 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Row, row_free)
 /* Takes a row that a RowReader once gave, from the start of `text`. False if it cannot be one. */
 bool row_load(Row *row, uint64_t line, Span text);
 
-/* Fails with EINVAL, as "line 7: "VALUE" CAUSE". */
-bool row_refuse(const Row *row, Span value, const char *cause, GError **error);
-
 /* The value of a column. It lasts until the next call on this row. */
 static inline Span row_cell(Row *row, size_t column)
 {
@@ -38,6 +36,22 @@ Span row_time_text(Row *row);
 
 /* The row's time, or TIME_NONE. Fails with EINVAL if reading it would be a guess. */
 bool row_time(Row *row, int64_t *time, GError **error);
+
+/* Where a row is. */
+typedef struct {
+    GeoBox box;         /* Empty if the row has no position. */
+    Geometry *geometry; /* NULL for a row with columns of latitude and longitude, which is the box. */
+} Place;
+
+static inline void place_clear(Place *place)
+{
+    if (place->geometry)
+        geometry_free(g_steal_pointer(&place->geometry));
+}
+G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Place, place_clear)
+
+/* Fails with EINVAL at a spelling that is not read. */
+bool place_of_row(Row *row, Place *place, GError **error);
 
 /* Walks over the rows of a file, leaving out blank rows, comments and repeats of the header. */
 typedef struct {
