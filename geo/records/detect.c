@@ -1,6 +1,7 @@
 /* Detection works on the start of a file. What a later row could contradict, row.c checks on every row. */
 #include "geo/records/table.h"
 
+#include "base/arena.h"
 #include "base/error.h"
 #include "base/io.h"
 #include "geo/records/features.h"
@@ -10,6 +11,9 @@
 #include "geo/records/sample.h"
 
 #include <inttypes.h>
+
+#define SAMPLE_MAX_BYTES MIB
+#define SAMPLE_MAX_CELLS 200000
 
 static bool not_a_table(GError **error)
 {
@@ -36,6 +40,38 @@ static bool refuse_headless(Span text, NamedKind named, const TableHints *hints,
                 "commas, semicolons, "
                 "tabs or bars; line 1 is \"%s\"): name them with the policy keys lat and lon, " DETECT_IGNORE,
                 lat.text, lon.text, CSV_MAX_COLUMNS, span_excerpt(first).text);
+}
+
+static Span keep(Arena *arena, Span text)
+{
+    return (Span){arena_copy(arena, text.data, text.size), text.size};
+}
+
+/* Only the table's header need be known. The rows before a failure are kept. */
+static bool read_sample(Sample *sample, const Table *table, Arena *arena, GError **error)
+{
+    g_auto(RowReader) reader = row_reader_of_file(sample->input, table);
+    size_t columns = table->names->len;
+    while (sample->count < MIN(SAMPLE_MAX_ROWS, SAMPLE_MAX_CELLS / columns) &&
+           reader.offset < table->data_offset + SAMPLE_MAX_BYTES) {
+        int status = row_reader_next(&reader, error);
+        if (status <= 0)
+            return status == 0;
+        Span *cells = arena_alloc(arena, columns * sizeof(Span));
+        for (size_t i = 0; i < columns; i++)
+            cells[i] = keep(arena, row_cell(reader.row, i));
+        sample->rows[sample->count++] = (SampleRow){reader.row->line, keep(arena, reader.row->csv.text),
+                                                    cells, reader.offset, reader.next_line};
+    }
+    return true;
+}
+
+/* The table's rows then start after it. */
+static void drop_first_row(Sample *sample, Table *table)
+{
+    table->data_offset = sample->rows[0].next_offset;
+    table->data_line = sample->rows[0].next_line;
+    memmove(sample->rows, sample->rows + 1, --sample->count * sizeof *sample->rows);
 }
 
 static bool has_position_digits(const Sample *sample, const Table *table)
@@ -119,9 +155,11 @@ static bool check_header(const Detection *detection, GError **error)
 static bool examine_rows(const Detection *detection, GError **error)
 {
     Table *table = detection->table;
-    g_autoptr(Sample) sample = sample_new(detection->input);
+    g_autoptr(Arena) arena = arena_new();
+    Sample *sample = arena_alloc(arena, sizeof(Sample));
+    sample->input = detection->input;
     g_autoptr(GError) cause = NULL;
-    sample_read(sample, table, &cause);
+    read_sample(sample, table, arena, &cause);
     sample_choose_place(sample, detection->has_coordinates, table, cause ? NULL : &cause);
     if (cause && !error_is(cause, EINVAL))
         return error_move(error, &cause);
@@ -134,10 +172,9 @@ static bool examine_rows(const Detection *detection, GError **error)
     if (!check_header(detection, error))
         return false;
     if (!table->has_geometry && sample->count && is_units_row(&sample->rows[0], table))
-        sample_drop_first(sample, table);
+        drop_first_row(sample, table);
     table->decimal_comma = table->form == FORM_TEXT && uses_decimal_comma(sample, table);
-    return sample_check_places(sample, table, error) &&
-           sample_detect_time(sample, &detection->input->hints, table, error);
+    return sample_check_places(sample, table, error) && sample_detect_time(sample, table, error);
 }
 
 static bool detect_features(Detection *detection, GError **error)

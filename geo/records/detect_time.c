@@ -275,8 +275,9 @@ static bool check_times(const Sample *sample, const Table *table, GError **error
                 span_excerpt(span_of(name_of(table, table->time.columns[0]))).text, bad_line, first_bad.text);
 }
 
-bool sample_detect_time(const Sample *sample, const TableHints *hints, Table *table, GError **error)
+bool sample_detect_time(const Sample *sample, Table *table, GError **error)
 {
+    const TableHints *hints = &sample->input->hints;
     if (hints->time ? !take_hinted_columns(hints->time, table, error)
                     : !choose_columns(sample, hints->time_format != NULL, table, error))
         return false;

@@ -17,18 +17,7 @@ typedef struct {
     const Input *input;
     size_t count;
     SampleRow rows[SAMPLE_MAX_ROWS];
-    GStringChunk *strings;
 } Sample;
-
-Sample *sample_new(const Input *input);
-void sample_free(Sample *sample);
-G_DEFINE_AUTOPTR_CLEANUP_FUNC(Sample, sample_free)
-
-/* Reads rows as far as `table` is known: it needs its header and no more. Keeps those before a failure. */
-bool sample_read(Sample *sample, const Table *table, GError **error);
-
-/* Forgets the first row, and makes the table's rows start after it. */
-void sample_drop_first(Sample *sample, Table *table);
 
 /* Chooses the columns of position. `has_coordinates` says that the header names a latitude and a longitude.
  * Fails with EINVAL if several fit equally well. */
@@ -40,4 +29,4 @@ bool sample_check_places(const Sample *sample, const Table *table, GError **erro
 
 /* Fills in `table->time`. If the sample leaves the order of day and month open, reads on until a row decides
  * it. Fails with EINVAL rather than guess. */
-bool sample_detect_time(const Sample *sample, const TableHints *hints, Table *table, GError **error);
+bool sample_detect_time(const Sample *sample, Table *table, GError **error);
