@@ -122,12 +122,11 @@ static bool turn_to(Worker *worker, const Table *table, GError **error)
 static bool scan_block(Worker *worker, const FilterUnit *unit, GError **error)
 {
     const Matcher *matcher = worker->matcher;
-    unsigned tests = matcher_tests(matcher);
     g_auto(RowReader) reader =
         row_reader_of_text(span_of_string(worker->block.text), worker->block.line, unit->table);
     int status = 0;
     while ((status = row_reader_next(&reader, error)) > 0) {
-        int match = matcher_test(matcher, reader.row, tests, error);
+        int match = matcher_test(matcher, reader.row, matcher->tests, error);
         Span text;
         if (match < 0 || (match && !mapping_apply(matcher->mapping, reader.row, &text, error)))
             return false;

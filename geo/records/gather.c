@@ -98,7 +98,7 @@ static bool gather_stripe(const StripeRows *rows, void *context, GError **error)
     if (view->has_time && (!count_until(rows, matcher->row, view->time_min - 1, &first, error) ||
                            !count_until(rows, matcher->row, view->time_max, &end, error)))
         return false;
-    unsigned tests = matcher_tests(matcher) &
+    unsigned tests = matcher->tests &
                      (view_holds_all_of(view, rows->stripe->box) ? TEST_COLUMNS : TEST_PLACE | TEST_COLUMNS);
     for (size_t i = first; tests && i < end; i++) {
         int match = load(matcher->row, rows->lines[i], rows->text, rows->starts[i], error)
@@ -160,7 +160,7 @@ bool gatherer_write(Gatherer *gatherer, const Matcher *matcher, uint32_t unit, P
     Keyed *matches = (Keyed *)gatherer->matches->data;
     order_by_key(matches, (Keyed *)g_array_set_size(gatherer->spare, (guint)count)->data, count);
     Span all = span_of_string(gatherer->text);
-    bool verbatim = mapping_is_verbatim(matcher->mapping);
+    bool verbatim = matcher->mapping->verbatim;
     for (size_t i = 0; i < count; i++) {
         const Keyed *ahead = &matches[MIN(i + PREFETCH_ROWS, count - 1)];
         __builtin_prefetch(all.data + ahead->index);

@@ -1,16 +1,10 @@
 #include "geo/records/mapping.h"
 
 #include "base/error.h"
-#include "geo/records/feature_writer.h"
 #include "geo/records/names.h"
 
-struct Mapping {
-    const Output *output;
-    int *sources; /* For each column of the output, the table's column or NAME_ABSENT. */
-    bool verbatim;
-    GString *text;
-    FeatureWriter *features; /* NULL for CSV. */
-};
+/* A whole number of more digits is a code, which a reader's double would round. */
+#define MAX_INTEGER_DIGITS 15
 
 int *mapping_pair_columns(const GPtrArray *names, const Output *output, bool *paired)
 {
@@ -38,6 +32,36 @@ int *mapping_pair_columns(const GPtrArray *names, const Output *output, bool *pa
     return sources;
 }
 
+static void append_string(GString *out, Span text)
+{
+    g_string_append_c(out, '"');
+    for (size_t i = 0; i < text.size; i++) {
+        uint8_t c = (uint8_t)text.data[i];
+        if (c == '"' || c == '\\')
+            g_string_append_c(out, '\\');
+        if (c < ' ')
+            g_string_append_printf(out, "\\u%04x", c);
+        else
+            g_string_append_c(out, (char)c);
+    }
+    g_string_append_c(out, '"');
+}
+
+static GPtrArray *make_keys(const GPtrArray *names)
+{
+    GPtrArray *keys = g_ptr_array_new_with_free_func(g_free);
+    g_autoptr(GHashTable) repeats = g_hash_table_new(g_str_hash, g_str_equal);
+    for (guint i = 0; i < names->len; i++) {
+        char *name = names->pdata[i];
+        g_autofree char *unique =
+            g_hash_table_add(repeats, name) ? g_strdup(name) : g_strdup_printf("%s_%u", name, i + 1);
+        GString *key = g_string_new(NULL);
+        append_string(key, span_of(unique));
+        g_ptr_array_add(keys, g_string_free(g_string_append_c(key, ':'), FALSE));
+    }
+    return keys;
+}
+
 Mapping *mapping_new(const Table *table, const Output *output, GError **error)
 {
     bool paired[CSV_MAX_COLUMNS] = {0};
@@ -54,13 +78,13 @@ Mapping *mapping_new(const Table *table, const Output *output, GError **error)
     for (size_t i = 0; i < output->names->len; i++)
         mapping->verbatim &= mapping->sources[i] == (int)i;
     if (output->geojson)
-        mapping->features = feature_writer_new(output->names, mapping->sources);
+        mapping->keys = make_keys(output->names);
     return g_steal_pointer(&mapping);
 }
 
 void mapping_free(Mapping *mapping)
 {
-    g_clear_pointer(&mapping->features, feature_writer_free);
+    g_clear_pointer(&mapping->keys, g_ptr_array_unref);
     g_free(mapping->sources);
     g_string_free(mapping->text, TRUE);
     g_free(mapping);
@@ -70,11 +94,6 @@ int mapping_find(const Mapping *mapping, const char *name)
 {
     int column = names_find(mapping->output->names, name);
     return column < 0 ? column : mapping->sources[column];
-}
-
-bool mapping_is_verbatim(const Mapping *mapping)
-{
-    return mapping->verbatim;
 }
 
 static void rearrange(const Mapping *mapping, Row *row, GString *out)
@@ -94,15 +113,65 @@ static void rearrange(const Mapping *mapping, Row *row, GString *out)
     }
 }
 
+/* "007" is a code too. */
+static bool is_code(Span text)
+{
+    span_take(&text, '-');
+    size_t digits = span_digits(text);
+    return (digits > 1 && *text.data == '0') || (digits == text.size && digits > MAX_INTEGER_DIGITS);
+}
+
+static void append_value(GString *out, Span value, bool decimal_comma)
+{
+    double number;
+    if (value.size == 0 || span_compare(value, span_of("NaN")) == 0 ||
+        span_compare(value, span_of("nan")) == 0)
+        g_string_append(out, "null");
+    else if (number_parse(value, decimal_comma, &number) && !is_code(value))
+        number_append(out, number, false);
+    else
+        append_string(out, value);
+}
+
+static bool append_feature(const Mapping *mapping, Row *row, GString *out, GError **error)
+{
+    g_auto(Place) place;
+    if (!place_of_row(row, &place, error))
+        return false;
+    string_append(out, span_of("{\"type\":\"Feature\",\"geometry\":"));
+    if (geo_box_is_empty(place.box)) {
+        string_append(out, span_of("null"));
+    } else if (place.geometry) {
+        geometry_append_json(place.geometry, out);
+    } else {
+        string_append(out, span_of("{\"type\":\"Point\",\"coordinates\":["));
+        number_append(out, place.box.west, false);
+        number_append(g_string_append_c(out, ','), place.box.south, false);
+        string_append(out, span_of("]}"));
+    }
+    string_append(out, span_of(",\"properties\":{"));
+    for (size_t i = 0, count = 0; i < mapping->keys->len; i++) {
+        size_t column = (size_t)mapping->sources[i];
+        if (mapping->sources[i] < 0 || (row->table->has_geometry && column == row->table->lat))
+            continue;
+        if (count++)
+            g_string_append_c(out, ',');
+        string_append(out, span_of(mapping->keys->pdata[i]));
+        append_value(out, row_cell(row, column), row->table->decimal_comma);
+    }
+    string_append(out, span_of("}}"));
+    return true;
+}
+
 bool mapping_apply(Mapping *mapping, Row *row, Span *text, GError **error)
 {
     *text = row->csv.text;
     if (mapping->verbatim)
         return true;
     GString *out = g_string_truncate(mapping->text, 0);
-    if (!mapping->features)
+    if (!mapping->keys)
         rearrange(mapping, row, out);
-    else if (!feature_writer_append(mapping->features, row, out, error))
+    else if (!append_feature(mapping, row, out, error))
         return false;
     *text = span_of_string(out);
     return true;

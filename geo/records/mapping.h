@@ -16,7 +16,13 @@ struct Output {
  * and marks the names that found a column. The caller frees the result. */
 int *mapping_pair_columns(const GPtrArray *names, const Output *output, bool *paired);
 
-typedef struct Mapping Mapping;
+typedef struct {
+    const Output *output;
+    int *sources;  /* For each column of the output, the table's column or NAME_ABSENT. */
+    bool verbatim; /* Rows come out as they were written. */
+    GString *text;
+    GPtrArray *keys; /* Of GeoJSON's properties, each in quotes and with its colon. NULL for CSV. */
+} Mapping;
 
 /* Both arguments must outlive the mapping. Fails with ESTALE if the table has a column that the output lacks.
  */
@@ -26,9 +32,6 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Mapping, mapping_free)
 
 /* The table's column for a name in a view, or a negative number if it has none. */
 int mapping_find(const Mapping *mapping, const char *name);
-
-/* Whether rows come out as they were written. */
-bool mapping_is_verbatim(const Mapping *mapping);
 
 /* Sets `*text` to the row as the output has it, without a line end. It lasts until the next call or the next
  * row. Fails with EINVAL if GeoJSON needs a position that cannot be read. */

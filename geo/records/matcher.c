@@ -8,6 +8,8 @@ Matcher *matcher_new(const View *view, const Table *table, const Output *output,
     Matcher *matcher = g_new(Matcher, 1);
     *matcher = (Matcher){view,    table,          table_fingerprint(table),
                          mapping, row_new(table), .hopeless = view->has_time && table->time.count == 0};
+    matcher->tests = (view->place_count ? TEST_PLACE : 0u) | (view->has_time ? TEST_TIME : 0u) |
+                     (view->column_count ? TEST_COLUMNS : 0u);
     for (size_t i = 0; i < view->column_count; i++) {
         int column = mapping_find(mapping, view->columns[i].column);
         matcher->hopeless |= column < 0;
@@ -21,13 +23,6 @@ void matcher_free(Matcher *matcher)
     mapping_free(matcher->mapping);
     row_free(matcher->row);
     g_free(matcher);
-}
-
-unsigned matcher_tests(const Matcher *matcher)
-{
-    const View *view = matcher->view;
-    return (view->place_count ? TEST_PLACE : 0u) | (view->has_time ? TEST_TIME : 0u) |
-           (view->column_count ? TEST_COLUMNS : 0u);
 }
 
 static int test_place(const View *view, Row *row, GError **error)

@@ -4,6 +4,12 @@
 #include "geo/records/mapping.h"
 #include "geo/terms.h"
 
+typedef enum {
+    TEST_PLACE = 1,
+    TEST_TIME = 2,
+    TEST_COLUMNS = 4,
+} Tests;
+
 typedef struct {
     const View *view;
     const Table *table;
@@ -11,21 +17,13 @@ typedef struct {
     Mapping *mapping;
     Row *row;
     size_t columns[VIEW_MAX_TERMS]; /* For each column term. */
+    unsigned tests;                 /* Those that the view has terms for. */
     bool hopeless;                  /* The table lacks something that the view asks about. */
 } Matcher;
 
 /* The arguments must outlive it. Fails as mapping_new() does. */
 Matcher *matcher_new(const View *view, const Table *table, const Output *output, GError **error);
 void matcher_free(Matcher *matcher);
-
-typedef enum {
-    TEST_PLACE = 1,
-    TEST_TIME = 2,
-    TEST_COLUMNS = 4,
-} Tests;
-
-/* Those that the view has terms for. */
-unsigned matcher_tests(const Matcher *matcher);
 
 /* Returns 1 if the row passes these tests, 0 if not, or -1. */
 int matcher_test(const Matcher *matcher, Row *row, unsigned tests, GError **error);

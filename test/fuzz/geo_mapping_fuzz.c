@@ -32,7 +32,7 @@ static void check_rows(const Input *input, const Table *table, const Output *out
         Span text;
         g_assert_true(mapping_apply(mapping, reader.row, &text, NULL));
         g_assert_true(csv_split(text, true, delimiter, &mapped) == CSV_ROW && mapped.text.size == text.size);
-        g_assert_true(mapping_is_verbatim(mapping) || mapped.count == names->len);
+        g_assert_true(mapping->verbatim || mapped.count == names->len);
         for (size_t i = 0; i < names->len; i++) {
             if (names_find(names, names->pdata[i]) != (int)i)
                 continue;
