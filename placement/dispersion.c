@@ -61,12 +61,7 @@ static uint64_t virtual_node(const Dispersed *item)
 
 static unsigned common_divisor(unsigned a, unsigned b)
 {
-    while (b) {
-        unsigned rest = a % b;
-        a = b;
-        b = rest;
-    }
-    return a;
+    return b ? common_divisor(b, a % b) : a;
 }
 
 /* Cells go to the groups in turn from west to east, and each row starts some groups on from the one below. */

@@ -22,6 +22,7 @@ typedef struct {
     const char *supported[6]; /* where the values can be listed */
     bool (*check)(const char *value, GError **error);
     bool (*parse)(const char *value, double *number, GError **error);
+    int most; /* where the value is a count from 1 */
 } KeyRules;
 
 static bool check_sites(const char *value, GError **error)
@@ -39,26 +40,6 @@ static bool parse_count(const char *value, int most, double *number, GError **er
     bool valid = g_ascii_string_to_unsigned(value, 10, 1, (guint64)most, &count, NULL);
     *number = (double)count;
     return valid || fail(error, EINVAL, "not a whole number from 1 to %d", most);
-}
-
-static bool parse_spread(const char *value, double *number, GError **error)
-{
-    return parse_count(value, MAX_BETA, number, error);
-}
-
-static bool parse_precision(const char *value, double *number, GError **error)
-{
-    return parse_count(value, DISPERSION_MAX_PRECISION, number, error);
-}
-
-static bool parse_replicas(const char *value, double *number, GError **error)
-{
-    return parse_count(value, POLICY_MAX_REPLICAS, number, error);
-}
-
-static bool parse_versions(const char *value, double *number, GError **error)
-{
-    return parse_count(value, POLICY_MAX_VERSIONS, number, error);
 }
 
 static bool parse_group(const char *value, double *number, GError **error)
@@ -84,11 +65,11 @@ static bool parse_limit(const char *value, double *number, GError **error)
 static const KeyRules rules[POLICY_KEY_COUNT] = {
     [POLICY_LAYOUT] = {"layout", "plain", .supported = {"plain", "records", "packed", "tiles", "raster"}},
     [POLICY_PLACEMENT] = {"placement", "jrap", .supported = {"jrap", "geo"}},
-    [POLICY_PRECISION] = {"precision", "2", .parse = parse_precision},
+    [POLICY_PRECISION] = {"precision", "2", .most = DISPERSION_MAX_PRECISION},
     [POLICY_INDEX] = {"index", "", .check = tracer_check_index},
     [POLICY_SITES] = {"sites", "all", .check = check_sites},
-    [POLICY_REPLICAS] = {"replicas", "1", .parse = parse_replicas},
-    [POLICY_SPREAD] = {"spread", "1", .parse = parse_spread},
+    [POLICY_REPLICAS] = {"replicas", "1", .most = POLICY_MAX_REPLICAS},
+    [POLICY_SPREAD] = {"spread", "1", .most = MAX_BETA},
     [POLICY_LAT] = {.name = "lat", .fallback = ""},
     [POLICY_LON] = {.name = "lon", .fallback = ""},
     [POLICY_TIME] = {.name = "time", .fallback = ""},
@@ -97,7 +78,7 @@ static const KeyRules rules[POLICY_KEY_COUNT] = {
     [POLICY_ENCODING] = {"encoding", "", .check = charset_check},
     [POLICY_VARIABLES] = {.name = "variables", .fallback = ""},
     [POLICY_IGNORE] = {.name = "ignore", .fallback = ""},
-    [POLICY_VERSIONS] = {"versions", "3", .parse = parse_versions},
+    [POLICY_VERSIONS] = {"versions", "3", .most = POLICY_MAX_VERSIONS},
     [POLICY_SCHEME] = {"scheme", "xyz", .supported = {"xyz", "tms"}},
     [POLICY_GROUP] = {"group", "8", .parse = parse_group},
     [POLICY_ACCESS] = {"access", "blocks", .supported = {"blocks", "lines", "columns", "diagonal"}},
@@ -130,6 +111,11 @@ bool policy_find_key(const char *name, PolicyKey *key, GError **error)
     return fail(error, EINVAL, "unknown policy key '%s': the keys are %s", name, names->str);
 }
 
+static bool parse_number(const KeyRules *key, const char *value, double *number, GError **error)
+{
+    return key->most ? parse_count(value, key->most, number, error) : key->parse(value, number, error);
+}
+
 static bool check_value(const KeyRules *key, const char *value, GError **error)
 {
     if (!*value)
@@ -138,7 +124,9 @@ static bool check_value(const KeyRules *key, const char *value, GError **error)
         g_autofree char *choices = g_strjoinv(" or ", (char **)key->supported);
         return fail(error, EINVAL, "the value must be %s", choices);
     }
-    return key->parse ? key->parse(value, &(double){0}, error) : !key->check || key->check(value, error);
+    if (key->most || key->parse)
+        return parse_number(key, value, &(double){0}, error);
+    return !key->check || key->check(value, error);
 }
 
 bool policy_check_value(PolicyKey key, const char *value, GError **error)
@@ -195,7 +183,7 @@ const char *policy_index(const Policy *policy)
 double policy_number(const Policy *policy, PolicyKey key)
 {
     double number = 0;
-    rules[key].parse(policy->values[key], &number, NULL);
+    parse_number(&rules[key], policy->values[key], &number, NULL);
     return number;
 }
 

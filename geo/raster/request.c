@@ -70,34 +70,20 @@ static bool add_diagonal(RasterRequest *request, const Term *term, GError **erro
     return narrow_to_window(request, pixels, error);
 }
 
-static bool read_pixel(const char *text, int64_t *pixel)
+static bool read_pixel(const char *text, gint64 *pixel)
 {
-    gint64 number = 0;
-    if (!g_ascii_string_to_signed(text, 10, (gint64)-MAX_PIXEL, (gint64)MAX_PIXEL, &number, NULL))
-        return false;
-    *pixel = number;
-    return true;
+    return g_ascii_string_to_signed(text, 10, (gint64)-MAX_PIXEL, (gint64)MAX_PIXEL, pixel, NULL);
 }
 
-static bool add_range(RasterRequest *request, size_t axis, const Term *term, GError **error)
+static bool add_range(RasterRequest *request, const Term *term, GError **error)
 {
     const char *last = term->upper ? term->upper : term->value;
     PixelRange range = {0, PIXELS_TO_EDGE - 1};
     if ((*term->value && !read_pixel(term->value, &range.first)) || (*last && !read_pixel(last, &range.end)))
         return fail(error, EINVAL, "write %s=FIRST..LAST, in whole numbers from 0", term->name);
     range.end++;
-    narrow(request, axis, range);
+    narrow(request, g_ascii_strcasecmp(term->name, "lines") == 0 ? 1 : 0, range);
     return range.first < range.end || fail(error, EINVAL, "the range ends before it starts");
-}
-
-static bool add_columns(RasterRequest *request, const Term *term, GError **error)
-{
-    return add_range(request, 0, term, error);
-}
-
-static bool add_lines(RasterRequest *request, const Term *term, GError **error)
-{
-    return add_range(request, 1, term, error);
 }
 
 static bool add_polygon(RasterRequest *request, const Term *term, GError **error)
@@ -155,8 +141,8 @@ static const struct {
     const char *name;
     bool (*add)(RasterRequest *request, const Term *term, GError **error);
 } KINDS[TERM_COUNT] = {
-    [TERM_WINDOW] = {"window", add_window},    [TERM_LINES] = {"lines", add_lines},
-    [TERM_COLUMNS] = {"columns", add_columns}, [TERM_DIAGONAL] = {"diagonal", add_diagonal},
+    [TERM_WINDOW] = {"window", add_window},    [TERM_LINES] = {"lines", add_range},
+    [TERM_COLUMNS] = {"columns", add_range},   [TERM_DIAGONAL] = {"diagonal", add_diagonal},
     [TERM_POLYGON] = {"polygon", add_polygon}, [TERM_BBOX] = {"bbox", add_bbox},
     [TERM_WITHIN] = {"within", add_within},    [TERM_BANDS] = {"bands", add_bands},
     [TERM_SCALE] = {"scale", add_scale},

@@ -17,9 +17,7 @@ typedef struct {
     uint32_t bands; /* in each */
 } Block;
 
-static int note_error(TIFF *tiff G_GNUC_UNUSED, void *error_text, const char *module G_GNUC_UNUSED,
-                      const char *format, va_list arguments) G_GNUC_PRINTF(4, 0);
-
+G_GNUC_PRINTF(4, 0)
 static int note_error(TIFF *tiff G_GNUC_UNUSED, void *error_text, const char *module G_GNUC_UNUSED,
                       const char *format, va_list arguments)
 {
