@@ -15,29 +15,8 @@
 #define MAX_BEATS 100
 #define MEGA 1e6
 
-typedef enum {
-    KEY_SITES,
-    KEY_GROUPS,
-    KEY_PRECISION,
-    KEY_BLOCKS,
-    KEY_BUSY,
-    KEY_INSERTS,
-    KEY_MEMORY,
-    KEY_SEED,
-    KEY_COUNT
-} Key;
-
-static const struct {
-    const char *name;
-    double fallback, most;
-} KEYS[KEY_COUNT] = {
-    {"sites", 48, 2000},        {"groups", 6, 2000},    {"precision", 2, DISPERSION_MAX_PRECISION},
-    {"blocks", 1e6, 2e7},       {"busy", 8, 32},        {"inserts", 500, 1e4},
-    {"graph_memory", 8e6, 1e9}, {"seed", 1, UINT32_MAX}};
-
 typedef struct {
-    size_t values[KEY_COUNT];
-    size_t count;
+    size_t sites, groups, precision, blocks, busy, inserts, graph_memory, seed; /* the keys */
     Arena *arena;
     GRand *random;
     GossipMember *members;
@@ -47,25 +26,36 @@ typedef struct {
 
 static bool parse(GKeyFile *file, Run *run, GError **error)
 {
-    for (Key key = 0; key < KEY_COUNT; key++)
-        run->values[key] = (size_t)KEYS[key].fallback;
+    const struct {
+        const char *name;
+        size_t *value;
+        double fallback, most;
+    } keys[] = {{"sites", &run->sites, 48, 2000},
+                {"groups", &run->groups, 6, 2000},
+                {"precision", &run->precision, 2, DISPERSION_MAX_PRECISION},
+                {"blocks", &run->blocks, 1e6, 2e7},
+                {"busy", &run->busy, 8, 32},
+                {"inserts", &run->inserts, 500, 1e4},
+                {"graph_memory", &run->graph_memory, 8e6, 1e9},
+                {"seed", &run->seed, 1, UINT32_MAX}};
+    for (size_t key = 0; key < G_N_ELEMENTS(keys); key++)
+        *keys[key].value = (size_t)keys[key].fallback;
     g_auto(GStrv) names = g_key_file_get_keys(file, DISPERSAL_GROUP, NULL, NULL);
     for (char **name = names; *name; name++) {
-        Key key = 0;
-        while (key < KEY_COUNT && g_ascii_strcasecmp(*name, KEYS[key].name) != 0)
+        size_t key = 0;
+        while (key < G_N_ELEMENTS(keys) && g_ascii_strcasecmp(*name, keys[key].name) != 0)
             key++;
         g_autofree char *text = g_key_file_get_value(file, DISPERSAL_GROUP, *name, NULL);
         double value = 0;
-        if (key == KEY_COUNT)
+        if (key == G_N_ELEMENTS(keys))
             return fail(error, EINVAL, "[" DISPERSAL_GROUP "] has no key %s", *name);
-        if (!text_parse_quantity(g_strstrip(text), &value, NULL) || value < 1 || value > KEYS[key].most ||
+        if (!text_parse_quantity(g_strstrip(text), &value, NULL) || value < 1 || value > keys[key].most ||
             value != floor(value))
             return fail(error, EINVAL, "[" DISPERSAL_GROUP "] %s: it must be a whole number from 1 to %.0f",
-                        *name, KEYS[key].most);
-        run->values[key] = (size_t)value;
+                        *name, keys[key].most);
+        *keys[key].value = (size_t)value;
     }
-    run->count = run->values[KEY_SITES];
-    return (run->values[KEY_GROUPS] <= run->count && run->count > 1) ||
+    return (run->groups <= run->sites && run->sites > 1) ||
            fail(error, EINVAL, "[" DISPERSAL_GROUP "] needs two sites, and a site for each group");
 }
 
@@ -77,38 +67,37 @@ static void say(const Run *run, const char *measure, double value, int decimals)
 
 static void disperse(Run *run)
 {
-    Disperser *sites = arena_alloc(run->arena, run->count * sizeof(Disperser));
-    run->members = arena_alloc(run->arena, run->count * sizeof(GossipMember));
-    for (size_t i = 0; i < run->count; i++) {
+    Disperser *sites = arena_alloc(run->arena, run->sites * sizeof(Disperser));
+    run->members = arena_alloc(run->arena, run->sites * sizeof(GossipMember));
+    for (size_t i = 0; i < run->sites; i++) {
         sites[i] = (Disperser){
             arena_take(run->arena, g_strdup_printf("site-%zu", i)),
-            arena_take(run->arena, g_strdup_printf("group-%zu", i * run->values[KEY_GROUPS] / run->count)),
-            1};
+            arena_take(run->arena, g_strdup_printf("group-%zu", i * run->groups / run->sites)), 1};
         run->members[i] = (GossipMember){(uint32_t)i + 1, sites[i].group};
         g_ptr_array_add(run->readings, g_array_new(FALSE, FALSE, sizeof(Reading)));
     }
-    Dispersion *dispersion = dispersion_new(sites, run->count, (unsigned)run->values[KEY_PRECISION]);
-    for (size_t i = 0; i < run->values[KEY_BLOCKS]; i++) {
+    Dispersion *dispersion = dispersion_new(sites, run->sites, (unsigned)run->precision);
+    for (size_t i = 0; i < run->blocks; i++) {
         Reading reading = weather_draw(run->random);
         char cell[GEOHASH_MAX_LENGTH + 1];
         size_t site = 0;
-        geohash_format(geohash_key(reading.lat, reading.lon), (unsigned)run->values[KEY_PRECISION], cell);
+        geohash_format(geohash_key(reading.lat, reading.lon), (unsigned)run->precision, cell);
         dispersion_rank(dispersion,
                         &(Dispersed){cell, reading.time, reading.time, reading.values, sizeof reading.values},
                         &site, 1);
         g_array_append_val(run->readings->pdata[site], reading);
     }
     dispersion_free(dispersion);
-    double mean = 100.0 / (double)run->count, squares = 0, least = 100, most = 0;
-    for (size_t i = 0; i < run->count; i++) {
-        double share = 100.0 * ((GArray *)run->readings->pdata[i])->len / (double)run->values[KEY_BLOCKS];
+    double mean = 100.0 / (double)run->sites, squares = 0, least = 100, most = 0;
+    for (size_t i = 0; i < run->sites; i++) {
+        double share = 100.0 * ((GArray *)run->readings->pdata[i])->len / (double)run->blocks;
         squares += (share - mean) * (share - mean);
         least = MIN(least, share);
         most = MAX(most, share);
     }
     say(run, "Share of the data on a site, %: least", least, 3);
     say(run, "Share of the data on a site, %: most", most, 3);
-    say(run, "Share of the data on a site, %: standard deviation", sqrt(squares / (double)run->count), 3);
+    say(run, "Share of the data on a site, %: standard deviation", sqrt(squares / (double)run->sites), 3);
 }
 
 /* Without cell and time if `precision` is 0. */
@@ -141,12 +130,12 @@ static void measure_graphs(const Run *run)
 {
     g_autoptr(GPtrArray) graphs = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
     double fine_bytes = 0, vertices = 0, bytes = 0, most = 0;
-    for (size_t i = 0; i < run->count; i++) {
+    for (size_t i = 0; i < run->sites; i++) {
         g_autoptr(GBytes) fine = make_graph(NULL, run->readings->pdata[i], 0, G_MAXINT);
         fine_bytes += (double)g_bytes_get_size(fine);
         vertices += (double)graph_count_vertices(span_of_bytes(fine));
-        g_ptr_array_add(graphs, make_graph(NULL, run->readings->pdata[i], run->values[KEY_PRECISION],
-                                           gossip_part_limit((double)run->values[KEY_MEMORY], run->count)));
+        g_ptr_array_add(graphs, make_graph(NULL, run->readings->pdata[i], run->precision,
+                                           gossip_part_limit((double)run->graph_memory, run->sites)));
         bytes += (double)g_bytes_get_size(graphs->pdata[i]);
     }
     say(run, "Graph of four features at fine ticks: MB", fine_bytes / MEGA, 2);
@@ -155,7 +144,7 @@ static void measure_graphs(const Run *run)
     for (int i = 0; i < QUERIES; i++) {
         Reading reading = weather_draw(run->random);
         char cell[GEOHASH_MAX_LENGTH + 1];
-        geohash_format(geohash_key(reading.lat, reading.lon), (unsigned)run->values[KEY_PRECISION], cell);
+        geohash_format(geohash_key(reading.lat, reading.lon), (unsigned)run->precision, cell);
         g_autofree char *terms = g_strconcat("+geohash=", cell, NULL);
         double share = share_asked(graphs, terms);
         most = MAX(most, share);
@@ -169,13 +158,13 @@ static void store_more(const Run *run, Network *network, size_t site, GBytes **g
 {
     const GArray *own = run->readings->pdata[site];
     g_autoptr(GArray) fresh = g_array_new(FALSE, FALSE, sizeof(Reading));
-    for (size_t i = 0; own->len && i < run->values[KEY_INSERTS]; i++) {
+    for (size_t i = 0; own->len && i < run->inserts; i++) {
         const Reading *old = &g_array_index(own, Reading, g_rand_int(run->random) % own->len);
         Reading reading = weather_draw_at(run->random, old->lat, old->lon, DAY_US * 366 * WEATHER_YEARS);
         g_array_append_val(fresh, reading);
     }
     g_autoptr(GBytes) before = *graph;
-    *graph = make_graph(before, fresh, run->values[KEY_PRECISION], GOSSIP_MAX_PART_BYTES);
+    *graph = make_graph(before, fresh, run->precision, GOSSIP_MAX_PART_BYTES);
     gossip_publish(network->sites[site], *graph, 0, 0);
 }
 
@@ -183,18 +172,18 @@ static void store_more(const Run *run, Network *network, size_t site, GBytes **g
  * them. */
 static void measure_gossip(const Run *run)
 {
-    size_t busy = CLAMP(run->values[KEY_BUSY], 2, run->count);
-    g_autoptr(Network) network = network_new(run->members, run->count);
+    size_t busy = CLAMP(run->busy, 2, run->sites);
+    g_autoptr(Network) network = network_new(run->members, run->sites);
     g_autoptr(GPtrArray) graphs = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
-    for (size_t i = 0; i < run->count; i++) {
-        g_ptr_array_add(graphs, i < busy ? make_graph(NULL, run->readings->pdata[i],
-                                                      run->values[KEY_PRECISION], GOSSIP_MAX_PART_BYTES)
+    for (size_t i = 0; i < run->sites; i++) {
+        g_ptr_array_add(graphs, i < busy ? make_graph(NULL, run->readings->pdata[i], run->precision,
+                                                      GOSSIP_MAX_PART_BYTES)
                                          : g_bytes_new(NULL, 0));
         gossip_publish(network->sites[i], graphs->pdata[i], 0, 0);
     }
     network_settle(network, MAX_BEATS);
     network_beat(network);
-    memset(network->note_bytes, 0, run->count * sizeof(size_t));
+    memset(network->note_bytes, 0, run->sites * sizeof(size_t));
     GBytes **last = (GBytes **)&graphs->pdata[busy - 1];
     for (int beat = 0; beat < BUSY_BEATS; beat++, network_beat(network))
         store_more(run, network, busy - 1, last);
@@ -223,11 +212,11 @@ bool dispersal_run(GKeyFile *file, char **table, char **csv, GError **error)
     Run run = {.arena = arena, .readings = readings};
     if (!parse(file, &run, error))
         return false;
-    g_autoptr(GRand) random = run.random = g_rand_new_with_seed((guint32)run.values[KEY_SEED]);
+    g_autoptr(GRand) random = run.random = g_rand_new_with_seed((guint32)run.seed);
     run.table = g_string_new(NULL);
     run.csv = g_string_new("measure,value\n");
     g_string_printf(run.table, "## %zu blocks on %zu sites in %zu groups\n\n| Measure | Value |\n|---|--:|\n",
-                    run.values[KEY_BLOCKS], run.count, run.values[KEY_GROUPS]);
+                    run.blocks, run.sites, run.groups);
     disperse(&run);
     measure_graphs(&run);
     measure_gossip(&run);

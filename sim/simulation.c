@@ -51,7 +51,7 @@ static void draw_sites(World *world)
     }
 }
 
-static Question pose(const World *world, const SimJob *job)
+static Question pose(const World *world, const Strategy *strategy, const SimJob *job)
 {
     Question question = {world->offers,
                          trait_of(world, TRAIT_STORAGE),
@@ -59,7 +59,8 @@ static Question pose(const World *world, const SimJob *job)
                          world->scenario->site_count,
                          job->beta,
                          job->bytes,
-                         world->random};
+                         world->random,
+                         strategy};
     for (size_t i = 0; i < question.count; i++) {
         Load load = world->scenario->queues ? world->loads[i] : (Load){0};
         double link = trait_of(world, TRAIT_LINK)[i];
@@ -81,12 +82,12 @@ static Question pose(const World *world, const SimJob *job)
 
 static bool decide(const World *world, const Strategy *strategy, const SimJob *job, double *planning_us)
 {
-    Question question = pose(world, job);
+    Question question = pose(world, strategy, job);
     Division division = {0};
     memset(world->portions, 0, question.count * sizeof(Portion));
     int64_t start_us = clock_now_us();
     bool found = job->kind == KIND_ANALYSIS ? strategy->analyse(&question, world->portions)
-                                            : strategy->divide(strategy, &question, &division);
+                                            : strategy->divide(&question, &division);
     *planning_us = (double)(clock_now_us() - start_us);
     for (size_t i = 0; i < division.count; i++)
         world->portions[division.sites[i]].received_bytes = division.bytes[i];

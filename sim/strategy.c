@@ -7,21 +7,20 @@
 
 #define UNLIMITED_RATE 1e24
 
-static bool divide_by_jrap(const Strategy *strategy, const Question *question, Division *division)
+static bool divide_by_jrap(const Question *question, Division *division)
 {
-    (void)strategy;
     return shares_divide(question->offers, question->count, question->bytes, question->beta, 1, division);
 }
 
-static bool divide_by_algorithm_1(const Strategy *strategy, const Question *question, Division *division)
+static bool divide_by_algorithm_1(const Question *question, Division *division)
 {
-    (void)strategy;
     return baseline_divide(question->offers, question->count, question->bytes, question->beta, division);
 }
 
 /* JRAP, told that the other resources have no limit. */
-static bool divide_by_some(const Strategy *strategy, const Question *question, Division *division)
+static bool divide_by_some(const Question *question, Division *division)
 {
+    const Strategy *strategy = question->strategy;
     g_autofree Offer *offers = g_memdup2(question->offers, question->count * sizeof(Offer));
     for (size_t i = 0; i < question->count; i++) {
         offers[i].store_rate = fmin(strategy->storage ? question->storage_rates[i] : UNLIMITED_RATE,
@@ -47,21 +46,18 @@ static bool divide_equally(const Question *question, size_t count, const double 
     return division->count == count;
 }
 
-static bool divide_to_nearest(const Strategy *strategy, const Question *question, Division *division)
+static bool divide_to_nearest(const Question *question, Division *division)
 {
-    (void)strategy;
     return divide_equally(question, 1, question->distances, division);
 }
 
-static bool divide_to_any(const Strategy *strategy, const Question *question, Division *division)
+static bool divide_to_any(const Question *question, Division *division)
 {
-    (void)strategy;
     return divide_equally(question, 1, NULL, division);
 }
 
-static bool divide_among_any(const Strategy *strategy, const Question *question, Division *division)
+static bool divide_among_any(const Question *question, Division *division)
 {
-    (void)strategy;
     return divide_equally(question, question->beta, NULL, division);
 }
 

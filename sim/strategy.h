@@ -5,6 +5,8 @@
 
 #include <glib.h>
 
+typedef struct Strategy Strategy;
+
 /* What a strategy is asked. The offers are as things truly stand. */
 typedef struct {
     const Offer *offers;
@@ -12,14 +14,13 @@ typedef struct {
     size_t count, beta;
     double bytes;
     GRand *random;
+    const Strategy *strategy;
 } Question;
-
-typedef struct Strategy Strategy;
 
 struct Strategy {
     const char *name;
     /* Either may be NULL. They return false if they find no way, and need not say how long it takes. */
-    bool (*divide)(const Strategy *strategy, const Question *question, Division *division);
+    bool (*divide)(const Question *question, Division *division);
     bool (*analyse)(const Question *question, Portion *portions);
     bool storage, link, compute; /* what it looks at, where it looks at only some */
 };
