@@ -28,18 +28,12 @@ typedef struct {
     GError *error;
 } Fetch;
 
-/* Those that have a part in one step. */
-typedef struct {
-    Fetch **fetches;
-    size_t count;
-} StepFetches;
-
 struct ViewRound {
     const ViewSteps *steps;
     bool dry;
     Arena *arena;
-    GHashTable *fetches; /* site -> Fetch */
-    GArray *step_fetches;
+    GHashTable *fetches;     /* site -> Fetch */
+    GPtrArray *step_fetches; /* for each step, a GPtrArray of those that have a part in it */
     uint64_t bytes, chunk_count;
 };
 
@@ -48,9 +42,9 @@ int view_open_scratch(const ViewHost *host, GError **error)
     return io_open_scratch(host->scratch_directory, error);
 }
 
-bool view_write_scratch(const void *data, size_t size, void *fd, GError **error)
+bool view_write_scratch(int fd, const void *data, size_t size, GError **error)
 {
-    return io_write(*(int *)fd, data, size, error) || fail_prefix(error, "gather the view");
+    return io_write(fd, data, size, error) || fail_prefix(error, "gather the view");
 }
 
 static void clear_fetch(void *data)
@@ -66,14 +60,14 @@ static void clear_fetch(void *data)
 ViewRound *view_round_new(const ViewSteps *steps, bool dry)
 {
     ViewRound round = {steps, dry, arena_new(), g_hash_table_new_full(NULL, NULL, NULL, clear_fetch),
-                       .step_fetches = g_array_new(FALSE, FALSE, sizeof(StepFetches))};
+                       .step_fetches = g_ptr_array_new_with_free_func((GDestroyNotify)g_ptr_array_unref)};
     return g_memdup2(&round, sizeof round);
 }
 
 void view_round_free(ViewRound *round)
 {
     g_hash_table_unref(round->fetches);
-    g_array_unref(round->step_fetches);
+    g_ptr_array_unref(round->step_fetches);
     arena_free(round->arena);
     g_free(round);
 }
@@ -97,7 +91,7 @@ static Fetch *fetch_for(ViewRound *round, uint32_t site)
 }
 
 static Atlas__FilterUnit *unit_for(ViewRound *round, uint32_t site, const ViewSource *source,
-                                   StepFetches *involved)
+                                   GPtrArray *involved)
 {
     Fetch *fetch = fetch_for(round, site);
     Atlas__FilterRequest *request = &fetch->request;
@@ -109,22 +103,22 @@ static Atlas__FilterUnit *unit_for(ViewRound *round, uint32_t site, const ViewSo
     unit->number = round->step_fetches->len;
     unit->table = (uint32_t)request->n_tables - 1;
     MESSAGE_APPEND(round->arena, request, units, unit);
-    ARENA_APPEND(round->arena, involved->fetches, involved->count, fetch);
+    g_ptr_array_add(involved, fetch);
     return unit;
 }
 
 uint32_t view_round_add(ViewRound *round, const ViewStep *step)
 {
     const Atlas__ViewFile *file = step->source->file;
-    StepFetches involved = {0};
+    GPtrArray *involved = g_ptr_array_new();
     for (size_t i = 0; i < step->chunk_count; i++) {
-        Atlas__FilterUnit *unit = unit_for(round, step->chunks[i]->site, step->source, &involved);
+        Atlas__FilterUnit *unit = unit_for(round, step->chunks[i]->site, step->source, involved);
         MESSAGE_APPEND(round->arena, unit, chunks, step->chunks[i]->path);
         unit->chunk_bytes += step->chunks[i]->size;
         round->bytes += step->chunks[i]->size;
     }
     if (!step->chunk_count) {
-        Atlas__FilterUnit *unit = unit_for(round, file->site, step->source, &involved);
+        Atlas__FilterUnit *unit = unit_for(round, file->site, step->source, involved);
         unit->scan = file->source;
         unit->start = step->start;
         unit->end = step->end;
@@ -132,7 +126,7 @@ uint32_t view_round_add(ViewRound *round, const ViewStep *step)
         round->bytes += MIN(step->end - step->start, file->source->size);
     }
     round->chunk_count += step->chunk_count;
-    g_array_append_val(round->step_fetches, involved);
+    g_ptr_array_add(round->step_fetches, involved);
     return round->step_fetches->len - 1;
 }
 
@@ -145,8 +139,7 @@ bool view_round_is_full(const ViewRound *round)
 static bool spill(Fetch *fetch, GError **error)
 {
     fetch->fd = fetch->fd < 0 ? view_open_scratch(fetch->host, error) : fetch->fd;
-    bool written =
-        fetch->fd >= 0 && view_write_scratch(fetch->held->str, fetch->held->len, &fetch->fd, error);
+    bool written = fetch->fd >= 0 && view_write_scratch(fetch->fd, fetch->held->str, fetch->held->len, error);
     g_string_truncate(fetch->held, 0);
     return written;
 }
@@ -186,9 +179,9 @@ void view_round_run(ViewRound *round)
 bool view_round_check(const ViewRound *round, uint32_t number, GError **error)
 {
     g_assert(number < round->step_fetches->len);
-    const StepFetches *involved = &g_array_index(round->step_fetches, StepFetches, number);
-    for (size_t i = 0; i < involved->count; i++) {
-        const Fetch *fetch = involved->fetches[i];
+    const GPtrArray *involved = round->step_fetches->pdata[number];
+    for (size_t i = 0; i < involved->len; i++) {
+        const Fetch *fetch = involved->pdata[i];
         if (!fetch->piece)
             return fail(error, error_code(fetch->error), "%s", fetch->error->message);
         if (!piece_check(fetch->piece, number, error))
@@ -200,10 +193,10 @@ bool view_round_check(const ViewRound *round, uint32_t number, GError **error)
 bool view_round_merge(const ViewRound *round, uint32_t number, const Merging *merging, GError **error)
 {
     g_assert(number < round->step_fetches->len);
-    const StepFetches *involved = &g_array_index(round->step_fetches, StepFetches, number);
+    const GPtrArray *involved = round->step_fetches->pdata[number];
     g_autoptr(GPtrArray) pieces = g_ptr_array_new();
-    for (size_t i = 0; i < involved->count; i++)
-        g_ptr_array_add(pieces, involved->fetches[i]->piece);
+    for (size_t i = 0; i < involved->len; i++)
+        g_ptr_array_add(pieces, ((Fetch *)involved->pdata[i])->piece);
     return pieces_merge((Piece *const *)pieces->pdata, pieces->len, number, merging, error);
 }
 

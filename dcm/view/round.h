@@ -30,5 +30,5 @@ uint64_t view_round_bytes_read(const ViewRound *round, uint32_t site);
 /* A nameless file for a view or a piece of one, or -1. */
 int view_open_scratch(const ViewHost *host, GError **error);
 
-/* A ByteSink for such a file. */
-bool view_write_scratch(const void *data, size_t size, void *fd, GError **error);
+/* Appends to such a file. */
+bool view_write_scratch(int fd, const void *data, size_t size, GError **error);

@@ -33,7 +33,7 @@ static bool put(const void *data, size_t size, void *context, GError **error)
 {
     ViewText *text = ((Writer *)context)->text;
     text->size += size;
-    return view_write_scratch(data, size, &text->fd, error);
+    return view_write_scratch(text->fd, data, size, error);
 }
 
 static bool flush(Writer *writer, GError **error)

@@ -23,7 +23,8 @@ struct ChunkReader {
     GArray *lines, *starts;
 
     int fd;
-    uint64_t size, ranges_offset, graph_bytes;
+    uint64_t size, ranges_offset, graph_bytes, fingerprint, directory_checksum;
+    uint32_t stripe_count, column_count;
     GArray *stripes; /* Stripe */
     GArray *columns; /* NumericColumn */
 };
@@ -103,12 +104,12 @@ static Stripe decode_stripe(Decoder *in, uint64_t offset)
     return stripe;
 }
 
-static bool read_directory(ChunkReader *reader, uint64_t stripes, uint64_t columns, uint64_t checksum,
-                           GError **error)
+static bool read_directory(ChunkReader *reader, GError **error)
 {
+    uint64_t stripes = reader->stripe_count, columns = reader->column_count;
     Decoder in = {0};
     uint64_t size = stripes * CHUNK_STRIPE_ENTRY_BYTES + columns * CHUNK_COLUMN_ENTRY_BYTES;
-    if (!read_checked(reader, CHUNK_HEADER_BYTES, size, checksum, &in, error))
+    if (!read_checked(reader, CHUNK_HEADER_BYTES, size, reader->directory_checksum, &in, error))
         return false;
     reader->ranges_offset = CHUNK_HEADER_BYTES + size;
     uint64_t offset = reader->ranges_offset + columns * stripes * CHUNK_RANGE_BYTES;
@@ -127,12 +128,7 @@ static bool read_directory(ChunkReader *reader, uint64_t stripes, uint64_t colum
            damaged("its directory is wrong", error);
 }
 
-typedef struct {
-    uint64_t fingerprint, directory_checksum;
-    uint32_t stripes, columns;
-} Header;
-
-static bool read_header(ChunkReader *reader, int fd, Header *header, GError **error)
+static bool read_header(ChunkReader *reader, int fd, GError **error)
 {
     struct stat status;
     if (fstat(fd, &status) < 0)
@@ -145,28 +141,27 @@ static bool read_header(ChunkReader *reader, int fd, Header *header, GError **er
     if (!read_bytes(reader, 0, CHUNK_HEADER_BYTES, &in, error) || !decode_sealed(&in, &CHUNK_FORMAT, error))
         return false;
     decode_bytes(&in, CHUNK_CELL_BYTES);
-    header->fingerprint = decode_u64(&in);
+    reader->fingerprint = decode_u64(&in);
     /* The segment and the summary are there for whoever finds the chunk without a catalog. */
     decode_bytes(&in, 4 * sizeof(uint64_t));
     if (decode_u64(&in) != reader->size)
         return damaged("it is not of its stated size", error);
     reader->graph_bytes = decode_u32(&in);
-    header->stripes = decode_u32(&in);
-    header->columns = decode_u32(&in);
-    header->directory_checksum = decode_u64(&in);
-    return (header->columns <= CSV_MAX_COLUMNS && reader->graph_bytes &&
+    reader->stripe_count = decode_u32(&in);
+    reader->column_count = decode_u32(&in);
+    reader->directory_checksum = decode_u64(&in);
+    return (reader->column_count <= CSV_MAX_COLUMNS && reader->graph_bytes &&
             reader->graph_bytes <= reader->size) ||
            damaged("its header is wrong", error);
 }
 
 bool chunk_reader_open(ChunkReader *reader, int fd, uint64_t fingerprint, GError **error)
 {
-    Header header = {0};
-    if (!read_header(reader, fd, &header, error))
+    if (!read_header(reader, fd, error))
         return false;
-    if (header.fingerprint != fingerprint)
+    if (reader->fingerprint != fingerprint)
         return fail(error, ESTALE, "the chunk was made from another reading of the file");
-    return read_directory(reader, header.stripes, header.columns, header.directory_checksum, error);
+    return read_directory(reader, error);
 }
 
 GBytes *chunk_read_graph(int fd, GError **error)
@@ -174,7 +169,7 @@ GBytes *chunk_read_graph(int fd, GError **error)
     g_autoptr(GString) stored = g_string_new(NULL);
     ChunkReader reader = {.stored = stored};
     Decoder in = {0};
-    if (!read_header(&reader, fd, &(Header){0}, error) ||
+    if (!read_header(&reader, fd, error) ||
         !read_bytes(&reader, reader.size - reader.graph_bytes, reader.graph_bytes, &in, error))
         return NULL;
     return g_bytes_new(in.rest.data, in.rest.size);

@@ -26,6 +26,7 @@ typedef struct {
     int group, id;
     const char *path, *name; /* "/NS/Latitude", and its last part */
     nc_type type;
+    bool is_text; /* characters or strings */
     GridShape shape;
     size_t text_length; /* Of characters: that of the last dimension, which is not in the shape. */
     bool is_coordinate; /* It is named as its one dimension is. */

@@ -30,7 +30,7 @@ static int score_axis(const Chooser *chooser, const Variable *variable, Axis axi
     bool in_degrees =
         units && g_regex_match_simple(axis == AXIS_LAT ? "^degrees?[_ ]?n(orth)?$" : "^degrees?[_ ]?e(ast)?$",
                                       units, G_REGEX_CASELESS | G_REGEX_RAW, 0);
-    if (variable->type == NC_CHAR || variable->type == NC_STRING || (units && g_str_has_prefix(units, "rad")))
+    if (variable->is_text || (units && g_str_has_prefix(units, "rad")))
         return 0;
     return 4 * has_text(chooser, variable, "standard_name", axis == AXIS_LAT ? "latitude" : "longitude") +
            2 * in_degrees + (name_fit_axis(variable->name, axis) == FIT_WHOLE);
@@ -63,8 +63,7 @@ static bool is_of_another_swath(const Chooser *chooser, const Variable *asked)
 static int score_time(const Chooser *chooser, const Variable *variable)
 {
     bool named = g_ascii_strcasecmp(variable->name, "time") == 0;
-    bool is_text = variable->type == NC_STRING || variable->type == NC_CHAR;
-    if (is_text ? !named : !cf_units_are_time(variable_text(variable, "units", chooser->arena)))
+    if (variable->is_text ? !named : !cf_units_are_time(variable_text(variable, "units", chooser->arena)))
         return 0;
     return 1 + 8 * has_text(chooser, variable, "standard_name", "time") + 4 * named +
            2 * has_text(chooser, variable, "axis", "T") + variable->is_coordinate;
@@ -109,9 +108,8 @@ static void find_time_parts(const Chooser *chooser)
     const Variable **parts = chooser->layout->time_parts;
     for (size_t i = 0; i < TIME_PARTS && (i == 0 || parts[i - 1]); i++) {
         EACH_VARIABLE(chooser)
-        if (!parts[i] && variable->type != NC_CHAR && variable->type != NC_STRING &&
-            name_is(variable->name, NAMES[i]) && (i == 0 || variable->group == parts[0]->group) &&
-            !is_of_another_swath(chooser, variable))
+        if (!parts[i] && !variable->is_text && name_is(variable->name, NAMES[i]) &&
+            (i == 0 || variable->group == parts[0]->group) && !is_of_another_swath(chooser, variable))
             parts[i] = variable;
     }
     if (!parts[2])

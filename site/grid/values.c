@@ -121,7 +121,7 @@ bool values_use_clock(Values *values, Arena *arena, GError **error)
     const Variable *variable = values->variable;
     const char *units = variable_text(variable, "units", arena);
     values->is_time =
-        variable->type == NC_CHAR || variable->type == NC_STRING ||
+        variable->is_text ||
         cf_clock_parse(units ? units : "", variable_text(variable, "calendar", arena), &values->clock, error);
     return values->is_time || fail_prefix(error, "%s", variable->path);
 }
@@ -129,7 +129,7 @@ bool values_use_clock(Values *values, Arena *arena, GError **error)
 static int read_slab(Values *values)
 {
     const Variable *variable = values->variable;
-    if (variable->type == NC_CHAR || variable->type == NC_STRING)
+    if (variable->is_text)
         return nc_get_vara(variable->group, variable->id, values->start, values->count, values->data);
     int status =
         nc_get_vara_double(variable->group, variable->id, values->start, values->count, values->data);

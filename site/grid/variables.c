@@ -76,6 +76,7 @@ static bool list_group(int group, GArray *variables, Arena *arena, GError **erro
             return false;
         if (variable.type > NC_STRING || dimensions > GRID_MAX_AXES)
             continue;
+        variable.is_text = variable.type == NC_CHAR || variable.type == NC_STRING;
         variable.name = arena_take(arena, g_strdelimit(g_utf8_make_valid(name, -1), "\r\n", ' '));
         variable.path = arena_take(arena, g_build_path("/", path, variable.name, NULL));
         if (!read_shape(&variable, dimensions, error))
