@@ -6,8 +6,6 @@
 
 #include "geo/span.h"
 
-#include <stdint.h>
-
 #define SECOND_US INT64_C(1000000)
 #define MINUTE_US (60 * SECOND_US)
 #define HOUR_US (60 * MINUTE_US)

@@ -3,7 +3,6 @@
 #include "base/error.h"
 #include "base/text.h"
 
-#include <math.h>
 #include <string.h>
 
 #define AXIS_STEPS (1 << (GEOHASH_KEY_BITS / 2))

@@ -8,7 +8,6 @@
 
 #define GEOS_USE_ONLY_R_API
 #include <geos_c.h>
-#include <math.h>
 
 /* An edge is halved at most this often in search of its nearest point: to a millionth of its length. */
 #define MAX_HALVINGS 20

@@ -3,8 +3,6 @@
 
 #include "geo/span.h"
 
-#include <stdint.h>
-
 /* Reads all of `text` as a finite decimal number, with an optional sign and exponent. With `decimal_comma`,
  * a comma is the decimal mark, and a point is one only where it cannot be grouping thousands. */
 bool number_parse(Span text, bool decimal_comma, double *value);

@@ -2,7 +2,6 @@
  */
 #pragma once
 
-#include "geo/box.h"
 #include "geo/geohash.h"
 
 enum {

@@ -2,10 +2,7 @@
 
 #include "base/error.h"
 #include "geo/number.h"
-#include "geo/term.h"
 #include "geo/terms.h"
-
-#include <math.h>
 
 /* Endings that are refused, so as not to be taken for the end of a value. */
 static const char *const OTHER_EXTENSIONS[] = {"json", "tif", "tiff",    "npy", "png",  "jpg", "tsv",

@@ -15,8 +15,6 @@
 
 #include "geo/span.h"
 
-#include <stdint.h>
-
 #define GOSSIP_MAX_PART_BYTES (1 << 20)
 
 typedef struct Gossip Gossip;

@@ -4,8 +4,6 @@
 
 #include "rmm/gossip.h"
 
-#include <stdbool.h>
-
 typedef struct {
     size_t count;
     Gossip **sites;

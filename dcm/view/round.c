@@ -5,8 +5,6 @@
 #include "dcm/routes.h"
 #include "proto/site.pb-c.h"
 
-#include <unistd.h>
-
 #define MAX_ROUND_BYTES GIB
 /* A larger answer waits in a file. */
 #define MAX_HELD_BYTES (256 * KIB)

@@ -6,11 +6,9 @@
 
 #include "base/error.h"
 #include "geo/apps/columns.h"
-#include "geo/records/codec.h"
 #include "geo/records/row.h"
 
 #include <inttypes.h>
-#include <math.h>
 
 #define AGGREGATE_USAGE "COLUMN..."
 #define GROUPBY_USAGE "KEY... COLUMN"

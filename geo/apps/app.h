@@ -6,7 +6,6 @@
 
 #include "geo/span.h"
 
-#include <stdint.h>
 #include <stdio.h>
 
 /* How much of a file's start an app that reads rows is given. */

@@ -2,12 +2,8 @@
 
 #include "base/error.h"
 #include "geo/number.h"
-#include "geo/records/codec.h"
 #include "geo/records/header.h"
 #include "geo/records/names.h"
-#include "geo/records/row.h"
-
-#include <math.h>
 
 typedef struct {
     const Wanted *wanted;

@@ -2,7 +2,6 @@
  * chunk_read_graph(). */
 #pragma once
 
-#include "geo/geohash.h"
 #include "geo/records/codec.h"
 #include "geo/records/row.h"
 #include "geo/records/summary.h"

@@ -4,8 +4,6 @@
 
 #include "geo/span.h"
 
-#include <stdint.h>
-
 /* Every format starts with four letters and a 32-bit version. */
 #define PREAMBLE_BYTES 8
 #define SEAL_BYTES 8

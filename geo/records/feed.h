@@ -4,8 +4,6 @@
 
 #include "geo/span.h"
 
-#include <stdint.h>
-
 #define FEED_TO_END UINT64_MAX
 
 /* The first member of each kind of feed. */

@@ -2,7 +2,6 @@
 
 #include "base/error.h"
 #include "geo/number.h"
-#include "geo/records/codec.h"
 #include "geo/time_format.h"
 
 #include <inttypes.h>

@@ -1,7 +1,6 @@
 #include "site/edge/search.h"
 
 #include "base/clock.h"
-#include "base/error.h"
 #include "base/parallel.h"
 #include "geo/graph/graph.h"
 #include "proto/attr.h"

@@ -1,7 +1,6 @@
 /* What GDAL knows of a dataset, as a scene. */
 #include "site/raster/reader.h"
 
-#include "base/error.h"
 #include "geo/instant.h"
 #include "geo/number.h"
 #include "geo/raster/ground.h"
