@@ -10,9 +10,6 @@
 
 #include <inttypes.h>
 
-#define AGGREGATE_USAGE "COLUMN..."
-#define GROUPBY_USAGE "KEY... COLUMN"
-
 enum {
     MAX_GROUPS = 4000000
 };
@@ -40,7 +37,7 @@ static Aggregate *new_aggregate(char **args, size_t key_count)
 static void *open_aggregate(char **args, GError **error)
 {
     if (!*args)
-        error_set(error, EINVAL, "aggregate takes " AGGREGATE_USAGE);
+        error_set(error, EINVAL, "aggregate takes COLUMN...");
     return *args ? new_aggregate(args, 0) : NULL;
 }
 
@@ -48,7 +45,7 @@ static void *open_groupby(char **args, GError **error)
 {
     if (*args && args[1])
         return new_aggregate(args, g_strv_length(args) - 1);
-    error_set(error, EINVAL, "groupby takes " GROUPBY_USAGE);
+    error_set(error, EINVAL, "groupby takes KEY... COLUMN");
     return NULL;
 }
 
@@ -212,8 +209,8 @@ static void finish_groupby(AppMerge *merge)
     }
 }
 
-const App app_aggregate = {"aggregate",   AGGREGATE_USAGE, 0.02,
-                           true,          open_aggregate,  close_aggregate,
-                           run_aggregate, merge_aggregate, finish_aggregate};
-const App app_groupby = {"groupby",       GROUPBY_USAGE, 0.015,           true,          open_groupby,
-                         close_aggregate, run_aggregate, merge_aggregate, finish_groupby};
+const App app_aggregate = {
+    "aggregate",     0.02, true, open_aggregate, close_aggregate, run_aggregate, merge_aggregate,
+    finish_aggregate};
+const App app_groupby = {"groupby",     0.015,           true,          open_groupby, close_aggregate,
+                         run_aggregate, merge_aggregate, finish_groupby};

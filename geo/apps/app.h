@@ -30,7 +30,7 @@ typedef struct {
 } AppMerge;
 
 typedef struct {
-    const char *name, *usage;
+    const char *name;
     double speed; /* as a share of a site's compute power, until its rate has been learned */
     bool reads_rows;
     /* Reads the arguments, which must outlive the result. Fails with EINVAL. It may use much memory, so it is

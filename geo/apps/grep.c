@@ -8,7 +8,6 @@
 #include <inttypes.h>
 #include <regex.h>
 
-#define USAGE "[-E|-F] [-i] [-v] [-c] [-h] [-e] PATTERN"
 #define BASIC_SPECIALS "\\.[*^$"
 
 typedef struct {
@@ -58,7 +57,8 @@ static void *open_grep(char **args, GError **error)
     g_autofree Grep *grep = g_new0(Grep, 1);
     const char *pattern = read_options(args, letters);
     if (!pattern || strchr(pattern, '\n')) {
-        error_set(error, EINVAL, "grep takes " USAGE ", with a pattern of one line");
+        error_set(error, EINVAL,
+                  "grep takes [-E|-F] [-i] [-v] [-c] [-h] [-e] PATTERN, with a pattern of one line");
         return NULL;
     }
     grep->inverts = strchr(letters->str, 'v');
@@ -146,4 +146,4 @@ static void finish_grep(AppMerge *merge)
         (void)fprintf(merge->output, "%" PRIu64 "\n", grep->count);
 }
 
-const App app_grep = {"grep", USAGE, 0.05, false, open_grep, close_grep, run_grep, merge_grep, finish_grep};
+const App app_grep = {"grep", 0.05, false, open_grep, close_grep, run_grep, merge_grep, finish_grep};

@@ -81,4 +81,4 @@ static void finish_wc(AppMerge *merge)
     print(merge->output, merge->state);
 }
 
-const App app_wc = {"wc", "", 0.1, false, open_wc, g_free, run_wc, merge_wc, finish_wc};
+const App app_wc = {"wc", 0.1, false, open_wc, g_free, run_wc, merge_wc, finish_wc};
