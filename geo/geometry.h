@@ -23,7 +23,7 @@ GeoBox geometry_box(const Geometry *geometry);
 
 bool geometry_touches_box(Geometry *geometry, GeoBox box);
 
-/* It is quicker for `shape` to be the one that is asked again and again. */
+/* `shape` is indexed on first use, so pass the geometry that is tested repeatedly there. */
 bool geometry_touches(Geometry *shape, const Geometry *other);
 
 /* Whether any of it is within `km` of a point, along a great circle. */

@@ -291,7 +291,7 @@ static bool take_news(Gossip *gossip, const Atlas__GossipNote *note, const Membe
     return true;
 }
 
-/* That of a site which has only just joined is sound, but is ignored. */
+/* A note from a site that is not yet known as a member is valid, but its news is ignored. */
 static const Atlas__GossipNote *take_note(Gossip *gossip, Span bytes, Arena *arena)
 {
     assert_locked(&gossip->lock);

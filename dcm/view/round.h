@@ -19,7 +19,7 @@ bool view_round_is_full(const ViewRound *round);
 
 void view_round_run(ViewRound *round);
 
-/* Fails if any part of the step has. */
+/* Fails if any site failed to answer its part of the step. */
 bool view_round_check(const ViewRound *round, uint32_t number, GError **error);
 
 bool view_round_merge(const ViewRound *round, uint32_t number, const Merging *merging, GError **error);

@@ -97,7 +97,7 @@ static void take_header(const Search *search, const Candidate *found, bool by_nu
     table->data_line = found->line + (is_header ? csv->lines : 0);
 }
 
-/* "20,000" proves nothing. */
+/* A comma before exactly three digits, as in "20,000", may group thousands and is not counted. */
 static bool uses_decimal_comma(const Search *search, const Table *table)
 {
     const Wanted *wanted = search->wanted;

@@ -89,7 +89,7 @@ bool graph_may_hold(Span graph, uint64_t scope, const View *view)
     return !sets;
 }
 
-/* Leaves `out` empty if they have the same paths. */
+/* Encodes the paths that are in only one of the sets. Leaves `out` empty if there are none. */
 static void toggle_set(GraphSet one, GraphSet other, GString *out)
 {
     PathCursor a, b;

@@ -9,8 +9,8 @@ bool graph_check(Span graph, GError **error);
 /* False only if no row of that scope, or of any if it is 0, can match. So it is true of a damaged graph. */
 bool graph_may_hold(Span graph, uint64_t scope, const View *view);
 
-/* The paths that are in just one of two graphs that are sound. That is the change from one to the other, and
- * also makes the change. */
+/* The symmetric difference of two valid graphs. It is the change from one to the other, and toggling either
+ * graph with that change gives the other. */
 GBytes *graph_toggle(Span one, Span other);
 
 /* As a tree: each tick counts once for each way of reaching it. */

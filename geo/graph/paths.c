@@ -1,7 +1,7 @@
 #include "geo/graph/paths.h"
 
 #define BITMAP_BITS 16
-/* Cells say most about where rows are, so they are thinned only if each could not have so many paths. */
+/* Cells rule out the most rows, so they are widened only if there is no room for this many paths in each. */
 #define PATHS_A_CELL 16
 #define MIXER UINT64_C(0x9e3779b97f4a7c15)
 
@@ -60,7 +60,7 @@ void paths_widen(PathSet *set, size_t feature, int steps)
     }
 }
 
-/* A little too few, where there are thousands. */
+/* Counts the distinct ticks in a hashed bitmap, so the count is a little low if there are thousands. */
 static size_t count_ticks(const PathSet *set, size_t feature)
 {
     uint64_t seen[(1 << BITMAP_BITS) / 64] = {0};

@@ -31,7 +31,7 @@ Feed *feed_of_stream(int fd);
 /* The bytes must outlive the feed. */
 Feed *feed_of_bytes(Span bytes);
 
-/* Part of another. */
+/* The bytes of `inner` from `start` to `end`. */
 Feed *feed_of_range(Feed *inner, uint64_t start, uint64_t end);
 
 /* Reads one gzip member after another. Fails with EINVAL if they are damaged or cut short. */

@@ -113,7 +113,7 @@ static void rearrange(const Mapping *mapping, Row *row, GString *out)
     }
 }
 
-/* "007" is a code too. */
+/* Whether digits are an identifier and must stay a string: too many for a double, or with a leading zero. */
 static bool is_code(Span text)
 {
     span_take(&text, '-');

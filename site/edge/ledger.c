@@ -18,7 +18,7 @@
 
 static const Format FORMAT = {"ATLE", 1, "ledger"};
 
-/* It is counted, and shared by the ledgers that have it. */
+/* Reference-counted, and shared by the ledgers that have it. */
 typedef struct {
     uint64_t checksum;
     Arena *arena;

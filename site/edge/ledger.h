@@ -1,4 +1,4 @@
-/* A site's copy of one version of the ledger (proto/ledger.proto). It never changes, and is counted. */
+/* A site's copy of one version of the ledger (proto/ledger.proto). It is immutable and refcounted. */
 #pragma once
 
 #include "base/root.h"
