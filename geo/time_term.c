@@ -65,10 +65,12 @@ static bool read_period(Span text, Period *period)
 
 static bool parse_period(const char *text, Period *period, GError **error)
 {
-    return read_period(span_of(text), period) || fail(error, EINVAL,
-                                                      "\"%s\" is not a time such as 2020-02, 2020-02-01 or "
-                                                      "20200201T120000.250Z (to the microsecond)",
-                                                      span_excerpt(span_of(text)).text);
+    if (read_period(span_of(text), period))
+        return true;
+    return fail(
+        error, EINVAL,
+        "\"%s\" is not a time such as 2020-02, 2020-02-01 or 20200201T120000.250Z (to the microsecond)",
+        span_excerpt(span_of(text)).text);
 }
 
 bool time_term_parse(const char *from, const char *to, int64_t *min, int64_t *max, GError **error)

@@ -1,4 +1,4 @@
-/* The inside of an Output, and how the rows of one table become its rows. Private to geo/. */
+/* The inside of an Output, and how the rows of one table become its CSV or GeoJSON rows. Private to geo/. */
 #pragma once
 
 #include "geo/records/output.h"
