@@ -10,7 +10,7 @@
 #include "base/text.h"
 #include "client/metrics.h"
 #include "gateway/console/console.h"
-#include "gateway/hdfs/listener.h"
+#include "gateway/hdfs/hdfs.h"
 #include "gateway/networks.h"
 #include "gateway/tokens.h"
 #include "gateway/web/web.h"

@@ -1,10 +1,11 @@
 #include "gateway/hdfs/blocks.h"
 
+#include "base/address.h"
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/random.h"
+#include "client/namespace/places.h"
 #include "client/views/view_parts.h"
-#include "gateway/hdfs/nodes.h"
 
 #include <inttypes.h>
 #include <xxhash.h>
@@ -18,6 +19,92 @@ enum {
     MAX_LISTED_BYTES = 64 << 20,
     LISTED_BLOCK_BYTES = 512
 };
+
+typedef struct {
+    uint32_t site;
+    uint64_t bytes;
+} Holding;
+
+static void add_holding(GArray *holdings, uint32_t site, uint64_t bytes)
+{
+    unsigned i = 0;
+    while (i < holdings->len && g_array_index(holdings, Holding, i).site != site)
+        i++;
+    if (i == holdings->len)
+        g_array_append_vals(holdings, &(Holding){.site = site}, 1);
+    g_array_index(holdings, Holding, i).bytes += bytes;
+}
+
+static int compare_holdings(const void *a, const void *b)
+{
+    uint64_t first = ((const Holding *)a)->bytes;
+    uint64_t second = ((const Holding *)b)->bytes;
+    return (first < second) - (first > second);
+}
+
+/* The largest first. */
+static GArray *holdings_of(const GArray *stretches, uint64_t start, uint64_t end)
+{
+    GArray *holdings = g_array_new(FALSE, FALSE, sizeof(Holding));
+    for (unsigned i = 0; stretches && i < stretches->len; i++) {
+        const Stretch *stretch = &g_array_index(stretches, Stretch, i);
+        uint64_t from = MAX(start, stretch->start);
+        uint64_t to = i + 1 < stretches->len ? MIN(end, stretch[1].start) : end;
+        for (size_t j = 0; from < to && j < POLICY_MAX_REPLICAS && stretch->sites[j]; j++)
+            add_holding(holdings, stretch->sites[j], to - from);
+    }
+    g_array_sort(holdings, compare_holdings);
+    return holdings;
+}
+
+static void add_node(const Call *call, Hadoop__LocatedBlock *block, const char *name, const char *host,
+                     const char *ip, uint16_t port)
+{
+    Arena *arena = call->arena;
+    Hadoop__Node *node = HADOOP_NEW(arena, node);
+    Hadoop__Node__Address *address = node->address = HADOOP_NEW(arena, node__address);
+    *address = (Hadoop__Node__Address){address->base, arena_text(arena, ip), arena_text(arena, host),
+                                       (char *)name,  .data_port = port,     .rpc_port = port};
+    node->rack = arena_take(arena, g_strconcat("/", name, NULL));
+    MESSAGE_APPEND(arena, block, nodes, node);
+    MESSAGE_APPEND(arena, block, media, MEDIUM_DISK);
+    MESSAGE_APPEND(arena, block, storages, (char *)name);
+}
+
+/* Returns whether the node is this gateway. */
+static bool add_site(const Call *call, Hadoop__LocatedBlock *block, uint32_t site)
+{
+    const Endpoint *self = call->self;
+    const char *name = views_site_name(call->visitor->client, site);
+    const char *peer = g_hash_table_lookup(call->gateway->peers, name);
+    g_autofree char *host = NULL;
+    uint16_t port = 0;
+    if (peer && address_split(peer, &host, &port, NULL)) {
+        add_node(call, block, name, host, host, port);
+        return port == self->port && g_str_equal(host, self->text);
+    }
+    /* An agent on loopback is on this machine, which the caller knows by another address. */
+    host = places_host(call->visitor->client, site);
+    add_node(call, block, name, host && !address_is_loopback(host) ? host : self->text, self->text,
+             self->port);
+    return true;
+}
+
+/* Gives a block a data node for each site that holds much of it, by `stretches`, which may be NULL. A site
+ * with no gateway of its own is read through this one, which is also the last resort. Schedulers go by a
+ * node's host, and readers by its IP address and port. */
+static void name_nodes(const Call *call, const GArray *stretches, Hadoop__LocatedBlock *block)
+{
+    g_autoptr(GArray) holdings = holdings_of(stretches, block->offset, block->offset + block->block->size);
+    const Holding *all = (const Holding *)holdings->data;
+    bool has_self = false;
+    for (unsigned i = 0; i < MIN(holdings->len, POLICY_MAX_REPLICAS) && 2 * all[i].bytes >= all[0].bytes; i++)
+        has_self |= add_site(call, block, all[i].site);
+    /* Under a holder's name, so that it draws no task here. */
+    if (!has_self)
+        add_node(call, block, "gateway", block->n_nodes ? block->nodes[0]->address->host : call->self->text,
+                 call->self->text, call->self->port);
+}
 
 static void *make_key(void *unused)
 {
@@ -36,7 +123,8 @@ static ProtobufCBinaryData seal_of(ProtobufCBinaryData ticket, Arena *arena)
     return seal;
 }
 
-static Hadoop__LocatedBlock *new_block(const Call *call, uint64_t id, Hadoop__Ticket *ticket)
+static Hadoop__LocatedBlock *new_block(const Call *call, uint64_t id, Hadoop__Ticket *ticket,
+                                       const GArray *stretches)
 {
     Arena *arena = call->arena;
     Hadoop__LocatedBlock *located = HADOOP_NEW(arena, located_block);
@@ -50,6 +138,7 @@ static Hadoop__LocatedBlock *new_block(const Call *call, uint64_t id, Hadoop__Ti
     token->seal = seal_of(token->identifier, arena);
     token->kind = (char *)"ATLASFS_TICKET";
     token->service = (char *)"";
+    name_nodes(call, stretches, located);
     return located;
 }
 
@@ -58,9 +147,7 @@ Hadoop__LocatedBlock *blocks_for_writing(const Call *call, uint64_t ino, uint64_
     Hadoop__Ticket ticket = HADOOP__TICKET__INIT;
     ticket.identity = ino;
     ticket.offset = offset;
-    Hadoop__LocatedBlock *located = new_block(call, block, &ticket);
-    nodes_name(call, NULL, located);
-    return located;
+    return new_block(call, block, &ticket, NULL);
 }
 
 static uint64_t identity_of(const Item *item)
@@ -84,9 +171,7 @@ static Hadoop__LocatedBlock *block_at(const Call *call, const Item *item, const 
     }
     /* A negative number would mean an erasure-coded block. */
     uint64_t id = XXH3_64bits_withSeed(&offset, sizeof(offset), ticket.identity) >> 1;
-    Hadoop__LocatedBlock *located = new_block(call, id, &ticket);
-    nodes_name(call, stretches, located);
-    return located;
+    return new_block(call, id, &ticket, stretches);
 }
 
 Hadoop__LocatedBlocks *blocks_locate(const Call *call, const Item *item, uint64_t offset, uint64_t size,

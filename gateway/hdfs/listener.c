@@ -1,12 +1,10 @@
-#include "gateway/hdfs/listener.h"
+#include "gateway/hdfs/hdfs.h"
 
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
 #include "base/parallel.h"
 #include "base/process.h"
-#include "gateway/hdfs/namenode.h"
-#include "gateway/hdfs/transfer.h"
 #include "gateway/hdfs/writers.h"
 #include "gateway/networks.h"
 

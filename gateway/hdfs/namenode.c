@@ -1,4 +1,6 @@
-#include "gateway/hdfs/namenode.h"
+/* Hadoop's RPC, with simple authentication. The threads of a Java process share one connection, so its calls
+ * run side by side and are answered in any order. */
+#include "gateway/hdfs/hdfs.h"
 
 #include "base/clock.h"
 #include "base/error.h"

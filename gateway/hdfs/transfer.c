@@ -1,4 +1,5 @@
-#include "gateway/hdfs/transfer.h"
+/* Hadoop's data transfer protocol: reading a block, writing one, and asking for its checksum. */
+#include "gateway/hdfs/hdfs.h"
 
 #include "base/error.h"
 #include "gateway/crcs.h"
