@@ -67,12 +67,12 @@ bool console_find(const Visitor *visitor, const char *path, Item *item, GError *
 static bool answer_api(Exchange *exchange, GError **error)
 {
     if (g_str_equal(exchange->path, "/api/session"))
-        return exchange_answer_json(exchange, MHD_HTTP_OK, session_json(exchange));
+        return exchange_answer_json(exchange, session_json(exchange));
     for (const Route *route = routes; route < routes + G_N_ELEMENTS(routes); route++) {
         if (!g_str_equal(exchange->path, route->path))
             continue;
         json_t *reply = follow_route(exchange, route, error);
-        return reply && exchange_answer_json(exchange, MHD_HTTP_OK, reply);
+        return reply && exchange_answer_json(exchange, reply);
     }
     return fail(error, ENOENT, "the console has no %s", exchange->path);
 }

@@ -106,12 +106,12 @@ bool exchange_answer_nothing(Exchange *exchange, unsigned status)
                            MHD_create_response_from_buffer(0, NULL, MHD_RESPMEM_PERSISTENT));
 }
 
-bool exchange_answer_json(Exchange *exchange, unsigned status, json_t *value)
+bool exchange_answer_json(Exchange *exchange, json_t *value)
 {
     g_autofree char *text = json_dumps(value, JSON_COMPACT | JSON_REAL_PRECISION(12));
     json_decref(value);
     char *line = g_strconcat(text, "\n", NULL);
-    exchange_answer(exchange, status,
+    exchange_answer(exchange, MHD_HTTP_OK,
                     MHD_create_response_from_buffer_with_free_callback(strlen(line), line, g_free));
     exchange_add_header(exchange, MHD_HTTP_HEADER_CONTENT_TYPE, "application/json");
     return true;

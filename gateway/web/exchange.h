@@ -68,6 +68,6 @@ json_t *json_text(const char *text);
 /* These set the answer, take over what they are given, and return true. */
 bool exchange_answer(Exchange *exchange, unsigned status, Response *response);
 bool exchange_answer_nothing(Exchange *exchange, unsigned status);
-bool exchange_answer_json(Exchange *exchange, unsigned status, json_t *value);
+bool exchange_answer_json(Exchange *exchange, json_t *value); /* with the status 200 */
 
 void exchange_add_header(const Exchange *exchange, const char *name, const char *value);

@@ -176,8 +176,7 @@ static bool answer_listing(Exchange *exchange, const Item *dir, GError **error)
     g_autofree char *last = more ? url_escape(g_array_index(items, Item, items->len - 1).name) : NULL;
     g_autofree char *next = more ? g_strdup_printf("%s?after=%s&limit=%" PRId64, path, last, limit) : NULL;
     return exchange_answer_json(
-        exchange, MHD_HTTP_OK,
-        json_pack("{so so ss?}", "path", json_text(dir->path), "entries", entries, "next", next));
+        exchange, json_pack("{so so ss?}", "path", json_text(dir->path), "entries", entries, "next", next));
 }
 
 bool pages_answer(Exchange *exchange, GError **error)

@@ -158,5 +158,5 @@ bool tilejson_answer(Exchange *exchange, GError **error)
     if (survey.is_bounded)
         json_object_set_new(tiles, "bounds", json_pack("[ffff]", box.west, box.south, box.east, box.north));
     add_metadata(visitor, &dir, tiles);
-    return exchange_answer_json(exchange, MHD_HTTP_OK, tiles);
+    return exchange_answer_json(exchange, tiles);
 }

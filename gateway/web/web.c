@@ -25,12 +25,12 @@ static void answer_error(Exchange *exchange, const GError *error)
     if (refusal->status >= MHD_HTTP_INTERNAL_SERVER_ERROR)
         g_warning("http: %s %s: %s", exchange->method, exchange->path, error->message);
     g_clear_pointer(&exchange->response, MHD_destroy_response);
-    exchange_answer_json(exchange, refusal->status,
-                         exchange->is_webhdfs
-                             ? json_pack("{s{ssssss}}", "RemoteException", "exception",
-                                         strrchr(refusal->exception, '.') + 1, "javaClassName",
-                                         refusal->exception, "message", text)
-                             : json_pack("{ss}", "error", text));
+    exchange_answer_json(exchange, exchange->is_webhdfs
+                                       ? json_pack("{s{ssssss}}", "RemoteException", "exception",
+                                                   strrchr(refusal->exception, '.') + 1, "javaClassName",
+                                                   refusal->exception, "message", text)
+                                       : json_pack("{ss}", "error", text));
+    exchange->status = refusal->status;
     if (error_is(error, ENOKEY))
         exchange_add_header(exchange, MHD_HTTP_HEADER_WWW_AUTHENTICATE, "Basic realm=\"atlasfs\"");
     if (error_is(error, ENOSYS))

@@ -11,12 +11,3 @@ bool webhdfs_begin(Exchange *exchange, GError **error);
 
 /* Sets the answer, once the upload has all of the body. */
 bool webhdfs_finish(Exchange *exchange, GError **error);
-
-typedef struct {
-    const char *name, *method;
-    bool (*run)(Exchange *exchange, GError **error);
-    bool redirects;
-} WebOperation;
-
-/* For webhdfs.c. It ends with an empty one. */
-extern const WebOperation webhdfs_readings[];
