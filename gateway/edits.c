@@ -39,17 +39,11 @@ bool edit_make_directory(const Visitor *visitor, const char *path, uint32_t mode
     g_auto(Item) item = {0};
     if (!edit_find(visitor, path, TREE_FOLLOW | (parents ? TREE_MAKE_PARENTS : 0), &item, error))
         return false;
-    NewInode inode = {item.dir.ino, item.name, S_IFDIR | (mode & EDIT_MODE_BITS), visitor->user->uid,
-                      .gid = visitor->user->gid};
-    Answer answer = {.attr = item.attr};
-    g_autoptr(GError) cause = NULL;
-    if (!item.attr.ino && !edit_check_name(visitor, &item, error))
+    if (!item.attr.ino && (!edit_check_name(visitor, &item, error) ||
+                           !tree_make_directory(visitor, &item, item.name, mode & EDIT_MODE_BITS, error)))
         return false;
-    if (!item.attr.ino && !names_make(visitor->client, &inode, &answer, &cause) &&
-        (!error_is(cause, EEXIST) || !names_look_up(visitor->client, item.dir.ino, item.name, &answer, NULL)))
-        return error_move(error, &cause) || fail_prefix(error, "%s", path);
-    return S_ISDIR(answer.attr.mode) ? names_sync(visitor->client, 0, error)
-                                     : fail(error, EEXIST, "Path is not a directory: %s", path);
+    return S_ISDIR(item.attr.mode) ? names_sync(visitor->client, 0, error)
+                                   : fail(error, EEXIST, "Path is not a directory: %s", path);
 }
 
 static bool check_removal(const Attr *dir, const char *name, const Attr *attr, void *visitor, GError **error)
@@ -75,18 +69,13 @@ static bool refuse_entry(const Attr *dir, const char *name, const Attr *attr, vo
     return fail_code(error, ENOTEMPTY);
 }
 
-static bool is_absence(const GError *error)
-{
-    return error_is(error, ENOENT) || error_is(error, ENOTDIR);
-}
-
 bool edit_remove(const Visitor *visitor, const char *path, bool recursive, bool *done, GError **error)
 {
     g_auto(Item) item = {0};
     g_autoptr(GError) cause = NULL;
     *done = false;
     if (!edit_find_existing(visitor, path, 0, &item, &cause))
-        return is_absence(cause) || error_move(error, &cause);
+        return error_is(cause, ENOENT) || error_is(cause, ENOTDIR) || error_move(error, &cause);
     if (!item.dir.ino)
         return recursive || tree_walk(visitor, &item, refuse_entry, NULL, error);
     void *context = (void *)visitor;

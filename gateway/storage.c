@@ -27,8 +27,7 @@ bool storage_of(const Visitor *visitor, const Item *item, Storage *storage, GErr
 {
     g_autoptr(Arena) arena = arena_new();
     Policy policy;
-    if (!places_policy(visitor->client, S_ISDIR(item->attr.mode) ? item->attr.ino : item->dir.ino, &policy,
-                       arena, error))
+    if (!places_policy(visitor->client, item_directory(item), &policy, arena, error))
         return false;
     const StoragePolicy *named = policy_named(policy.values[POLICY_LAYOUT]);
     *storage = (Storage){named ? named : storage_policies, (uint32_t)policy_number(&policy, POLICY_REPLICAS)};

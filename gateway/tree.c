@@ -15,6 +15,11 @@ void item_clear(Item *item)
     *item = (Item){0};
 }
 
+uint64_t item_directory(const Item *item)
+{
+    return S_ISDIR(item->attr.mode) ? item->attr.ino : item->dir.ino;
+}
+
 Caller tree_caller(const Visitor *visitor)
 {
     return (Caller){visitor->user->uid, visitor->user->gids, visitor->user->gid_count};
@@ -67,14 +72,11 @@ static bool load(const Visitor *visitor, uint64_t ino, Attr *attr, GError **erro
     return true;
 }
 
-static bool make_parent(const Visitor *visitor, Item *item, const char *name, GError **error)
+bool tree_make_directory(const Visitor *visitor, Item *item, const char *name, uint32_t mode, GError **error)
 {
-    NewInode inode = {item->dir.ino, name, S_IFDIR | PARENT_MODE, visitor->user->uid,
-                      .gid = visitor->user->gid};
+    NewInode inode = {item->dir.ino, name, S_IFDIR | mode, visitor->user->uid, .gid = visitor->user->gid};
     g_autoptr(GError) cause = NULL;
     Answer answer;
-    if (!tree_check(visitor, &item->dir, S_IWOTH, item->path, error))
-        return false;
     /* Tasks of one job make the same parents at once. */
     if (!names_make(visitor->client, &inode, &answer, &cause) &&
         (!error_is(cause, EEXIST) || !names_look_up(visitor->client, item->dir.ino, name, &answer, NULL)))
@@ -132,8 +134,11 @@ bool tree_find(const Visitor *visitor, const char *path, unsigned flags, Item *i
         if (*rest)
             *rest++ = '\0';
         bool is_last = !rest[strspn(rest, "/")];
-        if (!step(visitor, item, name, error) || (!item->attr.ino && !is_last && flags & TREE_MAKE_PARENTS &&
-                                                  !make_parent(visitor, item, name, error)))
+        if (!step(visitor, item, name, error))
+            return false;
+        if (!item->attr.ino && !is_last && flags & TREE_MAKE_PARENTS &&
+            (!tree_check(visitor, &item->dir, S_IWOTH, path, error) ||
+             !tree_make_directory(visitor, item, name, PARENT_MODE, error)))
             return false;
         if (!S_ISLNK(item->attr.mode) || (is_last && !(flags & TREE_FOLLOW)))
             continue;

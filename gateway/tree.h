@@ -24,6 +24,9 @@ typedef struct {
 void item_clear(Item *item);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Item, item_clear)
 
+/* The item itself if it is a directory, and otherwise the one that it is in. */
+uint64_t item_directory(const Item *item);
+
 enum {
     TREE_FOLLOW = 1,      /* a symbolic link at the end too */
     TREE_MAKE_PARENTS = 2 /* not durably */
@@ -31,6 +34,10 @@ enum {
 
 /* Finds the last name of a path, which may be free, and no view. The item must be zeroed. */
 bool tree_find(const Visitor *visitor, const char *path, unsigned flags, Item *item, GError **error);
+
+/* Makes `name` in the item's directory, unchecked and not durably. The item becomes what then has that name.
+ */
+bool tree_make_directory(const Visitor *visitor, Item *item, const char *name, uint32_t mode, GError **error);
 
 /* Finds what can be read there, which may be a view. Fails with ENOENT where there is nothing. */
 bool tree_open(const Visitor *visitor, const char *path, Item *item, GError **error);

@@ -1,4 +1,6 @@
-#include "gateway/console/assets.h"
+/* The console's page and what that loads: the files of page/, which are part of the program, and Leaflet,
+ * which is read from where it is installed. */
+#include "gateway/console/routes.h"
 
 #include "base/error.h"
 #include "gateway/web/headers.h"

@@ -1,7 +1,6 @@
 #include "gateway/console/console.h"
 
 #include "base/error.h"
-#include "gateway/console/assets.h"
 #include "gateway/console/routes.h"
 #include "gateway/web/admission.h"
 

@@ -41,19 +41,11 @@ static json_t *scene_json(const Atlas__ViewPlan *plan, GError **error)
     return scene ? json_pack("{so}", "scene", facts_list(scene, bytes_text(file->source->name))) : NULL;
 }
 
-static bool find_policy(const Visitor *visitor, const Item *item, Policy *policy, Arena *arena,
-                        GError **error)
-{
-    *policy = policy_defaults();
-    return places_policy(visitor->client, S_ISDIR(item->attr.mode) ? item->attr.ino : item->dir.ino, policy,
-                         arena, error);
-}
-
 json_t *console_stat(Exchange *exchange, const Item *item, Arena *arena, GError **error)
 {
     bool is_dir = S_ISDIR(item->attr.mode);
     Policy policy;
-    if (!find_policy(&exchange->visitor, item, &policy, arena, error))
+    if (!places_policy(exchange->visitor.client, item_directory(item), &policy, arena, error))
         return NULL;
     return json_pack("{ss sI ss}", "type", is_dir ? "directory" : "file", "size",
                      (json_int_t)(is_dir ? 0 : item->attr.size), "layout", policy.values[POLICY_LAYOUT]);
@@ -64,15 +56,15 @@ json_t *console_describe(Exchange *exchange, const Item *item, Arena *arena, GEr
     const Visitor *visitor = &exchange->visitor;
     bool is_dir = S_ISDIR(item->attr.mode);
     Policy policy;
-    if (!find_policy(visitor, item, &policy, arena, error))
+    if (!places_policy(visitor->client, item_directory(item), &policy, arena, error))
         return NULL;
     if (is_dir ? !policy_has_records(&policy) : !policy_organizes(&policy))
         return json_object();
     Caller caller = tree_caller(visitor);
     const bool *unorganized = NULL;
     const Atlas__ViewPlan *plan =
-        views_describe(visitor->client, is_dir ? item->attr.ino : item->dir.ino, is_dir ? "" : item->name,
-                       &caller, (Description){0}, &unorganized, arena, error);
+        views_describe(visitor->client, item_directory(item), is_dir ? "" : item->name, &caller,
+                       (Description){0}, &unorganized, arena, error);
     if (!plan)
         return NULL;
     if (!is_dir && (!plan->n_files || plan->files[0]->code || !plan->files[0]->table))

@@ -1,8 +1,12 @@
-/* The console's JSON. Each call may wait, and returns a new value, or NULL. `arena` is for its own use. */
+/* The console's routes. Those for JSON may wait, and return a new value or NULL. `arena` is for their own
+ * use. */
 #pragma once
 
 #include "gateway/tree.h"
 #include "gateway/web/exchange.h"
+
+/* The page and its files. Fails with ENOENT, which for Leaflet says what to install. */
+bool assets_answer(Exchange *exchange, GError **error);
 
 /* Finds a file that the visitor may read, or a directory that it may list. The item must be zeroed. */
 bool console_find(const Visitor *visitor, const char *path, Item *item, GError **error);

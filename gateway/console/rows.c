@@ -86,18 +86,6 @@ static json_t *read_rows(const ViewResult *view, Arena *arena, GError **error)
     return json_incref(reply);
 }
 
-/* What the sites would read for the view. */
-static bool estimate(Client *client, uint64_t dir, const char *name, const Caller *caller, uint64_t *bytes,
-                     Arena *arena, GError **error)
-{
-    g_autoptr(GArray) costs = g_array_new(FALSE, FALSE, sizeof(SiteCost));
-    if (!views_explain(client, dir, name, caller, costs, arena, error))
-        return false;
-    for (unsigned i = 0; i < costs->len; i++)
-        *bytes += g_array_index(costs, SiteCost, i).bytes_read;
-    return true;
-}
-
 json_t *console_rows(Exchange *exchange, const Item *item, Arena *arena, GError **error)
 {
     Client *client = exchange->visitor.client;
@@ -110,12 +98,14 @@ json_t *console_rows(Exchange *exchange, const Item *item, Arena *arena, GError 
         error_set(error, EINVAL, "terms=%s: the terms of a view start with '+', and have no '/'", terms);
         return NULL;
     }
-    bool is_dir = S_ISDIR(item->attr.mode);
-    uint64_t dir = is_dir ? item->attr.ino : item->dir.ino;
-    g_autofree char *name = g_strconcat(is_dir ? "" : item->name, terms, ".geojson", NULL);
-    uint64_t cost = 0;
-    if (!estimate(client, dir, name, &caller, &cost, arena, error))
+    uint64_t dir = item_directory(item);
+    g_autofree char *name = g_strconcat(S_ISDIR(item->attr.mode) ? "" : item->name, terms, ".geojson", NULL);
+    g_autoptr(GArray) costs = g_array_new(FALSE, FALSE, sizeof(SiteCost));
+    if (!views_explain(client, dir, name, &caller, costs, arena, error))
         return NULL;
+    uint64_t cost = 0;
+    for (unsigned i = 0; i < costs->len; i++)
+        cost += g_array_index(costs, SiteCost, i).bytes_read;
     if (cost > (uint64_t)budget)
         return json_pack("{sI}", "costly_bytes", (json_int_t)cost);
     g_autoptr(GError) cause = NULL;

@@ -4,7 +4,6 @@
 #include "base/error.h"
 #include "gateway/web/bodies.h"
 #include "gateway/web/headers.h"
-#include "gateway/web/tilejson.h"
 
 #include <inttypes.h>
 #include <xxhash.h>

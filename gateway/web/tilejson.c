@@ -1,4 +1,5 @@
-#include "gateway/web/tilejson.h"
+/* TileJSON 3.0.0 for a directory with layout=tiles, from its names and from what an MBTiles file said. */
+#include "gateway/web/pages.h"
 
 #include "base/error.h"
 #include "client/namespace/places.h"
@@ -23,14 +24,6 @@ typedef struct {
     GeoBox bounds;
 } Survey;
 
-static void widen(GeoBox *box, GeoBox by)
-{
-    *box = (GeoBox){.west = MIN(box->west, by.west),
-                    .south = MIN(box->south, by.south),
-                    .east = MAX(box->east, by.east),
-                    .north = MAX(box->north, by.north)};
-}
-
 /* Returns whether it saw every tile of the column. */
 static bool survey_column(Survey *survey, const Item *zoom, const Item *column, GeoBox *box)
 {
@@ -46,7 +39,7 @@ static bool survey_column(Survey *survey, const Item *zoom, const Item *column, 
             continue;
         if (!survey->ending)
             survey->ending = g_strdup(tile_parse_row(name, &(uint32_t){0}));
-        widen(box, tile_bounds(survey->is_tms ? tile_flip(tile) : tile));
+        geo_box_widen(box, tile_bounds(survey->is_tms ? tile_flip(tile) : tile));
     }
     return !more;
 }
