@@ -286,19 +286,15 @@ static bool try_replicas(const Fetch *fetch, size_t rank)
     return calls->len;
 }
 
-static bool is_complete(const Fetch *fetch)
-{
-    for (Need *need = (Need *)fetch->needs->data; need < end_of(fetch); need = after(fetch, need))
-        if (!need->done)
-            return false;
-    return true;
-}
-
+/* Returns whether it got every plane. */
 static bool fetch_bricks(const Fetch *fetch)
 {
     for (size_t rank = 0; try_replicas(fetch, rank);)
         rank++;
-    return is_complete(fetch);
+    for (Need *need = (Need *)fetch->needs->data; need < end_of(fetch); need = after(fetch, need))
+        if (!need->done)
+            return false;
+    return true;
 }
 
 /* Most files are read fastest from top to bottom. */

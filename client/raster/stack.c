@@ -106,7 +106,8 @@ static bool still_holds(Client *client, const Stack *stack)
     return true;
 }
 
-/* As the manager finds it: the longest name of a file. Returns false if the cache does not know. */
+/* Sets `*length` to that of the longest prefix of a view's name that names a file, which is how the manager
+ * splits it. Returns false if the cache does not know. */
 static bool measure_subject(Client *client, uint64_t dir, const char *name, size_t *length)
 {
     *length = 0;
@@ -207,13 +208,6 @@ static bool add_file(Stack *stack, size_t index, GError **error)
     return true;
 }
 
-static bool read_shape(Client *client, Stack *stack, GError **error)
-{
-    ViewHost host = plans_host(client);
-    return !stack->plan->n_shapes || (stack->shape = view_read_shape(&host, stack->plan->shapes[0], error)) ||
-           fail_prefix(error, "within");
-}
-
 static Stack *start_stack(const Atlas__ViewRequest *request, const Atlas__ViewPlan *plan)
 {
     Stack *stack = g_atomic_rc_box_new0(Stack);
@@ -251,8 +245,10 @@ static Stack *make_stack(Client *client, const Atlas__ViewRequest *request, cons
     }
     for (size_t i = 0; i < stack->count; i++)
         organized &= stack->layers[i].scene->canvas_start || stack->files[i].runs[0];
-    if (!read_shape(client, stack, error))
+    if (stack->plan->n_shapes && !(stack->shape = view_read_shape(&host, stack->plan->shapes[0], error))) {
+        error_prefix(error, "within");
         return NULL;
+    }
     stack->expires_us = clock_now_us() + (organized ? KEEP_US : KEEP_UNORGANIZED_US);
     return g_steal_pointer(&stack);
 }

@@ -98,7 +98,7 @@ Attr window_attr(Window *window)
     return attr;
 }
 
-/* Once there is one, it stays. */
+/* Returns -1 if there is no draft. Once there is one, it stays open for as long as the window. */
 static int draft_of(Window *window)
 {
     LOCK(window);
@@ -162,8 +162,7 @@ static int open_scratch(const Window *window, GError **error)
     return view_open_scratch(&host, error);
 }
 
-/* A nameless file with its first bytes. */
-static int open_start(Window *window, uint64_t size, GError **error)
+int window_open_start(Window *window, uint64_t size, GError **error)
 {
     g_auto(Fd) fd = open_scratch(window, error);
     g_autofree void *buffer = g_malloc(MIB);
@@ -173,11 +172,6 @@ static int open_start(Window *window, uint64_t size, GError **error)
             return -1;
     }
     return g_steal_fd(&fd);
-}
-
-int window_open_whole(Window *window, GError **error)
-{
-    return open_start(window, UINT64_MAX, error);
 }
 
 void window_explain(const Window *window, GArray *costs)
@@ -194,7 +188,7 @@ static bool prepare_draft(Window *window, uint64_t kept, uint64_t end, GError **
     if (end > window->attr.size * DRAFT_FACTOR + DRAFT_SLACK_BYTES)
         return fail(error, EFBIG, "what is written is far larger than the view");
     if (window->draft < 0) {
-        window->draft = open_start(window, kept, error);
+        window->draft = window_open_start(window, kept, error);
         window->draft_size = MIN(kept, window->attr.size);
     }
     window->changed |= window->draft >= 0;

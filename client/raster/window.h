@@ -20,7 +20,9 @@ Attr window_attr(Window *window);
 ssize_t window_read(Window *window, void *buffer, size_t size, uint64_t offset, GError **error);
 bool window_lend(Window *window, uint64_t offset, size_t size, Borrower borrow, void *context,
                  GError **error);
-int window_open_whole(Window *window, GError **error);
+
+/* A nameless file with up to `size` of its first bytes, as they were before any write, or -1. */
+int window_open_start(Window *window, uint64_t size, GError **error);
 
 /* Adds to an array of SiteCost. */
 void window_explain(const Window *window, GArray *costs);

@@ -129,7 +129,7 @@ bool view_result_lend(const ViewResult *view, uint64_t offset, size_t size, Borr
 int view_result_open_whole(const ViewResult *view, GError **error)
 {
     if (view->window)
-        return window_open_whole(view->window, error);
+        return window_open_start(view->window, UINT64_MAX, error);
     int fd = fcntl(view->file, F_DUPFD_CLOEXEC, 0);
     if (fd < 0)
         error_set_errno(error, "open the view");
