@@ -24,9 +24,11 @@ typedef struct {
     const char *name;
     const char *parameters;
     const char *brief;
-    const char *details;  /* with examples */
-    unsigned least, most; /* arguments */
-    const GOptionEntry *options;
+    const char *details; /* with examples */
+    struct {
+        unsigned least, most;
+    } arguments;
+    const GOptionEntry *options; /* or NULL */
     /* An error in G_OPTION_ERROR is misuse. */
     bool (*run)(Invocation *invocation, GError **error);
 } Command;
@@ -37,6 +39,14 @@ extern const Command command_up, command_down, command_status, command_site, com
     command_trash, command_quota, command_backup, command_restore, command_recover, command_catalog,
     command_renew, command_job, command_describe, command_versions, command_unpack, command_find,
     command_raster, command_top, command_doctor;
+
+/* For a Command's `options`. `type` is the end of a GOptionArg's name, such as INT or FILENAME. */
+#define OPTIONS(...) ((const GOptionEntry[]){__VA_ARGS__, G_OPTION_ENTRY_NULL})
+#define OPTION(name, type, variable, help, value)                        \
+    {                                                                    \
+        name, 0, 0, G_OPTION_ARG_##type, (void *)(variable), help, value \
+    }
+#define FLAG(name, variable, help) OPTION(name, NONE, variable, help, NULL)
 
 #define ANY_NUMBER G_MAXUINT
 #define fail_misuse(error, ...) \

@@ -88,7 +88,7 @@ static void parse(const Command *command, int argc, char **argv)
     const char *environment = g_getenv("ATLAS_FEDERATION");
     if (!invocation.federation && environment && *environment)
         invocation.federation = g_strdup(environment);
-    if (invocation.count < command->least || invocation.count > command->most)
+    if (invocation.count < command->arguments.least || invocation.count > command->arguments.most)
         process_die(EXIT_MISUSE, "usage: atlasctl %s (see 'atlasctl %s --help')", usage, command->name);
     flags_warn_of_idle(command, &invocation, words, named);
 }

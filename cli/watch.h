@@ -16,16 +16,11 @@ bool watch_and_sum_up(Invocation *invocation, const char *method, const void *re
 extern char *watch_rate_option;
 extern int watch_wait_option;
 
-#define WATCH_RATE_OPTION                                                \
-    {                                                                    \
-        "rate", 0, 0, G_OPTION_ARG_FILENAME, (void *)&watch_rate_option, \
-            "At most this many bytes a second, such as 25M", "BYTES"     \
-    }
-#define WATCH_WAIT_OPTION                                                                   \
-    {                                                                                       \
-        "wait", 0, 0, G_OPTION_ARG_INT, &watch_wait_option,                                 \
-            "How long to wait for a file that is open for writing (default: 10)", "SECONDS" \
-    }
+#define WATCH_RATE_OPTION \
+    OPTION("rate", FILENAME, &watch_rate_option, "At most this many bytes a second, such as 25M", "BYTES")
+#define WATCH_WAIT_OPTION                   \
+    OPTION("wait", INT, &watch_wait_option, \
+           "How long to wait for a file that is open for writing (default: 10)", "SECONDS")
 
 bool watch_rate(double *rate, GError **error);
 bool watch_wait_ms(uint32_t *wait_ms, GError **error);

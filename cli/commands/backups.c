@@ -208,17 +208,11 @@ static bool run_recover(Invocation *invocation, GError **error)
            restore(invocation, directory, backups, error);
 }
 
-#define LISTEN_OPTION                                                  \
-    {                                                                  \
-        "listen", 0, 0, G_OPTION_ARG_FILENAME, (void *)&listen_option, \
-            "Where to listen, if not where it did", "HOST[:PORT]"      \
-    }
-
-#define CATALOG_OPTION                                                    \
-    {                                                                     \
-        "catalog", 0, 0, G_OPTION_ARG_FILENAME, (void *)&catalog_option,  \
-            "Where to put the catalog, if not where it was", "sqlite|URL" \
-    }
+#define LISTEN_OPTION \
+    OPTION("listen", FILENAME, &listen_option, "Where to listen, if not where it did", "HOST[:PORT]")
+#define CATALOG_OPTION                                                                            \
+    OPTION("catalog", FILENAME, &catalog_option, "Where to put the catalog, if not where it was", \
+           "sqlite|URL")
 
 const Command command_backup = {
     "backup",
@@ -228,12 +222,9 @@ const Command command_backup = {
     "backup\n"
     "without keys by themselves, every backup_every; --to-sites gives them one now.\n\n"
     "  atlasctl -f fed backup fed-monday.backup",
-    0,
-    1,
-    (const GOptionEntry[]){
-        {"to-sites", 0, 0, G_OPTION_ARG_NONE, &to_sites_option, "To the sites, in place of a file", NULL},
-        G_OPTION_ENTRY_NULL},
-    run_backup};
+    .arguments = {0, 1},
+    .options = OPTIONS(FLAG("to-sites", &to_sites_option, "To the sites, in place of a file")),
+    .run = run_backup};
 
 const Command command_restore = {
     "restore",
@@ -244,10 +235,9 @@ const Command command_restore = {
     "have the bytes that the sites have now, and newer ones come back under their last known names or in\n"
     "/lost+found. The old catalog is kept beside the new.\n\n"
     "  atlasctl -f fed restore fed-monday.backup",
-    1,
-    1,
-    (const GOptionEntry[]){LISTEN_OPTION, CATALOG_OPTION, G_OPTION_ENTRY_NULL},
-    run_restore};
+    .arguments = {1, 1},
+    .options = OPTIONS(LISTEN_OPTION, CATALOG_OPTION),
+    .run = run_restore};
 
 const Command command_recover = {
     "recover",
@@ -255,11 +245,7 @@ const Command command_recover = {
     "Rebuild a federation whose directory or catalog is lost, from its sites",
     "It is 'restore' with the newest backup on the sites that this machine can see.\n\n"
     "  atlasctl recover fed --site a=/srv/a --site b=/mnt/nfs/b",
-    0,
-    1,
-    (const GOptionEntry[]){
-        {"site", 0, 0, G_OPTION_ARG_FILENAME_ARRAY, (void *)&site_options, "One of its sites", "NAME=DIR"},
-        LISTEN_OPTION,
-        CATALOG_OPTION,
-        G_OPTION_ENTRY_NULL},
-    run_recover};
+    .arguments = {0, 1},
+    .options = OPTIONS(OPTION("site", FILENAME_ARRAY, &site_options, "One of its sites", "NAME=DIR"),
+                       LISTEN_OPTION, CATALOG_OPTION),
+    .run = run_recover};

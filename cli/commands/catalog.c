@@ -45,7 +45,5 @@ const Command command_catalog = {"catalog",
                                  "Stop the standbys first. Mounts pause while it is copied, and the old "
                                  "catalog is kept under another name.\n\n"
                                  "  atlasctl -f fed catalog move postgresql://atlas@db.example/atlas",
-                                 0,
-                                 2,
-                                 NULL,
-                                 run_catalog};
+                                 .arguments = {0, 2},
+                                 .run = run_catalog};

@@ -246,7 +246,5 @@ const Command command_describe = {
     "cannot be "
     "told,\nset the policy key lat, lon, geometry, time, time_format, encoding or variables.\n\n"
     "  atlasctl -f fed describe /quakes",
-    1,
-    1,
-    NULL,
-    run_describe};
+    .arguments = {1, 1},
+    .run = run_describe};

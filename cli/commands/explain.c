@@ -97,11 +97,8 @@ const Command command_explain = {
     "With --app alone, the job analyses what is at PATH. With --size too, it stores that much first.\n\n"
     "  atlasctl -f fed explain /quakes/new.csv --size 2G\n"
     "  atlasctl -f fed explain /quakes/new.csv --size 2G --beta 3 --app groupby",
-    0,
-    1,
-    (const GOptionEntry[]){{"size", 0, 0, G_OPTION_ARG_FILENAME, (void *)&size_option,
-                            "The size to place (default: the file's, or 1 MiB)", "BYTES"},
-                           PUT_BETA_OPTION("The number of sites"),
-                           {"app", 0, 0, G_OPTION_ARG_FILENAME, (void *)&app_option, "The job's app", "APP"},
-                           G_OPTION_ENTRY_NULL},
-    run_explain};
+    .arguments = {0, 1},
+    .options = OPTIONS(
+        OPTION("size", FILENAME, &size_option, "The size to place (default: the file's, or 1 MiB)", "BYTES"),
+        PUT_BETA_OPTION("The number of sites"), OPTION("app", FILENAME, &app_option, "The job's app", "APP")),
+    .run = run_explain};

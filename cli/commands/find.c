@@ -99,10 +99,7 @@ const Command command_find = {
     "List the scenes and the files of records that cover a place and a time",
     "A file covers what lies inside its extent. Both options are written as in a view.\n\n"
     "  atlasctl -f fed find /scenes --bbox -35,-8.1,-34.8,-7.9 --time 2020-02",
-    1,
-    1,
-    (const GOptionEntry[]){{"bbox", 0, 0, G_OPTION_ARG_STRING, (void *)&bbox_option, "In WGS 84", "W,S,E,N"},
-                           {"time", 0, 0, G_OPTION_ARG_STRING, (void *)&time_option,
-                            "A period, or from A up to B, in UTC", "A..B"},
-                           G_OPTION_ENTRY_NULL},
-    run_find};
+    .arguments = {1, 1},
+    .options = OPTIONS(OPTION("bbox", STRING, &bbox_option, "In WGS 84", "W,S,E,N"),
+                       OPTION("time", STRING, &time_option, "A period, or from A up to B, in UTC", "A..B")),
+    .run = run_find};

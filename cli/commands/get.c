@@ -177,7 +177,5 @@ const Command command_get = {
     "  atlasctl -f fed get /tiles/europe europe.mbtiles\n"
     "  atlasctl -f fed get /archive/2026 ./survey\n"
     "  atlasctl -f fed get /quakes/+geohash=9q.csv california.csv",
-    2,
-    2,
-    NULL,
-    run_get};
+    .arguments = {2, 2},
+    .run = run_get};

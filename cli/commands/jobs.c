@@ -246,14 +246,10 @@ const Command command_job = {
     "  atlasctl -f fed job run --app grep /logs -- -i timeout\n"
     "  atlasctl -f fed job run --app aggregate /quakes/+geohash=9q.csv -- mag\n"
     "  atlasctl -f fed job allow groupby a,b",
-    1,
-    ANY_NUMBER,
-    (const GOptionEntry[]){{"app", 0, 0, G_OPTION_ARG_FILENAME, (void *)&app_option, "What to run", "APP"},
-                           {"put", 0, 0, G_OPTION_ARG_FILENAME, (void *)&source_option,
-                            "Store this at PATH first, as 'put' does", "SOURCE"},
-                           PUT_BETA_OPTION("Store on this many sites, or analyse on at most this many"),
-                           PUT_SHARES_OPTION,
-                           {"detach", 0, 0, G_OPTION_ARG_NONE, &detach_option,
-                            "Print the job's number, and leave it to run", NULL},
-                           G_OPTION_ENTRY_NULL},
-    run_action};
+    .arguments = {1, ANY_NUMBER},
+    .options = OPTIONS(
+        OPTION("app", FILENAME, &app_option, "What to run", "APP"),
+        OPTION("put", FILENAME, &source_option, "Store this at PATH first, as 'put' does", "SOURCE"),
+        PUT_BETA_OPTION("Store on this many sites, or analyse on at most this many"), PUT_SHARES_OPTION,
+        FLAG("detach", &detach_option, "Print the job's number, and leave it to run")),
+    .run = run_action};

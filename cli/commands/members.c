@@ -110,18 +110,13 @@ static bool run_renew(Invocation *invocation, GError **error)
 }
 
 const Command command_renew = {
-    "renew",
-    "",
-    "Replace the keys and certificates in a federation's directory or a credentials file",
+    "renew", "", "Replace the keys and certificates in a federation's directory or a credentials file",
     "The old ones stay good until they expire; 'revoke' is for one that has leaked. For a file, the manager "
     "must be\n"
     "up. If it has expired already, 'invite' the same name again.\n\n"
     "  atlasctl -f fed renew\n"
     "  atlasctl -f /etc/atlasfs/laptop.conf renew",
-    0,
-    0,
-    NULL,
-    run_renew};
+    .run = run_renew};
 
 const Command command_invite = {
     "invite",
@@ -131,16 +126,14 @@ const Command command_invite = {
     "  atlasctl -f fed invite --role site oslo -o oslo.conf       # then: atlas-site --join oslo.conf --root "
     "DIR\n"
     "  atlasctl -f fed invite --role client laptop -o laptop.conf # then: atlasfs laptop.conf MOUNTPOINT",
-    1,
-    1,
-    (const GOptionEntry[]){
-        {"role", 0, 0, G_OPTION_ARG_FILENAME, (void *)&role_option, "site, client or admin", "ROLE"},
-        {"output", 'o', 0, G_OPTION_ARG_FILENAME, (void *)&output_option,
-         "The file to write (default: NAME.conf)", "FILE"},
-        {"address", 0, 0, G_OPTION_ARG_FILENAME, (void *)&address_option,
-         "Where that machine finds the manager, if not where this one does", "HOST[:PORT]"},
-        G_OPTION_ENTRY_NULL},
-    run_invite};
+    .arguments = {1, 1},
+    .options =
+        OPTIONS(OPTION("role", FILENAME, &role_option, "site, client or admin", "ROLE"),
+                {"output", 'o', 0, G_OPTION_ARG_FILENAME, (void *)&output_option,
+                 "The file to write (default: NAME.conf)", "FILE"},
+                OPTION("address", FILENAME, &address_option,
+                       "Where that machine finds the manager, if not where this one does", "HOST[:PORT]")),
+    .run = run_invite};
 
 const Command command_revoke = {
     "revoke",
@@ -151,7 +144,5 @@ const Command command_revoke = {
     "one, with which a site comes back with its files. 'up' does that for the sites that it starts.\n\n"
     "  atlasctl -f fed revoke laptop\n"
     "  atlasctl -f fed revoke oslo && atlasctl -f fed invite --role site oslo",
-    1,
-    1,
-    NULL,
-    run_revoke};
+    .arguments = {1, 1},
+    .run = run_revoke};

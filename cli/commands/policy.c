@@ -103,7 +103,5 @@ const Command command_policy = {
     "A key that has no effect in the directory is kept for those below it, with a warning.\n\n"
     "  atlasctl -f fed policy set /quakes layout=records sites=a,b\n"
     "  atlasctl policy get /mnt/atlas/quakes",
-    2,
-    ANY_NUMBER,
-    NULL,
-    run_policy};
+    .arguments = {2, ANY_NUMBER},
+    .run = run_policy};

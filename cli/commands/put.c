@@ -236,13 +236,9 @@ const Command command_put = {
     "  atlasctl -f fed put readings.csv /weather/\n"
     "  atlasctl -f fed put ./survey /archive/2026 --beta 3\n"
     "  atlasctl -f fed put https://example.org/grid.nc /grids/",
-    2,
-    2,
-    (const GOptionEntry[]){
-        PUT_BETA_OPTION("Share it among this many sites, by what each can do"),
-        PUT_SHARES_OPTION,
-        {"extract", 0, 0, G_OPTION_ARG_NONE, &extract_option,
-         "Take SOURCE for an archive, whatever its name and the layout", NULL},
-        {"whole", 0, 0, G_OPTION_ARG_NONE, &whole_option, "Store an archive as one file", NULL},
-        G_OPTION_ENTRY_NULL},
-    run_put};
+    .arguments = {2, 2},
+    .options = OPTIONS(
+        PUT_BETA_OPTION("Share it among this many sites, by what each can do"), PUT_SHARES_OPTION,
+        FLAG("extract", &extract_option, "Take SOURCE for an archive, whatever its name and the layout"),
+        FLAG("whole", &whole_option, "Store an archive as one file")),
+    .run = run_put};

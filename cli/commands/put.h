@@ -7,15 +7,9 @@
 extern int put_beta_option;
 extern char *put_shares_option;
 
-#define PUT_BETA_OPTION(help)                                       \
-    {                                                               \
-        "beta", 0, 0, G_OPTION_ARG_INT, &put_beta_option, help, "N" \
-    }
-#define PUT_SHARES_OPTION                                                  \
-    {                                                                      \
-        "shares", 0, 0, G_OPTION_ARG_FILENAME, (void *)&put_shares_option, \
-            "Store on these sites in these proportions", "SITE=N,..."      \
-    }
+#define PUT_BETA_OPTION(help) OPTION("beta", INT, &put_beta_option, help, "N")
+#define PUT_SHARES_OPTION \
+    OPTION("shares", FILENAME, &put_shares_option, "Store on these sites in these proportions", "SITE=N,...")
 
 /* A job with those options, in the invocation's arena. */
 Atlas__JobSpec *put_spec(Invocation *invocation, GError **error);

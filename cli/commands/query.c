@@ -160,13 +160,9 @@ const Command command_query = {
     "  atlasctl -f fed query '/quakes/+bbox=-125,32,-114,42+time=2020-02+mag>=3.csv'\n"
     "  atlasctl -f fed query /quakes/2020.csv+geohash=9q --explain\n"
     "  atlasctl -f fed query '/weather/+temperature>310.csv' --via oslo",
-    1,
-    1,
-    (const GOptionEntry[]){{"explain", 0, 0, G_OPTION_ARG_NONE, &explain_option,
-                            "Print the sites, chunks and bytes that it would read", NULL},
-                           {"via", 0, 0, G_OPTION_ARG_FILENAME, (void *)&via_option,
-                            "Ask this site, which needs no manager", "SITE[=HOST:PORT]"},
-                           {"broadcast", 0, 0, G_OPTION_ARG_NONE, &broadcast_option,
-                            "Have it ask every site, whatever its graph says", NULL},
-                           G_OPTION_ENTRY_NULL},
-    run_query};
+    .arguments = {1, 1},
+    .options = OPTIONS(
+        FLAG("explain", &explain_option, "Print the sites, chunks and bytes that it would read"),
+        OPTION("via", FILENAME, &via_option, "Ask this site, which needs no manager", "SITE[=HOST:PORT]"),
+        FLAG("broadcast", &broadcast_option, "Have it ask every site, whatever its graph says")),
+    .run = run_query};

@@ -163,13 +163,10 @@ const Command command_raster = {
     "layout=raster.\n\n"
     "  atlasctl -f fed raster create --like /scenes/l7.tif /scenes/ndvi.tif --bands 1 --type Float32\n"
     "  cp part.tif mnt/scenes/ndvi.tif+window=0,0,512,512.tif",
-    2,
-    2,
-    (const GOptionEntry[]){
-        {"like", 0, 0, G_OPTION_ARG_FILENAME, (void *)&like_option, "A raster in the federation", "SCENE"},
-        {"bands", 0, 0, G_OPTION_ARG_INT, &bands_option, "How many, if not as many as it has", "N"},
-        {"type", 0, 0, G_OPTION_ARG_STRING, (void *)&type_option, "Of a sample, if not the same", "TYPE"},
-        {"nodata", 0, 0, G_OPTION_ARG_STRING, (void *)&nodata_option, "What unwritten pixels are, or none",
-         "VALUE"},
-        G_OPTION_ENTRY_NULL},
-    run_raster};
+    .arguments = {2, 2},
+    .options =
+        OPTIONS(OPTION("like", FILENAME, &like_option, "A raster in the federation", "SCENE"),
+                OPTION("bands", INT, &bands_option, "How many, if not as many as it has", "N"),
+                OPTION("type", STRING, &type_option, "Of a sample, if not the same", "TYPE"),
+                OPTION("nodata", STRING, &nodata_option, "What unwritten pixels are, or none", "VALUE")),
+    .run = run_raster};

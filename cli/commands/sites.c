@@ -191,16 +191,13 @@ static bool run_site(Invocation *invocation, GError **error)
     return status;
 }
 
-const Command command_status = {"status",
-                                "",
-                                "Show the manager, the sites, and what clients have reported",
-                                "  atlasctl -f fed status\n  atlasctl -f fed --json status --measure",
-                                0,
-                                0,
-                                (const GOptionEntry[]){{"measure", 0, 0, G_OPTION_ARG_NONE, &measure_option,
-                                                        "Have every site time itself first", NULL},
-                                                       G_OPTION_ENTRY_NULL},
-                                run_status};
+const Command command_status = {
+    "status",
+    "",
+    "Show the manager, the sites, and what clients have reported",
+    "  atlasctl -f fed status\n  atlasctl -f fed --json status --measure",
+    .options = OPTIONS(FLAG("measure", &measure_option, "Have every site time itself first")),
+    .run = run_status};
 
 const Command command_site = {
     "site",
@@ -216,11 +213,7 @@ const Command command_site = {
     "  atlasctl -f fed site set b link=25M storage=auto\n"
     "  atlasctl -f fed site set a free=0             # no new data goes to a\n"
     "  atlasctl -f fed site drain b && atlasctl -f fed site remove b",
-    1,
-    ANY_NUMBER,
-    (const GOptionEntry[]){WATCH_WAIT_OPTION,
-                           WATCH_RATE_OPTION,
-                           {"force", 0, 0, G_OPTION_ARG_NONE, &force_option,
-                            "Remove a site that is lost, whatever is lost with it", NULL},
-                           G_OPTION_ENTRY_NULL},
-    run_site};
+    .arguments = {1, ANY_NUMBER},
+    .options = OPTIONS(WATCH_WAIT_OPTION, WATCH_RATE_OPTION,
+                       FLAG("force", &force_option, "Remove a site that is lost, whatever is lost with it")),
+    .run = run_site};

@@ -115,19 +115,14 @@ const Command command_trash = {
     "brings back the last that each path at or below PATH had, or with --id that one.\n\n"
     "  atlasctl -f fed policy set / trash=7d\n"
     "  atlasctl -f fed trash restore /survey",
-    0,
-    2,
-    (const GOptionEntry[]){
-        {"id", 0, 0, G_OPTION_ARG_INT64, &id_option, "Only the file that 'list' shows with this", "ID"},
-        G_OPTION_ENTRY_NULL},
-    run_trash};
+    .arguments = {0, 2},
+    .options = OPTIONS(OPTION("id", INT64, &id_option, "Only the file that 'list' shows with this", "ID")),
+    .run = run_trash};
 
 const Command command_quota = {"quota",
                                "[PATH]",
                                "Show the quotas at, above and below PATH, and their use",
                                "  atlasctl -f fed policy set /home/ada quota=500G quota_files=1M\n"
                                "  atlasctl -f fed quota /home",
-                               0,
-                               1,
-                               NULL,
-                               run_quota};
+                               .arguments = {0, 1},
+                               .run = run_quota};

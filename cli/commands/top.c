@@ -159,10 +159,6 @@ const Command command_top = {
     "a site's\n"
     "agent, and so leave out mounts that use its directory themselves. Agents report once a second.\n\n"
     "  atlasctl -f fed top",
-    0,
-    0,
-    (const GOptionEntry[]){
-        {"interval", 0, 0, G_OPTION_ARG_DOUBLE, &interval_option, "Between looks (2)", "SECONDS"},
-        {"count", 0, 0, G_OPTION_ARG_INT, &count_option, "Stop after so many", "N"},
-        G_OPTION_ENTRY_NULL},
-    run_top};
+    .options = OPTIONS(OPTION("interval", DOUBLE, &interval_option, "Between looks (2)", "SECONDS"),
+                       OPTION("count", INT, &count_option, "Stop after so many", "N")),
+    .run = run_top};

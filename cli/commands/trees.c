@@ -93,10 +93,8 @@ const Command command_where = {
     "PATH",
     "List, as JSON, every replica of what is at or below PATH",
     "Each object's path is below its site's root.\n\n  atlasctl -f fed where /quakes",
-    1,
-    1,
-    NULL,
-    run_where};
+    .arguments = {1, 1},
+    .run = run_where};
 
 const Command command_migrate = {
     "migrate",
@@ -105,23 +103,17 @@ const Command command_migrate = {
     "Each object is copied, synced and verified before the catalog switches to it.\n\n"
     "  atlasctl -f fed migrate /archive --to b\n"
     "  atlasctl -f fed migrate /quakes --geohash 9 --to c",
-    1,
-    1,
-    (const GOptionEntry[]){
-        {"to", 0, 0, G_OPTION_ARG_FILENAME, (void *)&to_option, "The site to move to", "SITE"},
-        {"geohash", 0, 0, G_OPTION_ARG_FILENAME, (void *)&geohash_option,
-         "Move only the chunks and the tiles that overlap this cell", "PREFIX"},
-        WATCH_WAIT_OPTION,
-        WATCH_RATE_OPTION,
-        G_OPTION_ENTRY_NULL},
-    run_migrate};
+    .arguments = {1, 1},
+    .options = OPTIONS(OPTION("to", FILENAME, &to_option, "The site to move to", "SITE"),
+                       OPTION("geohash", FILENAME, &geohash_option,
+                              "Move only the chunks and the tiles that overlap this cell", "PREFIX"),
+                       WATCH_WAIT_OPTION, WATCH_RATE_OPTION),
+    .run = run_migrate};
 
 const Command command_sync = {
     "sync",
     "[PATH]",
     "Wait until closed files are committed, on disk, checksummed, organised, packed and replicated",
     "It fails, naming the file and the cause, for each that cannot be.\n\n  atlasctl -f fed sync /quakes",
-    0,
-    1,
-    NULL,
-    run_sync};
+    .arguments = {0, 1},
+    .run = run_sync};

@@ -107,7 +107,5 @@ const Command command_unpack = {"unpack",
                                 "latest pack wins. Files that have\n"
                                 "since been removed come back too.\n\n"
                                 "  atlasctl unpack /srv/a/atlasfs-objects/*/*.pack rescued",
-                                2,
-                                ANY_NUMBER,
-                                NULL,
-                                run_unpack};
+                                .arguments = {2, ANY_NUMBER},
+                                .run = run_unpack};

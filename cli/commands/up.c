@@ -95,26 +95,20 @@ const Command command_up = {
     "It returns when everything is ready. Process ids are in DIR/run and logs in DIR/log.\n\n"
     "  atlasctl up fed --site a=/srv/a --site b=/mnt/nfs/b\n"
     "  atlasctl up fed --listen 192.0.2.1:7400     # for other machines to join",
-    1,
-    1,
-    (const GOptionEntry[]){
-        {"site", 0, 0, G_OPTION_ARG_FILENAME_ARRAY, (void *)&site_options,
-         "Add a site: a directory that exists", "NAME=DIR"},
-        {"listen", 0, 0, G_OPTION_ARG_FILENAME, (void *)&listen_option,
-         "Where to listen (default: loopback, on free ports)", "HOST[:PORT]"},
-        {"catalog", 0, 0, G_OPTION_ARG_FILENAME, (void *)&catalog_option,
-         "Make a new one's catalog in PostgreSQL", "URL"},
-        {"metrics", 0, 0, G_OPTION_ARG_FILENAME, (void *)&metrics_option,
-         "Where the manager serves /metrics and /health, and the sites on the next ports; or off",
-         "[HOST:]PORT"},
-        G_OPTION_ENTRY_NULL},
-    run_up};
+    .arguments = {1, 1},
+    .options = OPTIONS(
+        OPTION("site", FILENAME_ARRAY, &site_options, "Add a site: a directory that exists", "NAME=DIR"),
+        OPTION("listen", FILENAME, &listen_option, "Where to listen (default: loopback, on free ports)",
+               "HOST[:PORT]"),
+        OPTION("catalog", FILENAME, &catalog_option, "Make a new one's catalog in PostgreSQL", "URL"),
+        OPTION("metrics", FILENAME, &metrics_option,
+               "Where the manager serves /metrics and /health, and the sites on the next ports; or off",
+               "[HOST:]PORT")),
+    .run = run_up};
 
 const Command command_down = {"down",
                               "DIR",
                               "Stop the manager and the sites that 'up' started",
                               "Mounts that stay wait for it to come up again.\n\n  atlasctl down fed",
-                              0,
-                              1,
-                              NULL,
-                              run_down};
+                              .arguments = {0, 1},
+                              .run = run_down};

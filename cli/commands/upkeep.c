@@ -132,13 +132,10 @@ const Command command_scrub = {
     "its object is put back, or --accept takes what is left of it.\n\n"
     "  atlasctl -f fed scrub\n"
     "  atlasctl -f fed scrub --accept /survey/2019.bin",
-    0,
-    1,
-    (const GOptionEntry[]){WATCH_RATE_OPTION,
-                           {"accept", 0, 0, G_OPTION_ARG_NONE, &accept_option,
-                            "Take files that have no good copy as they now are", NULL},
-                           G_OPTION_ENTRY_NULL},
-    run_scrub};
+    .arguments = {0, 1},
+    .options = OPTIONS(WATCH_RATE_OPTION,
+                       FLAG("accept", &accept_option, "Take files that have no good copy as they now are")),
+    .run = run_scrub};
 
 const Command command_fsck = {"fsck",
                               "[--repair]",
@@ -147,12 +144,8 @@ const Command command_fsck = {"fsck",
                               "missing replicas, and moves what the\n"
                               "catalog does not know to the site's atlasfs-quarantine.\n\n"
                               "  atlasctl -f fed fsck --repair",
-                              0,
-                              0,
-                              (const GOptionEntry[]){{"repair", 0, 0, G_OPTION_ARG_NONE, &repair_option,
-                                                      "Mend what can be mended", NULL},
-                                                     G_OPTION_ENTRY_NULL},
-                              run_fsck};
+                              .options = OPTIONS(FLAG("repair", &repair_option, "Mend what can be mended")),
+                              .run = run_fsck};
 
 const Command command_rebalance = {
     "rebalance",
@@ -160,10 +153,8 @@ const Command command_rebalance = {
     "Move files until each site holds the same share of its space",
     "Chunks and adopted files stay where they are, and no file leaves its sites policy.\n\n"
     "  atlasctl -f fed rebalance --rate 50M",
-    0,
-    0,
-    (const GOptionEntry[]){WATCH_RATE_OPTION, G_OPTION_ENTRY_NULL},
-    run_rebalance};
+    .options = OPTIONS(WATCH_RATE_OPTION),
+    .run = run_rebalance};
 
 const Command command_adopt = {
     "adopt",
@@ -175,12 +166,9 @@ const Command command_adopt = {
     "good.\n\n"
     "  atlasctl -f fed adopt a:survey/2019 /survey/2019\n"
     "  atlasctl -f fed adopt b:. /oslo --own",
-    2,
-    2,
-    (const GOptionEntry[]){{"own", 0, 0, G_OPTION_ARG_NONE, &own_option,
-                            "Let the federation write, move and remove the originals", NULL},
-                           G_OPTION_ENTRY_NULL},
-    run_adopt};
+    .arguments = {2, 2},
+    .options = OPTIONS(FLAG("own", &own_option, "Let the federation write, move and remove the originals")),
+    .run = run_adopt};
 
 const Command command_config = {
     "config",
@@ -198,7 +186,5 @@ const Command command_config = {
     "  feature_order   the features that come first in its paths, with commas\n"
     "An empty value goes back to the default.\n\n"
     "  atlasctl -f fed config repair_after=10m repair_rate=25M",
-    0,
-    ANY_NUMBER,
-    NULL,
-    run_config};
+    .arguments = {0, ANY_NUMBER},
+    .run = run_config};

@@ -56,10 +56,7 @@ const Command command_versions = {
     "PATH+version=N reads one. Restoring makes it the newest and loses no other.\n\n"
     "  atlasctl -f fed versions /tiles/12/654/1583.png\n"
     "  atlasctl -f fed versions /tiles/12/654/1583.png --restore 2",
-    1,
-    1,
-    (const GOptionEntry[]){
-        {"restore", 0, 0, G_OPTION_ARG_INT, &restore_option, "Make this version the file's contents", "N"},
-        {"delete", 0, 0, G_OPTION_ARG_INT, &delete_option, "Drop this version", "N"},
-        G_OPTION_ENTRY_NULL},
-    run_versions};
+    .arguments = {1, 1},
+    .options = OPTIONS(OPTION("restore", INT, &restore_option, "Make this version the file's contents", "N"),
+                       OPTION("delete", INT, &delete_option, "Drop this version", "N")),
+    .run = run_versions};
