@@ -68,6 +68,11 @@ void *command_call(Invocation *invocation, const char *method, const void *reque
     return manager ? rpc_call(manager, method, request, RPC_NO_TIMEOUT, invocation->arena, error) : NULL;
 }
 
+const Atlas__FederationStatus *command_fetch_status(Invocation *invocation, GError **error)
+{
+    return command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
+}
+
 void *command_call_patiently(Invocation *invocation, const char *method, const void *request, Arena *arena,
                              GError **error)
 {

@@ -122,6 +122,14 @@ json_t *output_text(const char *text)
     return json_string(escaped ? escaped : text);
 }
 
+json_t *output_texts(char *const *texts, size_t count)
+{
+    json_t *json = json_array();
+    for (size_t i = 0; i < count; i++)
+        json_array_append_new(json, output_text(texts[i]));
+    return json;
+}
+
 void output_json(json_t *value)
 {
     json_dumpf(value, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(JSON_DIGITS));

@@ -27,6 +27,7 @@ void output_note(const char *format, ...) G_GNUC_PRINTF(1, 2);
 
 /* A JSON string. Bytes that are not UTF-8 become \xNN. */
 json_t *output_text(const char *text);
+json_t *output_texts(char *const *texts, size_t count);
 /* Prints and frees it. */
 void output_json(json_t *value);
 

@@ -16,9 +16,6 @@ json_t *status_json_of_graph(const Atlas__GraphReport *graph)
 json_t *status_json_of_site(const Atlas__SiteStatus *site)
 {
     const Atlas__SiteReport *report = site->report;
-    json_t *overridden = json_array();
-    for (size_t i = 0; i < site->n_overridden; i++)
-        json_array_append_new(overridden, json_string(site->overridden[i]));
     json_t *json =
         json_pack("{s:s, s:s, s:o, s:o, s:s, s:s, s:I, s:I, s:I}", "name", site->name, "state",
                   site_state_name(site->state), "problem", output_text(report->problem), "root",
@@ -27,7 +24,7 @@ json_t *status_json_of_site(const Atlas__SiteStatus *site)
                   (json_int_t)report->used_bytes, "backlog_bytes", (json_int_t)site->backlog_bytes);
     for (const Resource *resource = resource_table; resource < resource_table + RESOURCE_COUNT; resource++)
         json_object_set_new(json, resource->field, json_real(*resource_value(resource, site->resources)));
-    json_object_set_new(json, "overridden", overridden);
+    json_object_set_new(json, "overridden", output_texts(site->overridden, site->n_overridden));
     json_object_set_new(json, "group", json_string(site->group));
     json_object_set_new(json, "graph", status_json_of_graph(report->graph));
     return json;

@@ -43,7 +43,7 @@ const Atlas__Progress *watch_call(Invocation *invocation, const char *method, co
     Watch watch = {MESSAGE_NEW(invocation->arena, progress), json_array(), json_array()};
     bool done = command_stream(invocation, method, request, take_progress, &watch, error);
     output_end_progress();
-    json_t *json =
+    json_auto_t *json =
         json_pack("{s:I, s:I, s:o, s:o}", "objects", (json_int_t)watch.last->done, "bytes",
                   (json_int_t)watch.last->done_bytes, "failures", watch.failures, "notes", watch.notes);
     for (size_t i = 0; i < watch.last->n_tallies; i++)
@@ -51,7 +51,6 @@ const Atlas__Progress *watch_call(Invocation *invocation, const char *method, co
                             json_integer((json_int_t)watch.last->tallies[i]->count));
     if (invocation->json && (done || json_array_size(watch.failures)))
         output_json(json_incref(json));
-    json_decref(json);
     return done ? watch.last : NULL;
 }
 

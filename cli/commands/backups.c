@@ -16,35 +16,26 @@ static gboolean to_sites_option;
 static char **site_options;
 static char *listen_option, *catalog_option;
 
-static bool receive_backup(Invocation *invocation, int fd, uint64_t *size, GError **error)
+static bool write_piece(const void *reply, void *fd, GError **error)
 {
-    g_autoptr(RpcStream) stream = rpc_stream_open(invocation->manager, "Backup", RPC_NO_TIMEOUT);
-    rpc_stream_send(stream, MESSAGE_NEW(invocation->arena, empty), true);
-    for (;;) {
-        g_autoptr(Arena) arena = arena_new();
-        g_autoptr(GError) cause = NULL;
-        const Atlas__BackupPiece *piece = rpc_stream_receive(stream, arena, &cause);
-        if (!piece)
-            return !cause || error_move(error, &cause);
-        if (!io_write(fd, piece->data.data, piece->data.len, error))
-            return false;
-        *size += piece->data.len;
-    }
+    const Atlas__BackupPiece *piece = reply;
+    return io_write(*(int *)fd, piece->data.data, piece->data.len, error);
 }
 
-/* An earlier backup of the same name stays until this one is whole. */
-static bool save_backup(Invocation *invocation, const char *path, uint64_t *size, GError **error)
+/* An earlier backup of the same name stays until this one is whole. Sets `*info` to that of the new file. */
+static bool save_backup(Invocation *invocation, const char *path, struct stat *info, GError **error)
 {
-    struct stat info;
-    if (stat(path, &info) == 0 && !S_ISREG(info.st_mode))
+    if (stat(path, info) == 0 && !S_ISREG(info->st_mode))
         return fail(error, EINVAL, "it is not a regular file");
     g_autofree char *directory = g_path_get_dirname(path);
     g_autofree char *partial = g_strconcat(path, ".XXXXXX", NULL);
     g_auto(Fd) fd = g_mkstemp_full(partial, O_WRONLY | O_CLOEXEC, 0600);
     if (fd < 0)
         return fail_errno(error, "create");
-    if (receive_backup(invocation, fd, size, error) &&
-        ((fsync(fd) == 0 && g_rename(partial, path) == 0) || fail_errno(error, "write")))
+    if (command_pass_stream(invocation, "Backup", MESSAGE_NEW(invocation->arena, empty), write_piece, &fd,
+                            error) &&
+        ((fsync(fd) == 0 && fstat(fd, info) == 0 && g_rename(partial, path) == 0) ||
+         fail_errno(error, "write")))
         return io_sync_directory(AT_FDCWD, directory, error);
     g_unlink(partial);
     return false;
@@ -58,16 +49,16 @@ static bool run_backup(Invocation *invocation, GError **error)
         return watch_and_sum_up(invocation, "BackupToSites", MESSAGE_NEW(invocation->arena, empty),
                                 "backed up", NULL, error);
     const char *path = invocation->args[0];
-    uint64_t size = 0;
+    struct stat info;
     if (!command_call(invocation, "Flush", MESSAGE_NEW(invocation->arena, empty), error))
         return false;
-    if (!save_backup(invocation, path, &size, error))
+    if (!save_backup(invocation, path, &info, error))
         return fail_prefix(error, "%s", path);
     if (invocation->json)
-        output_json(json_pack("{s:o, s:I}", "file", output_text(path), "bytes", (json_int_t)size));
+        output_json(json_pack("{s:o, s:I}", "file", output_text(path), "bytes", (json_int_t)info.st_size));
     else
         output_line("%s has the catalog and the keys, in %s: keep it private", path,
-                    output_bytes((double)size));
+                    output_bytes((double)info.st_size));
     return true;
 }
 

@@ -206,8 +206,7 @@ void doctor_check_federation(json_t *findings, Invocation *invocation)
         return;
     }
     int64_t asked_ns = clock_wall_ns();
-    const Atlas__FederationStatus *status =
-        command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), &error);
+    const Atlas__FederationStatus *status = command_fetch_status(invocation, &error);
     if (!status) {
         doctor_note(findings, FINDING_PROBLEM, "manager",
                     "%s: start it with 'atlasctl up', and open %s to this machine", error->message,

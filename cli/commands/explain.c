@@ -72,9 +72,7 @@ static bool run_explain(Invocation *invocation, GError **error)
     if (size_option && !text_parse_quantity(size_option, &size, &cause))
         return fail_misuse(error, "--size: %s", cause->message);
     const char *path = command_path(invocation, invocation->count ? invocation->args[0] : "/", error);
-    if (!path)
-        return false;
-    Atlas__JobSpec *spec = put_spec(invocation, error);
+    Atlas__JobSpec *spec = path ? put_spec(invocation, error) : NULL;
     if (!spec)
         return false;
     if (app_option || spec->beta)

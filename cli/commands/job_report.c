@@ -33,14 +33,11 @@ json_t *job_json(const Atlas__Job *job)
 {
     json_t *args = json_array();
     json_t *shares = json_array();
-    json_t *events = json_array();
     const Atlas__Outcome *task = job->failed_task;
     for (size_t i = 0; i < job->spec->n_args; i++)
         json_array_append_new(args, output_text(bytes_text(job->spec->args[i])));
     for (size_t i = 0; i < job->n_shares; i++)
         json_array_append_new(shares, share_json(job->shares[i]));
-    for (size_t i = 0; i < job->n_events; i++)
-        json_array_append_new(events, output_text(job->events[i]));
     json_t *failed =
         task ? json_pack("{s:i, s:i, s:o}", "exit_status", task->exit_status, "signal", task->signal,
                          "error_output", output_text(bytes_text(task->error_output)))
@@ -51,7 +48,8 @@ json_t *job_json(const Atlas__Job *job)
                      output_text(bytes_text(job->spec->path)), "owner", job->owner, "started",
                      output_time(job->started_ns), "bytes", (json_int_t)job->bytes, "done_bytes",
                      (json_int_t)job->done_bytes, "predicted_seconds", job->predicted_seconds, "seconds",
-                     job->id ? job->seconds : 0.0, "sites", shares, "events", events, "problem",
+                     job->id ? job->seconds : 0.0, "sites", shares, "events",
+                     output_texts(job->events, job->n_events), "problem",
                      *job->problem ? output_text(job->problem) : NULL, "failed_task", failed);
 }
 

@@ -5,6 +5,7 @@
 #include "base/text.h"
 #include "cli/deploy/up.h"
 #include "cli/output.h"
+#include "client/session/session.h"
 
 #include <unistd.h>
 
@@ -24,6 +25,15 @@ static char *manager_address(const Credentials *own, GError **error)
     return address_join(host, port ? port : own_port);
 }
 
+static bool save_invitation(Credentials credentials, const Atlas__Invitation *invitation, const char *path,
+                            GError **error)
+{
+    credentials.authority_pem = invitation->authority_pem;
+    credentials.certificate_pem = invitation->certificate_pem;
+    credentials.key_pem = invitation->key_pem;
+    return credentials_save(&credentials, path, error);
+}
+
 static bool run_invite(Invocation *invocation, GError **error)
 {
     Atlas__InviteRequest request = ATLAS__INVITE_REQUEST__INIT;
@@ -39,16 +49,10 @@ static bool run_invite(Invocation *invocation, GError **error)
         manager ? command_call(invocation, "Invite", &request, error) : NULL;
     if (!invitation)
         return false;
-    Credentials credentials = {own->federation,
-                               manager,
-                               role_parse(role_option),
-                               request.name,
-                               invitation->authority_pem,
-                               invitation->certificate_pem,
-                               invitation->key_pem,
-                               arena_take(invocation->arena, rpc_channel_managers(invocation->manager)),
-                               NULL};
-    if (!credentials_save(&credentials, path, error))
+    g_autofree char *managers = rpc_channel_managers(invocation->manager);
+    Credentials invited = {own->federation, manager, role_parse(role_option), request.name,
+                           .managers = managers};
+    if (!save_invitation(invited, invitation, path, error))
         return false;
     if (invocation->json)
         output_json(json_pack("{s:s, s:s, s:s, s:o}", "name", request.name, "role", role_option, "manager",
@@ -79,19 +83,16 @@ static bool renew_directory(const char *directory, GError **error)
     return federation_save(federation, error);
 }
 
-/* A site may not ask for the status, which is how other commands connect. */
+/* It has a channel of its own: other commands connect by asking for the status, which a site may not. */
 static bool renew_file(Invocation *invocation, GError **error)
 {
     const Credentials *own = command_credentials(invocation, error);
-    g_autoptr(RpcChannel) manager =
-        own ? rpc_channel_new(own, &atlas__manager__descriptor, ROLE_MANAGER, NULL, own->manager) : NULL;
-    const Atlas__Invitation *renewed = own ? rpc_call(manager, "Renew", MESSAGE_NEW(invocation->arena, empty),
-                                                      RENEW_TIMEOUT_US, invocation->arena, error)
-                                           : NULL;
-    return renewed && credentials_save(&(Credentials){own->federation, own->manager, own->role, own->name,
-                                                      renewed->authority_pem, renewed->certificate_pem,
-                                                      renewed->key_pem, own->managers, NULL},
-                                       invocation->federation, error);
+    if (!own)
+        return false;
+    g_autoptr(RpcChannel) manager = session_channel(own);
+    const Atlas__Invitation *renewed = rpc_call(manager, "Renew", MESSAGE_NEW(invocation->arena, empty),
+                                                RENEW_TIMEOUT_US, invocation->arena, error);
+    return renewed && save_invitation(*own, renewed, invocation->federation, error);
 }
 
 static bool run_renew(Invocation *invocation, GError **error)

@@ -42,7 +42,7 @@ static bool change(Invocation *invocation, const char *path, bool remove, GError
 
 static void show(const Invocation *invocation, const Atlas__Policy *policy)
 {
-    json_t *json = json_object();
+    json_auto_t *json = json_object();
     Grid *grid = grid_new();
     for (size_t i = 0; i < policy->n_values; i++) {
         const Atlas__PolicyValue *value = policy->values[i];
@@ -58,7 +58,6 @@ static void show(const Invocation *invocation, const Atlas__Policy *policy)
     grid_print(grid);
     if (invocation->json)
         output_json(json_incref(json));
-    json_decref(json);
 }
 
 static bool run_policy(Invocation *invocation, GError **error)

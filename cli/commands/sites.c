@@ -46,11 +46,6 @@ static void print_sites(const Atlas__FederationStatus *status)
                         status->sites[i]->name, status->sites[i]->report->graph->dropped);
 }
 
-static const Atlas__FederationStatus *get_status(Invocation *invocation, GError **error)
-{
-    return command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
-}
-
 static bool call_for_site(Invocation *invocation, const char *method, char *name, GError **error)
 {
     Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
@@ -61,7 +56,7 @@ static bool call_for_site(Invocation *invocation, const char *method, char *name
 /* One at a time, since sites may share a disk or a link. */
 static bool measure_all(Invocation *invocation, GError **error)
 {
-    const Atlas__FederationStatus *status = get_status(invocation, error);
+    const Atlas__FederationStatus *status = command_fetch_status(invocation, error);
     for (size_t i = 0; status && i < status->n_sites; i++)
         if (status->sites[i]->state != ATLAS__SITE_STATE__SILENT &&
             !call_for_site(invocation, "MeasureSite", status->sites[i]->name, error))
@@ -72,7 +67,7 @@ static bool measure_all(Invocation *invocation, GError **error)
 static bool run_status(Invocation *invocation, GError **error)
 {
     const Atlas__FederationStatus *status =
-        !measure_option || measure_all(invocation, error) ? get_status(invocation, error) : NULL;
+        !measure_option || measure_all(invocation, error) ? command_fetch_status(invocation, error) : NULL;
     if (!status)
         return false;
     if (invocation->json) {
@@ -183,7 +178,7 @@ static bool run_site(Invocation *invocation, GError **error)
     if (invocation->count == 2 && g_str_equal(invocation->args[0], "remove"))
         return remove_site(invocation, error);
     const Atlas__FederationStatus *status =
-        act_on_sites(invocation, error) ? get_status(invocation, error) : NULL;
+        act_on_sites(invocation, error) ? command_fetch_status(invocation, error) : NULL;
     if (status && invocation->json)
         output_json(json_pack("{s:o}", "sites", status_json_of_sites(status)));
     else if (status)

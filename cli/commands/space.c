@@ -81,7 +81,7 @@ static bool run_quota(Invocation *invocation, GError **error)
                                    : NULL;
     if (!all)
         return false;
-    json_t *quotas = json_array();
+    json_auto_t *quotas = json_array();
     Grid *grid = grid_new();
     grid_add(grid, "USED", "QUOTA", "FILES", "QUOTA", "PATH", NULL);
     for (size_t i = 0; i < all->n_quotas; i++) {
@@ -102,7 +102,6 @@ static bool run_quota(Invocation *invocation, GError **error)
         output_json(json_pack("{s:O}", "quotas", quotas));
     }
     grid_print(grid);
-    json_decref(quotas);
     return true;
 }
 

@@ -46,13 +46,10 @@ static json_t *where_json(GPtrArray *locations)
 
 static bool run_where(Invocation *invocation, GError **error)
 {
-    const char *path = command_path(invocation, invocation->args[0], error);
-    if (!path)
-        return false;
     Atlas__PathRequest request = ATLAS__PATH_REQUEST__INIT;
-    request.path = bytes_of(path);
     g_autoptr(GPtrArray) locations = g_ptr_array_new();
-    if (!command_stream(invocation, "Where", &request, take_locations, locations, error))
+    if (!command_path_argument(invocation, 0, &request.path, error) ||
+        !command_stream(invocation, "Where", &request, take_locations, locations, error))
         return false;
     output_json(where_json(locations));
     return true;
@@ -66,12 +63,9 @@ static bool run_migrate(Invocation *invocation, GError **error)
     if (!text_check_name(to_option, &cause) || (geohash_option && !geohash_check(geohash_option, &cause)))
         return fail_misuse(error, "%s", cause->message);
     Atlas__MigrateRequest request = ATLAS__MIGRATE_REQUEST__INIT;
-    if (!watch_wait_ms(&request.wait_ms, error) || !watch_rate(&request.rate, error))
+    if (!watch_wait_ms(&request.wait_ms, error) || !watch_rate(&request.rate, error) ||
+        !command_path_argument(invocation, 0, &request.path, error))
         return false;
-    const char *path = command_path(invocation, invocation->args[0], error);
-    if (!path)
-        return false;
-    request.path = bytes_of(path);
     request.to = to_option;
     request.geohash = geohash_option;
     const Atlas__Progress *moved = watch_call(invocation, "Migrate", &request, error);

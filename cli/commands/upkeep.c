@@ -44,8 +44,7 @@ static const char *tidy_path(const char *path, Arena *arena)
 /* An absolute path is taken from the site's root if it lies there, and otherwise as below it. */
 static const char *below_root(Invocation *invocation, const char *site, const char *path, GError **error)
 {
-    const Atlas__FederationStatus *status =
-        command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
+    const Atlas__FederationStatus *status = command_fetch_status(invocation, error);
     for (size_t i = 0; status && i < status->n_sites; i++) {
         const char *root = bytes_text(status->sites[i]->report->root);
         if (g_str_equal(status->sites[i]->name, site) && *root && text_path_is_within(path, root))
@@ -111,7 +110,7 @@ static bool run_config(Invocation *invocation, GError **error)
         return error_is(cause, EINVAL) ? fail_misuse(error, "%s", cause->message) : error_move(error, &cause);
     for (size_t i = 0; i < request->n_settings; i++)
         warn_if_idle(request->settings[i], all);
-    json_t *json = json_object();
+    json_auto_t *json = json_object();
     for (size_t i = 0; i < all->n_settings; i++) {
         json_object_set_new(json, all->settings[i]->key, output_text(all->settings[i]->value));
         if (!invocation->json)
@@ -119,7 +118,6 @@ static bool run_config(Invocation *invocation, GError **error)
     }
     if (invocation->json)
         output_json(json_incref(json));
-    json_decref(json);
     return true;
 }
 

@@ -9,6 +9,7 @@
 #include "cli/deploy/federation.h"
 #include "cli/output.h"
 #include "cli/status_json.h"
+#include "client/session/session.h"
 #include "proto/site.pb-c.h"
 
 #include <unistd.h>
@@ -49,8 +50,7 @@ static char *recall_address(const Invocation *invocation, const char *site)
 static char *ask_for_address(const Invocation *invocation, const char *site, GError **error)
 {
     const Credentials *credentials = invocation->credentials;
-    g_autoptr(RpcChannel) manager =
-        rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
+    g_autoptr(RpcChannel) manager = session_channel(credentials);
     const Atlas__FederationStatus *status = rpc_call(manager, "Status", MESSAGE_NEW(invocation->arena, empty),
                                                      MANAGER_TIMEOUT_US, invocation->arena, error);
     if (!status) {
@@ -71,14 +71,6 @@ static char *ask_for_address(const Invocation *invocation, const char *site, GEr
     return address;
 }
 
-static json_t *names_json(char *const *names, size_t count)
-{
-    json_t *json = json_array();
-    for (size_t i = 0; i < count; i++)
-        json_array_append_new(json, output_text(names[i]));
-    return json;
-}
-
 static void append_names(GString *text, const char *label, char *const *names, size_t count)
 {
     for (size_t i = 0; i < count; i++)
@@ -92,9 +84,9 @@ static void print_report(const Asking *asking, const Atlas__AskReport *report)
         output_json(json_pack("{s:s, s:f, s:b, s:i, s:o, s:o, s:o, s:I, s:o}", "as_of",
                               output_time(report->as_of_ns), "age_seconds", age_seconds, "complete",
                               report->complete, "site_count", (int)report->site_count, "asked",
-                              names_json(report->asked, report->n_asked), "unreached",
-                              names_json(report->unreached, report->n_unreached), "out_of_step",
-                              names_json(report->out_of_step, report->n_out_of_step), "chunks",
+                              output_texts(report->asked, report->n_asked), "unreached",
+                              output_texts(report->unreached, report->n_unreached), "out_of_step",
+                              output_texts(report->out_of_step, report->n_out_of_step), "chunks",
                               (json_int_t)report->chunks, "graph", status_json_of_graph(report->graph)));
         return;
     }

@@ -59,11 +59,10 @@ bool daemon_start(const Federation *federation, const char *name, const char *co
                                   &daemon->pid, -1, log, log, error);
 }
 
-bool daemon_check(Daemon *daemon, bool *ended, GError **error)
+bool daemon_check(const Daemon *daemon, GError **error)
 {
     int status = 0;
-    *ended = waitpid(daemon->pid, &status, WNOHANG) == daemon->pid;
-    if (!*ended || status == 0)
+    if (waitpid(daemon->pid, &status, WNOHANG) != daemon->pid || status == 0)
         return true;
     g_auto(Fd) log = open(daemon->log, O_RDONLY | O_CLOEXEC);
     char tail[LOG_TAIL_BYTES] = "";

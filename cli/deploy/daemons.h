@@ -23,9 +23,8 @@ pid_t daemon_find(const Federation *federation, const char *name);
 bool daemon_start(const Federation *federation, const char *name, const char *const *argv, Daemon *daemon,
                   GError **error);
 
-/* Fails, with the last thing that it logged, if it has exited with an error. Sets `*ended` if it has at all.
- */
-bool daemon_check(Daemon *daemon, bool *ended, GError **error);
+/* Fails, with the last thing that it logged, if it has exited with an error. */
+bool daemon_check(const Daemon *daemon, GError **error);
 
 /* Returns when it has gone. */
 bool daemon_stop(const Federation *federation, const char *name, GError **error);

@@ -7,6 +7,7 @@
 #include "base/process.h"
 #include "cli/deploy/daemons.h"
 #include "cli/output.h"
+#include "client/session/session.h"
 
 #define START_US (60 * SECOND_US)
 #define POLL_US (5 * MILLISECOND_US)
@@ -58,9 +59,8 @@ static bool start_manager(const Federation *federation, GError **error)
             (const char *[]){"atlas-mdm", "--listen", address, federation->directory, metrics, NULL}, &daemon,
             error))
         return false;
-    bool ended = false;
     for (int64_t started_us = clock_now_us(); daemon_find(federation, MANAGER) != daemon.pid;)
-        if (!check_time(started_us, "the manager", error) || !daemon_check(&daemon, &ended, error))
+        if (!check_time(started_us, "the manager", error) || !daemon_check(&daemon, error))
             return false;
     return true;
 }
@@ -126,23 +126,13 @@ static const Atlas__FederationStatus *await_sites(Invocation *invocation, const 
         /* One that was running already and stays silent is reported, not waited for. */
         while (status && !is_ready(find_site(status, name), daemon) &&
                (daemon->pid || clock_now_us() - started_us < 2 * SECOND_US)) {
-            bool ended = false;
             if (!check_time(started_us, output_format("site %s", name), error) ||
-                (daemon->pid && !daemon_check(daemon, &ended, error)))
+                (daemon->pid && !daemon_check(daemon, error)))
                 return NULL;
             status = get_status(invocation, error);
         }
     }
     return status;
-}
-
-/* A site that has been removed and is named again is to join again. */
-static void readmit(Invocation *invocation, const LocalSite *site)
-{
-    Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
-    request.name = site->name;
-    if (site->added)
-        rpc_call(invocation->manager, "ResumeSite", &request, STATUS_TIMEOUT_US, invocation->arena, NULL);
 }
 
 static const Atlas__FederationStatus *start_sites(Invocation *invocation, const Federation *federation,
@@ -152,9 +142,13 @@ static const Atlas__FederationStatus *start_sites(Invocation *invocation, const 
     g_array_set_clear_func(daemons, (GDestroyNotify)daemon_clear);
     g_array_set_size(daemons, federation->sites->len);
     for (unsigned i = 0; i < federation->sites->len; i++) {
-        readmit(invocation, &g_array_index(federation->sites, LocalSite, i));
-        if (!start_site(federation, &g_array_index(federation->sites, LocalSite, i),
-                        &g_array_index(daemons, Daemon, i), error))
+        const LocalSite *site = &g_array_index(federation->sites, LocalSite, i);
+        /* A site that has been removed and is named again is to join again. */
+        Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
+        request.name = site->name;
+        if (site->added)
+            rpc_call(invocation->manager, "ResumeSite", &request, STATUS_TIMEOUT_US, invocation->arena, NULL);
+        if (!start_site(federation, site, &g_array_index(daemons, Daemon, i), error))
             return NULL;
     }
     return await_sites(invocation, federation, daemons, error);
@@ -168,8 +162,7 @@ static bool replace_if_revoked(Invocation *invocation, const Federation *federat
     g_autoptr(Credentials) own = credentials_load(path, ROLE_SITE, error);
     if (!own)
         return false;
-    g_autoptr(RpcChannel) manager =
-        rpc_channel_new(own, &atlas__manager__descriptor, ROLE_MANAGER, NULL, own->manager);
+    g_autoptr(RpcChannel) manager = session_channel(own);
     g_autoptr(GError) cause = NULL;
     rpc_call(manager, "Probe", MESSAGE_NEW(invocation->arena, probe_request), STATUS_TIMEOUT_US,
              invocation->arena, &cause);
@@ -195,12 +188,9 @@ const Atlas__FederationStatus *up_start(Invocation *invocation, const Federation
 {
     if (!daemon_find(federation, MANAGER) && !start_manager(federation, error))
         return NULL;
-    const Credentials *credentials = invocation->credentials =
-        credentials_load(federation->directory, ROLE_ADMIN, error);
-    if (!credentials)
+    if (!(invocation->credentials = credentials_load(federation->directory, ROLE_ADMIN, error)))
         return NULL;
-    invocation->manager =
-        rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
+    invocation->manager = session_channel(invocation->credentials);
     g_autoptr(GError) cause = NULL;
     const Atlas__FederationStatus *status = start_sites(invocation, federation, &cause);
     bool replaced = false;
@@ -233,8 +223,7 @@ static void flush_clients(Invocation *invocation, const Federation *federation)
     g_autoptr(Credentials) credentials = credentials_load(federation->directory, ROLE_ADMIN, NULL);
     if (!credentials || !daemon_find(federation, MANAGER))
         return;
-    g_autoptr(RpcChannel) manager =
-        rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
+    g_autoptr(RpcChannel) manager = session_channel(credentials);
     g_autoptr(GError) error = NULL;
     if (!rpc_call(manager, "Flush", MESSAGE_NEW(invocation->arena, empty), FLUSH_TIMEOUT_US,
                   invocation->arena, &error))

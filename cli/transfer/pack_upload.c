@@ -71,7 +71,7 @@ bool pack_upload_add_directory(PackUpload *upload, uint64_t parent, const char *
     folder_derive(folder);
     g_hash_table_insert(upload->folders, &folder->ino, folder);
     if (!upload->status && policy_packs(&folder->policy))
-        upload->status = command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
+        upload->status = command_fetch_status(invocation, error);
     return upload->status || !policy_packs(&folder->policy);
 }
 
