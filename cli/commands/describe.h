@@ -2,9 +2,7 @@
 #pragma once
 
 #include "cli/command.h"
-#include "client/views/views.h"
 #include "geo/raster/scene.h"
-#include "geo/records/summary.h"
 
 /* In the invocation's arena. */
 typedef struct {
@@ -17,12 +15,5 @@ typedef struct {
 bool describe_path(Invocation *invocation, const char *given, Description how, Described *described,
                    GError **error);
 
-bool describe_is_raster(const Atlas__ViewFile *file);
-
 /* Of a raster that has no code. */
 Scene *describe_scene(const Atlas__ViewPlan *plan, const Atlas__ViewFile *file, GError **error);
-
-/* Of all the rows of a table. */
-Segment describe_total(const Atlas__ViewFile *file);
-
-json_t *describe_time(int64_t time_us);

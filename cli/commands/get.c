@@ -4,7 +4,7 @@
 #include "base/io.h"
 #include "cli/commands/query.h"
 #include "cli/transfer/local.h"
-#include "cli/transfer/mbtiles_export.h"
+#include "cli/transfer/mbtiles.h"
 #include "client/file/files.h"
 #include "client/namespace/packs.h"
 

@@ -3,8 +3,6 @@
 
 #include "base/error.h"
 #include "base/io.h"
-#include "cli/command.h"
-#include "cli/commands/via.h"
 #include "cli/output.h"
 
 #include <unistd.h>

@@ -1,7 +1,7 @@
 /* Opening a view by its path, for `query` and `get`. */
 #pragma once
 
-#include "client/views/views.h"
+#include "cli/command.h"
 
 /* As this process's user. */
 ViewResult *query_open(Client *client, const char *path, GError **error);
@@ -11,3 +11,7 @@ bool query_write(const ViewResult *view, int fd, GError **error);
 
 /* Whether a federation path names no file, and is spelt as a view could be. */
 bool query_could_be(Client *client, const char *path);
+
+/* `site` is NAME or NAME=HOST:PORT. Prints the view, and on standard error how far it can be trusted. */
+bool via_query(Invocation *invocation, const char *site, const char *path, bool broadcast, bool explain,
+               GError **error);

@@ -1,4 +1,5 @@
-#include "cli/commands/via.h"
+/* `query --via`: asking a site for a view. */
+#include "cli/commands/query.h"
 
 #include "base/address.h"
 #include "base/clock.h"

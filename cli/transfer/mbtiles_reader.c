@@ -29,24 +29,24 @@ typedef struct {
     int64_t checks_left;
     const char *ending; /* NULL to tell it from the first tile's bytes */
     bool xyz;           /* against the standard, its rows count from the north */
-} Listing;
+} Reading;
 
-static int is_endless(void *listing)
+static int is_endless(void *reading)
 {
-    return --((Listing *)listing)->checks_left < 0;
+    return --((Reading *)reading)->checks_left < 0;
 }
 
-static bool fail_reading(const Listing *listing, GError **error)
+static bool fail_reading(const Reading *reading, GError **error)
 {
     return fail(error, EBADMSG, "it is not an MBTiles file, or is damaged: %s",
-                listing->checks_left < 0 ? "its view of the tiles does not end"
-                                         : sqlite3_errmsg(listing->db));
+                reading->checks_left < 0 ? "its view of the tiles does not end"
+                                         : sqlite3_errmsg(reading->db));
 }
 
-static sqlite3_stmt *prepare(const Listing *listing, const char *sql)
+static sqlite3_stmt *prepare(const Reading *reading, const char *sql)
 {
     sqlite3_stmt *statement = NULL;
-    sqlite3_prepare_v2(listing->db, sql, -1, &statement, NULL);
+    sqlite3_prepare_v2(reading->db, sql, -1, &statement, NULL);
     return statement;
 }
 
@@ -74,11 +74,11 @@ static const char *guess_ending(const uint8_t *data, size_t size)
     return NULL;
 }
 
-static bool read_metadata(Listing *listing, GError **error)
+static bool read_metadata(Reading *reading, GError **error)
 {
-    Arena *arena = listing->archive->arena;
+    Arena *arena = reading->archive->arena;
     g_autoptr(sqlite3_stmt) rows =
-        prepare(listing, "SELECT name, value FROM metadata WHERE name <> '' AND value IS NOT NULL");
+        prepare(reading, "SELECT name, value FROM metadata WHERE name <> '' AND value IS NOT NULL");
     int status = SQLITE_DONE;
     for (size_t bytes = 0; rows && (status = sqlite3_step(rows)) == SQLITE_ROW;) {
         const char *name = (const char *)sqlite3_column_text(rows, 0);
@@ -86,22 +86,22 @@ static bool read_metadata(Listing *listing, GError **error)
         if (!name || !value)
             continue;
         if (g_ascii_strcasecmp(name, "format") == 0)
-            listing->ending = ending_for(value, arena);
+            reading->ending = ending_for(value, arena);
         if (g_ascii_strcasecmp(name, "scheme") == 0) {
-            listing->xyz = g_ascii_strcasecmp(value, "xyz") == 0;
+            reading->xyz = g_ascii_strcasecmp(value, "xyz") == 0;
         } else if (strlen(name) > MAX_KEY_BYTES ||
                    strlen(value) > MIN(MAX_VALUE_BYTES, MAX_METADATA_BYTES - bytes) ||
-                   listing->archive->xattrs->len == MAX_METADATA_ROWS) {
+                   reading->archive->xattrs->len == MAX_METADATA_ROWS) {
             output_note("the metadata '%.*s' is too much to keep, and is left out", MAX_KEY_BYTES, name);
         } else {
             Atlas__Xattr *xattr = MESSAGE_NEW(arena, xattr);
             xattr->name = bytes_of(arena_take(arena, g_strconcat(MBTILES_XATTR_PREFIX, name, NULL)));
             xattr->value = bytes_of(arena_text(arena, value));
-            g_ptr_array_add(listing->archive->xattrs, xattr);
+            g_ptr_array_add(reading->archive->xattrs, xattr);
             bytes += xattr->value.len;
         }
     }
-    return status == SQLITE_DONE || fail_reading(listing, error);
+    return status == SQLITE_DONE || fail_reading(reading, error);
 }
 
 /* Some writers leave numbers as text. */
@@ -124,7 +124,7 @@ static bool read_place(sqlite3_stmt *row, Tile *tile, GError **error)
                 texts[1], texts[2]);
 }
 
-static bool take_tile(Listing *listing, sqlite3_stmt *row, bool tms, const Attr *fresh, GError **error)
+static bool take_tile(Reading *reading, sqlite3_stmt *row, bool tms, const Attr *fresh, GError **error)
 {
     Tile tile = {0};
     if (!read_place(row, &tile, error))
@@ -135,19 +135,19 @@ static bool take_tile(Listing *listing, sqlite3_stmt *row, bool tms, const Attr 
                           .gid = fresh->gid,
                           .size = (uint64_t)sqlite3_column_bytes(row, 3),
                           .mtime_ns = fresh->mtime_ns};
-    listing->ending = listing->ending ? listing->ending : guess_ending(data, entry.size);
-    if (!listing->ending)
+    reading->ending = reading->ending ? reading->ending : guess_ending(data, entry.size);
+    if (!reading->ending)
         return fail(error, EBADMSG, "its metadata has no format, and its first tile is of no known kind");
     g_autofree char *path = g_strdup_printf(
-        "%u/%u/%u.%s", tile.z, tile.x, (tms == listing->xyz ? tile_flip(tile) : tile).y, listing->ending);
+        "%u/%u/%u.%s", tile.z, tile.x, (tms == reading->xyz ? tile_flip(tile) : tile).y, reading->ending);
     entry.path = path;
-    if (archive_find(listing->archive, path))
+    if (archive_find(reading->archive, path))
         return fail(error, EBADMSG, "it has two tiles at zoom %u, column %u and row %u", tile.z, tile.x,
                     tile.y);
-    return archive_make_room(listing->archive, &entry, error) &&
+    return archive_make_room(reading->archive, &entry, error) &&
            (io_write_at(entry.fd, data, entry.size, entry.offset, error) ||
             fail_prefix(error, "%s", g_get_tmp_dir())) &&
-           archive_add(listing->archive, entry, error);
+           archive_add(reading->archive, entry, error);
 }
 
 bool mbtiles_list(Archive *archive, const char *path, bool tms, const Attr *fresh, GError **error)
@@ -158,26 +158,26 @@ bool mbtiles_list(Archive *archive, const char *path, bool tms, const Attr *fres
         g_str_equal(path, "-") ? g_strdup("/dev/stdin") : g_canonicalize_filename(path, NULL);
     g_autoptr(sqlite3) db = NULL;
     int status = sqlite3_open_v2(absolute, &db, SQLITE_OPEN_READONLY, NULL);
-    Listing listing = {archive, db,
+    Reading reading = {archive, db,
                        .checks_left = FREE_CHECKS + info.st_size / STEPS_PER_CHECK * STEPS_PER_BYTE};
     if (status != SQLITE_OK)
-        return fail_reading(&listing, error);
+        return fail_reading(&reading, error);
     sqlite3_db_config(db, SQLITE_DBCONFIG_DEFENSIVE, 1, NULL);
     sqlite3_db_config(db, SQLITE_DBCONFIG_TRUSTED_SCHEMA, 0, NULL);
     sqlite3_limit(db, SQLITE_LIMIT_LENGTH, MAX_TILE_BYTES);
-    sqlite3_progress_handler(db, STEPS_PER_CHECK, is_endless, &listing);
+    sqlite3_progress_handler(db, STEPS_PER_CHECK, is_endless, &reading);
     g_autoptr(sqlite3_stmt) rows =
-        prepare(&listing, "SELECT zoom_level, tile_column, tile_row, tile_data FROM tiles");
+        prepare(&reading, "SELECT zoom_level, tile_column, tile_row, tile_data FROM tiles");
     if (!rows)
-        return fail_reading(&listing, error);
-    if (!read_metadata(&listing, error))
+        return fail_reading(&reading, error);
+    if (!read_metadata(&reading, error))
         return false;
     while ((status = sqlite3_step(rows)) == SQLITE_ROW)
-        if (!take_tile(&listing, rows, tms, fresh, error))
+        if (!take_tile(&reading, rows, tms, fresh, error))
             return false;
     if (status != SQLITE_DONE)
-        return fail_reading(&listing, error);
-    g_autoptr(sqlite3_stmt) grids = prepare(&listing, "SELECT 1 FROM grids");
+        return fail_reading(&reading, error);
+    g_autoptr(sqlite3_stmt) grids = prepare(&reading, "SELECT 1 FROM grids");
     if (grids && sqlite3_step(grids) == SQLITE_ROW)
         output_note("%s also has UTFGrids, which are left out", path);
     return true;
