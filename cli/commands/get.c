@@ -148,7 +148,7 @@ static bool run_get(Invocation *invocation, GError **error)
     if (!client)
         return false;
     g_auto(Copy) copy = {0};
-    copy_init(&copy, invocation, client, get_file);
+    copy_init(&copy, invocation, get_file);
     const char *name = strrchr(path, '/') + 1;
     CopyItem item = {.copy = &copy, .local = invocation->args[1], .remote = path};
     if (g_str_equal(item.local, STANDARD_OUTPUT))

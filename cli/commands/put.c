@@ -20,17 +20,18 @@ char *put_shares_option;
 static gboolean extract_option, whole_option;
 
 /* As cp does, it copies into a directory that exists. */
-static bool name_destination(TreeImport *put, const char *path, bool into, CopyItem *item, GError **error)
+static bool name_destination(Invocation *invocation, const char *path, bool into, CopyItem *item,
+                             GError **error)
 {
     Attr existing = {0};
-    into |= names_resolve(put->copy.client, path, &existing, NULL) && S_ISDIR(existing.mode);
+    into |= names_resolve(invocation->client, path, &existing, NULL) && S_ISDIR(existing.mode);
     g_autofree char *base =
         download_is_url(item->local) ? download_name(item->local) : g_path_get_basename(item->local);
     if (into && (g_str_equal(item->local, STANDARD_INPUT) || !*base))
         return fail(error, EISDIR, "%s is a directory: %s needs a file's name", path,
                     *base ? "standard input" : "this URL");
     g_autofree char *joined = g_build_filename(path, into && !g_str_equal(base, "..") ? base : NULL, NULL);
-    item->remote = arena_take(put->copy.invocation->arena, g_canonicalize_filename(joined, "/"));
+    item->remote = arena_take(invocation->arena, g_canonicalize_filename(joined, "/"));
     item->name = strrchr(item->remote, '/') + 1;
     return true;
 }
@@ -62,18 +63,18 @@ Atlas__JobSpec *put_spec(Invocation *invocation, GError **error)
     return !put_shares_option || parse_shares(invocation, spec, error) ? spec : NULL;
 }
 
-static const Atlas__Job *start_job(TreeImport *put, Atlas__JobSpec *spec, bool dry, GError **error)
+static const Atlas__Job *start_job(Invocation *invocation, Atlas__JobSpec *spec, bool dry, GError **error)
 {
     Atlas__StartJobRequest request = ATLAS__START_JOB_REQUEST__INIT;
     request.spec = spec;
     request.dry = dry;
-    request.session = client_session(put->copy.client);
-    return command_call(put->copy.invocation, "StartJob", &request, error);
+    request.session = client_session(invocation->client);
+    return command_call(invocation, "StartJob", &request, error);
 }
 
 /* Sets the spec's `stores` if the copy is to be a job, and refuses one that cannot be before anything is
  * made. */
-static bool decide(TreeImport *put, const struct stat *info, Atlas__JobSpec *spec, GError **error)
+static bool decide(Invocation *invocation, const struct stat *info, Atlas__JobSpec *spec, GError **error)
 {
     bool asked = *spec->app || spec->beta || spec->n_weights;
     bool sized = S_ISREG(info->st_mode) || S_ISDIR(info->st_mode);
@@ -83,7 +84,7 @@ static bool decide(TreeImport *put, const struct stat *info, Atlas__JobSpec *spe
         return true;
     spec->stores = true;
     spec->bytes = S_ISREG(info->st_mode) ? (uint64_t)info->st_size : 0;
-    const Atlas__Job *job = start_job(put, spec, true, asked ? error : NULL);
+    const Atlas__Job *job = start_job(invocation, spec, true, asked ? error : NULL);
     spec->stores =
         job && sized && (asked || (job->n_shares > 1 && (uint64_t)info->st_size >= job->n_shares * MIB));
     return job || !asked;
@@ -93,17 +94,18 @@ static bool copy_all(TreeImport *put, Atlas__JobSpec *spec, bool single, uint64_
 {
     Copy *copy = &put->copy;
     spec->bytes = copy->total_bytes;
-    const Atlas__Job *job = spec->stores ? start_job(put, spec, false, error) : NULL;
+    const Atlas__Job *job = spec->stores ? start_job(copy->invocation, spec, false, error) : NULL;
     if (spec->stores && !job)
         return false;
     __atomic_store_n(id, job ? job->id : 0, __ATOMIC_RELEASE);
-    g_autoptr(UploadPlan) plan = copy->context = job ? upload_plan_new(copy->invocation, job, single) : NULL;
-    if (!plan)
+    UploadPlan plan = {copy->invocation, job, .single = single};
+    copy->context = job ? &plan : NULL;
+    if (!job)
         pack_upload_run(put->upload);
     copy_files(copy);
     tree_import_finish(put);
     return names_sync(copy->client, 0, error) && copy_finish(copy, error) &&
-           (!plan || upload_plan_finish(plan, error));
+           (!job || upload_plan_finish(&plan, error));
 }
 
 /* What came as a stream lies on one site, and is spread from there. */
@@ -130,54 +132,47 @@ bool put_run(Invocation *invocation, const char *source, const char *target, Atl
     if (!g_str_equal(source, STANDARD_INPUT) && !download_is_url(source) && stat(source, &info) != 0)
         return fail_errno(error, "%s", source);
     const char *path = command_path(invocation, target, error);
-    Client *client = path ? command_client(invocation, error) : NULL;
-    if (!client)
+    if (!path || !command_client(invocation, error))
         return false;
     g_auto(TreeImport) put = {0};
-    tree_import_init(&put, invocation, client);
+    tree_import_init(&put, invocation);
     put.copy.quiet = *spec->app;
     CopyItem item = {.copy = &put.copy, .local = source};
-    bool ok = name_destination(&put, path, g_str_has_suffix(target, "/"), &item, error);
+    bool ok = name_destination(invocation, path, g_str_has_suffix(target, "/"), &item, error);
     spec->path = bytes_of(ok ? item.remote : "");
-    ok = ok && decide(&put, &info, spec, error) && tree_import_add_source(&put, &item, &info, error) &&
+    ok = ok && decide(invocation, &info, spec, error) && tree_import_add_source(&put, &item, &info, error) &&
          copy_all(&put, spec, S_ISREG(info.st_mode), id, error) && spread_afterwards(invocation, spec, error);
     if (!ok && *id)
         give_up(invocation, *id, *error);
     return ok;
 }
 
-static bool upload_view(TreeImport *put, const ViewResult *view, Atlas__JobSpec *spec, uint64_t *id,
+static bool upload_view(Invocation *invocation, const ViewResult *view, Atlas__JobSpec *spec, uint64_t *id,
                         GError **error)
 {
     g_autofree char *parent = g_path_get_dirname(bytes_text(spec->path));
+    Copy copy = {invocation, invocation->client, .total_bytes = view->attr.size};
     Attr dir = {0};
-    spec->stores = true;
-    spec->bytes = put->copy.total_bytes = view->attr.size;
+    spec->of_view = spec->stores = true;
+    spec->bytes = view->attr.size;
     const Atlas__Job *job =
-        names_resolve(put->copy.client, parent, &dir, error) ? start_job(put, spec, false, error) : NULL;
+        names_resolve(copy.client, parent, &dir, error) ? start_job(invocation, spec, false, error) : NULL;
     if (!job)
         return false;
     __atomic_store_n(id, job->id, __ATOMIC_RELEASE);
-    CopyItem item = {&put->copy, "the view", .dir = dir.ino, .attr = view->attr};
-    g_autoptr(UploadPlan) plan = upload_plan_new(put->copy.invocation, job, true);
+    CopyItem item = {&copy, "the view", .dir = dir.ino, .attr = view->attr};
+    UploadPlan plan = {invocation, job, .single = true};
     g_auto(Fd) fd = view_result_open_whole(view, error);
-    File *file =
-        fd < 0 ? NULL : upload_file(&item, fd, tree_import_inode(&item, ""), plan, &item.attr.ino, error);
+    File *file = fd < 0 ? NULL : upload_file(&item, fd, &plan, error);
     bool stored = file && file_sync(file, error);
     g_clear_pointer(&file, file_close);
-    return stored && names_sync(put->copy.client, 0, error) && upload_plan_finish(plan, error);
+    return stored && names_sync(copy.client, 0, error) && upload_plan_finish(&plan, error);
 }
 
 bool put_view(Invocation *invocation, Atlas__JobSpec *spec, uint64_t *id, GError **error)
 {
     g_autoptr(ViewResult) view = query_open(invocation->client, bytes_text(spec->path), error);
-    if (!view)
-        return false;
-    TreeImport put = {0};
-    copy_init(&put.copy, invocation, invocation->client, NULL);
-    spec->of_view = true;
-    bool ok = upload_view(&put, view, spec, id, error);
-    copy_clear(&put.copy);
+    bool ok = view && upload_view(invocation, view, spec, id, error);
     if (!ok && *id)
         give_up(invocation, *id, *error);
     return ok;
@@ -188,11 +183,10 @@ static bool put_archive(Invocation *invocation, const char *path, const Policy *
 {
     Attr fresh = copy_fresh_attr(S_IFREG);
     g_autoptr(Archive) archive = archive_open(invocation->args[0], policy_is_tms(policy), &fresh, error);
-    Client *client = archive ? command_client(invocation, error) : NULL;
-    if (!client)
+    if (!archive || !command_client(invocation, error))
         return false;
     g_auto(TreeImport) put = {0};
-    tree_import_init(&put, invocation, client);
+    tree_import_init(&put, invocation);
     CopyItem top = {.copy = &put.copy, .remote = path, .name = strrchr(path, '/') + 1};
     return tree_import_add_archive(&put, &top, archive, error) &&
            copy_all(&put, spec, false, &(uint64_t){0}, error);

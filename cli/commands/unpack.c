@@ -86,7 +86,7 @@ static bool run_unpack(Invocation *invocation, GError **error)
     if (!g_file_test(top, G_FILE_TEST_IS_DIR) && g_mkdir_with_parents(top, ACCESSPERMS) != 0)
         return fail_errno(error, "make %s", top);
     g_auto(Copy) copy = {0};
-    copy_init(&copy, invocation, NULL, NULL);
+    copy_init(&copy, invocation, NULL);
     g_autoptr(GArray) packs = g_array_new(FALSE, FALSE, sizeof(Found));
     for (unsigned i = 0; i + 1 < invocation->count; i++) {
         Found found = {invocation->args[i], 0};

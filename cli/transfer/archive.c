@@ -11,15 +11,12 @@ enum {
 
 Archive *archive_new(void)
 {
-    Archive *archive = g_new(Archive, 1);
-    *archive = (Archive){arena_new(),
-                         g_array_new(FALSE, FALSE, sizeof(ArchiveEntry)),
-                         g_hash_table_new(g_str_hash, g_str_equal),
-                         g_ptr_array_new(),
-                         -1,
-                         -1,
-                         -1,
-                         0};
+    Archive *archive = g_new0(Archive, 1);
+    archive->arena = arena_new();
+    archive->entries = g_array_new(FALSE, FALSE, sizeof(ArchiveEntry));
+    archive->places = g_hash_table_new(g_str_hash, g_str_equal);
+    archive->xattrs = g_ptr_array_new();
+    archive->source = archive->stream = archive->scratch = -1;
     return archive;
 }
 

@@ -11,11 +11,10 @@ enum {
     FILES_AT_ONCE = 16
 };
 
-void copy_init(Copy *copy, Invocation *invocation, Client *client,
-               bool (*copy_file)(CopyItem *item, GError **error))
+void copy_init(Copy *copy, Invocation *invocation, bool (*copy_file)(CopyItem *item, GError **error))
 {
     *copy = (Copy){.invocation = invocation,
-                   .client = client,
+                   .client = invocation->client,
                    .copy_file = copy_file,
                    .files = g_array_new(FALSE, FALSE, sizeof(CopyItem)),
                    .directories = g_array_new(FALSE, FALSE, sizeof(CopyItem))};
@@ -81,6 +80,12 @@ Attr copy_owned(const Attr *attr)
         owned.gid = getegid();
     }
     return owned;
+}
+
+NewInode copy_inode(const CopyItem *item, const char *name)
+{
+    Attr owned = copy_owned(&item->attr);
+    return (NewInode){item->dir, name, owned.mode, owned.uid, owned.gid, .rdev = owned.rdev};
 }
 
 Attr copy_fresh_attr(uint32_t type)

@@ -32,8 +32,8 @@ struct Copy {
     int failures;        /* atomic */
 };
 
-void copy_init(Copy *copy, Invocation *invocation, Client *client,
-               bool (*copy_file)(CopyItem *item, GError **error));
+/* It uses the invocation's client, if that has been started. */
+void copy_init(Copy *copy, Invocation *invocation, bool (*copy_file)(CopyItem *item, GError **error));
 void copy_clear(Copy *copy);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Copy, copy_clear)
 
@@ -51,6 +51,9 @@ void copy_files(Copy *copy);
 
 /* With the owner and the mode that this process can give a copy. */
 Attr copy_owned(const Attr *attr);
+
+/* What to make for the item in its directory, with that owner and mode. */
+NewInode copy_inode(const CopyItem *item, const char *name);
 
 /* Those of a new file or directory. */
 Attr copy_fresh_attr(uint32_t type);

@@ -294,7 +294,7 @@ static bool fetch_and_name(Download *download, const CopyItem *item, const char 
     return false;
 }
 
-bool download_file(CopyItem *item, NewInode inode, GError **error)
+bool download_file(CopyItem *item, GError **error)
 {
     g_autofree char *source = g_compute_checksum_for_string(G_CHECKSUM_SHA256, item->local, -1);
     g_autofree char *hash = g_compute_checksum_for_string(G_CHECKSUM_SHA256, item->name, -1);
@@ -302,7 +302,7 @@ bool download_file(CopyItem *item, NewInode inode, GError **error)
     Download download = {
         .copy = item->copy, .source = source, .checkpoint_at_us = clock_now_us() + CHECKPOINT_US};
     g_autoptr(CURL) curl = download.curl = new_transfer(item->local, &download);
-    inode.name = hidden;
+    NewInode inode = copy_inode(item, hidden);
     bool done = open_partial(&download, &inode, error) && fetch_and_name(&download, item, hidden, error);
     g_clear_pointer(&download.file, file_close);
     g_free(download.validator);

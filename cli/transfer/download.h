@@ -5,7 +5,6 @@
 #pragma once
 
 #include "cli/transfer/copy.h"
-#include "client/namespace/names.h"
 
 bool download_is_url(const char *source);
 
@@ -13,4 +12,4 @@ bool download_is_url(const char *source);
 char *download_name(const char *url);
 
 /* Gives `item->name` in `item->dir` the contents of `item->local`. Sets `item->attr.ino`. */
-bool download_file(CopyItem *item, NewInode inode, GError **error);
+bool download_file(CopyItem *item, GError **error);

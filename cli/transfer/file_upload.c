@@ -5,20 +5,11 @@
 #include "base/parallel.h"
 #include "dcm/object.h"
 #include "geo/apps/app.h"
-#include "placement/shares.h"
 
 /* In a tree, a file is cut only if it is this much of the whole for each site, and this large for each. */
 #define LARGE_SHARE (1.0 / 16)
 #define LARGE_BYTES MIB
 #define MAX_LINE_SEARCH_BYTES (64 * KIB)
-
-struct UploadPlan {
-    Invocation *invocation;
-    const Atlas__Job *job;
-    bool single;
-    GMutex lock;
-    double given_bytes[MAX_BETA];
-};
 
 /* A range of a file that goes to one site. */
 typedef struct {
@@ -26,23 +17,11 @@ typedef struct {
     UploadPlan *plan;
     int fd;
     File *file;
-    uint64_t ino;
     uint32_t site;
     uint64_t base; /* where the file starts in the descriptor */
     uint64_t start, end;
     GError *error;
 } Portion;
-
-UploadPlan *upload_plan_new(Invocation *invocation, const Atlas__Job *job, bool single)
-{
-    return g_memdup2(&(UploadPlan){.invocation = invocation, .job = job, .single = single},
-                     sizeof(UploadPlan));
-}
-
-void upload_plan_free(UploadPlan *plan)
-{
-    g_free(plan);
-}
 
 static bool feed(const UploadPlan *plan, Atlas__FeedRequest *request, GError **error)
 {
@@ -111,7 +90,7 @@ static void upload_portion(void *item)
     Atlas__FeedRequest request = ATLAS__FEED_REQUEST__INIT;
     range.start = portion->start;
     range.end = portion->end;
-    request.ino = portion->ino;
+    request.ino = portion->item->attr.ino;
     request.site = portion->site;
     request.arrived = &range;
     request.head = (ProtobufCBinaryData){(size_t)head_size, head};
@@ -173,11 +152,10 @@ static size_t divide(UploadPlan *plan, Portion whole, Portion *portions)
     return count;
 }
 
-static bool upload_portions(File *file, uint64_t ino, Portion *portions, size_t count, GError **error)
+static bool upload_portions(File *file, Portion *portions, size_t count, GError **error)
 {
     for (size_t i = 0; i < count; i++) {
         portions[i].file = file;
-        portions[i].ino = ino;
         if (i && !file_cut(file, portions[i].start, portions[i].site, error))
             return false;
     }
@@ -192,33 +170,34 @@ static bool upload_portions(File *file, uint64_t ino, Portion *portions, size_t 
     return ok;
 }
 
-File *upload_file(const CopyItem *item, int fd, NewInode inode, UploadPlan *plan, uint64_t *ino,
-                  GError **error)
+File *upload_file(CopyItem *item, int fd, UploadPlan *plan, GError **error)
 {
     uint64_t stored = MIN(item->attr.size, item->attr.blocks * BLOCK_BYTES);
     Portion portions[MAX_BETA] = {{.item = item, .plan = plan, .fd = fd, .end = item->attr.size}};
     size_t count = plan ? divide(plan, *portions, portions) : 1;
+    NewInode inode = copy_inode(item, "");
     Answer made;
     inode.site = portions->site;
     g_autoptr(File) file = file_create(item->copy->client, &inode, stored, &made, error);
     if (!file)
         return NULL;
-    *ino = made.attr.ino;
+    item->attr.ino = made.attr.ino;
     bool streams = !item->attr.size || (count == 1 && stored == item->attr.size && !(plan && plan->single));
     return (streams ? upload_stream(item->copy, fd, file, error)
-                    : upload_portions(file, *ino, portions, count, error))
+                    : upload_portions(file, portions, count, error))
                ? g_steal_pointer(&file)
                : NULL;
 }
 
-File *upload_entry(const CopyItem *item, NewInode inode, uint64_t *ino, GError **error)
+File *upload_entry(CopyItem *item, GError **error)
 {
     const ArchiveEntry *entry = item->entry;
+    NewInode inode = copy_inode(item, "");
     Answer made;
     g_autoptr(File) file = file_create(item->copy->client, &inode, entry->size, &made, error);
     if (!file)
         return NULL;
-    *ino = made.attr.ino;
+    item->attr.ino = made.attr.ino;
     Portion all = {.item = item,
                    .fd = entry->fd,
                    .file = file,

@@ -21,11 +21,6 @@ struct PackUpload {
     size_t next;
 };
 
-typedef struct {
-    PackUpload *upload;
-    GByteArray *contents, *pack;
-} Worker;
-
 PackUpload *pack_upload_new(Copy *copy)
 {
     return g_memdup2(&(PackUpload){.copy = copy,
@@ -112,15 +107,14 @@ static void report(Copy *copy, CopyItem **items, const Atlas__PackIndex *index, 
 }
 
 /* A file that cannot be read as it was listed is left to be copied by itself, which says what is wrong. */
-static void store(const Worker *worker, const Packable *files, size_t count)
+static void store(PackUpload *upload, const Packable *files, size_t count, uint8_t *buffer, GByteArray *pack)
 {
-    PackUpload *upload = worker->upload;
     Copy *copy = upload->copy;
     g_autoptr(Arena) arena = arena_new();
     g_auto(PackIndexer) indexer = pack_indexer_new(arena);
     g_autoptr(GPtrArray) contents = g_ptr_array_new();
     g_autoptr(GPtrArray) items = g_ptr_array_new();
-    uint8_t *next = worker->contents->data;
+    uint8_t *next = buffer;
     for (const Packable *file = files; file < files + count; file++) {
         CopyItem *item = &g_array_index(copy->files, CopyItem, file->id);
         if (!read_file(item, next, NULL))
@@ -137,9 +131,8 @@ static void store(const Worker *worker, const Packable *files, size_t count)
         return;
     g_autoptr(GBytes) sites = sites_of(upload, folder_of(upload, files->dir));
     g_autoptr(GError) error = NULL;
-    const Atlas__Result *result =
-        packs_store(copy->client, indexer.index, (const uint8_t *const *)contents->pdata, sites, worker->pack,
-                    arena, &error);
+    const Atlas__Result *result = packs_store(
+        copy->client, indexer.index, (const uint8_t *const *)contents->pdata, sites, pack, arena, &error);
     if (result) {
         report(copy, (CopyItem **)items->pdata, indexer.index, result);
         return;
@@ -152,10 +145,9 @@ static void store(const Worker *worker, const Packable *files, size_t count)
 
 static void work(void *item)
 {
-    Worker *worker = item;
-    PackUpload *upload = worker->upload;
-    g_autoptr(GByteArray) contents = worker->contents = g_byte_array_sized_new(PACK_MAX_BYTES);
-    g_autoptr(GByteArray) pack = worker->pack = g_byte_array_sized_new(PACK_MAX_BYTES);
+    PackUpload *upload = *(PackUpload **)item;
+    g_autoptr(GByteArray) contents = g_byte_array_sized_new(PACK_MAX_BYTES);
+    g_autoptr(GByteArray) pack = g_byte_array_sized_new(PACK_MAX_BYTES);
     for (;;) {
         g_mutex_lock(&upload->lock);
         size_t first = upload->next;
@@ -164,7 +156,7 @@ static void work(void *item)
         g_mutex_unlock(&upload->lock);
         if (!count)
             return;
-        store(worker, &g_array_index(upload->files, Packable, first), count);
+        store(upload, &g_array_index(upload->files, Packable, first), count, contents->data, pack);
     }
 }
 
@@ -182,9 +174,9 @@ void pack_upload_run(PackUpload *upload)
         g_array_append_val(upload->files, file);
     }
     packables_sort(upload->files);
-    Worker workers[PACKS_AT_ONCE];
+    PackUpload *workers[PACKS_AT_ONCE];
     for (size_t i = 0; i < PACKS_AT_ONCE; i++)
-        workers[i].upload = upload;
+        workers[i] = upload;
     if (upload->files->len)
-        parallel_each(work, workers, PACKS_AT_ONCE, sizeof(Worker), PACKS_AT_ONCE);
+        parallel_each(work, workers, PACKS_AT_ONCE, sizeof(PackUpload *), PACKS_AT_ONCE);
 }

@@ -60,12 +60,9 @@ static bool starts_with(int fd, const char *magic, size_t size, uint64_t offset)
 
 static bool is_compressed(int fd)
 {
-    return !starts_with(fd, "ustar", 5, 257) && (starts_with(fd, "\x28\xb5\x2f\xfd", 4, 0) ||
-                                                 starts_with(fd,
-                                                             "\xfd"
-                                                             "7zXZ",
-                                                             5, 0) ||
-                                                 starts_with(fd, "BZh", 3, 0));
+    return !starts_with(fd, "ustar", 5, 257) &&
+           (starts_with(fd, "\x28\xb5\x2f\xfd", 4, 0) || starts_with(fd, "\3757zXZ", 5, 0) ||
+            starts_with(fd, "BZh", 3, 0));
 }
 
 static bool write_plain(Archive *archive, int *fd, bool (*copy)(int from, int to, GError **error),

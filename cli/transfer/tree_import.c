@@ -20,12 +20,6 @@ typedef struct {
     unsigned first; /* its index among the files */
 } Alias;
 
-NewInode tree_import_inode(const CopyItem *item, const char *name)
-{
-    Attr owned = copy_owned(&item->attr);
-    return (NewInode){item->dir, name, owned.mode, owned.uid, owned.gid, .rdev = owned.rdev};
-}
-
 static bool set_times(Client *client, const CopyItem *item, GError **error)
 {
     Atlas__SetAttr set = ATLAS__SET_ATTR__INIT;
@@ -41,8 +35,7 @@ static File *upload_local(CopyItem *item, GError **error)
     g_auto(Fd) fd = g_str_equal(item->local, STANDARD_INPUT) ? dup(STDIN_FILENO)
                                                              : open(item->local, O_RDONLY | O_CLOEXEC);
     if (fd >= 0)
-        return upload_file(item, fd, tree_import_inode(item, ""), item->copy->context, &item->attr.ino,
-                           error);
+        return upload_file(item, fd, item->copy->context, error);
     error_set_errno(error, "open %s", item->local);
     return NULL;
 }
@@ -51,19 +44,17 @@ static bool put_file(CopyItem *item, GError **error)
 {
     Copy *copy = item->copy;
     if (!item->entry && download_is_url(item->local))
-        return download_file(item, tree_import_inode(item, ""), error);
-    g_autoptr(File) file = item->entry
-                               ? upload_entry(item, tree_import_inode(item, ""), &item->attr.ino, error)
-                               : upload_local(item, error);
+        return download_file(item, error);
+    g_autoptr(File) file = item->entry ? upload_entry(item, error) : upload_local(item, error);
     bool named = file && set_times(copy->client, item, error) && file_sync(file, error) &&
                  names_link(copy->client, item->attr.ino, item->dir, item->name, true, &(Answer){0}, error);
     item->attr.ino = named ? item->attr.ino : 0;
     return named;
 }
 
-void tree_import_init(TreeImport *put, Invocation *invocation, Client *client)
+void tree_import_init(TreeImport *put, Invocation *invocation)
 {
-    copy_init(&put->copy, invocation, client, put_file);
+    copy_init(&put->copy, invocation, put_file);
     put->upload = pack_upload_new(&put->copy);
     put->linked = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
     put->aliases = g_array_new(FALSE, FALSE, sizeof(Alias));
@@ -80,7 +71,7 @@ void tree_import_clear(TreeImport *put)
 static bool make_directory(TreeImport *put, CopyItem *item, GError **error)
 {
     Client *client = put->copy.client;
-    NewInode inode = tree_import_inode(item, item->name);
+    NewInode inode = copy_inode(item, item->name);
     Answer answer;
     g_autoptr(GError) cause = NULL;
     if (!names_make(client, &inode, &answer, &cause) &&
@@ -94,7 +85,7 @@ static bool make_directory(TreeImport *put, CopyItem *item, GError **error)
 
 static bool make_special(Client *client, CopyItem *item, GError **error)
 {
-    NewInode inode = tree_import_inode(item, item->name);
+    NewInode inode = copy_inode(item, item->name);
     g_autofree char *target = !S_ISLNK(inode.mode) ? NULL
                               : item->entry        ? g_strdup(item->entry->link)
                                                    : g_file_read_link(item->local, error);

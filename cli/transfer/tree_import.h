@@ -16,7 +16,7 @@ typedef struct {
     GArray *aliases;
 } TreeImport;
 
-void tree_import_init(TreeImport *put, Invocation *invocation, Client *client);
+void tree_import_init(TreeImport *put, Invocation *invocation);
 void tree_import_clear(TreeImport *put);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(TreeImport, tree_import_clear)
 
@@ -27,5 +27,3 @@ bool tree_import_add_archive(TreeImport *put, CopyItem *item, const Archive *arc
 
 /* Once the files have been copied, gives them their further names and the directories their times. */
 void tree_import_finish(TreeImport *put);
-
-NewInode tree_import_inode(const CopyItem *item, const char *name);
