@@ -215,7 +215,8 @@ const Command command_backup = {
     "  atlasctl -f fed backup fed-monday.backup",
     .arguments = {0, 1},
     .options = OPTIONS(FLAG("to-sites", &to_sites_option, "To the sites, in place of a file")),
-    .run = run_backup};
+    .run = run_backup,
+};
 
 const Command command_restore = {
     "restore",
@@ -228,7 +229,8 @@ const Command command_restore = {
     "  atlasctl -f fed restore fed-monday.backup",
     .arguments = {1, 1},
     .options = OPTIONS(LISTEN_OPTION, CATALOG_OPTION),
-    .run = run_restore};
+    .run = run_restore,
+};
 
 const Command command_recover = {
     "recover",
@@ -239,4 +241,5 @@ const Command command_recover = {
     .arguments = {0, 1},
     .options = OPTIONS(OPTION("site", FILENAME_ARRAY, &site_options, "One of its sites", "NAME=DIR"),
                        LISTEN_OPTION, CATALOG_OPTION),
-    .run = run_recover};
+    .run = run_recover,
+};

@@ -39,11 +39,13 @@ static bool run_catalog(Invocation *invocation, GError **error)
     return true;
 }
 
-const Command command_catalog = {"catalog",
-                                 "[move sqlite|URL]",
-                                 "Show where the catalog is, or move it between SQLite and PostgreSQL",
-                                 "Stop the standbys first. Mounts pause while it is copied, and the old "
-                                 "catalog is kept under another name.\n\n"
-                                 "  atlasctl -f fed catalog move postgresql://atlas@db.example/atlas",
-                                 .arguments = {0, 2},
-                                 .run = run_catalog};
+const Command command_catalog = {
+    "catalog",
+    "[move sqlite|URL]",
+    "Show where the catalog is, or move it between SQLite and PostgreSQL",
+    "Stop the standbys first. Mounts pause while it is copied, and the old "
+    "catalog is kept under another name.\n\n"
+    "  atlasctl -f fed catalog move postgresql://atlas@db.example/atlas",
+    .arguments = {0, 2},
+    .run = run_catalog,
+};

@@ -335,7 +335,8 @@ const Command command_describe = {
     "told,\nset the policy key lat, lon, geometry, time, time_format, encoding or variables.\n\n"
     "  atlasctl -f fed describe /quakes",
     .arguments = {1, 1},
-    .run = run_describe};
+    .run = run_describe,
+};
 
 const Command command_find = {
     "find",
@@ -346,4 +347,5 @@ const Command command_find = {
     .arguments = {1, 1},
     .options = OPTIONS(OPTION("bbox", STRING, &bbox_option, "In WGS 84", "W,S,E,N"),
                        OPTION("time", STRING, &time_option, "A period, or from A up to B, in UTC", "A..B")),
-    .run = run_find};
+    .run = run_find,
+};

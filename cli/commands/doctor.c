@@ -322,8 +322,11 @@ static bool run_doctor(Invocation *invocation, GError **error)
 }
 
 const Command command_doctor = {
-    "doctor", "", "Look for the usual mistakes, on this machine and in the federation",
+    "doctor",
+    "",
+    "Look for the usual mistakes, on this machine and in the federation",
     "It changes nothing, and fails if it finds a problem. Run it as the user who mounts.\n\n"
     "  atlasctl doctor             # this machine alone\n"
     "  atlasctl -f fed doctor",
-    .run = run_doctor};
+    .run = run_doctor,
+};

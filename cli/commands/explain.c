@@ -99,4 +99,5 @@ const Command command_explain = {
     .options = OPTIONS(
         OPTION("size", FILENAME, &size_option, "The size to place (default: the file's, or 1 MiB)", "BYTES"),
         PUT_BETA_OPTION("The number of sites"), OPTION("app", FILENAME, &app_option, "The job's app", "APP")),
-    .run = run_explain};
+    .run = run_explain,
+};

@@ -178,4 +178,5 @@ const Command command_get = {
     "  atlasctl -f fed get /archive/2026 ./survey\n"
     "  atlasctl -f fed get /quakes/+geohash=9q.csv california.csv",
     .arguments = {2, 2},
-    .run = run_get};
+    .run = run_get,
+};

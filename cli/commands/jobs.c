@@ -252,4 +252,5 @@ const Command command_job = {
         OPTION("put", FILENAME, &source_option, "Store this at PATH first, as 'put' does", "SOURCE"),
         PUT_BETA_OPTION("Store on this many sites, or analyse on at most this many"), PUT_SHARES_OPTION,
         FLAG("detach", &detach_option, "Print the job's number, and leave it to run")),
-    .run = run_action};
+    .run = run_action,
+};

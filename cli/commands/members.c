@@ -111,13 +111,16 @@ static bool run_renew(Invocation *invocation, GError **error)
 }
 
 const Command command_renew = {
-    "renew", "", "Replace the keys and certificates in a federation's directory or a credentials file",
+    "renew",
+    "",
+    "Replace the keys and certificates in a federation's directory or a credentials file",
     "The old ones stay good until they expire; 'revoke' is for one that has leaked. For a file, the manager "
     "must be\n"
     "up. If it has expired already, 'invite' the same name again.\n\n"
     "  atlasctl -f fed renew\n"
     "  atlasctl -f /etc/atlasfs/laptop.conf renew",
-    .run = run_renew};
+    .run = run_renew,
+};
 
 const Command command_invite = {
     "invite",
@@ -134,7 +137,8 @@ const Command command_invite = {
                  "The file to write (default: NAME.conf)", "FILE"},
                 OPTION("address", FILENAME, &address_option,
                        "Where that machine finds the manager, if not where this one does", "HOST[:PORT]")),
-    .run = run_invite};
+    .run = run_invite,
+};
 
 const Command command_revoke = {
     "revoke",
@@ -146,4 +150,5 @@ const Command command_revoke = {
     "  atlasctl -f fed revoke laptop\n"
     "  atlasctl -f fed revoke oslo && atlasctl -f fed invite --role site oslo",
     .arguments = {1, 1},
-    .run = run_revoke};
+    .run = run_revoke,
+};

@@ -103,4 +103,5 @@ const Command command_policy = {
     "  atlasctl -f fed policy set /quakes layout=records sites=a,b\n"
     "  atlasctl policy get /mnt/atlas/quakes",
     .arguments = {2, ANY_NUMBER},
-    .run = run_policy};
+    .run = run_policy,
+};

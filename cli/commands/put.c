@@ -235,4 +235,5 @@ const Command command_put = {
         PUT_BETA_OPTION("Share it among this many sites, by what each can do"), PUT_SHARES_OPTION,
         FLAG("extract", &extract_option, "Take SOURCE for an archive, whatever its name and the layout"),
         FLAG("whole", &whole_option, "Store an archive as one file")),
-    .run = run_put};
+    .run = run_put,
+};

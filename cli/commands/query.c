@@ -163,4 +163,5 @@ const Command command_query = {
         FLAG("explain", &explain_option, "Print the sites, chunks and bytes that it would read"),
         OPTION("via", FILENAME, &via_option, "Ask this site, which needs no manager", "SITE[=HOST:PORT]"),
         FLAG("broadcast", &broadcast_option, "Have it ask every site, whatever its graph says")),
-    .run = run_query};
+    .run = run_query,
+};

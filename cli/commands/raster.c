@@ -169,4 +169,5 @@ const Command command_raster = {
                 OPTION("bands", INT, &bands_option, "How many, if not as many as it has", "N"),
                 OPTION("type", STRING, &type_option, "Of a sample, if not the same", "TYPE"),
                 OPTION("nodata", STRING, &nodata_option, "What unwritten pixels are, or none", "VALUE")),
-    .run = run_raster};
+    .run = run_raster,
+};

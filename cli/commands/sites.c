@@ -192,7 +192,8 @@ const Command command_status = {
     "Show the manager, the sites, and what clients have reported",
     "  atlasctl -f fed status\n  atlasctl -f fed --json status --measure",
     .options = OPTIONS(FLAG("measure", &measure_option, "Have every site time itself first")),
-    .run = run_status};
+    .run = run_status,
+};
 
 const Command command_site = {
     "site",
@@ -211,4 +212,5 @@ const Command command_site = {
     .arguments = {1, ANY_NUMBER},
     .options = OPTIONS(WATCH_WAIT_OPTION, WATCH_RATE_OPTION,
                        FLAG("force", &force_option, "Remove a site that is lost, whatever is lost with it")),
-    .run = run_site};
+    .run = run_site,
+};

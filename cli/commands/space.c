@@ -116,12 +116,15 @@ const Command command_trash = {
     "  atlasctl -f fed trash restore /survey",
     .arguments = {0, 2},
     .options = OPTIONS(OPTION("id", INT64, &id_option, "Only the file that 'list' shows with this", "ID")),
-    .run = run_trash};
+    .run = run_trash,
+};
 
-const Command command_quota = {"quota",
-                               "[PATH]",
-                               "Show the quotas at, above and below PATH, and their use",
-                               "  atlasctl -f fed policy set /home/ada quota=500G quota_files=1M\n"
-                               "  atlasctl -f fed quota /home",
-                               .arguments = {0, 1},
-                               .run = run_quota};
+const Command command_quota = {
+    "quota",
+    "[PATH]",
+    "Show the quotas at, above and below PATH, and their use",
+    "  atlasctl -f fed policy set /home/ada quota=500G quota_files=1M\n"
+    "  atlasctl -f fed quota /home",
+    .arguments = {0, 1},
+    .run = run_quota,
+};

@@ -161,4 +161,5 @@ const Command command_top = {
     "  atlasctl -f fed top",
     .options = OPTIONS(OPTION("interval", DOUBLE, &interval_option, "Between looks (2)", "SECONDS"),
                        OPTION("count", INT, &count_option, "Stop after so many", "N")),
-    .run = run_top};
+    .run = run_top,
+};

@@ -88,7 +88,8 @@ const Command command_where = {
     "List, as JSON, every replica of what is at or below PATH",
     "Each object's path is below its site's root.\n\n  atlasctl -f fed where /quakes",
     .arguments = {1, 1},
-    .run = run_where};
+    .run = run_where,
+};
 
 const Command command_migrate = {
     "migrate",
@@ -102,7 +103,8 @@ const Command command_migrate = {
                        OPTION("geohash", FILENAME, &geohash_option,
                               "Move only the chunks and the tiles that overlap this cell", "PREFIX"),
                        WATCH_WAIT_OPTION, WATCH_RATE_OPTION),
-    .run = run_migrate};
+    .run = run_migrate,
+};
 
 const Command command_sync = {
     "sync",
@@ -110,4 +112,5 @@ const Command command_sync = {
     "Wait until closed files are committed, on disk, checksummed, organised, packed and replicated",
     "It fails, naming the file and the cause, for each that cannot be.\n\n  atlasctl -f fed sync /quakes",
     .arguments = {0, 1},
-    .run = run_sync};
+    .run = run_sync,
+};

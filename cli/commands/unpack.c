@@ -100,12 +100,14 @@ static bool run_unpack(Invocation *invocation, GError **error)
     return copy_finish(&copy, error);
 }
 
-const Command command_unpack = {"unpack",
-                                "PACK... DEST",
-                                "Write out the files that packs hold, with no manager and no catalog",
-                                "Each goes below DEST under the path that it had when it was packed, and the "
-                                "latest pack wins. Files that have\n"
-                                "since been removed come back too.\n\n"
-                                "  atlasctl unpack /srv/a/atlasfs-objects/*/*.pack rescued",
-                                .arguments = {2, ANY_NUMBER},
-                                .run = run_unpack};
+const Command command_unpack = {
+    "unpack",
+    "PACK... DEST",
+    "Write out the files that packs hold, with no manager and no catalog",
+    "Each goes below DEST under the path that it had when it was packed, and the "
+    "latest pack wins. Files that have\n"
+    "since been removed come back too.\n\n"
+    "  atlasctl unpack /srv/a/atlasfs-objects/*/*.pack rescued",
+    .arguments = {2, ANY_NUMBER},
+    .run = run_unpack,
+};

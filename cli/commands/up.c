@@ -104,11 +104,14 @@ const Command command_up = {
         OPTION("metrics", FILENAME, &metrics_option,
                "Where the manager serves /metrics and /health, and the sites on the next ports; or off",
                "[HOST:]PORT")),
-    .run = run_up};
+    .run = run_up,
+};
 
-const Command command_down = {"down",
-                              "DIR",
-                              "Stop the manager and the sites that 'up' started",
-                              "Mounts that stay wait for it to come up again.\n\n  atlasctl down fed",
-                              .arguments = {0, 1},
-                              .run = run_down};
+const Command command_down = {
+    "down",
+    "DIR",
+    "Stop the manager and the sites that 'up' started",
+    "Mounts that stay wait for it to come up again.\n\n  atlasctl down fed",
+    .arguments = {0, 1},
+    .run = run_down,
+};

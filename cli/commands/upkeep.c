@@ -133,17 +133,20 @@ const Command command_scrub = {
     .arguments = {0, 1},
     .options = OPTIONS(WATCH_RATE_OPTION,
                        FLAG("accept", &accept_option, "Take files that have no good copy as they now are")),
-    .run = run_scrub};
+    .run = run_scrub,
+};
 
-const Command command_fsck = {"fsck",
-                              "[--repair]",
-                              "Compare the catalog with itself and with the sites, while they are in use",
-                              "It looks at names and sizes; 'scrub' reads the bytes. --repair replaces "
-                              "missing replicas, and moves what the\n"
-                              "catalog does not know to the site's atlasfs-quarantine.\n\n"
-                              "  atlasctl -f fed fsck --repair",
-                              .options = OPTIONS(FLAG("repair", &repair_option, "Mend what can be mended")),
-                              .run = run_fsck};
+const Command command_fsck = {
+    "fsck",
+    "[--repair]",
+    "Compare the catalog with itself and with the sites, while they are in use",
+    "It looks at names and sizes; 'scrub' reads the bytes. --repair replaces "
+    "missing replicas, and moves what the\n"
+    "catalog does not know to the site's atlasfs-quarantine.\n\n"
+    "  atlasctl -f fed fsck --repair",
+    .options = OPTIONS(FLAG("repair", &repair_option, "Mend what can be mended")),
+    .run = run_fsck,
+};
 
 const Command command_rebalance = {
     "rebalance",
@@ -152,7 +155,8 @@ const Command command_rebalance = {
     "Chunks and adopted files stay where they are, and no file leaves its sites policy.\n\n"
     "  atlasctl -f fed rebalance --rate 50M",
     .options = OPTIONS(WATCH_RATE_OPTION),
-    .run = run_rebalance};
+    .run = run_rebalance,
+};
 
 const Command command_adopt = {
     "adopt",
@@ -166,7 +170,8 @@ const Command command_adopt = {
     "  atlasctl -f fed adopt b:. /oslo --own",
     .arguments = {2, 2},
     .options = OPTIONS(FLAG("own", &own_option, "Let the federation write, move and remove the originals")),
-    .run = run_adopt};
+    .run = run_adopt,
+};
 
 const Command command_config = {
     "config",
@@ -185,4 +190,5 @@ const Command command_config = {
     "An empty value goes back to the default.\n\n"
     "  atlasctl -f fed config repair_after=10m repair_rate=25M",
     .arguments = {0, ANY_NUMBER},
-    .run = run_config};
+    .run = run_config,
+};

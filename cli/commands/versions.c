@@ -59,4 +59,5 @@ const Command command_versions = {
     .arguments = {1, 1},
     .options = OPTIONS(OPTION("restore", INT, &restore_option, "Make this version the file's contents", "N"),
                        OPTION("delete", INT, &delete_option, "Drop this version", "N")),
-    .run = run_versions};
+    .run = run_versions,
+};
