@@ -1,7 +1,6 @@
 #include "cli/watch.h"
 
 #include "base/clock.h"
-#include "base/error.h"
 #include "base/text.h"
 #include "cli/output.h"
 

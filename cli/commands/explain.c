@@ -1,5 +1,4 @@
 /* atlasctl explain. */
-#include "base/error.h"
 #include "base/text.h"
 #include "cli/commands/job_report.h"
 #include "cli/commands/put.h"

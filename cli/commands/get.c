@@ -1,5 +1,4 @@
 /* atlasctl get. */
-#include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
 #include "cli/commands/query.h"

@@ -1,13 +1,10 @@
 /* atlasctl invite, revoke and renew. */
 #include "base/address.h"
 #include "base/clock.h"
-#include "base/error.h"
 #include "base/text.h"
 #include "cli/deploy/up.h"
 #include "cli/output.h"
 #include "client/session/session.h"
-
-#include <unistd.h>
 
 #define RENEW_TIMEOUT_US (10 * SECOND_US)
 

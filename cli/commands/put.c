@@ -1,7 +1,6 @@
 /* atlasctl put. */
 #include "cli/commands/put.h"
 
-#include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
 #include "base/text.h"
@@ -10,8 +9,6 @@
 #include "cli/transfer/file_upload.h"
 #include "cli/transfer/tree_import.h"
 #include "placement/shares.h"
-
-#include <fcntl.h>
 
 #define NO_BETA G_MININT
 

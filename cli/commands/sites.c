@@ -1,5 +1,4 @@
 /* atlasctl status and site. */
-#include "base/error.h"
 #include "base/text.h"
 #include "cli/deploy/up.h"
 #include "cli/output.h"

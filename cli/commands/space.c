@@ -1,5 +1,4 @@
 /* atlasctl trash and quota. */
-#include "base/error.h"
 #include "cli/output.h"
 #include "cli/watch.h"
 

@@ -1,6 +1,5 @@
 /* atlasctl top. */
 #include "base/clock.h"
-#include "base/error.h"
 #include "cli/commands/job_report.h"
 #include "cli/output.h"
 #include "cli/status_json.h"

@@ -1,5 +1,4 @@
 /* atlasctl where, migrate and sync. */
-#include "base/error.h"
 #include "base/text.h"
 #include "cli/command.h"
 #include "cli/output.h"

@@ -13,7 +13,6 @@
 #include "base/text.h"
 
 #include <inttypes.h>
-#include <sys/stat.h>
 
 #define FEDERATION_KIND "federation"
 #define FEDERATION_FORMAT 1

@@ -5,7 +5,6 @@
 
 #include "cli/transfer/copy.h"
 #include "cli/transfer/pack_upload.h"
-#include "client/namespace/names.h"
 
 #define STANDARD_INPUT "-"
 
