@@ -98,10 +98,13 @@ static bool start(GError **error)
     manager.replicator = replicator_new(&manager);
     manager.recovery = recovery_new(&manager);
     manager.settings = settings_load(manager.catalog, error);
-    manager.members = manager.settings ? members_load(manager.catalog, error) : NULL;
-    manager.sites = manager.members ? sites_load(&manager, error) : NULL;
-    if (!manager.sites || !policies_load_uses(manager.catalog, &manager.policy_keys, error) ||
-        !sessions_start(&manager, error))
+    if (!manager.settings)
+        return false;
+    Store *store = catalog_begin_read(manager.catalog);
+    manager.members = members_load(store);
+    manager.sites = sites_load(&manager, store);
+    g_atomic_int_or(&manager.policy_keys, policies_keys_in_use(store));
+    if (!catalog_end_read(manager.catalog, store, error) || !sessions_start(&manager, error))
         return false;
     manager.jobs = jobs_load(&manager, error);
     if (!manager.jobs)

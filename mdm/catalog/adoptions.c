@@ -119,9 +119,8 @@ GArray *adopted_list_below(Store *store, const Adoption *adoption, ProtobufCBina
                          arena);
 }
 
-bool adopted_any(Catalog *catalog, const Adoption *adoption, uint64_t *any, GError **error)
+bool adopted_any(Store *store, const Adoption *adoption)
 {
-    return catalog_get(catalog, any, error,
-                       "SELECT 1 FROM adopted WHERE adoption = ?1 AND length(path) > 0 LIMIT 1",
-                       INT(adoption->id));
+    return store_number(store, "SELECT 1 FROM adopted WHERE adoption = ?1 AND length(path) > 0",
+                        INT(adoption->id));
 }

@@ -47,5 +47,5 @@ bool adopted_find_link(Store *store, const Adoption *adoption, uint64_t source, 
 GArray *adopted_list_unseen(Store *store, const Adoption *adoption, unsigned limit, Arena *arena);
 GArray *adopted_list_below(Store *store, const Adoption *adoption, ProtobufCBinaryData path, Arena *arena);
 
-/* Sets `*any` to whether it has names other than its top. */
-bool adopted_any(Catalog *catalog, const Adoption *adoption, uint64_t *any, GError **error);
+/* Whether it has names other than its top. */
+bool adopted_any(Store *store, const Adoption *adoption);

@@ -43,11 +43,19 @@ Catalog *catalog_open(const char *location, bool create, const char *federation,
         error_prefix(error, "%s", name);
         return NULL;
     }
+    /* With one reader from the start, no read has to do without. */
+    Store *reader = store_open_reader(location, error);
+    if (!reader) {
+        store_close(writer);
+        return NULL;
+    }
     Catalog *catalog = g_new0(Catalog, 1);
     catalog->location = g_strdup(location);
     catalog->writer = writer;
     catalog->queued = g_ptr_array_new();
     catalog->readers = g_ptr_array_new();
+    g_ptr_array_add(catalog->readers, reader);
+    catalog->reader_count = 1;
     return catalog;
 }
 
@@ -62,14 +70,14 @@ void catalog_stop(Catalog *catalog)
     store_close(g_steal_pointer(&catalog->writer));
 }
 
-static Store *take_reader(Catalog *catalog, GError **error)
+static Store *take_reader(Catalog *catalog)
 {
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
     if (!catalog->readers->len && catalog->reader_count < MAX_READERS) {
         /* Where no more can be opened, those that there are will do. */
-        Store *store = store_open_reader(catalog->location, catalog->reader_count ? NULL : error);
+        Store *store = store_open_reader(catalog->location, NULL);
         catalog->reader_count += store != NULL;
-        if (store || !catalog->reader_count)
+        if (store)
             return store;
     }
     while (!catalog->readers->len)
@@ -77,27 +85,38 @@ static Store *take_reader(Catalog *catalog, GError **error)
     return g_ptr_array_steal_index(catalog->readers, catalog->readers->len - 1);
 }
 
-bool catalog_read(Catalog *catalog, CatalogWork work, void *context, GError **error)
+Store *catalog_begin_read(Catalog *catalog)
 {
-    Store *store = take_reader(catalog, error);
-    if (!store)
-        return false;
-    g_autoptr(GError) refusal = NULL;
-    g_autoptr(GError) failure = NULL;
+    Store *store = take_reader(catalog);
     store_begin(store);
-    bool worked = work(store, context, &refusal);
+    return store;
+}
+
+bool catalog_end_read(Catalog *catalog, Store *store, GError **error)
+{
+    g_autoptr(GError) failure = NULL;
     bool read = store_commit(store, false, &failure);
 
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
     g_ptr_array_add(catalog->readers, store);
     g_cond_signal(&catalog->reader_returned);
-    if (!read && !error && g_strcmp0(catalog->logged, failure->message) != 0) {
+    if (read)
+        return true;
+    if (!error && g_strcmp0(catalog->logged, failure->message) != 0) {
         g_warning("%s: background work waits until the catalog can be read", failure->message);
         g_free(catalog->logged);
         catalog->logged = g_strdup(failure->message);
     }
-    /* A failure of the store comes first: it may be why the work found nothing. */
-    return read ? worked || error_move(error, &refusal) : error_move(error, &failure);
+    g_clear_error(error);
+    return error_move(error, &failure);
+}
+
+bool catalog_read(Catalog *catalog, CatalogWork work, void *context, GError **error)
+{
+    g_autoptr(GError) refusal = NULL;
+    Store *store = catalog_begin_read(catalog);
+    bool worked = work(store, context, &refusal);
+    return catalog_end_read(catalog, store, error) && (worked || error_move(error, &refusal));
 }
 
 bool catalog_fail_full(GError **error)
@@ -220,17 +239,12 @@ bool catalog_sync(Catalog *catalog, GError **error)
     return catalog_run(catalog, DURABLY, error, "SELECT 1");
 }
 
-static bool copy(Store *store, void *path, GError **error)
-{
-    (void)error;
-    store_number(store, "SELECT next_id FROM federation");
-    store_copy(store, path);
-    return true;
-}
-
 bool catalog_copy(Catalog *catalog, const char *path, GError **error)
 {
-    return catalog_read(catalog, copy, (void *)path, error);
+    Store *store = catalog_begin_read(catalog);
+    store_number(store, "SELECT next_id FROM federation");
+    store_copy(store, path);
+    return catalog_end_read(catalog, store, error);
 }
 
 bool catalog_check(Catalog *catalog, GError **error)
@@ -240,9 +254,10 @@ bool catalog_check(Catalog *catalog, GError **error)
     g_mutex_lock(&catalog->lock);
     g_autoptr(GError) failure = catalog->failure ? g_error_copy(catalog->failure) : NULL;
     g_mutex_unlock(&catalog->lock);
-    return failure ? error_move(error, &failure)
-                   : catalog_read(catalog, run_statement,
-                                  &(Statement){"SELECT 1 FROM federation", STORE_VALUES()}, error);
+    if (failure)
+        return error_move(error, &failure);
+    g_autoptr(GArray) rows = catalog_select(catalog, error, "SELECT 1 FROM federation");
+    return rows;
 }
 
 StoreSpace catalog_space(Catalog *catalog)
@@ -257,34 +272,11 @@ uint64_t catalog_changes(Catalog *catalog)
     return catalog->changes;
 }
 
-typedef struct {
-    Statement statement;
-    GArray *numbers;
-} Collection;
-
-static bool collect(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Collection *collection = context;
-    collection->numbers =
-        rows_collect(store_select_values(store, collection->statement.sql, collection->statement.values));
-    return true;
-}
-
 GArray *catalog_select_values(Catalog *catalog, GError **error, const char *sql, const Value *values)
 {
-    Collection collection = {{sql, values}, NULL};
-    if (!catalog_read(catalog, collect, &collection, error))
-        g_clear_pointer(&collection.numbers, g_array_unref);
-    return collection.numbers;
-}
-
-bool catalog_get_values(Catalog *catalog, uint64_t *number, GError **error, const char *sql,
-                        const Value *values)
-{
-    g_autoptr(GArray) numbers = catalog_select_values(catalog, error, sql, values);
-    *number = numbers && numbers->len ? g_array_index(numbers, uint64_t, 0) : 0;
-    return numbers;
+    Store *store = catalog_begin_read(catalog);
+    g_autoptr(GArray) numbers = rows_collect(store_select_values(store, sql, values));
+    return catalog_end_read(catalog, store, error) ? g_steal_pointer(&numbers) : NULL;
 }
 
 GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *values)
@@ -295,7 +287,6 @@ GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *v
 
 uint64_t catalog_number_values(Catalog *catalog, const char *sql, const Value *values)
 {
-    uint64_t number = 0;
-    catalog_get_values(catalog, &number, NULL, sql, values);
-    return number;
+    g_autoptr(GArray) numbers = catalog_collect_values(catalog, sql, values);
+    return numbers->len ? g_array_index(numbers, uint64_t, 0) : 0;
 }

@@ -11,10 +11,17 @@ Catalog *catalog_open(const char *location, bool create, const char *federation,
 /* Waits for the transaction under way, and lets no other start. */
 void catalog_stop(Catalog *catalog);
 
+/* A read sees one snapshot. The caller may not use the store after the end, and may trust nothing that it
+ * has read unless the end succeeds. A failure of the store replaces whatever is in `*error`, since it may be
+ * why nothing was found. If `error` is NULL, the failure is logged. */
+Store *catalog_begin_read(Catalog *catalog);
+bool catalog_end_read(Catalog *catalog, Store *store, GError **error);
+
 /* Work inside a transaction. A write may run on another caller's thread, holds up every other, and so
  * must not wait for anything. If it returns false, none of it is kept. */
 typedef bool (*CatalogWork)(Store *store, void *context, GError **error);
 
+/* Runs `work` between those two. */
 bool catalog_read(Catalog *catalog, CatalogWork work, void *context, GError **error);
 
 /* With `*durable`, returns only when this and every earlier write survive a power cut. That is read after the
@@ -38,14 +45,10 @@ bool catalog_run_values(Catalog *catalog, const bool *durable, GError **error, c
 #define catalog_select(catalog, error, sql, ...) \
     catalog_select_values(catalog, error, sql, STORE_VALUES(__VA_ARGS__))
 GArray *catalog_select_values(Catalog *catalog, GError **error, const char *sql, const Value *values);
-/* That of the first row, or 0 if there is none. */
-#define catalog_get(catalog, number, error, sql, ...) \
-    catalog_get_values(catalog, number, error, sql, STORE_VALUES(__VA_ARGS__))
-bool catalog_get_values(Catalog *catalog, uint64_t *number, GError **error, const char *sql,
-                        const Value *values);
 
-/* The same two, but a failure is logged and gives no rows. They are only for finding background work that
- * comes round again, where no rows means that nothing is done, and nobody is told that it has been. */
+/* The same, or only the first number, but a failure is logged and gives no rows. They are only for finding
+ * background work that comes round again, where no rows means that nothing is done, and nobody is told that
+ * it has been. */
 #define catalog_collect(catalog, sql, ...) catalog_collect_values(catalog, sql, STORE_VALUES(__VA_ARGS__))
 GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *values);
 #define catalog_number(catalog, sql, ...) catalog_number_values(catalog, sql, STORE_VALUES(__VA_ARGS__))

@@ -121,7 +121,8 @@ bool chunks_record(Store *store, uint64_t ino, const Atlas__TableSource *source,
     return true;
 }
 
-GeoBox chunks_box(Rows *rows, int column)
+/* From a row of `chunk` that has its geohash at `column`, and then west, south, east and north. */
+static GeoBox box_from_row(Rows *rows, int column)
 {
     const char *cell = rows_text(rows, column);
     if (!*cell)
@@ -156,7 +157,7 @@ bool chunks_is_canvas(Store *store, uint64_t ino)
 
 #define CHUNK_COLUMNS                                                                                   \
     "c.object, c.size, c.segment, c.geohash, c.west, c.south, c.east, c.north, c.time_min, c.time_max," \
-    " o.scene, c.segment >= o.undealt"
+    " o.scene"
 
 static ChunkInfo chunk_from_row(Rows *rows, Arena *arena)
 {
@@ -164,11 +165,10 @@ static ChunkInfo chunk_from_row(Rows *rows, Arena *arena)
                        .size = rows_u64(rows, 1),
                        .segment = rows_u64(rows, 2),
                        .geohash = arena_text(arena, rows_text(rows, 3)),
-                       .box = chunks_box(rows, 3),
+                       .box = box_from_row(rows, 3),
                        .time_min = rows_int(rows, 8),
                        .time_max = rows_int(rows, 9),
-                       .bricks = rows_int(rows, 10),
-                       .undistributed = rows_int(rows, 11)};
+                       .bricks = rows_int(rows, 10)};
 }
 
 bool chunks_load(Store *store, uint64_t object, ChunkInfo *chunk, Arena *arena)
@@ -180,20 +180,26 @@ bool chunks_load(Store *store, uint64_t object, ChunkInfo *chunk, Arena *arena)
     if (!rows_next(rows))
         return false;
     *chunk = chunk_from_row(rows, arena);
-    chunk->graph = rows_copy(rows, 12, arena);
+    chunk->graph = rows_copy(rows, 11, arena);
     return true;
 }
 
-ChunkInfo *chunks_of_file(Store *store, uint64_t ino, size_t *count, Arena *arena)
+ChunkInfo *chunks_of_file(Store *store, uint64_t ino, bool undistributed, size_t *count, Arena *arena)
 {
     g_autoptr(Rows) rows = store_select(
         store,
-        "SELECT " CHUNK_COLUMNS " FROM organized o CROSS JOIN chunk c ON c.ino = o.ino WHERE o.ino = ?1",
-        INT(ino));
+        "SELECT " CHUNK_COLUMNS " FROM organized o CROSS JOIN chunk c ON c.ino = o.ino WHERE o.ino = ?1"
+        " AND c.segment >= CASE WHEN ?2 <> 0 THEN o.undealt ELSE 0 END",
+        INT(ino), INT(undistributed));
     ChunkInfo *chunks = NULL;
     for (*count = 0; rows_next(rows);)
         ARENA_APPEND(arena, chunks, *count, chunk_from_row(rows, arena));
     return chunks;
+}
+
+uint64_t chunks_total_bytes(Store *store, uint64_t ino)
+{
+    return store_number(store, "SELECT SUM(size) FROM chunk WHERE ino = ?1", INT(ino));
 }
 
 bool chunks_end_distribution(Catalog *catalog, uint64_t ino, GError **error)
@@ -237,7 +243,7 @@ void chunks_match(Store *store, uint64_t ino, const View *view,
     while (rows_next(rows)) {
         ChunkMatch match = {rows_u64(rows, 0),          rows_u64(rows, 1), rows_u64(rows, 2),
                             rows_u64(rows, 3),          rows_u64(rows, 4), rows_u64(rows, 5),
-                            chunks_box(rows, 9),        rows_u32(rows, 6), rows_u32(rows, 7),
+                            box_from_row(rows, 9),      rows_u32(rows, 6), rows_u32(rows, 7),
                             .path = rows_bytes(rows, 8)};
         Span graph = {(const char *)rows_bytes(rows, 14).data, rows_bytes(rows, 14).len};
         if (view_may_hold_box(view, match.box) && (!graph.size || graph_may_hold(graph, 0, view)))
@@ -264,7 +270,7 @@ void chunks_list(Store *store, uint64_t ino, void (*visit)(const ChunkMatch *mat
                             .path = rows_bytes(rows, 5),
                             .time_min = rows_int(rows, 6),
                             .time_max = rows_int(rows, 7),
-                            .box = chunks_box(rows, 8)};
+                            .box = box_from_row(rows, 8)};
         visit(&match, context);
     }
 }

@@ -50,13 +50,14 @@ typedef struct {
     GeoBox box;
     int64_t time_min, time_max;
     bool bricks;               /* it is a run of them */
-    bool undistributed;        /* it has yet to go to its site */
     ProtobufCBinaryData graph; /* only from chunks_load() */
 } ChunkInfo;
 
 /* Returns false if the object is no chunk. */
 bool chunks_load(Store *store, uint64_t object, ChunkInfo *chunk, Arena *arena);
-ChunkInfo *chunks_of_file(Store *store, uint64_t ino, size_t *count, Arena *arena);
+/* All, or only those that have yet to go to their sites. */
+ChunkInfo *chunks_of_file(Store *store, uint64_t ino, bool undistributed, size_t *count, Arena *arena);
+uint64_t chunks_total_bytes(Store *store, uint64_t ino);
 
 /* Records that a file's chunks have gone to their sites. */
 bool chunks_end_distribution(Catalog *catalog, uint64_t ino, GError **error);
@@ -81,9 +82,6 @@ void chunks_match(Store *store, uint64_t ino, const View *view,
 /* The same for every chunk of the file, without the bounds of its segment. */
 void chunks_list(Store *store, uint64_t ino, void (*visit)(const ChunkMatch *match, void *context),
                  void *context);
-
-/* From a row of `chunk` that has its geohash at `column`, and then west, south, east and north. */
-GeoBox chunks_box(Rows *rows, int column);
 
 /* Appends the file's segments that have chunks. */
 void chunks_add_ledger_segments(Store *store, uint64_t ino, Atlas__LedgerEntry *entry, Arena *arena);

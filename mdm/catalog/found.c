@@ -13,8 +13,7 @@ GArray *found_list_pending_sites(Catalog *catalog, GError **error)
 
 bool found_all_compared(Catalog *catalog)
 {
-    uint64_t restored = 0;
-    return catalog_get(catalog, &restored, NULL, "SELECT restored FROM federation") && !restored;
+    return catalog_number(catalog, "SELECT restored = 0 FROM federation");
 }
 
 void found_add(Store *store, const Found *found)

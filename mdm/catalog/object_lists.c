@@ -13,7 +13,8 @@ void object_list_add(GArray *list, uint64_t object, uint64_t size)
     g_array_append_vals(list, &(Listed){object, size}, 1);
 }
 
-void object_list_add_rows(GArray *list, Rows *rows)
+/* Takes rows of an object and its size, and frees them. */
+static void add_rows(GArray *list, Rows *rows)
 {
     while (rows_next(rows))
         object_list_add(list, rows_u64(rows, 0), rows_u64(rows, 1));
@@ -22,13 +23,13 @@ void object_list_add_rows(GArray *list, Rows *rows)
 
 void object_list_add_all(Store *store, GArray *list)
 {
-    object_list_add_rows(list, store_select(store, "SELECT id, size FROM object"));
+    add_rows(list, store_select(store, "SELECT id, size FROM object"));
 }
 
 void object_list_add_by_size(Store *store, GArray *list)
 {
-    object_list_add_rows(list, store_select(store, "SELECT id, size FROM object WHERE kind <> " OBJECT_CHUNK
-                                                   " AND size > 0 ORDER BY size DESC"));
+    add_rows(list, store_select(store, "SELECT id, size FROM object WHERE kind <> " OBJECT_CHUNK
+                                       " AND size > 0 ORDER BY size DESC"));
 }
 
 void object_list_add_on_site(Store *store, GArray *list, uint32_t site)
@@ -38,7 +39,7 @@ void object_list_add_on_site(Store *store, GArray *list, uint32_t site)
                               " WHERE r.site = ?1 AND r.state IN (" REPLICA_LIVE ", " REPLICA_SPENT_STATES ")"
                               " GROUP BY o.id",
                               INT(site));
-    object_list_add_rows(list, rows);
+    add_rows(list, rows);
 }
 
 void object_list_add_file(Store *store, GArray *list, uint64_t ino)
@@ -49,17 +50,17 @@ void object_list_add_file(Store *store, GArray *list, uint64_t ino)
                      " UNION ALL SELECT object FROM chunk WHERE ino = ?1"
                      " UNION ALL SELECT id FROM pack WHERE id = ?1)",
                      INT(ino));
-    object_list_add_rows(list, rows);
+    add_rows(list, rows);
 }
 
 void object_list_add_returning(Store *store, GArray *list)
 {
-    object_list_add_rows(list,
-                         store_select(store, "SELECT id, size FROM object o WHERE wanted_site IS NOT NULL"
-                                             " AND NOT EXISTS(SELECT 1 FROM hold h WHERE h.ino = o.ino)"));
+    add_rows(list, store_select(store, "SELECT id, size FROM object o WHERE wanted_site IS NOT NULL"
+                                       " AND NOT EXISTS(SELECT 1 FROM hold h WHERE h.ino = o.ino)"));
 }
 
-uint64_t object_list_add_page(Store *store, GArray *list, GArray *leaving, const ObjectPage *page)
+uint64_t object_list_add_page(Store *store, GArray *list, GArray *leaving, uint64_t after, unsigned limit,
+                              bool singles)
 {
     g_autoptr(Rows) rows =
         store_select(store,
@@ -67,11 +68,11 @@ uint64_t object_list_add_page(Store *store, GArray *list, GArray *leaving, const
                      " EXISTS(SELECT 1 FROM replica r JOIN site s ON s.id = r.site"
                      " WHERE r.object = o.id AND r.state = " REPLICA_LIVE " AND s.mode = ?3)"
                      " FROM object o WHERE id > ?1 ORDER BY id LIMIT ?2",
-                     INT(page->after), INT(page->limit), INT(SITE_DRAINING));
+                     INT(after), INT(limit), INT(SITE_DRAINING));
     uint64_t last = 0;
     while (rows_next(rows)) {
         last = rows_u64(rows, 0);
-        if (page->singles || rows_int(rows, 2) > 1 || rows_int(rows, 3))
+        if (singles || rows_int(rows, 2) > 1 || rows_int(rows, 3))
             object_list_add(rows_int(rows, 3) ? leaving : list, last, rows_u64(rows, 1));
     }
     return last;

@@ -93,13 +93,10 @@ bool packs_any(Store *store)
     return store_number(store, "SELECT 1 FROM pack");
 }
 
-bool packs_in_use(Catalog *catalog)
+bool packs_in_use(Store *store)
 {
-    uint64_t used = 0;
-    return !catalog_get(catalog, &used, NULL,
-                        "SELECT 1 FROM pack UNION ALL SELECT 1 FROM policy"
-                        " WHERE key = 'layout' AND value IN ('packed', 'tiles') LIMIT 1") ||
-           used;
+    return store_number(store, "SELECT 1 FROM pack UNION ALL SELECT 1 FROM policy"
+                               " WHERE key = 'layout' AND value IN ('packed', 'tiles')");
 }
 
 bool packs_is_mostly_unused(Store *store, uint64_t pack)

@@ -37,8 +37,8 @@ bool packs_load_loose_file(Store *store, uint64_t ino, LooseFile *file);
 uint64_t packs_find_former(Store *store, uint64_t ino);
 
 bool packs_any(Store *store);
-/* Whether there is a pack, or a layout that asks for them. It is true if the catalog cannot tell. */
-bool packs_in_use(Catalog *catalog);
+/* Whether there is a pack, or a layout that asks for them. */
+bool packs_in_use(Store *store);
 
 /* Whether under half of a pack is in use. Equal files count once, and each file for its share of the index.
  */

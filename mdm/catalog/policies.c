@@ -173,9 +173,9 @@ uint32_t *policies_sites(Store *store, const Policy *policy, size_t *count, Aren
     return ids;
 }
 
-static bool load_uses(Store *store, void *keys, GError **error)
+unsigned policies_keys_in_use(Store *store)
 {
-    (void)error;
+    unsigned keys = 0;
     g_autoptr(Rows) rows =
         store_select(store,
                      "SELECT key FROM policy UNION SELECT ?1 FROM trash WHERE replicas <> '1'"
@@ -183,11 +183,6 @@ static bool load_uses(Store *store, void *keys, GError **error)
                      TEXT(policy_key_name(POLICY_REPLICAS)), TEXT(policy_key_name(POLICY_LAYOUT)));
     for (PolicyKey key = 0; rows_next(rows);)
         if (policy_find_key(rows_text(rows, 0), &key, NULL))
-            g_atomic_int_or((unsigned *)keys, 1U << key);
-    return true;
-}
-
-bool policies_load_uses(Catalog *catalog, unsigned *keys, GError **error)
-{
-    return catalog_read(catalog, load_uses, keys, error);
+            keys |= 1U << key;
+    return keys;
 }

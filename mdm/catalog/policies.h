@@ -43,5 +43,5 @@ bool policies_check_sites(Store *store, const char *value, GError **error);
 /* The ids of the sites that `policy` allows. Their count is 0 if it allows all. */
 uint32_t *policies_sites(Store *store, const Policy *policy, size_t *count, Arena *arena);
 
-/* Sets the bit of each PolicyKey that is in use. */
-bool policies_load_uses(Catalog *catalog, unsigned *keys, GError **error);
+/* A bit for each PolicyKey that is in use. */
+unsigned policies_keys_in_use(Store *store);

@@ -81,15 +81,6 @@ uint64_t replicas_object_at(Store *store, uint32_t site, ProtobufCBinaryData pat
                         INT(site), BLOB(path));
 }
 
-bool replicas_any_live(Catalog *catalog, uint64_t object, bool *any, GError **error)
-{
-    uint64_t found = 0;
-    bool ok = catalog_get(catalog, &found, error,
-                          "SELECT 1 FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE, INT(object));
-    *any = found;
-    return ok;
-}
-
 bool replicas_any_kept_on(Store *store, uint64_t object, uint32_t site)
 {
     return store_number(store,
@@ -98,11 +89,10 @@ bool replicas_any_kept_on(Store *store, uint64_t object, uint32_t site)
                         INT(object), INT(site));
 }
 
-bool replicas_count_not_live(Catalog *catalog, uint32_t site, uint64_t *count, GError **error)
+uint64_t replicas_count_not_live(Store *store, uint32_t site)
 {
-    return catalog_get(catalog, count, error,
-                       "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1",
-                       INT(site));
+    return store_number(store, "SELECT COUNT(*) FROM replica WHERE state <> " REPLICA_LIVE " AND site = ?1",
+                        INT(site));
 }
 
 void replicas_add_up_bytes(Store *store, const uint32_t *sites, double *bytes, size_t count)

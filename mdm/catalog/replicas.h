@@ -58,12 +58,11 @@ bool replicas_any_at(Store *store, uint32_t site, ProtobufCBinaryData path);
 /* The object whose live or damaged replica is at this path, or 0. */
 uint64_t replicas_object_at(Store *store, uint32_t site, ProtobufCBinaryData path);
 
-/* Whether the object has a live replica; and whether it has a live or a spent one on the site. */
-bool replicas_any_live(Catalog *catalog, uint64_t object, bool *any, GError **error);
+/* Whether the object has a live or a spent replica on the site. */
 bool replicas_any_kept_on(Store *store, uint64_t object, uint32_t site);
 
 uint64_t replicas_count_damaged(Store *store);
-bool replicas_count_not_live(Catalog *catalog, uint32_t site, uint64_t *count, GError **error);
+uint64_t replicas_count_not_live(Store *store, uint32_t site);
 
 /* Adds what the site's live replicas take on its disk to `bytes[i]`, for each of the `sites`. Borrowed ones
  * do not count. */

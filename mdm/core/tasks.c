@@ -133,24 +133,13 @@ bool tasks_have_failed(Tasks *tasks)
     return tasks->failure_count;
 }
 
-typedef struct {
-    uint64_t ino;
-    char *path;
-} Naming;
-
-static bool find_path(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Naming *naming = context;
-    naming->path = inode_path(store, naming->ino);
-    return true;
-}
-
 char *tasks_path(Tasks *tasks, uint64_t ino)
 {
-    Naming naming = {ino, NULL};
-    catalog_read(((Manager *)tasks->call->context)->catalog, find_path, &naming, NULL);
-    return naming.path ? naming.path : g_strdup("a file");
+    Catalog *catalog = ((Manager *)tasks->call->context)->catalog;
+    Store *store = catalog_begin_read(catalog);
+    char *path = inode_path(store, ino);
+    catalog_end_read(catalog, store, NULL);
+    return path;
 }
 
 bool tasks_report(Tasks *tasks, GError **error)

@@ -63,11 +63,6 @@ static const Rule rules[] = {
     {VIOLATION_QUOTA_COUNT, "has a quota whose count is wrong", recount_quota},
 };
 
-typedef struct {
-    const Rule *rule;
-    GArray *inos;
-} Finding;
-
 static GArray *find_violations(Store *store, const Rule *rule)
 {
     GArray *inos = invariants_search(store, rule->violation);
@@ -77,45 +72,30 @@ static GArray *find_violations(Store *store, const Rule *rule)
     return inos;
 }
 
-static bool search(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Finding *finding = context;
-    finding->inos = find_violations(store, finding->rule);
-    return true;
-}
-
 static bool repair_all(Change *change, void *context, GError **error)
 {
     (void)error;
-    const Finding *finding = context;
-    g_autoptr(GArray) inos = find_violations(change->store, finding->rule);
+    const Rule *rule = context;
+    g_autoptr(GArray) inos = find_violations(change->store, rule);
     for (unsigned i = 0; i < inos->len; i++)
-        finding->rule->repair(change, g_array_index(inos, uint64_t, i));
+        rule->repair(change, g_array_index(inos, uint64_t, i));
     change->durable = true;
-    return true;
-}
-
-static bool verify(Store *store, void *context, GError **error)
-{
-    (void)context;
-    (void)error;
-    store_verify(store);
     return true;
 }
 
 bool consistency_check(Manager *manager, Tasks *tasks, bool repair, GError **error)
 {
-    if (!catalog_read(manager->catalog, verify, NULL, error))
+    Store *store = catalog_begin_read(manager->catalog);
+    store_verify(store);
+    if (!catalog_end_read(manager->catalog, store, error))
         return false;
     for (const Rule *rule = rules; rule < rules + G_N_ELEMENTS(rules); rule++) {
         g_autoptr(Arena) arena = arena_new();
-        Finding finding = {rule, NULL};
-        bool searched = catalog_read(manager->catalog, search, &finding, error);
-        g_autoptr(GArray) inos = finding.inos;
+        store = catalog_begin_read(manager->catalog);
+        g_autoptr(GArray) inos = find_violations(store, rule);
         bool repairs = repair && rule->repair;
-        if (!searched ||
-            (inos->len && repairs && !change_perform(manager, repair_all, &finding, arena, error)))
+        if (!catalog_end_read(manager->catalog, store, error) ||
+            (inos->len && repairs && !change_perform(manager, repair_all, (void *)rule, arena, error)))
             return false;
         for (unsigned i = 0; i < inos->len; i++) {
             g_autofree char *path = tasks_path(tasks, g_array_index(inos, uint64_t, i));

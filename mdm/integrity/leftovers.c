@@ -31,7 +31,6 @@ typedef struct {
     Manager *manager;
     const Atlas__SiteStatus *site;
     Tasks *tasks;
-    const Atlas__ScanPage *page;
     GArray *strays;
     Arena *arena;
 } Search;
@@ -67,12 +66,13 @@ static bool is_temporary(const char *path)
            g_str_has_prefix(name, "scratch-");
 }
 
-static bool find_strays(Store *store, void *context, GError **error)
+static bool find_strays(const void *message, void *context, GError **error)
 {
-    (void)error;
-    Search *search = context;
-    for (size_t i = 0; i < search->page->n_entries; i++) {
-        const Atlas__ScanEntry *entry = search->page->entries[i];
+    const Atlas__ScanPage *page = message;
+    const Search *search = context;
+    Store *store = catalog_begin_read(search->manager->catalog);
+    for (size_t i = 0; i < page->n_entries; i++) {
+        const Atlas__ScanEntry *entry = page->entries[i];
         g_autofree char *path = g_build_filename(OBJECTS_DIRECTORY, bytes_text(entry->path), NULL);
         if (*entry->problem && search->tasks)
             tasks_complain(search->tasks, "%s on site %s: %s", path, search->site->name, entry->problem);
@@ -82,24 +82,7 @@ static bool find_strays(Store *store, void *context, GError **error)
                                 &(Stray){.path = arena_text(search->arena, path), .age_ns = entry->age_ns},
                                 1);
     }
-    return true;
-}
-
-static bool take_page(const void *page, void *context, GError **error)
-{
-    Search *search = context;
-    search->page = page;
-    return catalog_read(search->manager->catalog, find_strays, search, error);
-}
-
-static bool classify_strays(Store *store, void *context, GError **error)
-{
-    (void)error;
-    const Search *search = context;
-    for (Stray *stray = (Stray *)search->strays->data;
-         stray < (Stray *)search->strays->data + search->strays->len; stray++)
-        stray->finding = classify(search, store, stray->path, stray->age_ns);
-    return true;
+    return catalog_end_read(search->manager->catalog, store, error);
 }
 
 static void report(const Search *search, const Stray *stray, bool moved, bool meant_to)
@@ -139,11 +122,14 @@ bool leftovers_collect(Manager *manager, const Atlas__SiteStatus *site, bool qua
     Atlas__ScanRequest request = ATLAS__SCAN_REQUEST__INIT;
     request.path = bytes_of(OBJECTS_DIRECTORY);
     if (!sites_check_serving(manager->sites, site->id, error) ||
-        !sites_stream(manager->sites, site->id, "Scan", &request, take_page, &search, error))
+        !sites_stream(manager->sites, site->id, "Scan", &request, find_strays, &search, error))
         return false;
     if (strays->len)
         leases_flush(manager->leases, true);
-    if (!catalog_read(manager->catalog, classify_strays, &search, error))
+    Store *store = catalog_begin_read(manager->catalog);
+    for (Stray *stray = (Stray *)strays->data; stray < (Stray *)strays->data + strays->len; stray++)
+        stray->finding = classify(&search, store, stray->path, stray->age_ns);
+    if (!catalog_end_read(manager->catalog, store, error))
         return false;
     g_autoptr(GPtrArray) chosen = g_ptr_array_new();
     for (Stray *stray = (Stray *)strays->data; stray < (Stray *)strays->data + strays->len; stray++) {

@@ -29,22 +29,10 @@ struct Reaper {
 };
 
 typedef struct {
-    uint32_t site;
-    ReplicaId after;
     DoomedReplica *replicas;
     size_t count;
     const Atlas__RemoveReply *reply;
-    Arena *arena;
 } Removal;
-
-static bool find_doomed(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Removal *removal = context;
-    removal->replicas = garbage_list_doomed(store, removal->site, removal->after, MAX_REMOVALS_PER_CALL,
-                                            &removal->count, removal->arena);
-    return true;
-}
 
 static bool forget_removed(Store *store, void *context, GError **error)
 {
@@ -61,8 +49,11 @@ static void reap_site(Manager *manager, uint32_t site)
 {
     for (ReplicaId after = {0};;) {
         g_autoptr(Arena) arena = arena_new();
-        Removal removal = {.site = site, .after = after, .arena = arena};
-        if (!catalog_read(manager->catalog, find_doomed, &removal, NULL) || !removal.count)
+        Removal removal = {0};
+        Store *store = catalog_begin_read(manager->catalog);
+        removal.replicas =
+            garbage_list_doomed(store, site, after, MAX_REMOVALS_PER_CALL, &removal.count, arena);
+        if (!catalog_end_read(manager->catalog, store, NULL) || !removal.count)
             return;
         Atlas__RemoveRequest *request = MESSAGE_NEW(arena, remove_request);
         for (size_t i = 0; i < removal.count; i++)

@@ -24,14 +24,6 @@ typedef struct {
     bool known; /* the sites have been asked, and had something to say */
 } SizeRecovery;
 
-static bool load(Store *store, void *context, GError **error)
-{
-    (void)error;
-    SizeRecovery *recovery = context;
-    recovery->objects = objects_of_file(store, recovery->ino, &recovery->count, recovery->arena);
-    return true;
-}
-
 /* A sealed object has not been written, and a difference in it is damage. */
 static const ReplicaInfo *choose_replica(Manager *manager, const ObjectInfo *object, RecoverReason reason)
 {
@@ -139,7 +131,9 @@ bool recover_size(Manager *manager, uint64_t ino, RecoverReason reason, GError *
 {
     g_autoptr(Arena) arena = arena_new();
     SizeRecovery recovery = {.ino = ino, .reason = reason, .arena = arena};
-    return catalog_read(manager->catalog, load, &recovery, error) && measure(manager, &recovery, error) &&
+    Store *store = catalog_begin_read(manager->catalog);
+    recovery.objects = objects_of_file(store, ino, &recovery.count, arena);
+    return catalog_end_read(manager->catalog, store, error) && measure(manager, &recovery, error) &&
            change_perform(manager, record, &recovery, arena, error);
 }
 

@@ -297,15 +297,14 @@ static bool record(Change *change, void *context, GError **error)
     return true;
 }
 
-static bool add_labels(Store *store, void *context, GError **error)
+static bool add_labels(Catalog *catalog, CheckBatch *batch, GError **error)
 {
-    (void)error;
-    CheckBatch *batch = context;
+    Store *store = catalog_begin_read(catalog);
     for (size_t i = 0; i < batch->count; i++)
         if (!batch->checks[i]->replica.adopted)
             batch->request->objects[i]->label = replica_checks_label(
                 store, &batch->checks[i]->object, batch->checks[i]->replica.tag, batch->arena);
-    return true;
+    return catalog_end_read(catalog, store, error);
 }
 
 /* Takes the first checks that have the same mode. */
@@ -326,10 +325,9 @@ static void fill_batch(CheckBatch *batch, GQueue *waiting)
     }
 }
 
-static bool reload(Store *store, void *context, GError **error)
+static bool reload(Catalog *catalog, ObjectInfo *object, GError **error)
 {
-    (void)error;
-    ObjectInfo *object = context;
+    Store *store = catalog_begin_read(catalog);
     g_autoptr(Arena) arena = arena_new();
     ObjectInfo current;
     if (objects_load(store, object->id, &current, arena)) {
@@ -337,7 +335,7 @@ static bool reload(Store *store, void *context, GError **error)
         object->size = current.size;
         object->changed_ns = current.changed_ns;
     }
-    return true;
+    return catalog_end_read(catalog, store, error);
 }
 
 /* Those that need a second look go in `again`. */
@@ -352,7 +350,7 @@ static void run_batch(SiteChecks *site, bool first, GQueue *again)
     batch->may_recover_size = first;
     batch->arena = arena;
     fill_batch(batch, &site->waiting);
-    if (batch->request->mode != CHECK_SEAL || catalog_read(manager->catalog, add_labels, batch, &error))
+    if (batch->request->mode != CHECK_SEAL || add_labels(manager->catalog, batch, &error))
         batch->reply =
             sites_call(manager->sites, site->site, "Seal", batch->request, RPC_NO_TIMEOUT, arena, &error);
     bool recorded = batch->reply && change_perform(manager, record, batch, arena, &error);
@@ -366,7 +364,7 @@ static void run_batch(SiteChecks *site, bool first, GQueue *again)
             g_queue_push_tail(again, check);
         } else if (batch->next[i] == NEXT_RECOVER_SIZE &&
                    recover_size(manager, check->object.ino, RECOVER_AFTER_CRASH, &check->error) &&
-                   catalog_read(manager->catalog, reload, &check->object, &check->error)) {
+                   reload(manager->catalog, &check->object, &check->error)) {
             g_queue_push_tail(again, check);
         }
     }
@@ -407,33 +405,19 @@ void replica_checks_run(Manager *manager, GArray *checks, double rate)
     parallel_each(check_site, sites->data, sites->len, sizeof(SiteChecks), MAX_SITES_AT_ONCE);
 }
 
-typedef struct {
-    Manager *manager;
-    const GArray *objects;
-    ChooseChecks choose;
-    GArray *checks;
-    Arena *arena;
-} Page;
-
-static bool load_page(Store *store, void *context, GError **error)
-{
-    (void)error;
-    const Page *page = context;
-    for (unsigned i = 0; i < page->objects->len; i++) {
-        ObjectInfo object;
-        if (objects_load(store, g_array_index(page->objects, uint64_t, i), &object, page->arena) &&
-            !object.being_written)
-            page->choose(page->manager, &object, page->checks);
-    }
-    return true;
-}
-
 uint64_t replica_checks_run_page(Manager *manager, const GArray *page, ChooseChecks choose, double rate)
 {
+    if (!page->len)
+        return 0;
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GArray) checks = replica_checks_new();
-    if (!page->len ||
-        !catalog_read(manager->catalog, load_page, &(Page){manager, page, choose, checks, arena}, NULL))
+    Store *store = catalog_begin_read(manager->catalog);
+    for (unsigned i = 0; i < page->len; i++) {
+        ObjectInfo object;
+        if (objects_load(store, g_array_index(page, uint64_t, i), &object, arena) && !object.being_written)
+            choose(manager, &object, checks);
+    }
+    if (!catalog_end_read(manager->catalog, store, NULL))
         return 0;
     replica_checks_run(manager, checks, rate);
     return g_array_index(page, uint64_t, page->len - 1);

@@ -79,10 +79,10 @@ static bool find_home(Store *store, Round *round, Slice *slice, GError **error)
             fail(error, EIO, "its site has only just come back"));
 }
 
-static bool find_homes(Store *store, void *context, GError **error)
+static bool find_homes(Round *round, GError **error)
 {
-    (void)error;
-    Round *round = context;
+    Catalog *catalog = round->job->jobs->manager->catalog;
+    Store *store = catalog_begin_read(catalog);
     collect(store, round);
     unsigned kept = 0;
     for (unsigned i = 0; i < round->slices->len; i++) {
@@ -94,7 +94,7 @@ static bool find_homes(Store *store, void *context, GError **error)
             error_set(&round->stranded, error_code(cause), "%s: %s", slice->path, cause->message);
     }
     g_ptr_array_set_size(round->slices, (int)kept);
-    return true;
+    return catalog_end_read(catalog, store, error);
 }
 
 static double sending_seconds(const Offers *offers, const Portion *portions)
@@ -195,7 +195,7 @@ bool assign_slices(Job *job, bool first, GError **error)
         FOR_EACH_SLICE(job)
         if (slice->state == SLICE_UNPLACED && g_str_equal(slice->sites, round.sites))
             g_ptr_array_add(slices, slice);
-        if (catalog_read(job->jobs->manager->catalog, find_homes, &round, &cause) && slices->len)
+        if (find_homes(&round, &cause) && slices->len)
             plan_round(&round, first, &cause);
         if (!problem)
             problem = round.stranded ? g_steal_pointer(&round.stranded) : g_steal_pointer(&cause);
@@ -217,20 +217,13 @@ void assign_arrived(Job *job, const Atlas__Range *range)
         g_ptr_array_add(slices, slice);
     }
     Round round = {.job = job, .arena = arena, .sites = "all", .slices = slices};
-    bool surveyed = catalog_read(job->jobs->manager->catalog, find_homes, &round, NULL);
+    bool surveyed = find_homes(&round, NULL);
     g_clear_error(&round.stranded);
     for (unsigned i = 0; surveyed && i < slices->len; i++) {
         size_t home = offers_find(&round.offers, ((Slice *)slices->pdata[i])->home);
         if (round.offers.offers[home].compute_rate > 0)
             lane_push(job_lane(job, &round.offers, home), slices->pdata[i]);
     }
-}
-
-static bool collect_only(Store *store, void *round, GError **error)
-{
-    (void)error;
-    collect(store, round);
-    return true;
 }
 
 static bool is_at_work(const Job *job, const Lane *lane)
@@ -290,7 +283,9 @@ void assign_to_idle(Job *job)
         return;
     g_autoptr(Arena) arena = arena_new();
     Round round = {.job = job, .arena = arena, .sites = ((Slice *)slowest->queue.tail->data)->sites};
-    if (!catalog_read(job->jobs->manager->catalog, collect_only, &round, NULL))
+    Store *store = catalog_begin_read(job->jobs->manager->catalog);
+    collect(store, &round);
+    if (!catalog_end_read(job->jobs->manager->catalog, store, NULL))
         return;
     /* With beta sites at work, another can only take the place of one. */
     bool all = job->record->spec->beta && at_work >= job->record->spec->beta;

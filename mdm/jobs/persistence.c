@@ -179,10 +179,10 @@ static Atlas__Job *record_from(const JobRow *row, Arena *arena, GError **error)
     return record;
 }
 
-static bool load_active(Store *store, void *context, GError **error)
+bool persistence_resume(Jobs *jobs, GError **error)
 {
-    (void)error;
-    Jobs *jobs = context;
+    JOBS_LOCK(jobs);
+    Store *store = catalog_begin_read(jobs->manager->catalog);
     g_autoptr(Arena) scratch = arena_new();
     size_t count = 0;
     const JobRow *rows = job_rows_list_active(store, &count, scratch);
@@ -199,13 +199,7 @@ static bool load_active(Store *store, void *context, GError **error)
         else
             job_end(job, JOB_STATE(FAILED), cause->message);
     }
-    return true;
-}
-
-bool persistence_resume(Jobs *jobs, GError **error)
-{
-    JOBS_LOCK(jobs);
-    if (!catalog_read(jobs->manager->catalog, load_active, jobs, error))
+    if (!catalog_end_read(jobs->manager->catalog, store, error))
         return false;
     for (unsigned i = 0; i < jobs->active->len; i++)
         job_advance(jobs->active->pdata[i]);

@@ -169,18 +169,13 @@ bool handle_get_xattrs(RpcCall *call, GError **error)
     return read_and_grant(call, request->session, get_xattrs, NULL, NULL, error);
 }
 
-static bool map_tiles(Store *store, void *context, GError **error)
-{
-    (void)error;
-    RpcCall *call = context;
-    tile_map_draw(store, ((const Atlas__InodeRequest *)call->request)->ino, call->reply, call->arena);
-    return true;
-}
-
 bool handle_map_tiles(RpcCall *call, GError **error)
 {
+    Manager *manager = call->context;
     call->compress = true;
-    return catalog_read(((Manager *)call->context)->catalog, map_tiles, call, error);
+    Store *store = catalog_begin_read(manager->catalog);
+    tile_map_draw(store, ((const Atlas__InodeRequest *)call->request)->ino, call->reply, call->arena);
+    return catalog_end_read(manager->catalog, store, error);
 }
 
 bool handle_await_closes(RpcCall *call, GError **error)

@@ -13,26 +13,12 @@ enum {
     GROWTH_DIVISOR = 4
 };
 
-typedef struct {
-    Survey survey;
-    uint64_t pack;
-    bool damaged;
-} Look;
-
-static bool list_files(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Look *look = context;
-    survey_pack(&look->survey, store, look->pack);
-    return true;
-}
-
 /* The smallest packs that are like this one and lie with it, if it is among them. */
-static void find_small(Store *store, Look *look, uint64_t site_set)
+static void find_small(Store *store, Survey *survey, uint64_t pack, uint64_t site_set)
 {
     g_autoptr(Arena) arena = arena_new();
     size_t count = 0;
-    const SmallPack *small = packs_list_small(store, look->pack, SMALL_BYTES, &count, arena);
+    const SmallPack *small = packs_list_small(store, pack, SMALL_BYTES, &count, arena);
     g_autoptr(GArray) packs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     unsigned worthwhile = 0;
     for (uint64_t i = 0, bytes = 0, files = 0; i < count; i++) {
@@ -47,39 +33,34 @@ static void find_small(Store *store, Look *look, uint64_t site_set)
         bytes += size;
     }
     for (unsigned i = 0; i < worthwhile; i++)
-        survey_pack(&look->survey, store, g_array_index(packs, uint64_t, i));
+        survey_pack(survey, store, g_array_index(packs, uint64_t, i));
     /* Equal files can make a small pack of what is too much to read for one. */
-    packables_sort(look->survey.to_pack);
-    if (worthwhile && packables_take(look->survey.to_pack, 0) < look->survey.to_pack->len)
-        g_array_set_size(look->survey.to_pack, 0);
-}
-
-static bool examine(Store *store, void *context, GError **error)
-{
-    Look *look = context;
-    uint64_t site_set = survey_site_set(store, look->pack);
-    look->damaged = !site_set;
-    if (look->damaged || packs_is_mostly_unused(store, look->pack))
-        return list_files(store, look, error);
-    find_small(store, look, site_set);
-    return true;
+    packables_sort(survey->to_pack);
+    if (worthwhile && packables_take(survey->to_pack, 0) < survey->to_pack->len)
+        g_array_set_size(survey->to_pack, 0);
 }
 
 /* Returns false if it is to be tried again. A damaged pack is not: what could be read has been. */
-static bool compact(Repacking *work, CatalogWork find, uint64_t pack)
+static bool compact(Repacking *work, uint64_t pack)
 {
-    Look look = {survey_new(work->manager, 0), pack, work->salvages};
+    g_auto(Survey) survey = survey_new(work->manager, 0);
     uint64_t setbacks = work->failures + work->put_off;
     g_autoptr(GError) error = NULL;
-    bool found = catalog_read(work->manager->catalog, find, &look, &error);
-    work->salvages = look.damaged;
+    Store *store = catalog_begin_read(work->manager->catalog);
+    uint64_t site_set = work->salvages ? 0 : survey_site_set(store, pack);
+    bool damaged = !site_set;
+    if (damaged || packs_is_mostly_unused(store, pack))
+        survey_pack(&survey, store, pack);
+    else
+        find_small(store, &survey, pack, site_set);
+    bool found = catalog_end_read(work->manager->catalog, store, &error);
+    work->salvages = damaged;
     if (found)
-        build_packs(work, look.survey.to_pack);
+        build_packs(work, survey.to_pack);
     else
         repacking_fail(work, pack, error);
     work->salvages = false;
-    survey_clear(&look.survey);
-    return found && (look.damaged || setbacks == work->failures + work->put_off);
+    return found && (damaged || setbacks == work->failures + work->put_off);
 }
 
 void compact_marked(Repacking *work, GHashTable *seen)
@@ -93,7 +74,7 @@ void compact_marked(Repacking *work, GHashTable *seen)
         uint64_t marks = packs_count_marks(catalog, pack);
         if (seen && GPOINTER_TO_SIZE(g_hash_table_lookup(seen, GSIZE_TO_POINTER(pack))) != marks)
             g_hash_table_insert(seen, GSIZE_TO_POINTER(pack), GSIZE_TO_POINTER(marks));
-        else if (compact(work, examine, pack))
+        else if (compact(work, pack))
             packs_end_review(catalog, pack, marks);
     }
 }
@@ -101,7 +82,7 @@ void compact_marked(Repacking *work, GHashTable *seen)
 void compact_salvage(Repacking *work, uint64_t pack)
 {
     work->salvages = true;
-    compact(work, list_files, pack);
+    compact(work, pack);
 }
 
 static bool is_chosen(const Packable *files, size_t count, GHashTable *chosen)
@@ -113,14 +94,15 @@ static bool is_chosen(const Packable *files, size_t count, GHashTable *chosen)
 
 void compact_split(Repacking *work, uint64_t pack, GHashTable *chosen)
 {
-    Look look = {survey_new(work->manager, 0), pack, false};
-    GArray *all = look.survey.to_pack;
+    g_auto(Survey) survey = survey_new(work->manager, 0);
+    GArray *all = survey.to_pack;
     g_autoptr(GArray) going = g_array_new(FALSE, FALSE, sizeof(Packable));
     g_autoptr(GArray) staying = g_array_new(FALSE, FALSE, sizeof(Packable));
     g_autoptr(GError) error = NULL;
-    if (!catalog_read(work->manager->catalog, list_files, &look, &error)) {
+    Store *store = catalog_begin_read(work->manager->catalog);
+    survey_pack(&survey, store, pack);
+    if (!catalog_end_read(work->manager->catalog, store, &error)) {
         repacking_fail(work, pack, error);
-        survey_clear(&look.survey);
         return;
     }
     packables_sort(all);
@@ -133,7 +115,6 @@ void compact_split(Repacking *work, uint64_t pack, GHashTable *chosen)
         any_named |= !goes && files[first].dir;
         g_array_append_vals(goes ? going : staying, &files[first], end - first);
     }
-    survey_clear(&look.survey);
     if (!any_named)
         return;
     build_packs(work, going);

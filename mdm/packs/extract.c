@@ -96,16 +96,15 @@ static bool write_objects(void *context, Target *target, GError **error)
 }
 
 /* That a file could not be copied means nothing if it has changed meanwhile. */
-static bool find_unreadable(Store *store, void *context, GError **error)
+static bool find_unreadable(const Extraction *job, GError **error)
 {
-    (void)error;
-    const Extraction *job = context;
+    Store *store = catalog_begin_read(job->work->manager->catalog);
     for (size_t i = 0; i < job->rewrite.source_count; i++) {
         Source *source = &job->rewrite.sources[i];
         if (!source->ready && rewrite_file_unchanged(store, source, &(Attr){0}))
             g_ptr_array_add(job->unreadable, source);
     }
-    return true;
+    return catalog_end_read(job->work->manager->catalog, store, error);
 }
 
 static bool fill(void *context, GError **error)
@@ -118,7 +117,7 @@ static bool fill(void *context, GError **error)
         job->rewrite.sources[i].ready = !targets_failure(&job->targets, i);
         all_ready &= job->rewrite.sources[i].ready;
     }
-    return all_ready || catalog_read(job->work->manager->catalog, find_unreadable, job, error);
+    return all_ready || find_unreadable(job, error);
 }
 
 /* A packed file gets the new object. A file with an object of its own keeps that, and a version gets it. */

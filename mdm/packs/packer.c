@@ -62,20 +62,6 @@ static void count_progress(Packer *packer, const Repacking *work)
     __atomic_add_fetch(&packer->progress, work->done, __ATOMIC_RELAXED);
 }
 
-typedef struct {
-    Survey survey;
-    const GArray *dirs;
-    unsigned next;
-} Round;
-
-static bool survey(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Round *round = context;
-    survey_directories(&round->survey, store, round->dirs, &round->next);
-    return true;
-}
-
 static bool trim(Store *store, void *context, GError **error)
 {
     (void)error;
@@ -89,51 +75,36 @@ static void tidy(Packer *packer, Repacking *work, const GArray *dirs, int64_t qu
 {
     assert_locked(&packer->working);
     Catalog *catalog = packer->manager->catalog;
-    for (Round round = {.dirs = dirs}; round.next < dirs->len; survey_clear(&round.survey)) {
+    for (unsigned next = 0; next < dirs->len;) {
         g_autoptr(GError) error = NULL;
         int64_t started_us = clock_now_us();
-        round.survey = survey_new(packer->manager, quiet_ns);
-        bool found = catalog_read(catalog, survey, &round, &error);
+        g_auto(Survey) survey = survey_new(packer->manager, quiet_ns);
+        Store *store = catalog_begin_read(catalog);
+        survey_directories(&survey, store, dirs, &next);
+        bool found = catalog_end_read(catalog, store, &error);
         packer->looking_us += clock_now_us() - started_us;
-        if (!found || (round.survey.to_trim->len &&
-                       !catalog_write(catalog, trim, round.survey.to_trim, LAZILY, &error))) {
+        if (!found ||
+            (survey.to_trim->len && !catalog_write(catalog, trim, survey.to_trim, LAZILY, &error))) {
             repacking_fail(work, g_array_index(dirs, uint64_t, 0), error);
-            round.next = dirs->len;
-            continue;
+            break;
         }
-        extract_files(work, round.survey.to_extract);
-        build_packs(work, round.survey.to_pack);
-        retry_later(packer, round.survey.later);
+        extract_files(work, survey.to_extract);
+        build_packs(work, survey.to_pack);
+        retry_later(packer, survey.later);
     }
     if (work->failures || work->put_off)
         retry_later(packer, dirs);
     count_progress(packer, work);
 }
 
-typedef struct {
-    uint64_t top; /* 0 for all that could matter */
-    GArray *dirs;
-} Tree;
-
-static bool list_directories(Store *store, void *context, GError **error)
-{
-    (void)error;
-    const Tree *tree = context;
-    if (tree->top) {
-        walk_list_directories(store, tree->top, tree->dirs);
-        return true;
-    }
-    g_autoptr(GArray) roots = walk_list_layout_roots(store, "packed", "tiles");
-    for (unsigned i = 0; i < roots->len; i++)
-        walk_list_directories(store, g_array_index(roots, uint64_t, i), tree->dirs);
-    packs_list_all_directories(store, tree->dirs);
-    return true;
-}
-
 /* Where the catalog cannot tell, the work that follows fails and says why. */
 static bool is_in_use(Manager *manager)
 {
-    return policies_in_use(manager, POLICY_LAYOUT) && packs_in_use(manager->catalog);
+    if (!policies_in_use(manager, POLICY_LAYOUT))
+        return false;
+    Store *store = catalog_begin_read(manager->catalog);
+    bool used = packs_in_use(store);
+    return !catalog_end_read(manager->catalog, store, NULL) || used;
 }
 
 void packer_sync(Packer *packer, Tasks *tasks, uint64_t dir)
@@ -145,7 +116,9 @@ void packer_sync(Packer *packer, Tasks *tasks, uint64_t dir)
     g_autoptr(GError) error = NULL;
     g_auto(Repacking) work = {.manager = manager, .tasks = tasks};
     WORK(packer);
-    if (!catalog_read(manager->catalog, list_directories, &(Tree){dir, dirs}, &error))
+    Store *store = catalog_begin_read(manager->catalog);
+    walk_list_directories(store, dir, dirs);
+    if (!catalog_end_read(manager->catalog, store, &error))
         repacking_fail(&work, dir, error);
     tidy(packer, &work, dirs, 0);
     reaper_await(manager->reaper);
@@ -191,7 +164,12 @@ static void add_all_quiet(Packer *packer, GArray *dirs)
 {
     g_autoptr(GArray) all = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     int64_t started_us = clock_now_us();
-    bool listed = catalog_read(packer->manager->catalog, list_directories, &(Tree){0, all}, NULL);
+    Store *store = catalog_begin_read(packer->manager->catalog);
+    g_autoptr(GArray) roots = walk_list_layout_roots(store, "packed", "tiles");
+    for (unsigned i = 0; i < roots->len; i++)
+        walk_list_directories(store, g_array_index(roots, uint64_t, i), all);
+    packs_list_all_directories(store, all);
+    bool listed = catalog_end_read(packer->manager->catalog, store, NULL);
     packer->looking_us += clock_now_us() - started_us;
     if (!listed)
         worker_queue_scan(packer->worker);

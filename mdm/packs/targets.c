@@ -9,13 +9,6 @@ enum {
     MAX_TRIED = 2 * POLICY_MAX_REPLICAS
 };
 
-typedef struct {
-    const Targets *targets;
-    uint32_t tried[MAX_TRIED];
-    size_t tried_count;
-    uint32_t site;
-} Search;
-
 void targets_want_like(Targets *targets, const ObjectInfo *object)
 {
     const ReplicaInfo *replicas = object->live_count ? object->live : object->damaged;
@@ -24,25 +17,20 @@ void targets_want_like(Targets *targets, const ObjectInfo *object)
         targets->wanted[i] = replicas[i].site;
 }
 
-static bool choose_site(Store *store, void *context, GError **error)
+/* Returns 0 on failure. */
+static uint32_t choose_site(const Targets *targets, const uint32_t *tried, size_t tried_count, GError **error)
 {
-    Search *search = context;
-    const Targets *targets = search->targets;
     Manager *manager = targets->rewrite->manager;
-    for (size_t i = 0; i < POLICY_MAX_REPLICAS; i++) {
-        search->site = targets->wanted[i];
-        if (sites_is_up(manager->sites, search->site) &&
-            !ids_contain(search->tried, search->tried_count, search->site))
-            return true;
-    }
+    for (const uint32_t *site = targets->wanted; site < targets->wanted + POLICY_MAX_REPLICAS; site++)
+        if (sites_is_up(manager->sites, *site) && !ids_contain(tried, tried_count, *site))
+            return *site;
     if (targets->only_wanted)
         return fail(error, EIO, "a site that it lies on takes no new data");
-    SiteChoice choice = {.ino = targets->like,
-                         .size = MAX(targets->bytes, 1),
-                         .avoid = search->tried,
-                         .avoid_count = search->tried_count};
-    search->site = site_choice_best(manager, store, &choice, targets->rewrite->arena, error);
-    return search->site;
+    SiteChoice choice = {
+        .ino = targets->like, .size = MAX(targets->bytes, 1), .avoid = tried, .avoid_count = tried_count};
+    Store *store = catalog_begin_read(manager->catalog);
+    uint32_t site = site_choice_best(manager, store, &choice, targets->rewrite->arena, error);
+    return catalog_end_read(manager->catalog, store, error) ? site : 0;
 }
 
 static bool record(const Targets *targets, Target *target, GError **error)
@@ -60,17 +48,19 @@ bool targets_fill(Targets *targets, GError **error)
     targets->first_object = rewrite_take_ids(rewrite, targets->object_count, error);
     if (!targets->first_object)
         return false;
-    Search search = {.targets = targets};
+    uint32_t tried[MAX_TRIED] = {0};
+    size_t tried_count = 0;
     g_autoptr(GError) refusal = NULL;
     while (targets->written_count < CLAMP(targets->copies, 1, POLICY_MAX_REPLICAS)) {
         /* Why a site refused says more than that none is left. */
-        if (search.tried_count == MAX_TRIED ||
-            !catalog_read(rewrite->manager->catalog, choose_site, &search, refusal ? NULL : &refusal))
+        Target target = {0};
+        if (tried_count < MAX_TRIED)
+            target.site = choose_site(targets, tried, tried_count, refusal ? NULL : &refusal);
+        if (!target.site)
             return error_move(error, &refusal);
-        Target target = {.site = search.site};
         if (!record(targets, &target, error))
             return false;
-        search.tried[search.tried_count++] = target.site;
+        tried[tried_count++] = target.site;
         sites_add_backlog(rewrite->manager->sites, target.site, targets->bytes);
         if (!targets->write(rewrite->context, &target, refusal ? NULL : &refusal))
             continue;

@@ -193,17 +193,12 @@ static bool record_replica(Change *change, void *context, GError **error)
     return true;
 }
 
-static bool list_unknown(Store *store, void *replicas, GError **error)
-{
-    (void)error;
-    found_list_unknown_packs(store, replicas);
-    return true;
-}
-
 bool reconcile_packs(Manager *manager, Findings *findings, GError **error)
 {
     g_autoptr(GArray) replicas = g_array_new(FALSE, FALSE, sizeof(Location));
-    if (!catalog_read(manager->catalog, list_unknown, replicas, error))
+    Store *store = catalog_begin_read(manager->catalog);
+    found_list_unknown_packs(store, replicas);
+    if (!catalog_end_read(manager->catalog, store, error))
         return false;
     for (unsigned i = 0; i < replicas->len; i++) {
         g_autoptr(Arena) arena = arena_new();

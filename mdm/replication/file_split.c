@@ -272,24 +272,16 @@ bool file_split_run(Manager *manager, uint64_t ino, uint32_t beta, double rate, 
     return done || fail_prefix(error, "spread it");
 }
 
-typedef struct {
-    ProtobufCBinaryData path;
-    Attr attr, dir;
-} Target;
-
-static bool find_file(Store *store, void *context, GError **error)
-{
-    Target *target = context;
-    return inode_resolve(store, target->path, &target->attr, &target->dir, error);
-}
-
 bool handle_spread(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
     const Atlas__SpreadRequest *request = call->request;
-    Target target = {.path = request->path};
     leases_flush(manager->leases, true);
-    return (request->beta <= MAX_BETA || fail(error, EINVAL, "beta may be at most %d", MAX_BETA)) &&
-           catalog_read(manager->catalog, find_file, &target, error) &&
-           file_split_run(manager, target.attr.ino, request->beta, 0, error);
+    if (request->beta > MAX_BETA)
+        return fail(error, EINVAL, "beta may be at most %d", MAX_BETA);
+    Attr file = {0};
+    Store *store = catalog_begin_read(manager->catalog);
+    bool found = inode_resolve(store, request->path, &file, &(Attr){0}, error);
+    return catalog_end_read(manager->catalog, store, error) && found &&
+           file_split_run(manager, file.ino, request->beta, 0, error);
 }

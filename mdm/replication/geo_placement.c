@@ -84,7 +84,8 @@ void geo_placement_list(Store *store, GArray *list)
         uint64_t ino = g_array_index(files, uint64_t, i);
         Policy policy = policies_of_file(store, ino, arena);
         size_t count = 0;
-        const ChunkInfo *chunks = policy_is_geo(&policy) ? chunks_of_file(store, ino, &count, arena) : NULL;
+        const ChunkInfo *chunks =
+            policy_is_geo(&policy) ? chunks_of_file(store, ino, false, &count, arena) : NULL;
         for (size_t at = 0; at < count; at++)
             object_list_add(list, chunks[at].object, chunks[at].size);
     }

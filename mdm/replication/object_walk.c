@@ -33,7 +33,7 @@ static void visit_bytes(Store *store, const WalkState *state, const Visit *file,
 static void visit_chunks(Store *store, const ObjectWalk *walk, const Visit *file, Arena *arena)
 {
     size_t count = 0;
-    const ChunkInfo *chunks = chunks_of_file(store, file->attr.ino, &count, arena);
+    const ChunkInfo *chunks = chunks_of_file(store, file->attr.ino, false, &count, arena);
     for (size_t i = 0; i < count; i++) {
         ObjectInfo info;
         if (!objects_load(store, chunks[i].object, &info, arena))
@@ -82,14 +82,11 @@ bool object_walk_from(Store *store, const ObjectWalk *walk, const Attr *start, u
                  : walk_path(store, &files, walk->path, error);
 }
 
-static bool visit_tree(Store *store, void *walk, GError **error)
-{
-    return object_walk_from(store, walk, NULL, 0, NULL, error);
-}
-
 bool object_walk_run(Manager *manager, const ObjectWalk *walk, GError **error)
 {
-    return catalog_read(manager->catalog, visit_tree, (void *)walk, error);
+    Store *store = catalog_begin_read(manager->catalog);
+    bool walked = object_walk_from(store, walk, NULL, 0, NULL, error);
+    return catalog_end_read(manager->catalog, store, error) && walked;
 }
 
 static void list_object(const Visit *file, const ObjectInfo *object, const char *geohash, void *list)
@@ -99,19 +96,16 @@ static void list_object(const Visit *file, const ObjectInfo *object, const char 
     object_list_add(list, object->id, object->size);
 }
 
-static bool list_everything(Store *store, void *list, GError **error)
-{
-    (void)error;
-    object_list_add_all(store, list);
-    return true;
-}
-
 GArray *object_walk_list_objects(Manager *manager, ProtobufCBinaryData path, GError **error)
 {
     g_autoptr(GArray) list = object_list_new();
     leases_flush(manager->leases, true);
-    bool listed = g_str_equal(bytes_text(path), "/")
-                      ? catalog_read(manager->catalog, list_everything, list, error)
-                      : object_walk_run(manager, &(ObjectWalk){path, list_object, .context = list}, error);
-    return listed ? g_steal_pointer(&list) : NULL;
+    Store *store = catalog_begin_read(manager->catalog);
+    bool listed = true;
+    if (g_str_equal(bytes_text(path), "/"))
+        object_list_add_all(store, list);
+    else
+        listed =
+            object_walk_from(store, &(ObjectWalk){path, list_object, .context = list}, NULL, 0, NULL, error);
+    return catalog_end_read(manager->catalog, store, error) && listed ? g_steal_pointer(&list) : NULL;
 }

@@ -95,35 +95,6 @@ static void run_list(Replicator *replicator, GArray *list, Orders orders)
     transfer_end(orders.transfer);
 }
 
-typedef struct {
-    Replicator *replicator;
-    const GArray *changed; /* the numbers of inodes and packs */
-    GArray *list, *leaving, *returning;
-} Search;
-
-static bool find_changed(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Search *search = context;
-    for (unsigned i = 0; i < search->changed->len; i++)
-        object_list_add_file(store, search->list, g_array_index(search->changed, uint64_t, i));
-    object_list_add_returning(store, search->returning);
-    return true;
-}
-
-/* Where no policy asks for replicas, an object with a single one needs no thought. */
-static bool find_page(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Search *search = context;
-    Replicator *replicator = search->replicator;
-    bool any_policy = policies_in_use(replicator->manager, POLICY_REPLICAS) ||
-                      policies_in_use(replicator->manager, POLICY_SPREAD);
-    ObjectPage page = {replicator->swept_to, SWEEP_PAGE, any_policy};
-    replicator->swept_to = object_list_add_page(store, search->list, search->leaving, &page);
-    return true;
-}
-
 static int compare_listed(const void *a, const void *b)
 {
     uint64_t first = ((const Listed *)a)->object;
@@ -131,34 +102,23 @@ static int compare_listed(const void *a, const void *b)
     return (first > second) - (first < second);
 }
 
-typedef struct {
-    uint64_t id;
-    ObjectInfo info;
-    Arena *arena;
-} Loading;
-
-static bool load_object(Store *store, void *context, GError **error)
-{
-    Loading *loading = context;
-    return objects_load(store, loading->id, &loading->info, loading->arena) || fail_code(error, ENOENT);
-}
-
 static void split_if_wanted(Replicator *replicator, const Listed *listed)
 {
     Manager *manager = replicator->manager;
     g_autoptr(Arena) arena = arena_new();
-    Loading loading = {.id = listed->object, .arena = arena};
-    const ObjectInfo *object = &loading.info;
-    if (!catalog_read(manager->catalog, load_object, &loading, NULL) || object->chunk || object->pack)
+    ObjectInfo object;
+    Store *store = catalog_begin_read(manager->catalog);
+    bool found = objects_load(store, listed->object, &object, arena);
+    if (!catalog_end_read(manager->catalog, store, NULL) || !found || object.chunk || object.pack)
         return;
     g_autoptr(GError) error = NULL;
-    if (check_quiet(manager, object, &error))
-        file_split_run(manager, object->ino, 0, settings_amount(manager->settings, SETTING_REPAIR_RATE),
+    if (check_quiet(manager, &object, &error))
+        file_split_run(manager, object.ino, 0, settings_amount(manager->settings, SETTING_REPAIR_RATE),
                        &error);
     if (error_is(error, ETXTBSY))
-        worker_queue(replicator->worker, &object->ino, 1, 0);
+        worker_queue(replicator->worker, &object.ino, 1, 0);
     else if (error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
-        g_warning("inode %" PRIu64 ": %s", object->ino, error->message);
+        g_warning("inode %" PRIu64 ": %s", object.ino, error->message);
 }
 
 /* One attempt to return an object is enough: it is as safe where it is. */
@@ -171,14 +131,26 @@ static bool give_up_returning(Store *store, void *context, GError **error)
     return true;
 }
 
-static void search_and_run(Replicator *replicator, CatalogWork find, const GArray *changed)
+/* Takes the numbers of inodes and packs that have changed, or NULL for the next page of the sweep. */
+static void search_and_run(Replicator *replicator, const GArray *changed)
 {
     g_autoptr(GArray) list = object_list_new();
     g_autoptr(GArray) leaving = object_list_new();
     g_autoptr(GArray) returning = object_list_new();
     Catalog *catalog = replicator->manager->catalog;
-    replicator->failures +=
-        !catalog_read(catalog, find, &(Search){replicator, changed, list, leaving, returning}, NULL);
+    Store *store = catalog_begin_read(catalog);
+    if (changed) {
+        for (unsigned i = 0; i < changed->len; i++)
+            object_list_add_file(store, list, g_array_index(changed, uint64_t, i));
+        object_list_add_returning(store, returning);
+    } else {
+        /* Where no policy asks for replicas, an object with a single one needs no thought. */
+        bool singles = policies_in_use(replicator->manager, POLICY_REPLICAS) ||
+                       policies_in_use(replicator->manager, POLICY_SPREAD);
+        replicator->swept_to =
+            object_list_add_page(store, list, leaving, replicator->swept_to, SWEEP_PAGE, singles);
+    }
+    replicator->failures += !catalog_end_read(catalog, store, NULL);
     g_array_sort(list, compare_listed);
     run_list(replicator, returning,
              (Orders){.goal = goal_return_and_tidy, .fences = true, .purpose = "return"});
@@ -221,7 +193,7 @@ static void sweep_page(Replicator *replicator)
 {
     if (!replicator->swept_to)
         replicator->failures = 0;
-    search_and_run(replicator, find_page, NULL);
+    search_and_run(replicator, NULL);
     if (replicator->swept_to)
         return;
     bool unfinished = replicator->failures || any_draining(replicator->manager);
@@ -237,7 +209,7 @@ static void look_at_changes(Replicator *replicator)
     g_autoptr(GArray) changed = worker_take(replicator->worker, &scan);
     replicator->sweep_wanted |= scan;
     uint64_t before = replicator->failures;
-    search_and_run(replicator, find_changed, changed);
+    search_and_run(replicator, changed);
     replicator->looked_us = now_us(replicator);
     if (replicator->failures > before)
         replicator->sweep_at_us =

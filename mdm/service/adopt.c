@@ -170,8 +170,11 @@ static bool start(Adopting *adopting, GError **error)
     members_note_adoption(manager->members, adoption);
     if (!sites_measure(manager->sites, adoption->site, false, error))
         return false;
-    uint64_t vanished = 0;
-    if (adopting->page->n_entries <= 1 && !adopted_any(manager->catalog, adoption, &vanished, error))
+    if (adopting->page->n_entries > 1)
+        return true;
+    Store *store = catalog_begin_read(manager->catalog);
+    bool vanished = adopted_any(store, adoption);
+    if (!catalog_end_read(manager->catalog, store, error))
         return false;
     return !vanished ||
            fail(error, ENOENT,

@@ -25,47 +25,28 @@ typedef struct {
     const Audit *audit;
     const Listed *listed;
     size_t count;
-    GArray *checks;
-    Arena *arena;
 } Batch;
-
-static bool load_checks(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Batch *batch = context;
-    for (size_t i = 0; i < batch->count; i++) {
-        ObjectInfo object;
-        if (objects_load(store, batch->listed[i].object, &object, batch->arena) && !object.being_written)
-            replica_checks_add_all(batch->checks, &object, batch->audit->mode);
-    }
-    return true;
-}
-
-static bool replicate(Manager *manager, const Audit *audit, const ObjectInfo *object, GError **error)
-{
-    Orders orders = {.goal = goal_replicate, .patient = true, .rate = audit->rate};
-    Move move = {.object = object->id};
-    mover_run(manager, &move, 1, &orders);
-    return !move.error || error_move(error, &move.error);
-}
 
 static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const ReplicaCheck *check,
                  const char *path)
 {
     const ObjectInfo *object = &check->object;
-    g_autoptr(GError) error = NULL;
-    if (replicate(manager, audit, object, &error)) {
+    Move move = {.object = object->id};
+    mover_run(manager, &move, 1, &(Orders){.goal = goal_replicate, .patient = true, .rate = audit->rate});
+    g_autoptr(GError) error = move.error;
+    if (!error) {
         tasks_note(tasks, "%s: %s, and has been replaced", path, check->error->message);
         tasks_tally(tasks, "repaired", 1);
         return;
     }
-    bool live = false;
     g_autoptr(GError) unknown = NULL;
-    if (!replicas_any_live(manager->catalog, object->id, &live, &unknown)) {
+    Store *store = catalog_begin_read(manager->catalog);
+    g_autoptr(GArray) live = objects_live_sites(store, object->id);
+    if (!catalog_end_read(manager->catalog, store, &unknown)) {
         tasks_complain(tasks, "%s: %s: %s", path, check->error->message, unknown->message);
         return;
     }
-    bool last = !live;
+    bool last = !live->len;
     if (last && object->pack) {
         tasks_note(tasks, "%s: %s", path, check->error->message);
         packer_salvage(manager->packer, tasks, object->id, audit->accept);
@@ -89,11 +70,17 @@ static void mend(Manager *manager, Tasks *tasks, const Audit *audit, const Repli
 static void run_batch(Tasks *tasks, void *task, void *context)
 {
     Manager *manager = context;
-    Batch *batch = task;
-    g_autoptr(Arena) arena = batch->arena = arena_new();
-    g_autoptr(GArray) checks = batch->checks = replica_checks_new();
+    const Batch *batch = task;
+    g_autoptr(Arena) arena = arena_new();
+    g_autoptr(GArray) checks = replica_checks_new();
     g_autoptr(GError) error = NULL;
-    if (!catalog_read(manager->catalog, load_checks, batch, &error)) {
+    Store *store = catalog_begin_read(manager->catalog);
+    for (size_t i = 0; i < batch->count; i++) {
+        ObjectInfo object;
+        if (objects_load(store, batch->listed[i].object, &object, arena) && !object.being_written)
+            replica_checks_add_all(checks, &object, batch->audit->mode);
+    }
+    if (!catalog_end_read(manager->catalog, store, &error)) {
         tasks_complain(tasks, "%s", error->message);
         return;
     }
@@ -124,9 +111,7 @@ static bool audit_objects(RpcCall *call, Tasks *tasks, const Audit *audit, Proto
         return false;
     for (size_t first = 0; first < list->len;) {
         Batch *batch = arena_alloc(call->arena, sizeof(Batch));
-        *batch = (Batch){.audit = audit,
-                         .listed = &g_array_index(list, Listed, first),
-                         .count = move_batch_length(list, first)};
+        *batch = (Batch){audit, &g_array_index(list, Listed, first), move_batch_length(list, first)};
         uint64_t bytes = 0;
         for (size_t end = first + batch->count; first < end; first++)
             bytes += g_array_index(list, Listed, first).size;
@@ -185,28 +170,23 @@ bool handle_fsck(RpcCall *call, GError **error)
                         error);
 }
 
-typedef struct {
-    const Atlas__PrepareRequest *request;
-    GArray *checks;
-    Arena *arena;
-} Preparation;
-
-static bool load_file(Store *store, void *context, GError **error)
+static bool list_checks(const RpcCall *call, GArray *checks, GError **error)
 {
-    (void)error;
-    const Preparation *preparation = context;
+    Catalog *catalog = ((Manager *)call->context)->catalog;
+    const Atlas__PrepareRequest *request = call->request;
+    Store *store = catalog_begin_read(catalog);
     size_t count = 0;
-    const ObjectInfo *objects = objects_of_file(store, preparation->request->ino, &count, preparation->arena);
+    const ObjectInfo *objects = objects_of_file(store, request->ino, &count, call->arena);
     for (const ObjectInfo *object = objects; object < objects + count; object++) {
         if (object->being_written)
             continue;
-        if (!preparation->request->originals)
-            replica_checks_add_all(preparation->checks, object, CHECK_STAT);
-        for (size_t i = 0; preparation->request->originals && i < object->live_count; i++)
+        if (!request->originals)
+            replica_checks_add_all(checks, object, CHECK_STAT);
+        for (size_t i = 0; request->originals && i < object->live_count; i++)
             if (object->live[i].adopted)
-                replica_checks_add(preparation->checks, object, &object->live[i], CHECK_STAT);
+                replica_checks_add(checks, object, &object->live[i], CHECK_STAT);
     }
-    return true;
+    return catalog_end_read(catalog, store, error);
 }
 
 bool handle_prepare(RpcCall *call, GError **error)
@@ -214,13 +194,12 @@ bool handle_prepare(RpcCall *call, GError **error)
     Manager *manager = call->context;
     const Atlas__PrepareRequest *request = call->request;
     g_autoptr(GArray) checks = replica_checks_new();
-    Preparation preparation = {request, checks, call->arena};
-    if (!catalog_read(manager->catalog, load_file, &preparation, error))
+    if (!list_checks(call, checks, error))
         return false;
     replica_checks_run(manager, checks, 0);
     /* An original that was written from outside is another object now. */
     g_array_set_size(checks, 0);
-    if (request->write && !catalog_read(manager->catalog, load_file, &preparation, error))
+    if (request->write && !list_checks(call, checks, error))
         return false;
     for (unsigned i = 0; i < checks->len; i++) {
         const ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);

@@ -22,27 +22,6 @@ enum {
     MAX_PASSES = 4
 };
 
-typedef struct {
-    Manager *manager;
-    uint32_t site;
-    GArray *list;
-} Inventory;
-
-static bool take_inventory(Store *store, void *context, GError **error)
-{
-    (void)error;
-    const Inventory *inventory = context;
-    g_array_set_size(inventory->list, 0);
-    object_list_add_on_site(store, inventory->list, inventory->site);
-    return true;
-}
-
-static bool list_site(Inventory *inventory, GError **error)
-{
-    leases_flush(inventory->manager->leases, true);
-    return catalog_read(inventory->manager->catalog, take_inventory, inventory, error);
-}
-
 /* A stale replica there goes once its object has been sealed and has its replicas. */
 static bool goal_leave(const Situation *situation, Step *step, GError **error)
 {
@@ -55,21 +34,29 @@ static bool goal_leave(const Situation *situation, Step *step, GError **error)
     return true;
 }
 
-static bool move_all(Inventory *inventory, Tasks *tasks, const Atlas__DrainRequest *request, GError **error)
+/* Leaves in `list` the objects that are still there. */
+static bool move_all(RpcCall *call, Tasks *tasks, uint32_t site, GArray *list, GError **error)
 {
+    Manager *manager = call->context;
+    const Atlas__DrainRequest *request = call->request;
     Orders orders = {.goal = goal_leave,
-                     .site = inventory->site,
+                     .site = site,
                      .fences = true,
                      .wait_us = request->wait_ms * MILLISECOND_US,
                      .rate = request->rate,
                      .purpose = "drain"};
-    for (int pass = 0; list_site(inventory, error); pass++) {
-        if (!inventory->list->len || pass == MAX_PASSES || tasks_have_failed(tasks))
+    for (int pass = 0;; pass++) {
+        leases_flush(manager->leases, true);
+        g_array_set_size(list, 0);
+        Store *store = catalog_begin_read(manager->catalog);
+        object_list_add_on_site(store, list, site);
+        if (!catalog_end_read(manager->catalog, store, error))
+            return false;
+        if (!list->len || pass == MAX_PASSES || tasks_have_failed(tasks))
             return true;
-        if (!move_batch_run_all(tasks, inventory->list, &orders, error) || !fault_pass("drain.passed", error))
+        if (!move_batch_run_all(tasks, list, &orders, error) || !fault_pass("drain.passed", error))
             return false;
     }
-    return false;
 }
 
 /* The files of a site that cannot be reached stay on it, but nothing needs them. */
@@ -79,8 +66,9 @@ static bool await_removal(Manager *manager, Tasks *tasks, const Atlas__SiteStatu
     uint64_t fewest = UINT64_MAX;
     for (int64_t deadline_us = 0;; g_usleep(POLL_US)) {
         reaper_await(manager->reaper);
-        uint64_t left = 0;
-        if (!replicas_count_not_live(manager->catalog, site->id, &left, error))
+        Store *store = catalog_begin_read(manager->catalog);
+        uint64_t left = replicas_count_not_live(store, site->id);
+        if (!catalog_end_read(manager->catalog, store, error))
             return false;
         if (!left || !sites_serves(manager->sites, site->id))
             return true;
@@ -117,10 +105,9 @@ bool handle_drain(RpcCall *call, GError **error)
         return false;
     g_autoptr(Tasks) tasks = tasks_new(call);
     g_autoptr(GArray) list = object_list_new();
-    Inventory inventory = {manager, site->id, list};
     replicator_count_drain(manager->replicator, 1);
     bool moved = sites_set_mode(manager->sites, site->id, SITE_DRAINING, error) &&
-                 fault_pass("drain.begun", error) && move_all(&inventory, tasks, request, error);
+                 fault_pass("drain.begun", error) && move_all(call, tasks, site->id, list, error);
     replicator_count_drain(manager->replicator, -1);
     if (!moved ||
         (!list->len && !await_removal(manager, tasks, site, request->wait_ms * MILLISECOND_US, error)))
@@ -132,7 +119,8 @@ bool handle_drain(RpcCall *call, GError **error)
 }
 
 typedef struct {
-    Inventory inventory;
+    Manager *manager;
+    uint32_t site;
     Tasks *tasks;
     bool force;
     GArray *lost; /* of ObjectInfo, of which only the numbers last */
@@ -141,8 +129,8 @@ typedef struct {
 static bool has_copy_elsewhere(const Removal *removal, const ObjectInfo *object)
 {
     for (size_t i = 0; i < object->live_count; i++)
-        if (object->live[i].site != removal->inventory.site &&
-            sites_serves(removal->inventory.manager->sites, object->live[i].site))
+        if (object->live[i].site != removal->site &&
+            sites_serves(removal->manager->sites, object->live[i].site))
             return true;
     return false;
 }
@@ -152,51 +140,37 @@ static bool drop_site(Change *change, void *context, GError **error)
 {
     Removal *removal = context;
     Store *store = change->store;
-    if (!site_rows_set_mode(store, removal->inventory.site, SITE_REMOVED, error))
+    if (!site_rows_set_mode(store, removal->site, SITE_REMOVED, error))
         return false;
-    take_inventory(store, &removal->inventory, NULL);
+    g_autoptr(GArray) list = object_list_new();
+    object_list_add_on_site(store, list, removal->site);
     g_array_set_size(removal->lost, 0);
-    for (unsigned i = 0; i < removal->inventory.list->len; i++) {
+    for (unsigned i = 0; i < list->len; i++) {
         g_autoptr(Arena) arena = arena_new();
         ObjectInfo object;
-        if (!objects_load(store, g_array_index(removal->inventory.list, Listed, i).object, &object, arena))
+        if (!objects_load(store, g_array_index(list, Listed, i).object, &object, arena))
             continue;
-        bool needed = !object.live_count || objects_replica_on(&object, removal->inventory.site);
+        bool needed = !object.live_count || objects_replica_on(&object, removal->site);
         if (needed && !has_copy_elsewhere(removal, &object) && object.chunk) {
             objects_drop_derived(store, object.ino);
         } else if (needed && !has_copy_elsewhere(removal, &object)) {
             g_array_append_val(removal->lost, object);
         } else {
-            replicas_delete_on_site(store, object.id, removal->inventory.site);
+            replicas_delete_on_site(store, object.id, removal->site);
             change_touch_file(change, object.ino);
         }
     }
-    replicas_delete_transient(store, removal->inventory.site);
+    replicas_delete_transient(store, removal->site);
     change->durable = true;
     return removal->force || !removal->lost->len || fail_code(error, ENOTEMPTY);
 }
 
 typedef struct {
-    uint64_t object, ino;
-    uint32_t site, tag;
-    ProtobufCBinaryData path;
+    uint64_t ino;
+    NewReplica replica;
     const Atlas__Sealed *found;
     const char *kept;
-    Arena *arena;
 } Older;
-
-static bool find_older(Store *store, void *context, GError **error)
-{
-    (void)error;
-    Older *older = context;
-    NewReplica stale;
-    if (replicas_find_stale(store, older->object, &stale, older->arena)) {
-        older->site = stale.site;
-        older->tag = stale.id.tag;
-        older->path = objects_path(stale.path, older->object, older->tag, older->arena);
-    }
-    return true;
-}
 
 static bool keep_older(Change *change, void *context, GError **error)
 {
@@ -204,7 +178,7 @@ static bool keep_older(Change *change, void *context, GError **error)
     Attr like = {0};
     if (!inode_load(change->store, older->ino, &like, error))
         return false;
-    ReplicaId replica = {older->object, older->tag};
+    ReplicaId replica = older->replica.id;
     if (replica_state(change->store, replica) != REPLICA_STATE_STALE)
         return fail_code(error, ENOENT);
     replica_delete(change->store, replica);
@@ -213,7 +187,8 @@ static bool keep_older(Change *change, void *context, GError **error)
     like.mtime_ns = older->found->mtime_ns;
     g_autofree char *path = inode_path(change->store, older->ino);
     g_autofree char *name = g_path_get_basename(path);
-    older->kept = lost_found_keep_replica(change, &like, older->site, older->path, bytes_of(name));
+    older->kept =
+        lost_found_keep_replica(change, &like, older->replica.site, older->replica.path, bytes_of(name));
     change->durable = true;
     return true;
 }
@@ -223,16 +198,18 @@ static bool keep_older(Change *change, void *context, GError **error)
 static const char *keep_older_in_lost_found(Manager *manager, uint64_t object, uint64_t ino, Arena *arena,
                                             GError **error)
 {
-    Older older = {.object = object, .ino = ino, .arena = arena};
-    if (!catalog_read(manager->catalog, find_older, &older, error) || !older.site)
+    Older older = {.ino = ino};
+    Store *store = catalog_begin_read(manager->catalog);
+    bool any = replicas_find_stale(store, object, &older.replica, arena);
+    if (!catalog_end_read(manager->catalog, store, error) || !any)
         return NULL;
     Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
-    stored.path = older.path;
+    stored.path = older.replica.path = objects_path(older.replica.path, object, older.replica.id.tag, arena);
     Atlas__SealRequest request = ATLAS__SEAL_REQUEST__INIT;
     request.mode = CHECK_STAT;
     MESSAGE_APPEND(arena, &request, objects, &stored);
     const Atlas__SealReply *reply =
-        sites_call(manager->sites, older.site, "Seal", &request, STAT_TIMEOUT_US, arena, NULL);
+        sites_call(manager->sites, older.replica.site, "Seal", &request, STAT_TIMEOUT_US, arena, NULL);
     older.found = reply && reply->n_objects == 1 && !reply->objects[0]->code ? reply->objects[0] : NULL;
     return older.found && change_perform(manager, keep_older, &older, arena, error) ? older.kept : NULL;
 }
@@ -245,8 +222,7 @@ static void report_lost(const Removal *removal, bool removed)
         g_autofree char *path = tasks_path(removal->tasks, lost->ino);
         g_autoptr(GError) error = NULL;
         const char *older =
-            removed ? keep_older_in_lost_found(removal->inventory.manager, lost->id, lost->ino, arena, &error)
-                    : NULL;
+            removed ? keep_older_in_lost_found(removal->manager, lost->id, lost->ino, arena, &error) : NULL;
         if (error)
             tasks_note(removal->tasks, "an older version of %s could not be kept: %s", path, error->message);
         if (removed)
@@ -266,17 +242,16 @@ bool handle_remove_site(RpcCall *call, GError **error)
     if (!site)
         return false;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_autoptr(GArray) list = object_list_new();
     g_autoptr(GArray) lost = g_array_new(FALSE, FALSE, sizeof(ObjectInfo));
     g_autoptr(GError) cause = NULL;
-    Removal removal = {
-        .inventory = {manager, site->id, list}, .tasks = tasks, .force = request->force, .lost = lost};
+    Removal removal = {manager, site->id, tasks, request->force, lost};
     SiteMode before = sites_mode(manager->sites, site->id);
     /* No client may be placing files there while the last copies are counted. */
     replicator_count_drain(manager->replicator, 1);
-    bool removed = sites_set_mode(manager->sites, site->id, SITE_DRAINING, &cause) &&
-                   list_site(&removal.inventory, &cause) &&
-                   change_perform(manager, drop_site, &removal, call->arena, &cause);
+    bool draining = sites_set_mode(manager->sites, site->id, SITE_DRAINING, &cause);
+    if (draining)
+        leases_flush(manager->leases, true);
+    bool removed = draining && change_perform(manager, drop_site, &removal, call->arena, &cause);
     bool set = sites_set_mode(manager->sites, site->id, removed ? SITE_REMOVED : before, error);
     replicator_count_drain(manager->replicator, -1);
     events_publish_all(manager->events, EVENT_FILES);

@@ -10,20 +10,6 @@
 #include "mdm/sites/sites.h"
 #include "proto/resources.h"
 
-typedef struct {
-    Atlas__FederationStatus *status;
-    Arena *arena;
-} Filling;
-
-static bool list_incidents(Store *store, void *context, GError **error)
-{
-    (void)error;
-    const Filling *filling = context;
-    filling->status->incidents = incidents_list(store, &filling->status->n_incidents, filling->arena);
-    filling->status->damaged_replicas = replicas_count_damaged(store);
-    return true;
-}
-
 static bool fill(Manager *manager, Atlas__FederationStatus *status, Arena *arena, GError **error)
 {
     status->federation = manager->credentials->federation;
@@ -43,7 +29,10 @@ static bool fill(Manager *manager, Atlas__FederationStatus *status, Arena *arena
     g_autoptr(GError) problem = NULL;
     if (!catalog_check(manager->catalog, &problem))
         status->catalog_problem = message_error_text(arena, problem);
-    return catalog_read(manager->catalog, list_incidents, &(Filling){status, arena}, error);
+    Store *store = catalog_begin_read(manager->catalog);
+    status->incidents = incidents_list(store, &status->n_incidents, arena);
+    status->damaged_replicas = replicas_count_damaged(store);
+    return catalog_end_read(manager->catalog, store, error);
 }
 
 bool handle_status(RpcCall *call, GError **error)

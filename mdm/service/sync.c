@@ -22,7 +22,6 @@ enum {
 
 /* What a pass over a tree found to do. */
 typedef struct {
-    RpcCall *call;
     Tasks *tasks;
     ProtobufCBinaryData path;
     Arena *arena;
@@ -42,11 +41,8 @@ typedef struct {
 } FileTask;
 
 typedef struct {
-    Tasks *tasks;
     const Listed *listed;
     size_t count;
-    GArray *checks;
-    Arena *arena;
 } SealTask;
 
 static void clear_survey(Survey *survey)
@@ -154,33 +150,27 @@ static void report(Tasks *tasks, const char *path, const GError *error)
         tasks_fail(tasks, path, error);
 }
 
-static bool load_unsealed(Store *store, void *context, GError **error)
-{
-    (void)error;
-    const SealTask *task = context;
-    for (size_t i = 0; i < task->count; i++) {
-        ObjectInfo object;
-        g_autoptr(GError) lacking = NULL;
-        if (!objects_load(store, task->listed[i].object, &object, task->arena))
-            continue;
-        if (objects_check_live(&object, &lacking)) {
-            replica_checks_add(task->checks, &object, object.live, CHECK_SEAL);
-        } else {
-            g_autofree char *path = inode_path(store, object.ino);
-            tasks_fail(task->tasks, path, lacking);
-        }
-    }
-    return true;
-}
-
 static void run_seal(Tasks *tasks, void *data, void *context)
 {
     Manager *manager = context;
-    SealTask *task = data;
-    g_autoptr(Arena) arena = task->arena = arena_new();
-    g_autoptr(GArray) checks = task->checks = replica_checks_new();
+    const SealTask *task = data;
+    g_autoptr(Arena) arena = arena_new();
+    g_autoptr(GArray) checks = replica_checks_new();
     g_autoptr(GError) error = NULL;
-    if (!catalog_read(manager->catalog, load_unsealed, task, &error))
+    Store *store = catalog_begin_read(manager->catalog);
+    for (size_t i = 0; i < task->count; i++) {
+        ObjectInfo object;
+        g_autoptr(GError) lacking = NULL;
+        if (!objects_load(store, task->listed[i].object, &object, arena))
+            continue;
+        if (objects_check_live(&object, &lacking)) {
+            replica_checks_add(checks, &object, object.live, CHECK_SEAL);
+        } else {
+            g_autofree char *path = inode_path(store, object.ino);
+            tasks_fail(tasks, path, lacking);
+        }
+    }
+    if (!catalog_end_read(manager->catalog, store, &error))
         tasks_complain(tasks, "%s", error->message);
     replica_checks_run(manager, checks, 0);
     for (unsigned i = 0; i < checks->len; i++) {
@@ -217,7 +207,7 @@ static void add_sealing(const Survey *survey)
 {
     for (size_t first = 0; first < survey->unsealed->len;) {
         SealTask *task = arena_alloc(survey->arena, sizeof(SealTask));
-        *task = (SealTask){.tasks = survey->tasks, .listed = &g_array_index(survey->unsealed, Listed, first)};
+        task->listed = &g_array_index(survey->unsealed, Listed, first);
         uint64_t bytes = 0;
         for (; first < survey->unsealed->len && task->count < SEALS_PER_STEP && bytes < SEAL_STEP_BYTES;
              first++)
@@ -251,8 +241,7 @@ bool handle_sync(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
     g_autoptr(Tasks) tasks = tasks_new(call);
-    g_auto(Survey)
-        survey = {.call = call, .tasks = tasks, .path = ((const Atlas__PathRequest *)call->request)->path};
+    g_auto(Survey) survey = {.tasks = tasks, .path = ((const Atlas__PathRequest *)call->request)->path};
     if (!survey_and_pack(manager, &survey, error))
         return false;
     for (unsigned i = 0; i < survey.open_files->len; i++)
@@ -283,7 +272,7 @@ bool sync_layouts(RpcCall *call, Tasks *tasks, ProtobufCBinaryData path, GError 
     leases_flush(manager->leases, true);
     if (!policies_in_use(manager, POLICY_LAYOUT))
         return true;
-    g_auto(Survey) survey = {.call = call, .tasks = tasks, .path = path, .layouts_only = true};
+    g_auto(Survey) survey = {.tasks = tasks, .path = path, .layouts_only = true};
     if (!survey_and_pack(manager, &survey, error))
         return false;
     for (unsigned i = 0; i < survey.to_organize->len; i++)

@@ -12,22 +12,15 @@ enum {
     PAGE_ENTRIES = 512
 };
 
-static bool select_entries(Store *store, void *context, GError **error)
-{
-    (void)error;
-    RpcCall *call = context;
-    trash_list(store, call->request, call->reply, call->arena);
-    return true;
-}
-
 /* All that the request names, in order of path and the newest first. */
 static Atlas__TrashPage *find_entries(const RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
-    RpcCall search = *call;
-    search.reply = MESSAGE_NEW(call->arena, trash_page);
+    Atlas__TrashPage *all = MESSAGE_NEW(call->arena, trash_page);
     leases_flush(manager->leases, false);
-    return catalog_read(manager->catalog, select_entries, &search, error) ? search.reply : NULL;
+    Store *store = catalog_begin_read(manager->catalog);
+    trash_list(store, call->request, all, call->arena);
+    return catalog_end_read(manager->catalog, store, error) ? all : NULL;
 }
 
 static Atlas__TrashPage page_of(const Atlas__TrashPage *all, size_t first)

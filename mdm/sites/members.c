@@ -34,23 +34,17 @@ void members_note_adoption(Members *members, const Adoption *adoption)
                         &(KnownTree){adoption->site, g_strdup(adoption->path), adoption->owned}, 1);
 }
 
-static bool load(Store *store, void *context, GError **error)
+Members *members_load(Store *store)
 {
-    (void)error;
+    Members *members = g_new0(Members, 1);
+    members->adoptions = g_array_new(FALSE, FALSE, sizeof(KnownTree));
     member_rows_load_revocations(store);
     g_autoptr(Arena) arena = arena_new();
     size_t count = 0;
     const Adoption *all = adoptions_list(store, 0, &count, arena);
     for (size_t i = 0; i < count; i++)
-        members_note_adoption(context, &all[i]);
-    return true;
-}
-
-Members *members_load(Catalog *catalog, GError **error)
-{
-    Members *members = g_new0(Members, 1);
-    members->adoptions = g_array_new(FALSE, FALSE, sizeof(KnownTree));
-    return catalog_read(catalog, load, members, error) ? members : NULL;
+        members_note_adoption(members, &all[i]);
+    return members;
 }
 
 void members_give_orders(Members *members, uint32_t site, Atlas__SiteOrders *orders, Arena *arena)

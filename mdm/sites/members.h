@@ -6,7 +6,7 @@
 #include "mdm/core/manager.h"
 #include "proto/rpc.h"
 
-Members *members_load(Catalog *catalog, GError **error);
+Members *members_load(Store *store);
 
 /* Tells a site who is shut out, and which of its trees are adopted. Waits for nothing. */
 void members_give_orders(Members *members, uint32_t site, Atlas__SiteOrders *orders, Arena *arena);

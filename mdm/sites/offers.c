@@ -247,15 +247,14 @@ void offers_learn(Store *store, const char *app, uint32_t site, uint64_t bytes, 
         app_rate_add_run(store, app, site, bytes, elapsed_us);
 }
 
-static bool list_apps(Store *store, void *context, GError **error)
+bool handle_list_apps(RpcCall *call, GError **error)
 {
-    (void)error;
-    RpcCall *call = context;
-    Offers all = offers_collect(call->context, store, (Demand){"all", "", false, false}, call->arena);
+    Manager *manager = call->context;
+    Store *store = catalog_begin_read(manager->catalog);
+    Offers all = offers_collect(manager, store, (Demand){"all", "", false, false}, call->arena);
     g_autoptr(GPtrArray) names = app_names(&all);
     for (char **name = (char **)names->pdata; *name; name++) {
-        Offers offers =
-            offers_collect(call->context, store, (Demand){"all", *name, false, false}, call->arena);
+        Offers offers = offers_collect(manager, store, (Demand){"all", *name, false, false}, call->arena);
         Atlas__AppInfo *app = MESSAGE_NEW(call->arena, app_info);
         app->name = *name;
         app->built_in = app_find(*name) != NULL;
@@ -270,12 +269,7 @@ static bool list_apps(Store *store, void *context, GError **error)
         }
         MESSAGE_APPEND(call->arena, (Atlas__AppList *)call->reply, apps, app);
     }
-    return true;
-}
-
-bool handle_list_apps(RpcCall *call, GError **error)
-{
-    return catalog_read(((Manager *)call->context)->catalog, list_apps, call, error);
+    return catalog_end_read(manager->catalog, store, error);
 }
 
 static bool allow_app(Store *store, void *context, GError **error)

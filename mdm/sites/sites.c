@@ -81,9 +81,13 @@ static Site *add_site(Sites *sites, uint32_t id, const char *name)
     return site;
 }
 
-static bool load(Store *store, void *sites, GError **error)
+Sites *sites_load(Manager *manager, Store *store)
 {
-    (void)error;
+    Sites *sites = g_new(Sites, 1);
+    *sites = (Sites){.manager = manager,
+                     .started_us = clock_now_us(),
+                     .started_ns = clock_wall_ns(),
+                     .all = g_ptr_array_new()};
     g_autoptr(Arena) arena = arena_new();
     size_t count = 0;
     const SiteRow *rows = site_rows_list(store, &count, arena);
@@ -103,17 +107,7 @@ static bool load(Store *store, void *sites, GError **error)
         if (site && resource)
             site->overrides[resource - resource_table] = g_ascii_strtod(overrides[i].value, NULL);
     }
-    return true;
-}
-
-Sites *sites_load(Manager *manager, GError **error)
-{
-    Sites *sites = g_new(Sites, 1);
-    *sites = (Sites){.manager = manager,
-                     .started_us = clock_now_us(),
-                     .started_ns = clock_wall_ns(),
-                     .all = g_ptr_array_new()};
-    return catalog_read(manager->catalog, load, sites, error) ? sites : NULL;
+    return sites;
 }
 
 void sites_await_start(Sites *sites)

@@ -15,7 +15,7 @@ typedef enum {
     STANDING_LOST
 } Standing;
 
-Sites *sites_load(Manager *manager, GError **error);
+Sites *sites_load(Manager *manager, Store *store);
 
 /* Waits, just after a start, until every site has been heard from or has had its chance. */
 void sites_await_start(Sites *sites);
