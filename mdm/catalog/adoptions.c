@@ -80,15 +80,10 @@ void adopted_delete_all(Store *store, const Adoption *adoption)
 bool adopted_find_link(Store *store, const Adoption *adoption, uint64_t source, uint64_t ino,
                        ProtobufCBinaryData *path, Arena *arena)
 {
-    g_autoptr(Rows) rows =
-        store_select(store,
+    return store_get(store, path, arena,
                      "SELECT path FROM adopted INDEXED BY adopted_by_source"
                      " WHERE adoption = ?1 AND source = ?2 AND ?3 IN (0, ino) ORDER BY run DESC",
                      INT(adoption->id), INT(source), INT(ino));
-    if (!rows_next(rows))
-        return false;
-    *path = rows_copy(rows, 0, arena);
-    return true;
 }
 
 /* Frees `rows`. */

@@ -275,14 +275,14 @@ uint64_t catalog_changes(Catalog *catalog)
 GArray *catalog_select_values(Catalog *catalog, GError **error, const char *sql, const Value *values)
 {
     Store *store = catalog_begin_read(catalog);
-    g_autoptr(GArray) numbers = rows_collect(store_select_values(store, sql, values));
+    g_autoptr(GArray) numbers = rows_append(numbers_new(), store_select_values(store, sql, values));
     return catalog_end_read(catalog, store, error) ? g_steal_pointer(&numbers) : NULL;
 }
 
 GArray *catalog_collect_values(Catalog *catalog, const char *sql, const Value *values)
 {
     GArray *numbers = catalog_select_values(catalog, NULL, sql, values);
-    return numbers ? numbers : g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    return numbers ? numbers : numbers_new();
 }
 
 uint64_t catalog_number_values(Catalog *catalog, const char *sql, const Value *values)

@@ -135,8 +135,7 @@ static GeoBox box_from_row(Rows *rows, int column)
 
 GArray *chunks_list_files(Store *store, uint64_t least_chunks)
 {
-    return rows_collect(
-        store_select(store, "SELECT ino FROM organized WHERE chunk_count >= ?1", INT(least_chunks)));
+    return store_collect(store, "SELECT ino FROM organized WHERE chunk_count >= ?1", INT(least_chunks));
 }
 
 bool chunks_is_organized(Store *store, uint64_t ino)
@@ -210,11 +209,11 @@ bool chunks_end_distribution(Catalog *catalog, uint64_t ino, GError **error)
 
 GArray *chunks_sites_of_cell(Store *store, const char *geohash, unsigned limit)
 {
-    return rows_collect(store_select(
+    return store_collect(
         store,
         "SELECT r.site FROM (SELECT object FROM chunk WHERE geohash = ?1 ORDER BY object DESC LIMIT ?2) c"
         " CROSS JOIN replica r ON r.object = c.object AND r.state = " REPLICA_LIVE,
-        TEXT(geohash), INT(limit)));
+        TEXT(geohash), INT(limit));
 }
 
 void chunks_match(Store *store, uint64_t ino, const View *view,

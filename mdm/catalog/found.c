@@ -107,7 +107,7 @@ uint64_t found_file_size(Store *store, uint64_t ino)
 
 GArray *found_list_vanished(Store *store, unsigned limit)
 {
-    return rows_collect(store_select(
+    return store_collect(
         store,
         "SELECT DISTINCT o.ino FROM replica m JOIN object o ON o.id = m.object WHERE m.state <> " REPLICA_LIVE
         " AND m.state = " REPLICA_DAMAGED " AND m.generation = " GENERATION_MISSING
@@ -117,7 +117,7 @@ GArray *found_list_vanished(Store *store, unsigned limit)
         " UNION ALL SELECT p.ino FROM pack k CROSS JOIN packed p ON p.pack = k.id"
         " WHERE (SELECT MIN(CASE WHEN generation = " GENERATION_MISSING
         " THEN 1 ELSE 0 END) FROM replica WHERE object = k.id) = 1 LIMIT ?1",
-        INT(limit)));
+        INT(limit));
 }
 
 void found_keep_pack_index(Store *store, uint64_t pack, ProtobufCBinaryData index)
@@ -127,12 +127,9 @@ void found_keep_pack_index(Store *store, uint64_t pack, ProtobufCBinaryData inde
 
 bool found_load_pack_index(Store *store, uint64_t pack, ProtobufCBinaryData *index, Arena *arena)
 {
-    g_autoptr(Rows) row = store_select(
-        store, "SELECT k.found_index FROM pack k JOIN object o ON o.id = k.id WHERE k.id = ?1", INT(pack));
-    if (!rows_next(row))
-        return false;
-    *index = rows_copy(row, 0, arena);
-    return true;
+    return store_get(store, index, arena,
+                     "SELECT k.found_index FROM pack k JOIN object o ON o.id = k.id WHERE k.id = ?1",
+                     INT(pack));
 }
 
 GArray *found_list_packs(Catalog *catalog, GError **error)

@@ -26,7 +26,7 @@ bool garbage_any_empty_pack(Catalog *catalog)
 
 GArray *garbage_list_empty_packs(Store *store)
 {
-    return rows_collect(store_select(store, EMPTY_PACKS));
+    return store_collect(store, EMPTY_PACKS);
 }
 
 DoomedReplica *garbage_list_doomed(Store *store, uint32_t site, ReplicaId after, unsigned limit,

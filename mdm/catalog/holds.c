@@ -97,10 +97,14 @@ GArray *holds_list_abandoned(Catalog *catalog)
     return catalog_collect(catalog, "SELECT ino FROM hold WHERE session = " ABANDONED_SESSION);
 }
 
-GArray *holds_sites_of_empty_files(Store *store)
+SiteHolds *holds_sites_of_empty_files(Store *store, size_t *count, Arena *arena)
 {
-    return rows_collect(store_select(store,
-                                     "SELECT r.site FROM hold h CROSS JOIN object o ON o.id = h.object"
-                                     " CROSS JOIN replica r ON r.object = o.id AND r.state = " REPLICA_LIVE
-                                     " WHERE h.writing <> 0 AND o.size = 0"));
+    g_autoptr(Rows) rows =
+        store_select(store, "SELECT r.site, COUNT(*) FROM hold h CROSS JOIN object o ON o.id = h.object"
+                            " CROSS JOIN replica r ON r.object = o.id AND r.state = " REPLICA_LIVE
+                            " WHERE h.writing <> 0 AND o.size = 0 GROUP BY r.site");
+    SiteHolds *sites = NULL;
+    for (*count = 0; rows_next(rows);)
+        ARENA_APPEND(arena, sites, *count, ((SiteHolds){rows_u32(rows, 0), rows_u64(rows, 1)}));
+    return sites;
 }

@@ -43,5 +43,10 @@ void hold_release_abandoned(Store *store, uint64_t ino);
 /* The files that have one, as uint64_t. A failure gives none. */
 GArray *holds_list_abandoned(Catalog *catalog);
 
-/* For each hold for writing on a file that is still empty, the site of that file, as uint64_t. */
-GArray *holds_sites_of_empty_files(Store *store);
+typedef struct {
+    uint32_t site;
+    uint64_t holds;
+} SiteHolds;
+
+/* How many holds for writing each site has on files that are still empty. */
+SiteHolds *holds_sites_of_empty_files(Store *store, size_t *count, Arena *arena);

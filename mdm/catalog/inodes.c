@@ -12,6 +12,8 @@ enum {
     ENTRY_OVERHEAD_BYTES = 128
 };
 
+#define DIRECTORIES_OF_INODE "SELECT DISTINCT dir FROM entry WHERE ino = ?1"
+
 Attr inode_from_row(Store *store, Rows *rows)
 {
     Attr attr = {.ino = rows_u64(rows, 0),
@@ -134,24 +136,17 @@ Atlas__Attr *inode_to_wire(Store *store, const Attr *attr, Arena *arena)
     Atlas__Attr *wire = attr_to_wire(attr, arena);
     if (attr->location.irregular)
         objects_to_wire(store, wire, arena);
-    if (S_ISLNK(attr->mode)) {
-        g_autoptr(Rows) rows = store_select(store, "SELECT target FROM inode WHERE ino = ?1", INT(attr->ino));
-        if (rows_next(rows))
-            wire->target = rows_copy(rows, 0, arena);
-    }
+    if (S_ISLNK(attr->mode))
+        store_get(store, &wire->target, arena, "SELECT target FROM inode WHERE ino = ?1", INT(attr->ino));
     return wire;
 }
 
 void inode_covers(Store *store, const Attr *attr, GArray *dirs)
 {
-    if (S_ISDIR(attr->mode)) {
+    if (S_ISDIR(attr->mode))
         g_array_append_vals(dirs, &attr->ino, 1);
-        return;
-    }
-    g_autoptr(Rows) rows =
-        store_select(store, "SELECT DISTINCT dir FROM entry WHERE ino = ?1", INT(attr->ino));
-    while (rows_next(rows))
-        g_array_append_vals(dirs, &(uint64_t){rows_u64(rows, 0)}, 1);
+    else
+        rows_append(dirs, store_select(store, DIRECTORIES_OF_INODE, INT(attr->ino)));
 }
 
 static char *describe_nameless(Store *store, uint64_t ino)
@@ -210,9 +205,10 @@ uint64_t entry_of(Store *store, uint64_t ino, ProtobufCBinaryData *name, Arena *
     return rows_u64(rows, 0);
 }
 
-GArray *entries_directories(Store *store, uint64_t ino)
+GArray *entries_directories(Store *store, uint64_t ino, bool per_name)
 {
-    return rows_collect(store_select(store, "SELECT dir FROM entry WHERE ino = ?1", INT(ino)));
+    return store_collect(store, per_name ? "SELECT dir FROM entry WHERE ino = ?1" : DIRECTORIES_OF_INODE,
+                         INT(ino));
 }
 
 bool entries_any_in(Store *store, uint64_t dir)

@@ -64,8 +64,8 @@ void entry_remove(Store *store, uint64_t dir, ProtobufCBinaryData name);
 /* Sets one of the inode's names, and returns the directory that it is in. Returns 0 if it has none. */
 uint64_t entry_of(Store *store, uint64_t ino, ProtobufCBinaryData *name, Arena *arena);
 
-/* The directory of each of its names, as uint64_t. */
-GArray *entries_directories(Store *store, uint64_t ino);
+/* The directories that it has a name in, as uint64_t: each once, or once for each of those names. */
+GArray *entries_directories(Store *store, uint64_t ino, bool per_name);
 
 bool entries_any_in(Store *store, uint64_t dir);
 

@@ -39,7 +39,7 @@ static const char *const searches[VIOLATION_COUNT] = {
 GArray *invariants_search(Store *store, Violation violation)
 {
     g_assert(violation < VIOLATION_COUNT);
-    return rows_collect(store_select(store, searches[violation]));
+    return store_collect(store, searches[violation]);
 }
 
 void invariants_remove_dangling_names(Store *store, uint64_t dir)

@@ -164,25 +164,16 @@ uint64_t objects_at(Store *store, uint64_t ino, uint64_t offset)
 
 GArray *objects_boundaries(Store *store, uint64_t ino, uint64_t end)
 {
-    return rows_collect(store_select(
+    return store_collect(
         store, "SELECT start FROM extent WHERE ino = ?1 AND start > 0 AND start < ?2 ORDER BY start",
-        INT(ino), INT(end)));
-}
-
-GArray *objects_live_tags(Store *store, uint64_t ino)
-{
-    GArray *tags = g_array_new(FALSE, FALSE, sizeof(uint32_t));
-    g_autoptr(Rows) rows = store_select(store, "SELECT r.tag" LIVE_EXTENTS, INT(ino));
-    while (rows_next(rows))
-        g_array_append_vals(tags, &(uint32_t){rows_u32(rows, 0)}, 1);
-    return tags;
+        INT(ino), INT(end));
 }
 
 GArray *objects_live_sites(Store *store, uint64_t object)
 {
-    return rows_collect(store_select(
+    return store_collect(
         store, "SELECT site FROM replica WHERE object = ?1 AND state = " REPLICA_LIVE " ORDER BY site",
-        INT(object)));
+        INT(object));
 }
 
 const ReplicaInfo *objects_replica_on(const ObjectInfo *object, uint32_t site)
@@ -313,18 +304,12 @@ void objects_set_sealed(Store *store, uint64_t object, ProtobufCBinaryData check
               INT(object), BLOB(checksum), changed_ns ? INT(changed_ns) : NO_INT);
 }
 
-void objects_cancel_return(Store *store, uint64_t object)
-{
-    store_run(store, "UPDATE object SET wanted_site = NULL WHERE id = ?1 AND wanted_site IS NOT NULL",
-              INT(object));
-}
-
-void objects_clear_wanted_site(Store *store, uint64_t object)
+void objects_clear_wanted_site(Store *store, uint64_t object, bool even_unsealed)
 {
     store_run(store,
               "UPDATE object SET wanted_site = NULL"
-              " WHERE id = ?1 AND wanted_site IS NOT NULL AND checksum IS NOT NULL",
-              INT(object));
+              " WHERE id = ?1 AND wanted_site IS NOT NULL AND (?2 <> 0 OR checksum IS NOT NULL)",
+              INT(object), INT(even_unsealed));
 }
 
 void objects_transfer(Store *store, uint64_t from, uint64_t to)
@@ -460,6 +445,15 @@ bool objects_modify(Store *store, const Attr *attr, const uint32_t *tags, size_t
     if (sealed)
         store_run(store, "UPDATE organized SET outdated = 1 WHERE ino = ?1", INT(attr->ino));
     return sealed;
+}
+
+bool objects_modify_live(Store *store, const Attr *attr)
+{
+    g_autoptr(GArray) tags = g_array_new(FALSE, FALSE, sizeof(uint32_t));
+    g_autoptr(Rows) rows = store_select(store, "SELECT r.tag" LIVE_EXTENTS, INT(attr->ino));
+    while (rows_next(rows))
+        g_array_append_vals(tags, &(uint32_t){rows_u32(rows, 0)}, 1);
+    return objects_modify(store, attr, (const uint32_t *)tags->data, tags->len);
 }
 
 bool objects_exists(Store *store, uint64_t object)

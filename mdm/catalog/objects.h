@@ -65,9 +65,6 @@ uint64_t objects_at(Store *store, uint64_t ino, uint64_t offset);
 /* The offsets below `end` at which one extent of a file follows another, as uint64_t in order. */
 GArray *objects_boundaries(Store *store, uint64_t ino, uint64_t end);
 
-/* The tags of a file's live replicas, as uint32_t. */
-GArray *objects_live_tags(Store *store, uint64_t ino);
-
 /* The sites of an object's live replicas, as uint64_t in ascending order. */
 GArray *objects_live_sites(Store *store, uint64_t object);
 
@@ -95,9 +92,8 @@ bool objects_attach_all(Store *store, const GPtrArray *files);
 /* Gives a new object that was copied from sealed bytes its checksum, and its time unless that is 0. */
 void objects_set_sealed(Store *store, uint64_t object, ProtobufCBinaryData checksum, int64_t changed_ns);
 
-/* These clear its `wanted_site`: the first in any case, and the second only if it is sealed. */
-void objects_cancel_return(Store *store, uint64_t object);
-void objects_clear_wanted_site(Store *store, uint64_t object);
+/* One that is not sealed keeps its `wanted_site`, unless `even_unsealed` is set. */
+void objects_clear_wanted_site(Store *store, uint64_t object, bool even_unsealed);
 
 /* Gives a file's objects, or its place in a pack, to one that has none. */
 void objects_transfer(Store *store, uint64_t from, uint64_t to);
@@ -135,3 +131,5 @@ bool objects_rest_is_current(Store *store, const Attr *attr, const uint32_t *tag
  * Returns true if that must be durable before a byte changes, lest a crash bring back a checksum or a replica
  * that no longer holds. */
 bool objects_modify(Store *store, const Attr *attr, const uint32_t *tags, size_t count);
+/* The same, with the tags of all the file's live replicas. */
+bool objects_modify_live(Store *store, const Attr *attr);

@@ -82,15 +82,13 @@ Naming folders_name(Folders *folders, uint64_t ino)
 
 bool folders_all_pack(Folders *folders, uint64_t ino)
 {
-    g_autoptr(Rows) rows =
-        store_select(folders->store, "SELECT DISTINCT dir FROM entry WHERE ino = ?1", INT(ino));
-    bool any = false;
-    for (; rows_next(rows); any = true) {
-        const Folder *folder = folders_get(folders, rows_u64(rows, 0));
+    g_autoptr(GArray) dirs = entries_directories(folders->store, ino, false);
+    for (unsigned i = 0; i < dirs->len; i++) {
+        const Folder *folder = folders_get(folders, g_array_index(dirs, uint64_t, i));
         if (!folder || !policy_packs(&folder->policy))
             return false;
     }
-    return any;
+    return dirs->len;
 }
 
 void folders_finish_pack(Store *store, uint64_t pack)

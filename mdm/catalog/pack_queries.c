@@ -44,23 +44,17 @@ PackEntry *packs_list_members(Store *store, uint64_t pack, size_t *count, Arena 
                         pack, count, arena);
 }
 
-static void append_numbers(GArray *numbers, Rows *rows)
-{
-    g_autoptr(GArray) more = rows_collect(rows);
-    g_array_append_vals(numbers, more->data, more->len);
-}
-
 void packs_list_packed_in(Store *store, uint64_t dir, GArray *inos)
 {
-    append_numbers(inos, store_select(store,
-                                      "SELECT p.ino FROM entry e CROSS JOIN packed p ON p.ino = e.ino"
-                                      " WHERE e.dir = ?1 ORDER BY p.pack",
-                                      INT(dir)));
+    rows_append(inos, store_select(store,
+                                   "SELECT p.ino FROM entry e CROSS JOIN packed p ON p.ino = e.ino"
+                                   " WHERE e.dir = ?1 ORDER BY p.pack",
+                                   INT(dir)));
 }
 
 void packs_list_all_directories(Store *store, GArray *dirs)
 {
-    append_numbers(
+    rows_append(
         dirs, store_select(store, "SELECT DISTINCT e.dir FROM packed p CROSS JOIN entry e ON e.ino = p.ino"));
 }
 

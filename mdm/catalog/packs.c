@@ -76,11 +76,11 @@ void packs_put(Store *store, uint64_t pack, const Atlas__PackMember *member, con
 void packs_share_with_versions(Store *store, uint64_t ino)
 {
     g_autoptr(GArray) same =
-        rows_collect(store_select(store,
-                                  "SELECT p.ino FROM version v CROSS JOIN packed p ON p.ino = v.ino CROSS "
-                                  "JOIN packed own ON own.ino = v.file"
-                                  " WHERE v.file = ?1 AND p.checksum = own.checksum AND p.pack <> own.pack",
-                                  INT(ino)));
+        store_collect(store,
+                      "SELECT p.ino FROM version v CROSS JOIN packed p ON p.ino = v.ino CROSS "
+                      "JOIN packed own ON own.ino = v.file"
+                      " WHERE v.file = ?1 AND p.checksum = own.checksum AND p.pack <> own.pack",
+                      INT(ino));
     for (unsigned i = 0; i < same->len; i++) {
         Value version = INT(g_array_index(same, uint64_t, i));
         packs_mark_for_review(store, store_number(store, "SELECT pack FROM packed WHERE ino = ?1", version));
@@ -125,9 +125,7 @@ const char *packs_geohash(Store *store, uint64_t pack, Arena *arena)
 
 void packs_load_checksum(Store *store, uint64_t ino, ProtobufCBinaryData *checksum, Arena *arena)
 {
-    g_autoptr(Rows) rows = store_select(store, "SELECT checksum FROM packed WHERE ino = ?1", INT(ino));
-    if (rows_next(rows))
-        *checksum = rows_copy(rows, 0, arena);
+    store_get(store, checksum, arena, "SELECT checksum FROM packed WHERE ino = ?1", INT(ino));
 }
 
 uint64_t packs_origin(Store *store, const Attr *attr)
@@ -141,8 +139,7 @@ bool packs_list_directories(Store *store, uint64_t pack, GArray *dirs)
 {
     if (!store_number(store, "SELECT 1 FROM pack WHERE id = ?1", INT(pack)))
         return false;
-    g_autoptr(GArray) own = rows_collect(
-        store_select(store, "SELECT DISTINCT dir FROM entry WHERE ino IN (" PACKED_FILES ")", INT(pack)));
-    g_array_append_vals(dirs, own->data, own->len);
+    rows_append(dirs, store_select(store, "SELECT DISTINCT dir FROM entry WHERE ino IN (" PACKED_FILES ")",
+                                   INT(pack)));
     return true;
 }

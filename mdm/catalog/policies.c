@@ -63,8 +63,7 @@ static void take_stricter(Policy *most, const Policy *other, bool first, bool pa
 Policy policies_of_file(Store *store, uint64_t ino, Arena *arena)
 {
     Policy most = policy_defaults();
-    g_autoptr(GArray) dirs =
-        rows_collect(store_select(store, "SELECT DISTINCT dir FROM entry WHERE ino = ?1", INT(ino)));
+    g_autoptr(GArray) dirs = entries_directories(store, ino, false);
     uint64_t file = dirs->len ? 0 : versions_file_of(store, ino);
     if (file)
         return policies_of_file(store, file, arena);

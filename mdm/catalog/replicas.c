@@ -406,12 +406,12 @@ void replicas_demote(Store *store, uint64_t object)
 
 GArray *replicas_mark_missing(Store *store, uint32_t site)
 {
-    return rows_collect(store_select(
-        store,
-        "UPDATE replica AS r SET state = ?2, generation = " GENERATION_MISSING
-        " WHERE site = ?1 AND path IS NULL AND state IN (" REPLICA_LIVE ", " REPLICA_SPENT_STATES ")"
-        " AND NOT EXISTS(SELECT 1 FROM found f WHERE f.object = r.object AND f.tag = r.tag)"
-        " AND (SELECT size > 0 OR checksum IS NOT NULL FROM object WHERE id = r.object)"
-        " RETURNING (SELECT ino FROM object WHERE id = object)",
-        INT(site), checked(LIVE | STALE, REPLICA_STATE_DAMAGED)));
+    return store_collect(store,
+                         "UPDATE replica AS r SET state = ?2, generation = " GENERATION_MISSING
+                         " WHERE site = ?1 AND path IS NULL AND state IN (" REPLICA_LIVE
+                         ", " REPLICA_SPENT_STATES ")"
+                         " AND NOT EXISTS(SELECT 1 FROM found f WHERE f.object = r.object AND f.tag = r.tag)"
+                         " AND (SELECT size > 0 OR checksum IS NOT NULL FROM object WHERE id = r.object)"
+                         " RETURNING (SELECT ino FROM object WHERE id = object)",
+                         INT(site), checked(LIVE | STALE, REPLICA_STATE_DAMAGED));
 }

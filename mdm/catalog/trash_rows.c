@@ -55,9 +55,5 @@ void trash_list(Store *store, const Atlas__TrashRequest *request, Atlas__TrashPa
 
 bool trash_load_lineage(Store *store, uint64_t ino, ProtobufCBinaryData *lineage, Arena *arena)
 {
-    g_autoptr(Rows) rows = store_select(store, "SELECT lineage FROM trash WHERE ino = ?1", INT(ino));
-    if (!rows_next(rows))
-        return false;
-    *lineage = rows_copy(rows, 0, arena);
-    return true;
+    return store_get(store, lineage, arena, "SELECT lineage FROM trash WHERE ino = ?1", INT(ino));
 }

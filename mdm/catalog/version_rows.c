@@ -26,9 +26,9 @@ static void release_from(Store *store, GArray *inos, uint64_t first)
 
 GArray *versions_list(Store *store, uint64_t file, bool pending_too)
 {
-    return rows_collect(store_select(
-        store, "SELECT ino FROM version WHERE file = ?1 AND pending <= ?2 ORDER BY replaced DESC", INT(file),
-        INT(pending_too)));
+    return store_collect(store,
+                         "SELECT ino FROM version WHERE file = ?1 AND pending <= ?2 ORDER BY replaced DESC",
+                         INT(file), INT(pending_too));
 }
 
 void versions_trim(Store *store, uint64_t file, uint64_t count)
@@ -45,8 +45,7 @@ void versions_forget(Store *store, uint64_t file)
 void versions_withdraw(Store *store, uint64_t file)
 {
     release_from(store,
-                 rows_collect(store_select(store, "SELECT ino FROM version WHERE file = ?1 AND pending <> 0",
-                                           INT(file))),
+                 store_collect(store, "SELECT ino FROM version WHERE file = ?1 AND pending <> 0", INT(file)),
                  0);
 }
 

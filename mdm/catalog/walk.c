@@ -111,20 +111,18 @@ bool walk_ignores_directory(Store *store, uint64_t dir, Arena *arena)
 void walk_list_directories(Store *store, uint64_t top, GArray *dirs)
 {
     unsigned next = dirs->len;
-    for (g_array_append_val(dirs, top); next < dirs->len; next++) {
-        g_autoptr(Rows) rows =
+    for (g_array_append_val(dirs, top); next < dirs->len; next++)
+        rows_append(
+            dirs,
             store_select(store,
                          "SELECT i.ino FROM inode d CROSS JOIN entry e ON e.dir = d.ino CROSS JOIN inode i"
                          " ON i.ino = e.ino WHERE d.ino = ?1 AND d.nlink > 2 AND " IS_DIRECTORY("i"),
-                         INT(g_array_index(dirs, uint64_t, next)));
-        while (rows_next(rows))
-            g_array_append_vals(dirs, &(uint64_t){rows_u64(rows, 0)}, 1);
-    }
+                         INT(g_array_index(dirs, uint64_t, next))));
 }
 
 GArray *walk_list_layout_roots(Store *store, const char *layout, const char *other)
 {
-    return rows_collect(
-        store_select(store, "SELECT dir FROM policy WHERE key = 'layout' AND value IN (?1, ?2) ORDER BY dir",
-                     TEXT(layout), TEXT(other)));
+    return store_collect(store,
+                         "SELECT dir FROM policy WHERE key = 'layout' AND value IN (?1, ?2) ORDER BY dir",
+                         TEXT(layout), TEXT(other));
 }

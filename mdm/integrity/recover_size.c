@@ -117,11 +117,10 @@ static bool record(Change *change, void *context, GError **error)
         if (recovery->replicas[i])
             replica_transition(store, (ReplicaId){recovery->objects[i].id, recovery->replicas[i]->tag},
                                REPLICA_STATE_DAMAGED, REPLICA_STATE_LIVE);
-    g_autoptr(GArray) tags = objects_live_tags(store, attr.ino);
     attr.location = objects_locate(store, attr.ino);
     actual.truncated = true;
     attr_update(&attr, &actual, change->time_ns);
-    change->durable = objects_modify(store, &attr, (const uint32_t *)tags->data, tags->len);
+    change->durable = objects_modify_live(store, &attr);
     versions_confirm(change, attr.ino);
     change_save(change, &attr);
     return true;

@@ -26,11 +26,6 @@ static double size_of(const Slice *slice)
     return (double)(slice->end - slice->start);
 }
 
-static double own_seconds(const Lane *lane)
-{
-    return ((double)lane->queued_bytes + (double)lane->running_bytes / 2) / lane_rate(lane);
-}
-
 static void collect(Store *store, Round *round)
 {
     Job *job = round->job;
@@ -42,7 +37,7 @@ static void collect(Store *store, Round *round)
         offer->busy_seconds = jobs_busy_seconds(job->jobs, round->offers.sites[i]->id, job);
         if (!lane || offer->compute_rate <= 0)
             continue;
-        offer->busy_seconds += own_seconds(lane);
+        offer->busy_seconds += lane_seconds(lane);
         offer->compute_rate = clock_now_us() < lane->avoided_until_us ? 0 : lane_rate(lane);
         round->offers.reasons[i] = offer->compute_rate > 0 ? round->offers.reasons[i] : "it has just failed";
     }
@@ -267,7 +262,7 @@ static Lane *find_slowest(const Job *job, size_t *at_work)
     double latest = 0;
     for (unsigned i = 0; i < job->lanes->len; i++) {
         Lane *lane = job->lanes->pdata[i];
-        double seconds = jobs_busy_seconds(job->jobs, lane->share->site, job) + own_seconds(lane);
+        double seconds = jobs_busy_seconds(job->jobs, lane->share->site, job) + lane_seconds(lane);
         *at_work += is_at_work(job, lane);
         slowest = lane->queue.length && seconds > latest ? lane : slowest;
         latest = lane == slowest ? seconds : latest;

@@ -178,6 +178,11 @@ double lane_rate(const Lane *lane)
     return fmax(CLAMP(lane->share->rate, least, most), 1);
 }
 
+double lane_seconds(const Lane *lane)
+{
+    return ((double)lane->queued_bytes + (double)lane->running_bytes / 2) / lane_rate(lane);
+}
+
 double jobs_busy_seconds(const Jobs *jobs, uint32_t site, const Job *last)
 {
     double seconds = 0;
@@ -186,7 +191,7 @@ double jobs_busy_seconds(const Jobs *jobs, uint32_t site, const Job *last)
         const Lane *lane = *job->record->spec->app ? job_find_lane(job, site) : NULL;
         if (!lane)
             continue;
-        seconds += ((double)lane->queued_bytes + (double)lane->running_bytes / 2) / lane_rate(lane);
+        seconds += lane_seconds(lane);
         if (job->record->state == JOB_STATE(STORING) && lane->share->store_seconds <= 0)
             seconds = fmax(seconds, lane->share->predicted_store_seconds - job_seconds(job->record)) +
                       (double)lane->share->planned_bytes / lane_rate(lane);

@@ -94,6 +94,8 @@ void lane_push(Lane *lane, Slice *slice);
 Slice *lane_take(Lane *lane, bool last);
 /* The rate that it has shown in this job, or else was expected to. */
 double lane_rate(const Lane *lane);
+/* How long what it has queued and under way will take. */
+double lane_seconds(const Lane *lane);
 
 /* How long the site will be busy with the jobs before `last`, or with all if that is NULL. */
 double jobs_busy_seconds(const Jobs *jobs, uint32_t site, const Job *last);

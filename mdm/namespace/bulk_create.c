@@ -18,7 +18,6 @@ struct Creation {
     const Atlas__Make *make;
     uint64_t handle; /* that holds it still, or 0 */
     uint64_t backlog_bytes;
-    bool written_in_place;
 };
 
 typedef struct {
@@ -94,7 +93,6 @@ static bool take_update(const Run *run, const Atlas__Update *update, int64_t tim
                   location->site != update->placed->site || location->tag != update->placed->tag)
         return false;
     attr_update(&creation->attr, update, time_ns);
-    creation->written_in_place = !old;
     creation->backlog_bytes = old ? creation->attr.size : creation->attr.blocks * BLOCK_BYTES;
     return true;
 }
@@ -196,8 +194,6 @@ void bulk_create_announce(Change *change, const Creation *creation)
     change_note_link(change, creation->dir.ino, creation->make->name, attr);
     change_touch(change, &creation->dir);
     change_show(change, &creation->made);
-    if (creation->backlog_bytes && creation->written_in_place)
-        sites_add_late_backlog(change->manager->sites, attr->location.site, creation->backlog_bytes, 0);
-    else if (creation->backlog_bytes)
+    if (creation->backlog_bytes)
         sites_add_backlog(change->manager->sites, attr->location.site, creation->backlog_bytes);
 }

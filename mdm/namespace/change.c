@@ -6,21 +6,16 @@
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"
 
-static GArray *new_inode_list(void)
-{
-    return g_array_new(FALSE, FALSE, sizeof(uint64_t));
-}
-
 void change_init(Change *change, Manager *manager, uint64_t session, const char *client, Arena *arena)
 {
     *change = (Change){.manager = manager,
                        .arena = arena,
                        .client = client,
-                       .claim = {.session = session, .reads = new_inode_list(), .writes = new_inode_list()},
-                       .claimed = new_inode_list(),
-                       .files = new_inode_list(),
-                       .to_replicate = new_inode_list(),
-                       .offers = new_inode_list(),
+                       .claim = {.session = session, .reads = numbers_new(), .writes = numbers_new()},
+                       .claimed = numbers_new(),
+                       .files = numbers_new(),
+                       .to_replicate = numbers_new(),
+                       .offers = numbers_new(),
                        .charges = quotas_new_charges()};
 }
 

@@ -75,7 +75,7 @@ static bool is_overtaken(Change *change, const Attr *attr, const Atlas__Update *
     if (!change->claim.delegated || !update->truncated || update->size >= attr->size ||
         update->mtime_ns >= attr->mtime_ns || attr->dated_ns)
         return false;
-    g_autoptr(GArray) covers = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autoptr(GArray) covers = numbers_new();
     inode_covers(change->store, attr, covers);
     return covers->len && !change_is_own(change, g_array_index(covers, uint64_t, 0));
 }
@@ -166,10 +166,9 @@ bool op_split(Change *change, const Atlas__Split *split, GError **error)
     objects_drop_extents(store, attr.ino, split->start, split->start);
     if (!location.site || !objects_add_extent(store, attr.ino, split->start, &location, 0))
         return fail(error, EINVAL, "a split needs a new object on a site");
-    g_autoptr(GArray) tags = objects_live_tags(store, attr.ino);
     attr.location = objects_locate(store, attr.ino);
     attr.location.generation = location.generation;
-    objects_modify(store, &attr, (const uint32_t *)tags->data, tags->len);
+    objects_modify_live(store, &attr);
     op_hold(change, split->handle, &attr, true, true);
     change_touch(change, &attr);
     change->durable = true;

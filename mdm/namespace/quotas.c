@@ -45,7 +45,7 @@ static void charge(Store *store, GArray *charges, uint64_t dir, int64_t bytes, i
 
 static void charge_each_name(Store *store, GArray *charges, uint64_t ino, int64_t bytes)
 {
-    g_autoptr(GArray) dirs = entries_directories(store, ino);
+    g_autoptr(GArray) dirs = entries_directories(store, ino, true);
     for (unsigned i = 0; i < dirs->len; i++)
         charge(store, charges, g_array_index(dirs, uint64_t, i), bytes, 0);
 }

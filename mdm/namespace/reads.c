@@ -17,7 +17,7 @@ bool reads_run(Read *read, uint64_t session, CatalogWork work, GError **error)
 {
     Manager *manager = read->call->context;
     ProtobufCMessage *reply = read->call->reply;
-    read->dirs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    read->dirs = numbers_new();
     for (bool first = true;; first = false) {
         g_autoptr(GError) cause = NULL;
         read->ticket = leases_ticket(manager->leases);

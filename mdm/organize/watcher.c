@@ -94,7 +94,7 @@ static bool needs_scan(Store *store, Survey *survey, const Attr *file)
 {
     if (file->nlink < 2)
         return false;
-    g_autoptr(GArray) dirs = entries_directories(store, file->ino);
+    g_autoptr(GArray) dirs = entries_directories(store, file->ino, false);
     for (unsigned i = 0; i < dirs->len; i++)
         survey->scan |= load_directory(store, survey, g_array_index(dirs, uint64_t, i))->organizes;
     return survey->scan;
@@ -194,8 +194,8 @@ static int64_t organize_changes(Worker *worker, void *context)
     g_autoptr(GHashTable) directories = g_hash_table_new(g_int64_hash, g_int64_equal);
     g_autoptr(GHashTable) wanted = g_hash_table_new(g_int64_hash, g_int64_equal);
     g_autoptr(GArray) attempts = g_array_new(FALSE, FALSE, sizeof(Attempt));
-    g_autoptr(GArray) too_fresh = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    g_autoptr(GArray) unwanted = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autoptr(GArray) too_fresh = numbers_new();
+    g_autoptr(GArray) unwanted = numbers_new();
     Survey survey = {manager, arena, changed, scan, directories, wanted, attempts, too_fresh, unwanted};
     g_autoptr(GError) error = NULL;
     int64_t start_us = clock_now_us();

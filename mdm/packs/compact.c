@@ -19,7 +19,7 @@ static void find_small(Store *store, Survey *survey, uint64_t pack, uint64_t sit
     g_autoptr(Arena) arena = arena_new();
     size_t count = 0;
     const SmallPack *small = packs_list_small(store, pack, SMALL_BYTES, &count, arena);
-    g_autoptr(GArray) packs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autoptr(GArray) packs = numbers_new();
     unsigned worthwhile = 0;
     for (uint64_t i = 0, bytes = 0, files = 0; i < count; i++) {
         uint64_t size = small[i].size;

@@ -189,7 +189,7 @@ static void extract_all(Extraction job, GArray *inos)
 {
     g_autoptr(GArray) left = g_array_ref(inos);
     for (unsigned attempt = 0; left->len; attempt++) {
-        GArray *again = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+        GArray *again = numbers_new();
         for (size_t first = 0; first < left->len;) {
             job.inos = &g_array_index(left, uint64_t, first);
             job.count = left->len - first;
@@ -208,7 +208,7 @@ void extract_files(Repacking *work, GArray *inos)
 static bool extract_one(Manager *manager, uint64_t ino, Extraction job, GError **error)
 {
     g_auto(Repacking) work = {.manager = manager, .salvages = true};
-    g_autoptr(GArray) inos = g_array_append_val(g_array_new(FALSE, FALSE, sizeof(uint64_t)), ino);
+    g_autoptr(GArray) inos = g_array_append_val(numbers_new(), ino);
     job.work = &work;
     extract_all(job, inos);
     return !work.trouble || error_move(error, &work.trouble);

@@ -112,7 +112,7 @@ void packer_sync(Packer *packer, Tasks *tasks, uint64_t dir)
     Manager *manager = packer->manager;
     if (!is_in_use(manager))
         return;
-    g_autoptr(GArray) dirs = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autoptr(GArray) dirs = numbers_new();
     g_autoptr(GError) error = NULL;
     g_auto(Repacking) work = {.manager = manager, .tasks = tasks};
     WORK(packer);
@@ -162,7 +162,7 @@ void packer_split(Packer *packer, Tasks *tasks, GHashTable *packs, GHashTable *c
 /* Directories that are busy are left to come due by themselves. */
 static void add_all_quiet(Packer *packer, GArray *dirs)
 {
-    g_autoptr(GArray) all = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autoptr(GArray) all = numbers_new();
     int64_t started_us = clock_now_us();
     Store *store = catalog_begin_read(packer->manager->catalog);
     g_autoptr(GArray) roots = walk_list_layout_roots(store, "packed", "tiles");

@@ -27,15 +27,10 @@ typedef struct {
     GArray *tiles;
 } Look;
 
-static GArray *new_numbers(void)
-{
-    return g_array_new(FALSE, FALSE, sizeof(uint64_t));
-}
-
 Survey survey_new(Manager *manager, int64_t quiet_ns)
 {
     return (Survey){manager,       quiet_ns,      g_array_new(FALSE, FALSE, sizeof(Packable)),
-                    new_numbers(), new_numbers(), new_numbers()};
+                    numbers_new(), numbers_new(), numbers_new()};
 }
 
 void survey_clear(Survey *survey)

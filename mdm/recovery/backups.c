@@ -235,16 +235,6 @@ static bool is_due(Manager *manager)
            (!last.ended_us || workers_now_us(manager->workers) - last.ended_us >= rest_us);
 }
 
-static bool any_site_is_up(Sites *sites)
-{
-    g_autoptr(Arena) arena = arena_new();
-    size_t count = 0;
-    Atlas__SiteStatus **list = sites_list(sites, &count, arena);
-    while (count && list[count - 1]->state != ATLAS__SITE_STATE__UP)
-        count--;
-    return count;
-}
-
 typedef struct {
     Manager *manager;
     /* Sites that are started with the manager take a moment to join, which is no problem to report. */
@@ -257,7 +247,7 @@ static int64_t back_up_if_due(Worker *worker, void *context)
     Schedule *schedule = context;
     Manager *manager = schedule->manager;
     if (schedule->joining_us > 0) {
-        schedule->joining_us = any_site_is_up(manager->sites) ? 0 : schedule->joining_us - TICK_US;
+        schedule->joining_us = sites_count(manager->sites).up ? 0 : schedule->joining_us - TICK_US;
         return TICK_US;
     }
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&one_at_a_time);

@@ -292,7 +292,7 @@ static bool switch_replicas(Change *change, void *context, size_t index, Attr *f
         return true;
     replica_withdraw(store, (ReplicaId){object->id, state->step.drop}, REPLICA_STATE_RETIRED,
                      object->generation);
-    objects_clear_wanted_site(store, object->id);
+    objects_clear_wanted_site(store, object->id, false);
     /* Clients cache where a file is. That it has one more replica they need not know, and recalling a busy
      * writer's lease for that would slow it to a crawl. */
     if (!object->chunk)

@@ -17,7 +17,7 @@ static void visit_bytes(Store *store, const WalkState *state, const Visit *file,
 {
     const ObjectWalk *walk = state->walk;
     if (location->pack_start && walk->meet_packed)
-        walk->meet_packed(ino, location->object, walk->context);
+        walk->meet_packed(ino, walk->context);
     if (location->pack_start && !g_hash_table_add(state->packs, GSIZE_TO_POINTER(location->object)))
         return;
     const char *geohash = location->pack_start ? packs_geohash(store, location->object, arena) : NULL;

@@ -15,7 +15,7 @@ typedef struct {
     /* The rest may be NULL. Whether the bytes of the file are to be visited, beside its chunks. */
     bool (*wants)(const Visit *file, void *context);
     /* Is told of each of those, and each version, that lies in a pack. */
-    void (*meet_packed)(uint64_t ino, uint64_t pack, void *context);
+    void (*meet_packed)(uint64_t ino, void *context);
     bool (*after)(void *context, GError **error); /* each file */
 } ObjectWalk;
 

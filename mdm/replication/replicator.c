@@ -127,7 +127,7 @@ static bool give_up_returning(Store *store, void *context, GError **error)
     (void)error;
     const GArray *returning = context;
     for (unsigned i = 0; i < returning->len; i++)
-        objects_clear_wanted_site(store, g_array_index(returning, Listed, i).object);
+        objects_clear_wanted_site(store, g_array_index(returning, Listed, i).object, false);
     return true;
 }
 
@@ -164,16 +164,6 @@ static void search_and_run(Replicator *replicator, const GArray *changed)
              (Orders){.goal = goal_unaided, .fences = true, .wait_us = DRAIN_WAIT_US, .purpose = "drain"});
 }
 
-static bool any_draining(Manager *manager)
-{
-    g_autoptr(Arena) arena = arena_new();
-    size_t count = 0;
-    Atlas__SiteStatus **sites = sites_list(manager->sites, &count, arena);
-    while (count && sites_mode(manager->sites, sites[count - 1]->id) != SITE_DRAINING)
-        count--;
-    return count;
-}
-
 static int64_t now_us(const Replicator *replicator)
 {
     return workers_now_us(replicator->manager->workers);
@@ -196,7 +186,7 @@ static void sweep_page(Replicator *replicator)
     search_and_run(replicator, NULL);
     if (replicator->swept_to)
         return;
-    bool unfinished = replicator->failures || any_draining(replicator->manager);
+    bool unfinished = replicator->failures || sites_count(replicator->manager->sites).draining;
     replicator->retry_us =
         unfinished ? CLAMP(replicator->retry_us * 2, FIRST_RETRY_US, SWEEP_INTERVAL_US) : 0;
     replicator->sweep_at_us = now_us(replicator) + (unfinished ? replicator->retry_us : SWEEP_INTERVAL_US);

@@ -38,9 +38,8 @@ static bool is_in_cell(const Visit *file, void *context)
                                cell);
 }
 
-static void add_packed(uint64_t ino, uint64_t pack, void *context)
+static void add_packed(uint64_t ino, void *context)
 {
-    (void)pack;
     g_hash_table_add(((Migration *)context)->packed, GSIZE_TO_POINTER(ino));
 }
 
@@ -70,7 +69,7 @@ static bool call_off_returns(Store *store, void *context, GError **error)
     (void)error;
     GArray *objects = context;
     for (unsigned i = 0; i < objects->len; i++)
-        objects_cancel_return(store, g_array_index(objects, uint64_t, i));
+        objects_clear_wanted_site(store, g_array_index(objects, uint64_t, i), true);
     return true;
 }
 
@@ -139,7 +138,7 @@ bool handle_migrate(RpcCall *call, GError **error)
 
     g_autoptr(Tasks) tasks = tasks_new(call);
     g_autoptr(GArray) list = object_list_new();
-    g_autoptr(GArray) staying = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    g_autoptr(GArray) staying = numbers_new();
     g_autoptr(GHashTable) packs = g_hash_table_new(NULL, NULL);
     g_autoptr(GHashTable) packed = g_hash_table_new(NULL, NULL);
     Migration migration = {request, tasks, site->id, list, staying, packs, .packed = packed};

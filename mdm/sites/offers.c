@@ -126,14 +126,6 @@ static bool is_usable(const Offer *offer)
     return offer->compute_rate > 0 && (offer->free_bytes > 0 || offer->held_bytes > 0);
 }
 
-size_t offers_count_usable(const Offers *offers)
-{
-    size_t count = 0;
-    for (size_t i = 0; i < offers->count; i++)
-        count += is_usable(&offers->offers[i]);
-    return count;
-}
-
 /* The built-in apps and then the registered ones. The names are the offers' own. */
 static GPtrArray *app_names(const Offers *offers)
 {
@@ -165,7 +157,9 @@ static bool check_known(const Offers *offers, GError **error)
 
 bool offers_check(const Offers *offers, size_t beta, GError **error)
 {
-    size_t usable = offers_count_usable(offers);
+    size_t usable = 0;
+    for (size_t i = 0; i < offers->count; i++)
+        usable += is_usable(&offers->offers[i]);
     if (!check_known(offers, error))
         return false;
     if (usable && beta <= usable)

@@ -28,8 +28,6 @@ Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *aren
 /* The index of a site, or the count. */
 size_t offers_find(const Offers *offers, uint32_t site);
 
-size_t offers_count_usable(const Offers *offers);
-
 /* Fails, saying why, if the app is unknown or fewer than `beta` sites can be used. */
 bool offers_check(const Offers *offers, size_t beta, GError **error);
 

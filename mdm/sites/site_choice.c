@@ -15,13 +15,14 @@ typedef struct {
 } Table;
 
 /* A file that is open and has reported no bytes yet is work that was sent to its site, of unknown size. */
-static void count_new_files(Store *store, const Table *table)
+static void count_new_files(Store *store, const Table *table, Arena *arena)
 {
-    g_autoptr(GArray) sites = holds_sites_of_empty_files(store);
-    for (unsigned at = 0; at < sites->len; at++)
+    size_t count = 0;
+    const SiteHolds *open = holds_sites_of_empty_files(store, &count, arena);
+    for (size_t at = 0; at < count; at++)
         for (size_t i = 0; i < table->count; i++)
-            if (table->sites[i]->id == g_array_index(sites, uint64_t, at))
-                table->sites[i]->backlog_bytes += JRAP_ASSUMED_BYTES;
+            if (table->sites[i]->id == open[at].site)
+                table->sites[i]->backlog_bytes += open[at].holds * JRAP_ASSUMED_BYTES;
 }
 
 static Table make_table(Manager *manager, Store *store, const SiteChoice *choice, Arena *arena)
@@ -33,7 +34,7 @@ static Table make_table(Manager *manager, Store *store, const SiteChoice *choice
     Table table = {0};
     table.sites = sites_list(manager->sites, &table.count, arena);
     table.candidates = arena_alloc(arena, table.count * sizeof(Candidate));
-    count_new_files(store, &table);
+    count_new_files(store, &table, arena);
     for (size_t i = 0; i < table.count; i++) {
         uint32_t id = table.sites[i]->id;
         table.candidates[i] = (Candidate)CANDIDATE_OF(table.sites[i]);

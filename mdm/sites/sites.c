@@ -216,6 +216,18 @@ Atlas__SiteStatus **sites_list(Sites *sites, size_t *count, Arena *arena)
     return list;
 }
 
+SiteCounts sites_count(Sites *sites)
+{
+    LOCK(sites);
+    SiteCounts counts = {0};
+    for (unsigned i = 0; i < sites->all->len; i++) {
+        const Site *site = sites->all->pdata[i];
+        counts.up += site->state == ATLAS__SITE_STATE__UP;
+        counts.draining += site->mode == SITE_DRAINING;
+    }
+    return counts;
+}
+
 Atlas__SiteStatus *sites_get(Sites *sites, uint32_t id, Arena *arena)
 {
     LOCK(sites);

@@ -29,6 +29,12 @@ void sites_shut_out(Sites *sites, const char *name);
 /* Every site, in order of name, in `arena`. */
 Atlas__SiteStatus **sites_list(Sites *sites, size_t *count, Arena *arena);
 
+typedef struct {
+    unsigned up, draining;
+} SiteCounts;
+
+SiteCounts sites_count(Sites *sites);
+
 /* One site, or NULL. Finding by name fails with ENOENT. */
 Atlas__SiteStatus *sites_get(Sites *sites, uint32_t id, Arena *arena);
 Atlas__SiteStatus *sites_find(Sites *sites, const char *name, Arena *arena, GError **error);

@@ -263,3 +263,26 @@ ProtobufCBinaryData rows_copy(Rows *rows, int column, Arena *arena)
     ProtobufCBinaryData bytes = rows_bytes(rows, column);
     return bytes_copy(arena, bytes.data, bytes.len);
 }
+
+GArray *numbers_new(void)
+{
+    return g_array_new(FALSE, FALSE, sizeof(uint64_t));
+}
+
+GArray *rows_append(GArray *numbers, Rows *rows)
+{
+    while (rows_next(rows))
+        g_array_append_vals(numbers, &(uint64_t){rows_u64(rows, 0)}, 1);
+    rows_free(rows);
+    return numbers;
+}
+
+bool store_get_values(Store *store, ProtobufCBinaryData *bytes, Arena *arena, const char *sql,
+                      const Value *values)
+{
+    g_autoptr(Rows) rows = store_select_values(store, sql, values);
+    if (!rows_next(rows))
+        return false;
+    *bytes = rows_copy(rows, 0, arena);
+    return true;
+}

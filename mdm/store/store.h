@@ -162,12 +162,18 @@ const char *rows_text(Rows *rows, int column);
 ProtobufCBinaryData rows_bytes(Rows *rows, int column);
 ProtobufCBinaryData rows_copy(Rows *rows, int column, Arena *arena);
 
-/* The first column of every row, as an array of uint64_t. Frees `rows`. */
-static inline GArray *rows_collect(Rows *rows)
-{
-    GArray *numbers = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-    while (rows_next(rows))
-        g_array_append_vals(numbers, &(uint64_t){rows_u64(rows, 0)}, 1);
-    rows_free(rows);
-    return numbers;
-}
+/* An empty array of uint64_t. */
+GArray *numbers_new(void);
+
+/* Appends the first column of every row to such an array, and returns that. Frees `rows`. */
+GArray *rows_append(GArray *numbers, Rows *rows);
+
+/* The first column of every row, as a new one. */
+#define store_collect(store, sql, ...) rows_append(numbers_new(), store_select(store, sql, __VA_ARGS__))
+
+/* Copies the first column of the first row to `*bytes`. Returns false, leaving that alone, if there is none.
+ */
+#define store_get(store, bytes, arena, sql, ...) \
+    store_get_values(store, bytes, arena, sql, STORE_VALUES(__VA_ARGS__))
+bool store_get_values(Store *store, ProtobufCBinaryData *bytes, Arena *arena, const char *sql,
+                      const Value *values);
