@@ -151,7 +151,7 @@ static void run_step(Worker *worker)
     worker->woken_us = NEVER;
     worker->rest_us = 0;
     g_mutex_unlock(&workers->lock);
-    int64_t delay_us = worker->step(worker, worker->context);
+    int64_t delay_us = worker->step(worker->context);
     g_assert(delay_us >= 0);
     g_mutex_lock(&workers->lock);
     worker->ended++;

@@ -26,7 +26,7 @@ typedef struct Worker Worker;
 #define WORKER_IDLE INT64_MAX
 
 /* Returns the microseconds until the next step, or WORKER_IDLE. */
-typedef int64_t (*WorkerStep)(Worker *worker, void *context);
+typedef int64_t (*WorkerStep)(void *context);
 
 /* Any field may be 0, except that a worker which is given keys needs `batch_us`. */
 typedef struct {

@@ -12,10 +12,11 @@ enum {
 
 typedef struct {
     Manager *manager;
+    Worker *worker;
     int64_t ended_us;
 } Collector;
 
-static int64_t collect(Worker *worker, void *context)
+static int64_t collect(void *context)
 {
     Collector *collector = context;
     Manager *manager = collector->manager;
@@ -29,13 +30,15 @@ static int64_t collect(Worker *worker, void *context)
     for (size_t i = 0; i < count; i++)
         leftovers_collect(manager, sites[i], true, NULL, NULL);
     collector->ended_us = workers_now_us(manager->workers);
-    worker_rest(worker, (clock_now_us() - started_us) * REST_FACTOR);
+    worker_rest(collector->worker, (clock_now_us() - started_us) * REST_FACTOR);
     return SETTING_POLL_US;
 }
 
 void collector_start(Manager *manager)
 {
-    Collector *collector =
-        g_memdup2(&(Collector){manager, workers_now_us(manager->workers)}, sizeof(Collector));
-    worker_start(worker_new(manager->workers, "collector", (Pacing){0}, collect, collector), 0);
+    Collector *collector = g_new(Collector, 1);
+    *collector =
+        (Collector){manager, worker_new(manager->workers, "collector", (Pacing){0}, collect, collector),
+                    workers_now_us(manager->workers)};
+    worker_start(collector->worker, 0);
 }

@@ -113,9 +113,8 @@ static bool drop_empty_packs(Store *store, void *context, GError **error)
     return true;
 }
 
-static int64_t reap(Worker *worker, void *context)
+static int64_t reap(void *context)
 {
-    (void)worker;
     Reaper *reaper = context;
     Catalog *catalog = reaper->manager->catalog;
     g_autoptr(GArray) unreferenced = reaper->unreferenced;

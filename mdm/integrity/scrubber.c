@@ -26,9 +26,8 @@ static void choose(Manager *manager, const ObjectInfo *object, GArray *checks)
     }
 }
 
-static int64_t scrub_page(Worker *worker, void *context)
+static int64_t scrub_page(void *context)
 {
-    (void)worker;
     Scrubber *scrubber = context;
     Manager *manager = scrubber->manager;
     int64_t every_us = settings_us(manager->settings, SETTING_CHECK_EVERY);

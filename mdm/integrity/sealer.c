@@ -19,9 +19,8 @@ static void choose(Manager *manager, const ObjectInfo *object, GArray *checks)
         replica_checks_add(checks, object, object->live, CHECK_SEAL);
 }
 
-static int64_t seal_page(Worker *worker, void *context)
+static int64_t seal_page(void *context)
 {
-    (void)worker;
     Sealer *sealer = context;
     Manager *manager = sealer->manager;
     int64_t before_ns = MAX(workers_wall_ns(manager->workers) - QUIET_NS, sites_last_restart(manager->sites));

@@ -107,9 +107,8 @@ static void hand_out(Jobs *jobs)
     }
 }
 
-static int64_t dispatch(Worker *worker, void *context)
+static int64_t dispatch(void *context)
 {
-    (void)worker;
     Jobs *jobs = context;
     Manager *manager = jobs->manager;
     sites_await_start(manager->sites);

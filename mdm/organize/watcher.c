@@ -18,6 +18,11 @@ enum {
 
 typedef struct {
     Manager *manager;
+    Worker *worker;
+} Watcher;
+
+typedef struct {
+    Manager *manager;
     OrganizeTask task;
     GError *error;
 } Attempt;
@@ -185,9 +190,11 @@ static void queue_retries(Worker *worker, const GArray *attempts)
         worker_backoff_us(worker, false);
 }
 
-static int64_t organize_changes(Worker *worker, void *context)
+static int64_t organize_changes(void *context)
 {
-    Manager *manager = context;
+    const Watcher *watcher = context;
+    Manager *manager = watcher->manager;
+    Worker *worker = watcher->worker;
     bool scan = false;
     g_autoptr(GArray) changed = worker_take(worker, &scan);
     g_autoptr(Arena) arena = arena_new();
@@ -216,7 +223,9 @@ static int64_t organize_changes(Worker *worker, void *context)
 void watcher_start(Manager *manager)
 {
     Pacing pacing = {.batch_us = BATCH_US, .min_retry_us = BATCH_US, .max_retry_us = MAX_RETRY_US};
-    Worker *worker = worker_new(manager->workers, "organizer", pacing, organize_changes, manager);
-    events_subscribe(manager->events, EVENT_FILES | EVENT_DIRECTORIES, worker);
-    worker_start(worker, 0);
+    Watcher *watcher = g_new(Watcher, 1);
+    *watcher =
+        (Watcher){manager, worker_new(manager->workers, "organizer", pacing, organize_changes, watcher)};
+    events_subscribe(manager->events, EVENT_FILES | EVENT_DIRECTORIES, watcher->worker);
+    worker_start(watcher->worker, 0);
 }

@@ -179,14 +179,14 @@ static void add_all_quiet(Packer *packer, GArray *dirs)
 }
 
 /* Packs are marked for review by many kinds of change, so they are looked for on a timer. */
-static int64_t pack_changes(Worker *worker, void *context)
+static int64_t pack_changes(void *context)
 {
     Packer *packer = context;
     Manager *manager = packer->manager;
     if (g_atomic_int_get(&packer->migrations))
         return TICK_US;
     bool scan = false;
-    g_autoptr(GArray) dirs = worker_take(worker, &scan);
+    g_autoptr(GArray) dirs = worker_take(packer->worker, &scan);
     if (!is_in_use(manager))
         return WORKER_IDLE;
     g_auto(Repacking) work = {.manager = manager};
@@ -205,7 +205,7 @@ static int64_t pack_changes(Worker *worker, void *context)
     if (work.trouble || compaction.trouble)
         g_warning("%s: %s", work.trouble ? "pack files" : "compact a pack",
                   (work.trouble ? work.trouble : compaction.trouble)->message);
-    worker_rest(worker, packer->looking_us * REST_FACTOR);
+    worker_rest(packer->worker, packer->looking_us * REST_FACTOR);
     return TICK_US;
 }
 

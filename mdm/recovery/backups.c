@@ -241,9 +241,8 @@ typedef struct {
     int64_t joining_us; /* how much longer to wait for the first */
 } Schedule;
 
-static int64_t back_up_if_due(Worker *worker, void *context)
+static int64_t back_up_if_due(void *context)
 {
-    (void)worker;
     Schedule *schedule = context;
     Manager *manager = schedule->manager;
     if (schedule->joining_us > 0) {

@@ -169,9 +169,8 @@ static bool have_all_answered(Manager *manager)
     return count_recovering(manager, &count, NULL) && ids->len >= count;
 }
 
-static int64_t recover(Worker *worker, void *context)
+static int64_t recover(void *context)
 {
-    (void)worker;
     Recovery *recovery = context;
     Manager *manager = recovery->manager;
     if (recovery->resume && !have_all_answered(manager) &&

@@ -208,9 +208,8 @@ static void look_at_changes(Replicator *replicator)
 
 /* A sweep goes a page at a time, so that new files do not wait for it. The worker is never idle, because a
  * site's standing changes with time alone. */
-static int64_t replicate_some(Worker *worker, void *context)
+static int64_t replicate_some(void *context)
 {
-    (void)worker;
     Replicator *replicator = context;
     if (now_us(replicator) - replicator->looked_us >= TICK_US)
         look_at_changes(replicator);

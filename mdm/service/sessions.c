@@ -153,9 +153,8 @@ static void age_sessions(Cleanup *cleanup)
     }
 }
 
-static int64_t clean_up(Worker *worker, void *context)
+static int64_t clean_up(void *context)
 {
-    (void)worker;
     Cleanup *cleanup = context;
     Manager *manager = cleanup->manager;
     /* What a client does under an exclusive lease cannot be refused, and would use up the reserve. */

@@ -22,6 +22,7 @@ typedef struct {
 
 struct Ledgers {
     Manager *manager;
+    Worker *worker;
     uint64_t state; /* the worker's own: a digest of all that the last edition was made from */
     GMutex lock;
     Edition *edition; /* counted */
@@ -115,17 +116,19 @@ static void refresh(Ledgers *ledgers)
     ledgers->state = state;
 }
 
-static int64_t refresh_and_rest(Worker *worker, void *ledgers)
+static int64_t refresh_and_rest(void *context)
 {
+    Ledgers *ledgers = context;
     int64_t start_us = clock_now_us();
     refresh(ledgers);
-    worker_rest(worker, (clock_now_us() - start_us) * REST_FACTOR);
+    worker_rest(ledgers->worker, (clock_now_us() - start_us) * REST_FACTOR);
     return INTERVAL_US;
 }
 
 void ledgers_start(Ledgers *ledgers)
 {
-    worker_start(worker_new(ledgers->manager->workers, "ledger", (Pacing){0}, refresh_and_rest, ledgers), 0);
+    ledgers->worker = worker_new(ledgers->manager->workers, "ledger", (Pacing){0}, refresh_and_rest, ledgers);
+    worker_start(ledgers->worker, 0);
 }
 
 void ledgers_give_orders(Ledgers *ledgers, Atlas__SiteOrders *orders)

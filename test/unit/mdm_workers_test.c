@@ -23,9 +23,10 @@ typedef struct {
     int64_t wall_ns;
 } Probe;
 
-static int64_t step(Worker *worker, void *context)
+static int64_t step(void *context)
 {
     Probe *probe = context;
+    Worker *worker = probe->worker;
     if (probe->entered) {
         g_async_queue_push(probe->entered, probe);
         g_async_queue_pop(probe->release);
