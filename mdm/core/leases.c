@@ -37,13 +37,35 @@ typedef struct {
     int64_t alternated_us; /* when the user last differed from the one before */
 } Directory;
 
+typedef enum {
+    MODE_NONE,
+    MODE_SHARED,
+    MODE_EXCLUSIVE,
+    /* The rest have been recalled, and hold until the client honours that. */
+    MODE_DOWNGRADING, /* exclusive, and will be shared */
+    MODE_SHARED_ENDING,
+    MODE_EXCLUSIVE_ENDING
+} LeaseMode;
+
+#define TO(mode) (1U << (mode))
+
+/* The modes that may follow each. Besides, a lease ends in any mode when its session does. */
+static const unsigned next_modes[] = {
+    [MODE_NONE] = TO(MODE_SHARED) | TO(MODE_EXCLUSIVE),
+    [MODE_SHARED] = TO(MODE_SHARED) | TO(MODE_EXCLUSIVE) | TO(MODE_SHARED_ENDING),
+    [MODE_EXCLUSIVE] =
+        TO(MODE_EXCLUSIVE) | TO(MODE_SHARED) | TO(MODE_DOWNGRADING) | TO(MODE_EXCLUSIVE_ENDING),
+    [MODE_DOWNGRADING] = TO(MODE_SHARED) | TO(MODE_EXCLUSIVE_ENDING),
+    [MODE_SHARED_ENDING] = TO(MODE_NONE),
+    [MODE_EXCLUSIVE_ENDING] = TO(MODE_NONE),
+};
+
 typedef struct {
     Session *session;
     Directory *dir;
-    bool exclusive;
+    LeaseMode mode;
     uint64_t recall; /* its serial, or 0 */
-    bool keep_shared;
-    GList link; /* in one of the session's queues */
+    GList link;      /* in one of the session's queues */
 } Lease;
 
 struct Leases {
@@ -95,15 +117,23 @@ static Lease *find_lease(const Directory *dir, uint64_t session)
     return NULL;
 }
 
-static void set_exclusive(Leases *leases, Lease *lease, bool exclusive)
+static bool is_exclusive(const Lease *lease)
 {
-    if (lease->exclusive && !exclusive) {
+    return lease->mode == MODE_EXCLUSIVE || lease->mode == MODE_DOWNGRADING ||
+           lease->mode == MODE_EXCLUSIVE_ENDING;
+}
+
+static void set_mode(Leases *leases, Lease *lease, LeaseMode mode)
+{
+    g_assert(mode == MODE_NONE || next_modes[lease->mode] & TO(mode));
+    bool was_exclusive = is_exclusive(lease);
+    lease->mode = mode;
+    if (was_exclusive && !is_exclusive(lease)) {
         lease->session->exclusive_count--;
         leases->exclusive_ended = ++leases->clock;
-    } else if (exclusive && !lease->exclusive) {
+    } else if (!was_exclusive && is_exclusive(lease)) {
         lease->session->exclusive_count++;
     }
-    lease->exclusive = exclusive;
 }
 
 static void set_recall(Lease *lease, uint64_t serial)
@@ -116,7 +146,7 @@ static void set_recall(Lease *lease, uint64_t serial)
 
 static void drop(Leases *leases, Lease *lease)
 {
-    set_exclusive(leases, lease, false);
+    set_mode(leases, lease, MODE_NONE);
     g_queue_unlink(lease->recall ? &lease->session->recalled : &lease->session->leases, &lease->link);
     lease->dir->leases = g_slist_remove(lease->dir->leases, lease);
     g_free(lease);
@@ -126,9 +156,10 @@ static void drop(Leases *leases, Lease *lease)
 static bool recall(Leases *leases, Lease *lease, bool keep_shared)
 {
     bool first = !lease->recall;
-    if (first || (lease->keep_shared && !keep_shared)) {
+    if (first || (lease->mode == MODE_DOWNGRADING && !keep_shared)) {
         set_recall(lease, ++leases->clock);
-        lease->keep_shared = keep_shared;
+        LeaseMode ending = is_exclusive(lease) ? MODE_EXCLUSIVE_ENDING : MODE_SHARED_ENDING;
+        set_mode(leases, lease, keep_shared ? MODE_DOWNGRADING : ending);
         g_cond_broadcast(&leases->news);
     }
     return first;
@@ -178,8 +209,8 @@ static void honour(Leases *leases, Session *session, const Atlas__Recall *honour
         session->flush_done = MAX(session->flush_done, honoured->serial);
     if (!lease || !lease->recall || lease->recall != honoured->serial)
         return;
-    if (lease->keep_shared) {
-        set_exclusive(leases, lease, false);
+    if (lease->mode == MODE_DOWNGRADING) {
+        set_mode(leases, lease, MODE_SHARED);
         set_recall(lease, 0);
     } else {
         drop(leases, lease);
@@ -238,7 +269,7 @@ void leases_notice(Leases *leases, uint64_t id, bool wait, Atlas__Notice *notice
         add_recall(notice, 0, session->flush_wanted, true, arena);
     for (GList *item = session->recalled.head; item; item = item->next) {
         const Lease *lease = item->data;
-        add_recall(notice, lease->dir->ino, lease->recall, lease->keep_shared, arena);
+        add_recall(notice, lease->dir->ino, lease->recall, lease->mode == MODE_DOWNGRADING, arena);
     }
 }
 
@@ -321,7 +352,7 @@ static bool clear_directory(Leases *leases, uint64_t session, uint64_t ino, bool
     bool recalled = false;
     for (GSList *item = dir->leases; item; item = item->next) {
         Lease *lease = item->data;
-        if (lease->session->id != session && (write || lease->exclusive)) {
+        if (lease->session->id != session && (write || is_exclusive(lease))) {
             recalled |= recall(leases, lease, !write);
             clear = false;
         }
@@ -397,7 +428,7 @@ static bool grant(Leases *leases, uint64_t id, uint64_t ino, bool exclusive)
         return false;
     for (GSList *item = dir ? dir->leases : NULL; item; item = item->next) {
         const Lease *other = item->data;
-        if (other->recall || (other->session != session && (exclusive || other->exclusive)))
+        if (other->recall || (other->session != session && (exclusive || is_exclusive(other))))
             return false;
     }
     if (!dir) {
@@ -412,7 +443,7 @@ static bool grant(Leases *leases, uint64_t id, uint64_t ino, bool exclusive)
         dir->leases = g_slist_prepend(dir->leases, lease);
         g_queue_push_tail_link(&session->leases, &lease->link);
     }
-    set_exclusive(leases, lease, exclusive || lease->exclusive);
+    set_mode(leases, lease, exclusive || is_exclusive(lease) ? MODE_EXCLUSIVE : MODE_SHARED);
     if (session->leases.length > MAX_LEASES_PER_SESSION)
         recall(leases, session->leases.head->data, false);
     return true;
@@ -436,7 +467,7 @@ bool leases_is_exclusive(Leases *leases, uint64_t session, uint64_t dir)
 {
     LOCK(leases);
     const Lease *lease = find_lease(find_directory(leases, dir), session);
-    return lease && lease->exclusive;
+    return lease && is_exclusive(lease);
 }
 
 static bool clear_exclusive(Leases *leases, uint64_t except)
@@ -449,7 +480,7 @@ static bool clear_exclusive(Leases *leases, uint64_t except)
         leases->no_exclusive_until_us = clock_now_us() + CLEARING_US;
         for (GList *item = session->leases.head, *next = NULL; item; item = next) {
             next = item->next;
-            if (((Lease *)item->data)->exclusive)
+            if (is_exclusive(item->data))
                 recall(leases, item->data, true);
         }
     }
@@ -497,7 +528,7 @@ void leases_yield(Leases *leases, uint64_t id)
     LOCK(leases);
     Session *session = find_session(leases, id);
     for (GList *item = session ? session->leases.head : NULL; item; item = item->next)
-        set_exclusive(leases, item->data, false);
+        set_mode(leases, item->data, MODE_SHARED);
 }
 
 void leases_wait(Leases *leases)
