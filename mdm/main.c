@@ -4,7 +4,7 @@
 #include "base/exporter.h"
 #include "base/process.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/integrity/collector.h"
+#include "mdm/integrity/leftovers.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/integrity/scrubber.h"
 #include "mdm/integrity/sealer.h"

@@ -1,7 +1,6 @@
 #include "mdm/catalog/backup_rows.h"
 
 #include "base/clock.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/catalog/site_rows.h"

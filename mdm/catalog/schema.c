@@ -3,7 +3,6 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/fault.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/replicas.h"
 #include "proto/attr.h"
 
@@ -159,6 +158,26 @@ bool schema_prepare(Store *store, int format, const char *federation, GError **e
     replicas_doom_copies(store);
     store_run(store, "UPDATE pack SET stirred = 1 WHERE stirred < 0 AND found_index IS NULL");
     return store_commit(store, true, error);
+}
+
+bool federation_differs(Store *store, const char *id)
+{
+    return store_number(store, "SELECT id <> ?1 FROM federation", TEXT(id));
+}
+
+int64_t federation_restored_ns(Store *store)
+{
+    return (int64_t)store_number(store, "SELECT restored FROM federation");
+}
+
+uint64_t federation_next_id(Store *store)
+{
+    return store_number(store, "SELECT next_id FROM federation");
+}
+
+void federation_skip_ids(Store *store, uint64_t id)
+{
+    store_run(store, "UPDATE federation SET next_id = ?1 + 1 WHERE next_id <= ?1", INT(id));
 }
 
 uint64_t schema_take_ids(Store *store, uint64_t count)

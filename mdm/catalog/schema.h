@@ -1,4 +1,4 @@
-/* The catalog's tables. docs/formats.md describes them. */
+/* The catalog's tables, which docs/formats.md describes, and its one row about the federation as a whole. */
 #pragma once
 
 #include "mdm/store/store.h"
@@ -35,6 +35,18 @@ bool schema_prepare(Store *store, int format, const char *federation, GError **e
 
 /* Only the upgrade, inside a transaction. */
 void schema_upgrade(Store *store, int format);
+
+/* Whether the catalog belongs to another federation than `id`. */
+bool federation_differs(Store *store, const char *id);
+
+/* When the catalog was last restored from a backup, or 0. */
+int64_t federation_restored_ns(Store *store);
+
+/* Inodes and objects take their numbers from one sequence. This is the first that nobody has. */
+uint64_t federation_next_id(Store *store);
+
+/* Makes sure that no number up to `id` will be handed out. */
+void federation_skip_ids(Store *store, uint64_t id);
 
 /* Takes `count` consecutive numbers for inodes and objects, and returns the first. */
 uint64_t schema_take_ids(Store *store, uint64_t count);

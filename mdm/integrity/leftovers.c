@@ -3,15 +3,19 @@
 #include "base/error.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/garbage.h"
+#include "mdm/catalog/schema.h"
 #include "mdm/sites/sites.h"
 #include "proto/site.pb-c.h"
 
 #include <sys/stat.h>
 
+#define SETTING_POLL_US SECOND_US
+
 enum {
-    MAX_PATHS_PER_CALL = 1024
+    MAX_PATHS_PER_CALL = 1024,
+    /* The collector rests this many times as long as listing the sites took. */
+    REST_FACTOR = 100
 };
 
 typedef enum {
@@ -144,4 +148,37 @@ bool leftovers_collect(Manager *manager, const Atlas__SiteStatus *site, bool qua
                              MIN(chosen->len - first, MAX_PATHS_PER_CALL), error))
             return false;
     return true;
+}
+
+typedef struct {
+    Manager *manager;
+    Worker *worker;
+    int64_t ended_us;
+} Collector;
+
+static int64_t collect(void *context)
+{
+    Collector *collector = context;
+    Manager *manager = collector->manager;
+    if (workers_now_us(manager->workers) - collector->ended_us <
+        settings_us(manager->settings, SETTING_COLLECT_AFTER))
+        return SETTING_POLL_US;
+    g_autoptr(Arena) arena = arena_new();
+    int64_t started_us = clock_now_us();
+    size_t count = 0;
+    Atlas__SiteStatus **sites = sites_list(manager->sites, &count, arena);
+    for (size_t i = 0; i < count; i++)
+        leftovers_collect(manager, sites[i], true, NULL, NULL);
+    collector->ended_us = workers_now_us(manager->workers);
+    worker_rest(collector->worker, (clock_now_us() - started_us) * REST_FACTOR);
+    return SETTING_POLL_US;
+}
+
+void collector_start(Manager *manager)
+{
+    Collector *collector = g_new(Collector, 1);
+    *collector =
+        (Collector){manager, worker_new(manager->workers, "collector", (Pacing){0}, collect, collector),
+                    workers_now_us(manager->workers)};
+    worker_start(collector->worker, 0);
 }

@@ -13,3 +13,6 @@
  * `quarantine` is set. */
 bool leftovers_collect(Manager *manager, const Atlas__SiteStatus *site, bool quarantine, Tasks *tasks,
                        GError **error);
+
+/* Starts the worker that moves every site's leftovers into quarantine, as often as `collect_after` says. */
+void collector_start(Manager *manager);

@@ -1,7 +1,7 @@
 #include "mdm/namespace/bulk_create.h"
 
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/objects.h"
+#include "mdm/catalog/schema.h"
 #include "mdm/namespace/ops.h"
 #include "mdm/namespace/quotas.h"
 #include "mdm/sites/sites.h"

@@ -1,7 +1,6 @@
 #include "mdm/namespace/ops.h"
 
 #include "base/error.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/lost_found.h"

@@ -5,7 +5,6 @@
 #include "base/paths.h"
 #include "dcm/checksum.h"
 #include "dcm/pack.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/pack_folders.h"
 #include "mdm/catalog/packs.h"
 #include "mdm/catalog/replicas.h"

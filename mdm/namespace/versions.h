@@ -8,6 +8,7 @@
 
 #include "mdm/catalog/version_rows.h"
 #include "mdm/namespace/change.h"
+#include "proto/rpc.h"
 
 /* Whether what the file holds is to be kept before it is written, and has not been. */
 bool versions_are_due(Manager *manager, Store *store, const Attr *file);
@@ -27,3 +28,6 @@ bool versions_supersede(Change *change, uint64_t dir, const Attr *old, const Att
 
 /* Number 1 is the file itself. Fails with ENOENT. */
 bool versions_find(Store *store, const Attr *file, uint32_t number, Attr *version, GError **error);
+
+/* Lists, restores and deletes a file's versions. */
+bool handle_versions(RpcCall *call, GError **error);

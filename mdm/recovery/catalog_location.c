@@ -5,7 +5,7 @@
 #include "base/fault.h"
 #include "base/io.h"
 #include "base/keyfile.h"
-#include "mdm/catalog/federation.h"
+#include "mdm/catalog/schema.h"
 
 #include <fcntl.h>
 #include <unistd.h>

@@ -1,20 +1,19 @@
 #include "mdm/recovery/reconcile.h"
 
 #include "base/paths.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/found.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/catalog/trash_rows.h"
 #include "mdm/namespace/lineage.h"
 #include "mdm/namespace/lost_found.h"
-#include "mdm/recovery/reconcile_packs.h"
 
 /* A site's clock and the manager's differ, and a write is reported after it is made. */
 #define CLOCK_SLACK_NS (2 * SECOND_NS)
 
 enum {
-    ROWS_PER_COMMIT = 1024
+    ROWS_PER_COMMIT = 1024,
+    MAX_NOTES = 100
 };
 
 typedef struct Pass Pass;
@@ -32,6 +31,25 @@ struct Pass {
     bool more;
     Tally tally;
 };
+
+void tally_add(Tally *tally, FindingKind kind, const char *path, const char *note, Arena *arena)
+{
+    tally->counts[kind]++;
+    if (note)
+        ARENA_APPEND(arena, tally->notes, tally->note_count,
+                     arena_take(arena, g_strconcat(path, note, NULL)));
+}
+
+void findings_take(Findings *findings, const Tally *tally)
+{
+    for (size_t i = 0; i < FINDING_COUNT; i++)
+        findings->counts[i] += tally->counts[i];
+    for (size_t i = 0; i < tally->note_count; i++) {
+        g_message("%s", tally->notes[i]);
+        if (findings->notes->len < MAX_NOTES)
+            g_ptr_array_add(findings->notes, g_strdup(tally->notes[i]));
+    }
+}
 
 static void count(Pass *pass, FindingKind kind, const char *path, const char *note)
 {

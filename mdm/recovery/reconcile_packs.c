@@ -1,15 +1,19 @@
-#include "mdm/recovery/reconcile_packs.h"
+/* Reconciling a restored catalog with the packs that were found on the sites.
+ *
+ * A pack has an index of its files, so one that the catalog lacks can be taken in. A file takes its bytes
+ * from such a pack unless it has later ones. Both steps can be run again after a crash. */
+#include "mdm/recovery/reconcile.h"
 
 #include "base/error.h"
 #include "base/paths.h"
 #include "dcm/pack.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/found.h"
 #include "mdm/catalog/invariants.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/pack_folders.h"
 #include "mdm/catalog/packs.h"
 #include "mdm/catalog/policies.h"
+#include "mdm/catalog/schema.h"
 #include "mdm/namespace/lineage.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/versions.h"

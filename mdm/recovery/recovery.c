@@ -2,8 +2,8 @@
 
 #include "base/error.h"
 #include "base/paths.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/found.h"
+#include "mdm/catalog/schema.h"
 #include "mdm/core/tasks.h"
 #include "mdm/recovery/reconcile.h"
 #include "mdm/sites/sites.h"

@@ -7,7 +7,6 @@
 #include "base/keyfile.h"
 #include "base/paths.h"
 #include "mdm/catalog/backup_rows.h"
-#include "mdm/catalog/federation.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/recovery/catalog_location.h"
 

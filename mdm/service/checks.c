@@ -1,4 +1,5 @@
-#include "mdm/service/checks.h"
+/* The calls that check replicas against the catalog, and mend what they can. */
+#include "mdm/service/handlers.h"
 
 #include "base/error.h"
 #include "mdm/catalog/replicas.h"

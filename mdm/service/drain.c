@@ -1,4 +1,6 @@
-#include "mdm/service/drain.h"
+/* Emptying a site, and taking it out of the federation. That a site is being drained is in the catalog, so
+ * the work goes on (mdm/replication/replicator.h) whatever becomes of the command or the manager. */
+#include "mdm/service/handlers.h"
 
 #include "base/error.h"
 #include "base/fault.h"

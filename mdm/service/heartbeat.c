@@ -1,4 +1,5 @@
-#include "mdm/service/heartbeat.h"
+/* Manager.Heartbeat: how a site joins, and stays known. */
+#include "mdm/service/handlers.h"
 
 #include "base/address.h"
 #include "base/error.h"

@@ -1,4 +1,5 @@
-#include "mdm/service/migrate.h"
+/* The call that moves what is below a path, or in a cell, to a site. */
+#include "mdm/service/handlers.h"
 
 #include "base/error.h"
 #include "geo/tiles.h"
@@ -7,7 +8,6 @@
 #include "mdm/replication/goals.h"
 #include "mdm/replication/move_batch.h"
 #include "mdm/replication/object_walk.h"
-#include "mdm/service/sync.h"
 #include "mdm/sites/sites.h"
 
 enum {

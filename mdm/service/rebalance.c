@@ -1,4 +1,5 @@
-#include "mdm/service/rebalance.h"
+/* Manager.Rebalance. Chunks and adopted files stay where they are, and no file leaves its `sites` policy. */
+#include "mdm/service/handlers.h"
 
 #include "base/error.h"
 #include "mdm/catalog/policies.h"

@@ -1,4 +1,5 @@
-#include "mdm/service/sync.h"
+/* Bringing what is below a path into the state that its policy asks for, while the caller waits. */
+#include "mdm/service/handlers.h"
 
 #include "base/error.h"
 #include "mdm/catalog/policies.h"

@@ -1,4 +1,5 @@
-#include "mdm/service/trash_calls.h"
+/* `atlasctl trash`. */
+#include "mdm/service/handlers.h"
 
 #include "base/error.h"
 #include "mdm/catalog/trash_rows.h"

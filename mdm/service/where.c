@@ -1,4 +1,5 @@
-#include "mdm/service/where.h"
+/* The call that lists the replicas below a path. */
+#include "mdm/service/handlers.h"
 
 #include "mdm/replication/object_walk.h"
 #include "mdm/sites/sites.h"

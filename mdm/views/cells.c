@@ -1,4 +1,5 @@
-#include "mdm/views/cells.h"
+/* MapCells: a census of what lies in each cell on each site. */
+#include "mdm/views/views.h"
 
 #include "base/error.h"
 #include "geo/geohash.h"

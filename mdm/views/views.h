@@ -1,7 +1,11 @@
-/* Manager.PlanView: whether a name is a view, which files it covers, and which of their chunks can match.
- * Fails with ENOENT if it is no view, and with EINVAL if it is a malformed one. */
+/* The calls that ask where the contents of files lie. */
 #pragma once
 
 #include "proto/rpc.h"
 
+/* Whether a name is a view, which files it covers, and which of their chunks can match. Fails with ENOENT if
+ * it is no view, and with EINVAL if it is a malformed one. */
 bool handle_plan_view(RpcCall *call, GError **error);
+
+/* Which sites hold which geohash cells of what a user may read. */
+bool handle_map_cells(RpcCall *call, GError **error);
