@@ -256,8 +256,9 @@ bool catalog_check(Catalog *catalog, GError **error)
     g_mutex_unlock(&catalog->lock);
     if (failure)
         return error_move(error, &failure);
-    g_autoptr(GArray) rows = catalog_select(catalog, error, "SELECT 1 FROM federation");
-    return rows;
+    Store *store = catalog_begin_read(catalog);
+    store_run(store, "SELECT 1 FROM federation");
+    return catalog_end_read(catalog, store, error);
 }
 
 StoreSpace catalog_space(Catalog *catalog)

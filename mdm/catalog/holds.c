@@ -7,14 +7,9 @@
 #define THIS_HOLD " WHERE session = ?1 AND handle = ?2"
 #define ID(id) INT((id).session), INT((id).handle)
 
-bool holds_any(Store *store, uint64_t ino)
+bool holds_any(Store *store, uint64_t ino, bool writing)
 {
-    return store_number(store, "SELECT 1 FROM hold WHERE ino = ?1", INT(ino));
-}
-
-bool holds_any_writing(Store *store, uint64_t ino)
-{
-    return store_number(store, "SELECT 1 FROM hold WHERE ino = ?1 AND writing <> 0", INT(ino));
+    return store_number(store, "SELECT 1 FROM hold WHERE ino = ?1 AND writing >= ?2", INT(ino), INT(writing));
 }
 
 bool holds_any_other(Store *store, uint64_t ino, HoldId own, bool writing)

@@ -15,9 +15,8 @@ typedef struct {
     uint64_t session, handle;
 } HoldId;
 
-bool holds_any(Store *store, uint64_t ino);
-bool holds_any_writing(Store *store, uint64_t ino);
-/* Whether the file has a hold other than `own`, or with `writing`, such a hold for writing. */
+/* Whether the file has a hold, or with `writing` one for writing; and whether it has one other than `own`. */
+bool holds_any(Store *store, uint64_t ino, bool writing);
 bool holds_any_other(Store *store, uint64_t ino, HoldId own, bool writing);
 
 /* Takes a hold on the replica at `attr->location`, or moves it there. One for writing stays so. */

@@ -1,9 +1,9 @@
 #include "mdm/integrity/consistency.h"
 
 #include "mdm/catalog/invariants.h"
+#include "mdm/catalog/quota_rows.h"
+#include "mdm/catalog/version_rows.h"
 #include "mdm/namespace/lost_found.h"
-#include "mdm/namespace/quotas.h"
-#include "mdm/namespace/versions.h"
 
 typedef struct {
     Violation violation;

@@ -1,6 +1,5 @@
 #include "mdm/integrity/leftovers.h"
 
-#include "base/error.h"
 #include "base/paths.h"
 #include "base/text.h"
 #include "mdm/catalog/garbage.h"

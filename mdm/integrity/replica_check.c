@@ -404,21 +404,3 @@ void replica_checks_run(Manager *manager, GArray *checks, double rate)
     }
     parallel_each(check_site, sites->data, sites->len, sizeof(SiteChecks), MAX_SITES_AT_ONCE);
 }
-
-uint64_t replica_checks_run_page(Manager *manager, const GArray *page, ChooseChecks choose, double rate)
-{
-    if (!page->len)
-        return 0;
-    g_autoptr(Arena) arena = arena_new();
-    g_autoptr(GArray) checks = replica_checks_new();
-    Store *store = catalog_begin_read(manager->catalog);
-    for (unsigned i = 0; i < page->len; i++) {
-        ObjectInfo object;
-        if (objects_load(store, g_array_index(page, uint64_t, i), &object, arena) && !object.being_written)
-            choose(manager, &object, checks);
-    }
-    if (!catalog_end_read(manager->catalog, store, NULL))
-        return 0;
-    replica_checks_run(manager, checks, rate);
-    return g_array_index(page, uint64_t, page->len - 1);
-}

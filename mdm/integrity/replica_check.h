@@ -38,15 +38,5 @@ void replica_checks_add_all(GArray *checks, const ObjectInfo *object, Atlas__Sea
 /* Each site reads at most `rate` bytes a second, unless that is 0. */
 void replica_checks_run(Manager *manager, GArray *checks, double rate);
 
-enum {
-    CHECK_PAGE_OBJECTS = 1024
-};
-
-/* For background work. Has `choose` add the checks of each object in `page`, an array of uint64_t, that is
- * not being written, and runs them. Returns the last object, or 0 if there is none or the catalog cannot be
- * read. What fails is left for the next round, and for `atlasctl sync` and `scrub` to report. */
-typedef void (*ChooseChecks)(Manager *manager, const ObjectInfo *object, GArray *checks);
-uint64_t replica_checks_run_page(Manager *manager, const GArray *page, ChooseChecks choose, double rate);
-
 /* What a site is to note of a replica of `object`. */
 Atlas__Label *replica_checks_label(Store *store, const ObjectInfo *object, uint32_t tag, Arena *arena);

@@ -1,6 +1,5 @@
 #include "mdm/jobs/job.h"
 
-#include "base/error.h"
 #include "base/io.h"
 #include "base/text.h"
 #include "geo/apps/app.h"

@@ -7,7 +7,6 @@
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/walk.h"
-#include "mdm/sites/sites.h"
 
 #include <xxhash.h>
 
@@ -40,7 +39,7 @@ bool slices_version(Store *store, uint64_t ino, uint64_t *version, GError **erro
         return fail(error, ESTALE, "it has been removed");
     const uint64_t facts[] = {attr.location.generation, attr.size, (uint64_t)attr.mtime_ns};
     *version = XXH3_64bits(facts, sizeof(facts)) | 1;
-    return !holds_any_writing(store, ino) || fail(error, ETXTBSY, "it is open for writing");
+    return !holds_any(store, ino, true) || fail(error, ETXTBSY, "it is open for writing");
 }
 
 static bool list_file(Store *store, const Visit *visit, void *context, GError **error)

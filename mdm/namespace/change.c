@@ -2,7 +2,6 @@
 
 #include "base/error.h"
 #include "mdm/catalog/packs.h"
-#include "mdm/catalog/policies.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"
 

@@ -1,6 +1,5 @@
 #include "mdm/namespace/lost_found.h"
 
-#include "base/paths.h"
 #include "base/text.h"
 #include "mdm/catalog/incidents.h"
 #include "mdm/catalog/objects.h"

@@ -8,7 +8,6 @@
 #include "base/paths.h"
 #include "mdm/catalog/holds.h"
 #include "mdm/catalog/objects.h"
-#include "mdm/catalog/policies.h"
 #include "mdm/catalog/replicas.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"

@@ -110,7 +110,7 @@ static bool find_file(Store *store, const Atlas__VersionsRequest *request, Attr 
 static bool promote(Change *change, Attr *file, const Attr *version, bool keep, GError **error)
 {
     Store *store = change->store;
-    if (holds_any_writing(store, file->ino) || holds_any_writing(store, version->ino))
+    if (holds_any(store, file->ino, true) || holds_any(store, version->ino, true))
         return fail(error, EBUSY, "it is open for writing");
     versions_withdraw(store, file->ino);
     versions_release(store, version->ino);

@@ -2,10 +2,9 @@
 
 #include "base/locks.h"
 #include "mdm/catalog/pack_queries.h"
-#include "mdm/catalog/policies.h"
+#include "mdm/catalog/version_rows.h"
 #include "mdm/catalog/walk.h"
 #include "mdm/integrity/reaper.h"
-#include "mdm/namespace/versions.h"
 #include "mdm/packs/build.h"
 #include "mdm/packs/compact.h"
 #include "mdm/packs/extract.h"

@@ -1,6 +1,5 @@
 #include "mdm/packs/sources.h"
 
-#include "base/error.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/packs.h"
 #include "mdm/integrity/replica_check.h"

@@ -5,7 +5,6 @@
 #include "mdm/recovery/reconcile.h"
 
 #include "base/error.h"
-#include "base/paths.h"
 #include "dcm/pack.h"
 #include "mdm/catalog/found.h"
 #include "mdm/catalog/invariants.h"

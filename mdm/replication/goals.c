@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "mdm/catalog/chunks.h"
 #include "mdm/catalog/policies.h"
-#include "mdm/replication/geo_placement.h"
+#include "mdm/replication/chunk_distribution.h"
 #include "mdm/sites/sites.h"
 #include "placement/chunks.h"
 

@@ -3,7 +3,7 @@
 #include "mdm/catalog/chunks.h"
 #include "mdm/catalog/object_lists.h"
 #include "mdm/catalog/packs.h"
-#include "mdm/namespace/versions.h"
+#include "mdm/catalog/version_rows.h"
 
 typedef struct {
     const ObjectWalk *walk;

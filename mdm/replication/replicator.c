@@ -1,7 +1,6 @@
 #include "mdm/replication/replicator.h"
 
 #include "base/error.h"
-#include "mdm/catalog/policies.h"
 #include "mdm/replication/file_split.h"
 #include "mdm/replication/goals.h"
 #include "mdm/replication/move_batch.h"

@@ -74,7 +74,7 @@ bool rewrite_file_unchanged(Store *store, const Source *source, Attr *file)
         return false;
     ReplicaState state = replica_state(store, (ReplicaId){source->object->id, source->replica->tag});
     return (state == REPLICA_STATE_LIVE || state == REPLICA_STATE_DAMAGED) &&
-           !holds_any_writing(store, file->ino);
+           !holds_any(store, file->ino, true);
 }
 
 static bool meets_rule(Store *store, const RewriteOps *ops, const Source *source, Attr *file)
@@ -86,7 +86,7 @@ static bool meets_rule(Store *store, const RewriteOps *ops, const Source *source
         return objects_unchanged(store, source->object);
     if (ops->rule == SOURCE_FILE_UNUSED)
         return rewrite_file_unchanged(store, source, file) &&
-               (source->object->pack || !holds_any(store, file->ino));
+               (source->object->pack || !holds_any(store, file->ino, false));
     return inode_load(store, source->file.ino, file, NULL) &&
            (source->object->pack ? location_same_bytes(&file->location, &source->file.location)
                                  : file->location.object == source->object->id);

@@ -1,6 +1,5 @@
 #include "mdm/service/adopt_entries.h"
 
-#include "base/paths.h"
 #include "mdm/catalog/replicas.h"
 #include "mdm/catalog/xattrs.h"
 #include "mdm/namespace/originals.h"

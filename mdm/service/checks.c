@@ -2,7 +2,6 @@
 #include "mdm/service/handlers.h"
 
 #include "base/error.h"
-#include "mdm/catalog/replicas.h"
 #include "mdm/integrity/consistency.h"
 #include "mdm/integrity/leftovers.h"
 #include "mdm/integrity/reaper.h"

@@ -5,7 +5,6 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "mdm/catalog/replicas.h"
-#include "mdm/catalog/schema.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/integrity/replica_check.h"
 #include "mdm/namespace/lost_found.h"

@@ -1,7 +1,6 @@
 /* The call that moves what is below a path, or in a cell, to a site. */
 #include "mdm/service/handlers.h"
 
-#include "base/error.h"
 #include "geo/tiles.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/packs/packer.h"

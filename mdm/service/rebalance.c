@@ -5,7 +5,7 @@
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/replicas.h"
 #include "mdm/integrity/reaper.h"
-#include "mdm/replication/geo_placement.h"
+#include "mdm/replication/chunk_distribution.h"
 #include "mdm/replication/move_batch.h"
 #include "mdm/sites/sites.h"
 #include "placement/balance.h"

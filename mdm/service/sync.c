@@ -2,7 +2,6 @@
 #include "mdm/service/handlers.h"
 
 #include "base/error.h"
-#include "mdm/catalog/policies.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/integrity/replica_check.h"
 #include "mdm/organize/organizer.h"

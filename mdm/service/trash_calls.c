@@ -3,11 +3,11 @@
 
 #include "base/error.h"
 #include "mdm/catalog/trash_rows.h"
+#include "mdm/catalog/version_rows.h"
 #include "mdm/catalog/xattrs.h"
 #include "mdm/core/tasks.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/namespace/lineage.h"
-#include "mdm/namespace/versions.h"
 
 enum {
     PAGE_ENTRIES = 512

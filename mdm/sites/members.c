@@ -4,7 +4,6 @@
 #include "base/error.h"
 #include "base/revocations.h"
 #include "base/text.h"
-#include "mdm/catalog/adoptions.h"
 #include "mdm/catalog/member_rows.h"
 #include "mdm/sites/sites.h"
 #include "proto/revocations.h"

@@ -3,7 +3,6 @@
 #include "base/error.h"
 #include "base/revocations.h"
 #include "base/text.h"
-#include "mdm/catalog/policies.h"
 #include "mdm/sites/members.h"
 #include "placement/jrap.h"
 

@@ -5,8 +5,6 @@
 #include "mdm/views/ledger_pages.h"
 #include "proto/revocations.h"
 
-#include <stdlib.h>
-
 #define INTERVAL_US (500 * MILLISECOND_US)
 
 enum {

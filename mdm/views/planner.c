@@ -2,8 +2,8 @@
 
 #include "base/error.h"
 #include "geo/raster/facts.h"
+#include "mdm/catalog/chunks.h"
 #include "mdm/catalog/scenes.h"
-#include "mdm/organize/organizer.h"
 #include "mdm/organize/parts.h"
 #include "mdm/sites/sites.h"
 #include "proto/segment.h"
