@@ -1,7 +1,10 @@
-/* Assertions for functions that must be called with a lock held. */
+/* Taking a lock, and asserting that it is held. */
 #pragma once
 
 #include <glib.h>
+
+/* Holds `owner->lock` until the end of the scope. */
+#define LOCK(owner) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(owner)->lock)
 
 /* Ends the process if MUTEX is free. A GMutex does not know its owner, so this passes while another thread
  * holds it; a caller that forgot to lock is still caught almost every time. It costs one atomic instruction.

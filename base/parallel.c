@@ -20,9 +20,8 @@ typedef struct {
     GCond finished;
 } Loop;
 
-static void run_job(void *data, void *unused)
+static void run_job(void *data, void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     g_autofree Job *job = data;
     job->run(job->item);
 }

@@ -5,6 +5,7 @@
 #include "base/pipeline.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 
 #include <stdint.h>
@@ -64,7 +65,7 @@ static void emit_in_turn(Pipeline *pipeline, void *worker, uint64_t ticket, GErr
         pipeline->error = g_steal_pointer(cause);
         g_atomic_int_set(&pipeline->failed, true);
     }
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&pipeline->lock);
+    LOCK(pipeline);
     pipeline->emitted++;
     g_cond_broadcast(&pipeline->changed);
 }

@@ -59,10 +59,9 @@ void process_parse_options(const char *parameters, const char *summary, const GO
     }
 }
 
-static void log_line(const char *domain, GLogLevelFlags level, const char *message, void *context)
+static void log_line(const char *domain G_GNUC_UNUSED, GLogLevelFlags level, const char *message,
+                     void *context G_GNUC_UNUSED)
 {
-    (void)domain;
-    (void)context;
     if (level & (G_LOG_LEVEL_DEBUG | G_LOG_LEVEL_INFO))
         return;
     metrics_add(COUNTER_WARNINGS, !(level & G_LOG_LEVEL_MESSAGE));

@@ -124,11 +124,8 @@ int root_open_beneath(int directory, const char *path, int flags)
     return open_with(directory, path, flags, RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS);
 }
 
-bool root_all_adopted(void *adoptions, const char *path, bool write)
+bool root_all_adopted(void *adoptions G_GNUC_UNUSED, const char *path G_GNUC_UNUSED, bool write G_GNUC_UNUSED)
 {
-    (void)adoptions;
-    (void)path;
-    (void)write;
     return true;
 }
 

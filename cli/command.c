@@ -118,8 +118,7 @@ bool command_pass_stream(Invocation *invocation, const char *method, const void 
 
 bool command_fetch_policy(Invocation *invocation, const char *path, Policy *policy, GError **error)
 {
-    Atlas__PathRequest request = ATLAS__PATH_REQUEST__INIT;
-    request.path = bytes_of(path);
+    Atlas__PathRequest request = MESSAGE(path_request, .path = bytes_of(path));
     g_autoptr(GError) cause = NULL;
     const Atlas__Policy *reply = NULL;
     while (!(reply = command_call(invocation, "GetPolicy", &request, &cause))) {

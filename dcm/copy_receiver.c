@@ -80,8 +80,6 @@ typedef struct {
     bool done;
 } Fetch;
 
-#define LOCK(receiver) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(receiver)->lock)
-
 static const char *path_of(const Incoming *incoming)
 {
     return incoming->partial ? incoming->partial : bytes_text(incoming->item->to->path);

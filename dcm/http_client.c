@@ -40,9 +40,8 @@ HttpClient *http_client_new(const Credentials *credentials)
     return client;
 }
 
-static size_t on_body(char *data, size_t one, size_t size, void *context)
+static size_t on_body(char *data, size_t one G_GNUC_UNUSED, size_t size, void *context)
 {
-    (void)one;
     Transfer *transfer = context;
     long status = 0;
     curl_easy_getinfo(transfer->curl, CURLINFO_RESPONSE_CODE, &status);
@@ -54,11 +53,9 @@ static size_t on_body(char *data, size_t one, size_t size, void *context)
     return size;
 }
 
-static int on_progress(void *context, curl_off_t down_total, curl_off_t down, curl_off_t up_total,
-                       curl_off_t up)
+static int on_progress(void *context, curl_off_t down_total G_GNUC_UNUSED, curl_off_t down,
+                       curl_off_t up_total G_GNUC_UNUSED, curl_off_t up)
 {
-    (void)down_total;
-    (void)up_total;
     Transfer *transfer = context;
     const HttpCall *call = transfer->call;
     int64_t now_us = clock_now_us();

@@ -40,10 +40,9 @@ static gnutls_session_t session_of(struct MHD_Connection *connection)
     return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_GNUTLS_SESSION)->tls_session;
 }
 
-static void on_connection(void *unused, struct MHD_Connection *connection, void **peer,
+static void on_connection(void *unused G_GNUC_UNUSED, struct MHD_Connection *connection, void **peer,
                           enum MHD_ConnectionNotificationCode event)
 {
-    (void)unused;
     if (event == MHD_CONNECTION_NOTIFY_CLOSED) {
         g_clear_pointer(peer, g_free);
         return;
@@ -130,9 +129,8 @@ static enum MHD_Result respond_error(struct MHD_Connection *connection, const GE
     return respond(connection, status_for(error_code(error)), response);
 }
 
-static ssize_t produce(void *context, uint64_t position, char *buffer, size_t size)
+static ssize_t produce(void *context, uint64_t position G_GNUC_UNUSED, char *buffer, size_t size)
 {
-    (void)position;
     Production *production = context;
     ssize_t count = production->produce(production->state, buffer, size);
     if (count < 0)
@@ -193,10 +191,9 @@ static enum MHD_Result serve(const Server *server, struct MHD_Connection *connec
 
 /* Called for the headers, for each piece of the body, and once more at its end. */
 static enum MHD_Result on_request(void *context, struct MHD_Connection *connection, const char *url,
-                                  const char *method, const char *version, const char *data, size_t *size,
-                                  void **state)
+                                  const char *method, const char *version G_GNUC_UNUSED, const char *data,
+                                  size_t *size, void **state)
 {
-    (void)version;
     Request *request = *state;
     if (!request) {
         g_autoptr(GError) error = NULL;
@@ -213,12 +210,9 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
     return MHD_YES;
 }
 
-static void on_completed(void *unused, struct MHD_Connection *connection, void **state,
-                         enum MHD_RequestTerminationCode reason)
+static void on_completed(void *unused G_GNUC_UNUSED, struct MHD_Connection *connection G_GNUC_UNUSED,
+                         void **state, enum MHD_RequestTerminationCode reason G_GNUC_UNUSED)
 {
-    (void)unused;
-    (void)connection;
-    (void)reason;
     g_autofree Request *request = g_steal_pointer(state);
     if (request && request->body)
         g_byte_array_unref(request->body);

@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "dcm/copy_sender.h"
 #include "dcm/durable.h"
 #include "proto/manager.pb-c.h"
@@ -48,7 +49,7 @@ const Root *site_access_root(const SiteAccess *site_access)
 
 void site_access_learn(SiteAccess *site_access, const char *site, const char *address)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&site_access->lock);
+    LOCK(site_access);
     g_hash_table_replace(site_access->learned, g_strdup(site), g_strdup(address));
     g_hash_table_replace(site_access->addresses, g_strdup(site), g_strdup(address));
 }
@@ -61,12 +62,11 @@ static const char *find_address(SiteAccess *site_access, char *site, Arena *aren
     g_mutex_unlock(&site_access->lock);
     if (known)
         return known;
-    Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
-    request.name = site;
+    Atlas__NameRequest request = MESSAGE(name_request, .name = site);
     g_autoptr(GError) cause = NULL;
     const Atlas__SiteAddress *found =
         rpc_call(site_access->manager, "FindSite", &request, FIND_TIMEOUT_US, arena, &cause);
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&site_access->lock);
+    LOCK(site_access);
     known = found                   ? found->http_address
             : rpc_unanswered(cause) ? arena_text(arena, g_hash_table_lookup(site_access->learned, site))
                                     : NULL;
@@ -124,9 +124,8 @@ static bool take_frame(const Frame *frame, const void *data, Reading *reading, G
 }
 
 /* A failure ends only its own reading. */
-static bool route_each(const Frame *frame, const void *data, void *readings, GError **error)
+static bool route_each(const Frame *frame, const void *data, void *readings, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Reading *reading = (Reading *)readings + frame->range;
     if (!reading->error)
         take_frame(frame, data, reading, &reading->error);
@@ -162,7 +161,7 @@ static bool read_elsewhere(SiteAccess *site_access, Reading *readings, size_t co
     g_autoptr(GError) cause = NULL;
     if (http_post(site_access->http, &call, &cause))
         return true;
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&site_access->lock);
+    LOCK(site_access);
     /* Unless it is only that the reader has had enough. */
     if (!error_is(cause, EPIPE))
         g_hash_table_remove(site_access->addresses, call.site);
@@ -183,9 +182,8 @@ static const Atlas__Part *part_at(const Parts *parts, uint64_t offset)
     return NULL;
 }
 
-static bool fill(const void *data, size_t size, void *context, GError **error)
+static bool fill(const void *data, size_t size, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     uint8_t **next = context;
     *next = mempcpy(*next, data, size);
     return true;
@@ -222,9 +220,8 @@ static void load_some(SiteAccess *site_access, GQueue *waiting, GHashTable *unre
     }
 }
 
-static int compare_sites(const void *a, const void *b, void *unused)
+static int compare_sites(const void *a, const void *b, void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     return strcmp(((const PartLoad *)a)->part->site, ((const PartLoad *)b)->part->site);
 }
 
@@ -264,9 +261,8 @@ bool parts_read(const Parts *parts, uint64_t start, uint64_t end, ByteSink take,
     return true;
 }
 
-static bool append(const void *data, size_t size, void *bytes, GError **error)
+static bool append(const void *data, size_t size, void *bytes, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     return g_string_append_len(bytes, data, (gssize)size);
 }
 

@@ -69,8 +69,6 @@ struct WriteSessions {
     GHashTable *open; /* those with a descriptor */
 };
 
-#define LOCK(owner) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(owner)->lock)
-
 static void clear_session(void *data)
 {
     Session *session = data;

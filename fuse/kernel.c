@@ -61,9 +61,8 @@ static void translate_request(struct fuse_in_header *header)
         header->opcode = FUSE_CREATE;
 }
 
-static ssize_t read_request(int fd, void *buffer, size_t size, void *unused)
+static ssize_t read_request(int fd, void *buffer, size_t size, void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     ssize_t count = read(fd, buffer, size);
     struct fuse_in_header *header = buffer;
     if (count >= (ssize_t)sizeof(*header))
@@ -90,9 +89,8 @@ static void amend_init(struct fuse_init_out *init)
     }
 }
 
-static ssize_t write_reply(int fd, struct iovec *parts, int count, void *unused)
+static ssize_t write_reply(int fd, struct iovec *parts, int count, void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     if (kernel.init_request &&
         ((const struct fuse_out_header *)parts[0].iov_base)->unique == kernel.init_request) {
         kernel.init_request = 0;
@@ -103,9 +101,8 @@ static ssize_t write_reply(int fd, struct iovec *parts, int count, void *unused)
 }
 
 static ssize_t splice_reply(int from, off_t *from_offset, int to, off_t *to_offset, size_t size,
-                            unsigned flags, void *unused)
+                            unsigned flags, void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     return splice(from, from_offset, to, to_offset, size, flags);
 }
 

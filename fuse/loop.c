@@ -11,6 +11,7 @@
 
 #include "base/clock.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/process.h"
 #include "fuse/requests.h"
 
@@ -47,8 +48,6 @@ static struct {
     unsigned wary; /* how many more requests are taken to be slow */
     uint64_t served;
 } loop;
-
-#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&loop.lock)
 
 static void *run_worker(void *unused);
 
@@ -106,7 +105,7 @@ static bool takes_long(const struct fuse_buf *request)
 
 static bool start_serving(bool hand_over)
 {
-    LOCK();
+    LOCK(&loop);
     if (loop.stopping)
         return false;
     loop.listening = false;
@@ -123,7 +122,7 @@ static bool start_serving(bool hand_over)
 /* Returns when it is this thread's turn to listen, or false if it is not needed any more. */
 static bool finish_serving(bool slow)
 {
-    LOCK();
+    LOCK(&loop);
     loop.served++;
     loop.wary = slow ? WARY_REQUESTS : MAX(loop.wary, 1) - 1;
     if (!--loop.serving && loop.stopping)
@@ -172,7 +171,7 @@ static void *run_worker(void *unused)
 static void *run_watch(void *unused)
 {
     for (uint64_t served = 0;; g_usleep(WATCH_US)) {
-        LOCK();
+        LOCK(&loop);
         if (served == loop.served && !loop.listening) {
             summon();
         } else if (served == loop.served) {
@@ -195,7 +194,7 @@ bool loop_run(struct fuse_session *session)
     process_start_thread("fuse watch", run_watch, NULL);
 
     process_wait_for_stop();
-    LOCK();
+    LOCK(&loop);
     loop.stopping = true;
     int64_t deadline_us = clock_now_us() + FINISH_US;
     for (bool waiting = true; waiting && loop.serving;)

@@ -25,9 +25,8 @@ enum {
 static MountOptions options;
 static Filesystem filesystem;
 
-static void op_init(void *context, struct fuse_conn_info *connection)
+static void op_init(void *context G_GNUC_UNUSED, struct fuse_conn_info *connection)
 {
-    (void)context;
     /* A file's pages are dropped when it is opened or locked, not at every change of its time. */
     connection->want &= ~(unsigned)(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_HANDLE_KILLPRIV);
     connection->want |=

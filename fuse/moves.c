@@ -23,8 +23,6 @@ static struct {
     unsigned dropping;
 } moves;
 
-#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&moves.lock)
-
 /* Returns the place that it had, if that was under another parent. */
 static Place *replace(fuse_ino_t id, fuse_ino_t parent, const char *name)
 {
@@ -48,7 +46,7 @@ static Place *replace(fuse_ino_t id, fuse_ino_t parent, const char *name)
 
 void moves_note(fuse_ino_t id, fuse_ino_t parent, const char *name)
 {
-    LOCK();
+    LOCK(&moves);
     g_free(replace(id, parent, name));
 }
 
@@ -56,14 +54,14 @@ static void drop(void *item)
 {
     g_autofree Place *place = item;
     fuse_lowlevel_notify_inval_entry(place->session, place->parent, place->name, strlen(place->name));
-    LOCK();
+    LOCK(&moves);
     moves.dropping--;
     g_cond_broadcast(&moves.dropped);
 }
 
 bool moves_meet(struct fuse_session *session, fuse_ino_t id, fuse_ino_t parent, const char *name)
 {
-    LOCK();
+    LOCK(&moves);
     Place *old = replace(id, parent, name);
     if (old) {
         old->session = session;
@@ -78,7 +76,7 @@ bool moves_meet(struct fuse_session *session, fuse_ino_t id, fuse_ino_t parent, 
 
 void moves_forget(fuse_ino_t id)
 {
-    LOCK();
+    LOCK(&moves);
     if (moves.places)
         g_hash_table_remove(moves.places, &id);
 }

@@ -22,8 +22,6 @@ static struct {
     } cached[REMEMBERED];
 } nodes;
 
-#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&nodes.lock)
-
 bool node_is_view(fuse_ino_t id)
 {
     return id & VIEW_BIT;
@@ -44,7 +42,7 @@ fuse_ino_t node_id(uint64_t ino)
 {
     if (!g_atomic_int_get(&nodes.any_replaced))
         return ino;
-    LOCK();
+    LOCK(&nodes);
     return current_id(ino);
 }
 
@@ -77,7 +75,7 @@ Node *node_open(fuse_ino_t id, File *file, int flags, bool *keep_cache)
 {
     int fd = kernel_has_passthrough() ? file_pin(file) : -1;
     uint64_t version = file_version(file);
-    LOCK();
+    LOCK(&nodes);
     Node *node = find(id);
     fuse_ino_t current = current_id(node_ino(id));
     if (id != current && (node || find(current)))
@@ -110,7 +108,7 @@ void node_close(Node *node, File *file)
 {
     uint64_t version = file_version(file);
     uint64_t next_version = file_next_version(file);
-    LOCK();
+    LOCK(&nodes);
     g_assert(node->opens > 0);
     if (--node->opens)
         return;
@@ -124,7 +122,7 @@ void node_close(Node *node, File *file)
 
 bool node_is_mappable(const Node *node)
 {
-    LOCK();
+    LOCK(&nodes);
     return node->mappable;
 }
 
@@ -136,7 +134,7 @@ void node_catch_up(Node *node, File *file)
         return;
     requests_purge_pages(node->id);
     __atomic_store_n(&node->purged_version, version, __ATOMIC_RELEASE);
-    LOCK();
+    LOCK(&nodes);
     node->version = version;
 }
 
@@ -153,7 +151,7 @@ bool node_is_overtaken(fuse_ino_t id, Client *client)
     g_mutex_unlock(&nodes.lock);
     if (!identity || file_is_current(client, node_ino(id), identity))
         return false;
-    LOCK();
+    LOCK(&nodes);
     if (passed_through(id) != identity)
         return false;
     if (id == current_id(node_ino(id)))
@@ -173,7 +171,7 @@ void node_write_back(fuse_ino_t id)
 
 void node_mark_privileged(fuse_ino_t id)
 {
-    LOCK();
+    LOCK(&nodes);
     Node *node = find(id);
     if (node)
         g_atomic_int_set(&node->privileged, true);

@@ -49,9 +49,8 @@ static void reply_view_attr(fuse_req_t request, fuse_ino_t id, const struct stat
     kernel_reply_attr(request, &attr, 0, VIEW_VALID_US);
 }
 
-static void op_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
+static void op_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info G_GNUC_UNUSED)
 {
-    (void)info;
     if (node_is_view(id)) {
         reply_view_attr(request, id, NULL, 0);
         return;
@@ -178,12 +177,9 @@ static void op_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 static void change_xattr(fuse_req_t request, fuse_ino_t id, Atlas__Xattr *xattr, int flags)
 {
     g_autoptr(GError) error = NULL;
-    Atlas__SetXattrs set = ATLAS__SET_XATTRS__INIT;
-    set.ino = node_ino(id);
-    set.xattrs = &xattr;
-    set.n_xattrs = 1;
-    set.must_be_new = (flags & XATTR_CREATE) != 0;
-    set.must_exist = (flags & XATTR_REPLACE) != 0;
+    Atlas__SetXattrs set =
+        MESSAGE(set_xattrs, .ino = node_ino(id), .xattrs = &xattr, .n_xattrs = 1,
+                .must_be_new = (flags & XATTR_CREATE) != 0, .must_exist = (flags & XATTR_REPLACE) != 0);
     /* `cp -p` first tries to give its target an ACL. */
     if (node_is_view(id))
         error_set(&error, g_str_has_prefix(bytes_text(xattr->name), "system.") ? EOPNOTSUPP : EROFS,
@@ -199,23 +195,19 @@ static void change_xattr(fuse_req_t request, fuse_ino_t id, Atlas__Xattr *xattr,
 static void op_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value, size_t size,
                         int flags)
 {
-    Atlas__Xattr xattr = ATLAS__XATTR__INIT;
-    xattr.name = bytes_of(name);
-    xattr.value = (ProtobufCBinaryData){size, (uint8_t *)value};
+    Atlas__Xattr xattr =
+        MESSAGE(xattr, .name = bytes_of(name), .value = (ProtobufCBinaryData){size, (uint8_t *)value});
     change_xattr(request, id, &xattr, flags);
 }
 
 static void op_removexattr(fuse_req_t request, fuse_ino_t id, const char *name)
 {
-    Atlas__Xattr xattr = ATLAS__XATTR__INIT;
-    xattr.name = bytes_of(name);
-    xattr.remove = true;
+    Atlas__Xattr xattr = MESSAGE(xattr, .name = bytes_of(name), .remove = true);
     change_xattr(request, id, &xattr, XATTR_REPLACE);
 }
 
-static void op_statfs(fuse_req_t request, fuse_ino_t id)
+static void op_statfs(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED)
 {
-    (void)id;
     struct statvfs space;
     client_statfs(client_of(request), &space);
     fuse_reply_statfs(request, &space);

@@ -20,9 +20,8 @@ static void close_directory(void *directory)
     g_clear_pointer(&((OpenDirectory *)directory)->listing, listing_free);
 }
 
-static void op_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
+static void op_opendir(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED, struct fuse_file_info *info)
 {
-    (void)id;
     OpenDirectory *directory = handles_open(sizeof(OpenDirectory), close_directory);
     directory->keeps_access_time = info->flags & O_NOATIME;
     info->fh = (uintptr_t)directory;
@@ -30,9 +29,8 @@ static void op_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
         handles_close(directory);
 }
 
-static void op_releasedir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
+static void op_releasedir(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED, struct fuse_file_info *info)
 {
-    (void)id;
     handles_close(handle_of(info));
     fuse_reply_err(request, 0);
 }
@@ -110,10 +108,9 @@ static void op_readdirplus(fuse_req_t request, fuse_ino_t dir, size_t size, off_
     read_directory(request, dir, size, offset, info, true);
 }
 
-static void op_fsyncdir(fuse_req_t request, fuse_ino_t dir, int data_only, struct fuse_file_info *info)
+static void op_fsyncdir(fuse_req_t request, fuse_ino_t dir, int data_only G_GNUC_UNUSED,
+                        struct fuse_file_info *info G_GNUC_UNUSED)
 {
-    (void)data_only;
-    (void)info;
     g_autoptr(GError) error = NULL;
     names_sync(client_of(request), dir, &error);
     reply_status(request, error);

@@ -300,9 +300,9 @@ static void op_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *i
     reply_status(request, error);
 }
 
-static void op_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *info)
+static void op_fsync(fuse_req_t request, fuse_ino_t id, int data_only G_GNUC_UNUSED,
+                     struct fuse_file_info *info)
 {
-    (void)data_only;
     const Handle *handle = handle_of(info);
     g_autoptr(GError) error = NULL;
     if (handle->writes_window)
@@ -320,10 +320,9 @@ static void op_release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
     fuse_reply_err(request, 0);
 }
 
-static void op_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t length,
-                         struct fuse_file_info *info)
+static void op_fallocate(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED, int mode, off_t offset,
+                         off_t length, struct fuse_file_info *info)
 {
-    (void)id;
     g_autoptr(GError) error = NULL;
     File *file = ((Handle *)handle_of(info))->file;
     if (file)
@@ -333,9 +332,9 @@ static void op_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offs
     reply_status(request, error);
 }
 
-static void op_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence, struct fuse_file_info *info)
+static void op_lseek(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED, off_t offset, int whence,
+                     struct fuse_file_info *info)
 {
-    (void)id;
     const Handle *handle = handle_of(info);
     g_autoptr(GError) error = NULL;
     uint64_t found = (uint64_t)offset;

@@ -5,8 +5,7 @@
 
 static Atlas__Lock lock_of(const struct fuse_file_info *info, const struct flock *range)
 {
-    Atlas__Lock lock = ATLAS__LOCK__INIT;
-    lock.owner = info->lock_owner;
+    Atlas__Lock lock = MESSAGE(lock, .owner = info->lock_owner);
     if (range->l_type != F_UNLCK)
         lock.type = range->l_type == F_WRLCK ? ATLAS__LOCK__TYPE__WRITE : ATLAS__LOCK__TYPE__READ;
     lock.start = (uint64_t)range->l_start;
@@ -36,16 +35,15 @@ static void set_lock(fuse_req_t request, const struct fuse_file_info *info, Atla
     reply_status(request, error);
 }
 
-static void op_setlk(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info, struct flock *range,
-                     int wait)
+static void op_setlk(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED, struct fuse_file_info *info,
+                     struct flock *range, int wait)
 {
-    (void)id;
     set_lock(request, info, lock_of(info, range), wait);
 }
 
-static void op_flock(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info, int operation)
+static void op_flock(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED, struct fuse_file_info *info,
+                     int operation)
 {
-    (void)id;
     struct flock whole = {.l_type = F_UNLCK};
     if (!(operation & LOCK_UN))
         whole.l_type = operation & LOCK_EX ? F_WRLCK : F_RDLCK;
@@ -54,9 +52,9 @@ static void op_flock(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *i
     set_lock(request, info, lock, !(operation & LOCK_NB));
 }
 
-static void op_getlk(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info, struct flock *range)
+static void op_getlk(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED, struct fuse_file_info *info,
+                     struct flock *range)
 {
-    (void)id;
     File *file = ((Handle *)handle_of(info))->file;
     g_autoptr(GError) error = NULL;
     Atlas__Lock lock = lock_of(info, range);

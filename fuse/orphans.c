@@ -16,8 +16,6 @@ static struct {
     GHashTable *kept; /* by inode number */
 } orphans;
 
-#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&orphans.lock)
-
 static void kept_free(void *data)
 {
     g_autofree Kept *kept = data;
@@ -35,7 +33,7 @@ static Kept *find(uint64_t ino)
 /* Returns whether it is a symbolic link whose target is not kept yet. */
 static bool keep(const Attr *attr, uint64_t lookups)
 {
-    LOCK();
+    LOCK(&orphans);
     Kept *kept = find(attr->ino);
     if (!kept) {
         kept = g_memdup2(&(Kept){.attr = *attr}, sizeof(Kept));
@@ -57,7 +55,7 @@ void orphans_count_lookup(Client *client, const Answer *answer)
         names_peek_inode(client, attr->ino, &(Answer){0}, &target);
     else
         target = names_read_link(client, attr->ino, NULL);
-    LOCK();
+    LOCK(&orphans);
     Kept *kept = find(attr->ino);
     if (kept && !kept->target)
         kept->target = g_steal_pointer(&target);
@@ -65,7 +63,7 @@ void orphans_count_lookup(Client *client, const Answer *answer)
 
 void orphans_forget(fuse_ino_t id, uint64_t lookups)
 {
-    LOCK();
+    LOCK(&orphans);
     Kept *kept = node_is_view(id) ? NULL : find(node_ino(id));
     if (kept && kept->lookups > lookups)
         kept->lookups -= lookups;
@@ -75,7 +73,7 @@ void orphans_forget(fuse_ino_t id, uint64_t lookups)
 
 void orphans_refresh(const Attr *attr)
 {
-    LOCK();
+    LOCK(&orphans);
     Kept *kept = find(attr->ino);
     if (kept)
         kept->attr = *attr;
@@ -95,7 +93,7 @@ bool orphans_get(uint64_t ino, const Atlas__SetAttr *set, Answer *answer, GError
 {
     if (!error_is(*error, ENOENT))
         return false;
-    LOCK();
+    LOCK(&orphans);
     Kept *kept = find(ino);
     if (!kept)
         return false;
@@ -110,7 +108,7 @@ bool orphans_get(uint64_t ino, const Atlas__SetAttr *set, Answer *answer, GError
 
 char *orphans_read_link(uint64_t ino, GError **error)
 {
-    LOCK();
+    LOCK(&orphans);
     const Kept *kept = error_is(*error, ENOENT) ? find(ino) : NULL;
     if (!kept || !kept->target)
         return NULL;

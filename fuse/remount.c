@@ -81,10 +81,10 @@ static bool has_option(const char *text)
     return g_strv_contains((const char *const *)items, option);
 }
 
-static void op_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *address,
-                     struct fuse_file_info *info, unsigned flags, const void *data, size_t size, size_t room)
+static void op_ioctl(fuse_req_t request, fuse_ino_t id G_GNUC_UNUSED, unsigned command,
+                     void *address G_GNUC_UNUSED, struct fuse_file_info *info G_GNUC_UNUSED,
+                     unsigned flags G_GNUC_UNUSED, const void *data, size_t size, size_t room G_GNUC_UNUSED)
 {
-    (void)id, (void)address, (void)info, (void)flags, (void)room;
     int code = 0;
     uint64_t wanted = 0;
     if ((command != IOCTL_HAS_OPTION && command != IOCTL_SET_FLAGS) || size != _IOC_SIZE(command)) {

@@ -139,9 +139,8 @@ bool drop_privileges(fuse_req_t request, fuse_ino_t id, GError **error)
         return false;
     if (!(answer.attr.mode & (S_ISUID | S_ISGID)))
         return true;
-    Atlas__SetAttr set = ATLAS__SET_ATTR__INIT;
-    set.ino = node_ino(id);
-    set.fields = privileges_to_drop(request, &answer.attr);
+    Atlas__SetAttr set =
+        MESSAGE(set_attr, .ino = node_ino(id), .fields = privileges_to_drop(request, &answer.attr));
     bool dropped = names_set_attr(client_of(request), &set, &answer, error);
     /* Attributes alone, which takes none of the kernel's locks. */
     fuse_lowlevel_notify_inval_inode(session_of(request), id, -1, 0);
@@ -161,9 +160,7 @@ void note_access(fuse_req_t request, fuse_ino_t id)
     unsigned long flags = remount_flags();
     if (flags & (MS_NOATIME | MS_RDONLY))
         return;
-    Atlas__SetAttr set = ATLAS__SET_ATTR__INIT;
-    set.ino = node_ino(id);
-    set.fields = ATLAS__SET_ATTR__FIELD__ACCESSED;
+    Atlas__SetAttr set = MESSAGE(set_attr, .ino = node_ino(id), .fields = ATLAS__SET_ATTR__FIELD__ACCESSED);
     Answer answer;
     g_autoptr(GError) error = NULL;
     if (names_get_attr(client_of(request), set.ino, &answer, &error) && is_access_due(&answer.attr, flags) &&

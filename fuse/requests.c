@@ -63,8 +63,6 @@ static struct {
 
 static _Thread_local Request *current;
 
-#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&requests.lock)
-
 static const struct fuse_in_header *header_of(const Request *request)
 {
     return request->buffer.mem;
@@ -192,7 +190,7 @@ int requests_receive(Request *request)
     int size = fuse_session_receive_buf(requests.session, &request->buffer);
     if (size <= 0)
         return size;
-    LOCK();
+    LOCK(&requests);
     *request = (Request){.buffer = request->buffer, .link.data = request, .serial = ++requests.serial};
     g_queue_push_tail_link(&requests.all, &request->link);
     if (!requests.watching) {
@@ -204,7 +202,7 @@ int requests_receive(Request *request)
 
 void requests_drop(Request *request)
 {
-    LOCK();
+    LOCK(&requests);
     g_queue_unlink(&requests.all, &request->link);
     if (request->abandoned) {
         requests.abandoned--;
@@ -255,7 +253,7 @@ static GArray *gather_checks(void)
 {
     GArray *checks = g_array_new(FALSE, FALSE, sizeof(CallerCheck));
     int64_t now_us = clock_now_us();
-    LOCK();
+    LOCK(&requests);
     for (GList *item = requests.all.head; item; item = item->next) {
         Request *request = item->data;
         const struct fuse_in_header *header = header_of(request);
@@ -288,7 +286,7 @@ static void abandon(Request *request)
 
 static void abandon_if_due(const CallerCheck *check)
 {
-    LOCK();
+    LOCK(&requests);
     GList *item = requests.all.head;
     while (item && ((Request *)item->data)->serial != check->serial)
         item = item->next;
@@ -319,7 +317,7 @@ static void *run_watch(void *unused)
 {
     for (uint64_t serial = 0;; g_usleep(TICK_US)) {
         check_callers();
-        LOCK();
+        LOCK(&requests);
         requests.watching = requests.all.length || serial != requests.serial;
         while (!requests.watching)
             g_cond_wait(&requests.started, &requests.lock);
@@ -343,7 +341,7 @@ static bool kernel_queue_is_empty(void)
 
 static bool is_releasing(uint64_t serial)
 {
-    LOCK();
+    LOCK(&requests);
     for (GList *item = requests.all.head; item; item = item->next)
         if (((Request *)item->data)->serial <= serial && header_of(item->data)->opcode == FUSE_RELEASE)
             return true;

@@ -28,8 +28,6 @@ static struct {
     Bounds files[FOLLOWED];
 } sizes;
 
-#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&sizes.lock)
-
 static Bounds *find(uint64_t ino)
 {
     assert_locked(&sizes.lock);
@@ -40,7 +38,7 @@ static Bounds *find(uint64_t ino)
 void sizes_tell(uint64_t ino, uint64_t size)
 {
     int64_t now_us = clock_now_us();
-    LOCK();
+    LOCK(&sizes);
     Bounds *bounds = &sizes.files[ino % FOLLOWED];
     if (!bounds->opens && (bounds->ino != ino || now_us - bounds->changed_us > IN_FLIGHT_US))
         *bounds = (Bounds){.ino = ino, .least = size, .most = size};
@@ -53,7 +51,7 @@ void sizes_tell(uint64_t ino, uint64_t size)
 
 void sizes_set(uint64_t ino, uint64_t size)
 {
-    LOCK();
+    LOCK(&sizes);
     Bounds *bounds = find(ino);
     if (bounds)
         bounds->least = bounds->most = size;
@@ -61,7 +59,7 @@ void sizes_set(uint64_t ino, uint64_t size)
 
 void sizes_empty(uint64_t ino, bool opened)
 {
-    LOCK();
+    LOCK(&sizes);
     Bounds *bounds = find(ino);
     if (!bounds)
         return;
@@ -73,7 +71,7 @@ void sizes_empty(uint64_t ino, bool opened)
 
 bool sizes_open(uint64_t ino)
 {
-    LOCK();
+    LOCK(&sizes);
     Bounds *bounds = find(ino);
     if (bounds)
         bounds->shared |= bounds->opens++ > 0;
@@ -82,7 +80,7 @@ bool sizes_open(uint64_t ino)
 
 void sizes_flush(uint64_t ino)
 {
-    LOCK();
+    LOCK(&sizes);
     Bounds *bounds = find(ino);
     g_assert(bounds && bounds->opens);
     if (bounds->shared)
@@ -93,7 +91,7 @@ void sizes_flush(uint64_t ino)
 
 void sizes_close(uint64_t ino)
 {
-    LOCK();
+    LOCK(&sizes);
     Bounds *bounds = find(ino);
     g_assert(bounds && bounds->opens);
     if (--bounds->opens)
@@ -107,7 +105,7 @@ void sizes_close(uint64_t ino)
 bool sizes_may_end_at(uint64_t ino, uint64_t offset, uint64_t size, bool in_parts)
 {
     int64_t started_us = clock_now_us();
-    LOCK();
+    LOCK(&sizes);
     const Bounds *bounds = find(ino);
     g_assert(bounds && bounds->opens);
     while (in_parts && offset > MAX(bounds->most, size) && clock_now_us() < started_us + IN_FLIGHT_US) {
@@ -122,7 +120,7 @@ bool sizes_may_end_at(uint64_t ino, uint64_t offset, uint64_t size, bool in_part
 
 void sizes_begin_write(uint64_t ino)
 {
-    LOCK();
+    LOCK(&sizes);
     Bounds *bounds = find(ino);
     if (bounds)
         bounds->writes++;
@@ -130,7 +128,7 @@ void sizes_begin_write(uint64_t ino)
 
 void sizes_end_write(uint64_t ino, uint64_t end)
 {
-    LOCK();
+    LOCK(&sizes);
     Bounds *bounds = find(ino);
     if (!bounds)
         return;

@@ -60,12 +60,9 @@ static bool remove_entry(const Attr *dir, const char *name, const Attr *attr, vo
             error_is(cause, ENOENT) || error_move(error, &cause));
 }
 
-static bool refuse_entry(const Attr *dir, const char *name, const Attr *attr, void *unused, GError **error)
+static bool refuse_entry(const Attr *dir G_GNUC_UNUSED, const char *name G_GNUC_UNUSED,
+                         const Attr *attr G_GNUC_UNUSED, void *unused G_GNUC_UNUSED, GError **error)
 {
-    (void)dir;
-    (void)name;
-    (void)attr;
-    (void)unused;
     return fail_code(error, ENOTEMPTY);
 }
 
@@ -158,8 +155,7 @@ bool edit_set_mode(const Visitor *visitor, const char *path, uint32_t mode, GErr
     g_auto(Item) item = {0};
     if (!find_own(visitor, path, &item, error))
         return false;
-    Atlas__SetAttr set = ATLAS__SET_ATTR__INIT;
-    set.fields = ATLAS__SET_ATTR__FIELD__MODE;
+    Atlas__SetAttr set = MESSAGE(set_attr, .fields = ATLAS__SET_ATTR__FIELD__MODE);
     /* Hadoop cannot name the bit that hands a directory's group down, so it does not mean to clear it. */
     set.mode = (mode & EDIT_MODE_BITS) | (S_ISDIR(item.attr.mode) ? item.attr.mode & S_ISGID : 0);
     return set_attr(visitor, &item, &set, error);

@@ -74,11 +74,9 @@ bool tree_walk(const Visitor *visitor, const Item *top, TreeVisit visit, void *c
            walk_below(&(TreeWalk){visitor, visit, context}, &top->attr, top->path, 0, error);
 }
 
-static bool count(const Attr *dir, const char *name, const Attr *attr, void *context, GError **error)
+static bool count(const Attr *dir G_GNUC_UNUSED, const char *name G_GNUC_UNUSED, const Attr *attr,
+                  void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)dir;
-    (void)name;
-    (void)error;
     TreeSummary *summary = context;
     summary->directories += S_ISDIR(attr->mode);
     summary->files += !S_ISDIR(attr->mode);

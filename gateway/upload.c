@@ -27,11 +27,8 @@ void upload_free(Upload *upload)
 
 static bool lock(Upload *upload, GError **error)
 {
-    Atlas__Lock whole = ATLAS__LOCK__INIT;
-    whole.owner = random_id();
-    whole.type = ATLAS__LOCK__TYPE__WRITE;
-    whole.flock = true;
-    whole.end = INT64_MAX;
+    Atlas__Lock whole = MESSAGE(lock, .owner = random_id(), .type = ATLAS__LOCK__TYPE__WRITE, .flock = true,
+                                .end = INT64_MAX);
     g_autoptr(GError) cause = NULL;
     return file_lock(upload->file, whole, NULL, NULL, &cause) ||
            (error_is(cause, EWOULDBLOCK) ? fail(error, EBUSY, "it is being written by another client")
@@ -88,9 +85,8 @@ static bool open_end(Upload *upload, GError **error)
         return false;
     *attr = answer.attr;
     upload->size = attr->size;
-    Atlas__SetAttr set = ATLAS__SET_ATTR__INIT;
-    set.ino = attr->ino;
-    set.fields = ATLAS__SET_ATTR__FIELD__DROP_PRIVILEGES;
+    Atlas__SetAttr set =
+        MESSAGE(set_attr, .ino = attr->ino, .fields = ATLAS__SET_ATTR__FIELD__DROP_PRIVILEGES);
     return !(attr->mode & (S_ISUID | S_ISGID)) || names_set_attr(upload->client, &set, &answer, error);
 }
 

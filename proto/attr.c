@@ -80,10 +80,8 @@ Atlas__Attr *attr_to_wire(const Attr *attr, Arena *arena)
 
 Atlas__Placed location_to_placed(const Location *location)
 {
-    Atlas__Placed placed = ATLAS__PLACED__INIT;
-    placed.object = location->object;
-    placed.site = location->site;
-    placed.tag = location->tag;
+    Atlas__Placed placed =
+        MESSAGE(placed, .object = location->object, .site = location->site, .tag = location->tag);
     return placed;
 }
 

@@ -23,10 +23,8 @@ static void *allocate(void *arena, size_t size)
     return arena_alloc(arena, size + 1);
 }
 
-static void release(void *arena, void *memory)
+static void release(void *arena G_GNUC_UNUSED, void *memory G_GNUC_UNUSED)
 {
-    (void)arena;
-    (void)memory;
 }
 
 void *message_unpack(Arena *arena, const ProtobufCMessageDescriptor *type, const void *data, size_t size,

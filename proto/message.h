@@ -12,6 +12,13 @@
 /* Takes the messages of a stream, one at a time. A failure ends the stream. */
 typedef bool (*MessageSink)(const void *message, void *context, GError **error);
 
+/* An initialiser: `Atlas__Close close = MESSAGE(close, .handle = 7)`. A `string` field that it leaves out is
+ * NULL, which is sent as empty. */
+#define MESSAGE(type, ...)                                                         \
+    {                                                                              \
+        .base = PROTOBUF_C_MESSAGE_INIT(&atlas__##type##__descriptor), __VA_ARGS__ \
+    }
+
 /* An empty message: MESSAGE_NEW(arena, site_status) is an Atlas__SiteStatus. */
 #define MESSAGE_NEW(arena, type) message_new(arena, &atlas__##type##__descriptor)
 void *message_new(Arena *arena, const ProtobufCMessageDescriptor *type);

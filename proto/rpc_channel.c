@@ -10,8 +10,6 @@
 #define PROBE_TIMEOUT_US (3 * SECOND_US)
 #define PROBE_INTERVAL_US (400 * MILLISECOND_US)
 
-#define LOCK(channel) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(channel)->lock)
-
 struct RpcChannel {
     const ProtobufCServiceDescriptor *service;
     grpc_channel_credentials *tls;

@@ -17,6 +17,7 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/metrics.h"
 #include "base/process.h"
 
@@ -139,7 +140,7 @@ static size_t prepare_send(RpcExchange *exchange, const void *message, grpc_op *
 
 static bool wait_for_ops(RpcExchange *exchange)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&exchange->lock);
+    LOCK(exchange);
     while (!exchange->done)
         g_cond_wait(&exchange->completed, &exchange->lock);
     exchange->done = false;

@@ -47,8 +47,6 @@ typedef struct {
     GBytes *note;
 } Outgoing;
 
-#define LOCK(gossip) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(gossip)->lock)
-
 size_t gossip_part_limit(double memory_bytes, size_t site_count)
 {
     return (size_t)MIN(memory_bytes * PARTS_SHARE / (double)MAX(site_count, 1), GOSSIP_MAX_PART_BYTES);

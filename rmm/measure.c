@@ -136,8 +136,7 @@ double measure_compute_power(void)
 static bool time_probe(RpcChannel *manager, uint64_t size, int64_t *elapsed_us, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    Atlas__ProbeRequest request = ATLAS__PROBE_REQUEST__INIT;
-    request.size = (uint32_t)size;
+    Atlas__ProbeRequest request = MESSAGE(probe_request, .size = (uint32_t)size);
     int64_t start_us = clock_now_us();
     bool answered = rpc_call(manager, "Probe", &request, LINK_TIMEOUT_US, arena, error);
     *elapsed_us = clock_now_us() - start_us;

@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/metrics.h"
 #include "base/process.h"
 #include "base/random.h"
@@ -100,7 +101,7 @@ static bool time_resources(Monitor *monitor, GError **error)
 static void take_orders(Monitor *monitor, const Atlas__SiteOrders *orders)
 {
     monitor->hooks.take_orders(monitor->hooks.context, orders);
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
+    LOCK(monitor);
     revocations_from_wire(orders->revoked, orders->n_revoked, orders->revocations, orders->n_revocations);
     monitor->informed = true;
     /* Orders may overtake each other, so the list never shrinks. */
@@ -114,7 +115,7 @@ static void take_orders(Monitor *monitor, const Atlas__SiteOrders *orders)
 static void note_beat(Monitor *monitor, const Atlas__SiteReport *report, const GError *error)
 {
     bool works = report->state == ATLAS__SITE_STATE__UP || report->state == ATLAS__SITE_STATE__FULL;
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
+    LOCK(monitor);
     g_free(monitor->trouble);
     monitor->trouble = !works ? g_strdup(report->problem) : error ? g_strdup(error->message) : NULL;
     monitor->beaten_us = clock_now_us();
@@ -122,7 +123,7 @@ static void note_beat(Monitor *monitor, const Atlas__SiteReport *report, const G
 
 bool monitor_check_health(Monitor *monitor, GError **error)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
+    LOCK(monitor);
     if (clock_now_us() - monitor->beaten_us > HEARTBEAT_TIMEOUT_US + 2 * HEARTBEAT_US)
         return fail(error, EIO, "the site's directory does not answer");
     return !monitor->trouble || fail(error, EIO, "%s", monitor->trouble);
@@ -168,7 +169,7 @@ static void *run_heartbeats(void *context)
 
 static bool timing_is_due(Monitor *monitor)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
+    LOCK(monitor);
     return monitor->informed && clock_now_us() >= monitor->next_timing_us;
 }
 
@@ -209,7 +210,7 @@ bool monitor_measure(Monitor *monitor, const Atlas__MeasureRequest *request, Atl
 
 bool monitor_admits(Monitor *monitor, const Peer *peer, GError **error)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
+    LOCK(monitor);
     if (peer->role == ROLE_MANAGER)
         return true;
     if (!monitor->informed)
@@ -220,7 +221,7 @@ bool monitor_admits(Monitor *monitor, const Peer *peer, GError **error)
 bool monitor_is_adopted(void *context, const char *path, bool write)
 {
     Monitor *monitor = context;
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&monitor->lock);
+    LOCK(monitor);
     GHashTableIter iterator;
     g_hash_table_iter_init(&iterator, monitor->adopted);
     for (void *tree = NULL, *owned = NULL; g_hash_table_iter_next(&iterator, &tree, &owned);)

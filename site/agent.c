@@ -43,9 +43,8 @@ static bool handle_measure(RpcCall *call, GError **error)
     return monitor_measure(agent->monitor, call->request, call->reply, call->arena, error);
 }
 
-static bool handle_seal(RpcCall *call, GError **error)
+static bool handle_seal(RpcCall *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Agent *agent = call->context;
     seal_objects(&agent->root, call->request, call->reply, call->arena);
     return true;

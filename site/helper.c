@@ -13,9 +13,8 @@
 #define PIPE_BYTES MIB
 #define ERROR_OUTPUT_BYTES 2048
 
-static void prepare_child(void *unused)
+static void prepare_child(void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     sigset_t none;
     sigemptyset(&none);
     sigprocmask(SIG_SETMASK, &none, NULL);
@@ -120,11 +119,8 @@ typedef struct {
 static bool start_rendering(Rendering *rendering, GError **error)
 {
     const TableHints *given = &rendering->input->hints;
-    Atlas__Hints hints = ATLAS__HINTS__INIT;
-    hints.lat = (char *)given->lat;
-    hints.lon = (char *)given->lon;
-    hints.time = (char *)given->time;
-    hints.variables = (char *)given->variables;
+    Atlas__Hints hints = MESSAGE(hints, .lat = (char *)given->lat, .lon = (char *)given->lon,
+                                 .time = (char *)given->time, .variables = (char *)given->variables);
     if (!helper_start(&rendering->helper, (const char *[]){"atlas-organize-grid", NULL}, &hints,
                       rendering->input->fd, -1, error))
         return false;

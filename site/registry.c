@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "base/keyfile.h"
+#include "base/locks.h"
 #include "base/text.h"
 #include "geo/apps/app.h"
 #include "proto/message.h"
@@ -29,8 +30,6 @@ struct Registry {
     Arena *arena;
     GError *error;
 };
-
-#define LOCK(registry) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(registry)->lock)
 
 Registry *registry_new(const char *path)
 {

@@ -11,6 +11,7 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "geo/apps/app.h"
 #include "site/child.h"
 
@@ -56,9 +57,7 @@ void runner_report(void *context, Atlas__SiteReport *report, Arena *arena)
 
 static bool send_reply(Run *run, Atlas__Outcome *outcome, ProtobufCBinaryData output, GError **error)
 {
-    Atlas__RunReply reply = ATLAS__RUN_REPLY__INIT;
-    reply.outcome = outcome;
-    reply.output = output;
+    Atlas__RunReply reply = MESSAGE(run_reply, .outcome = outcome, .output = output);
     run->abandoned = !run->take(&reply, run->context, error);
     run->sent_us = clock_now_us();
     return !run->abandoned;
@@ -170,7 +169,7 @@ static bool run_task(Run *run, const Atlas__Task *task, GError **error)
 
 static bool take_slot(Runner *runner)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&runner->lock);
+    LOCK(runner);
     for (int64_t deadline_us = clock_now_us() + TICK_US; runner->running >= runner->options.slots;)
         if (!g_cond_wait_until(&runner->freed, &runner->lock, deadline_us))
             return false;
@@ -194,7 +193,7 @@ bool runner_run(Runner *runner, const Atlas__RunRequest *request, MessageSink ta
     bool ok = true;
     for (size_t i = 0; ok && i < request->n_tasks; i++)
         ok = run_task(&run, request->tasks[i], error);
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&runner->lock);
+    LOCK(runner);
     g_assert(runner->running > 0);
     runner->running--;
     g_cond_signal(&runner->freed);

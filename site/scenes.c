@@ -168,9 +168,9 @@ static bool run_helper(SiteAccess *site_access, const Atlas__TableSource *source
 {
     g_auto(Helper) helper = HELPER_INIT;
     g_auto(PlaneStream) stream = {take, .context = storing};
-    Atlas__RasterOrders orders = ATLAS__RASTER_ORDERS__INIT;
-    orders.task =
-        storing->directory ? ATLAS__RASTER_ORDERS__TASK__CUT_ALL : ATLAS__RASTER_ORDERS__TASK__DESCRIBE;
+    Atlas__RasterOrders orders =
+        MESSAGE(raster_orders, .task = storing->directory ? ATLAS__RASTER_ORDERS__TASK__CUT_ALL
+                                                          : ATLAS__RASTER_ORDERS__TASK__DESCRIBE);
     if (!start(&helper, site_access, source, &orders, scratch, storing->arena, error))
         return false;
     g_autofree char *buffer = g_malloc(MIB);
@@ -276,10 +276,8 @@ bool route_cut(SiteAccess *site_access, HttpExchange *exchange, GError **error)
     const Atlas__CutRequest *request = exchange->request;
     if (!scenes_want(request->source))
         return fail(error, EBADMSG, "the request names no raster");
-    Atlas__RasterOrders orders = ATLAS__RASTER_ORDERS__INIT;
-    orders.task = ATLAS__RASTER_ORDERS__TASK__CUT_SOME;
-    orders.planes = request->planes;
-    orders.n_planes = request->n_planes;
+    Atlas__RasterOrders orders = MESSAGE(raster_orders, .task = ATLAS__RASTER_ORDERS__TASK__CUT_SOME,
+                                         .planes = request->planes, .n_planes = request->n_planes);
     Cutting *cutting = g_new(Cutting, 1);
     *cutting = (Cutting){HELPER_INIT, g_string_new(NULL), 0};
     if (!start(&cutting->helper, site_access, request->source, &orders, -1, exchange->arena, error)) {

@@ -17,9 +17,8 @@ Input survey_input(int fd, const Atlas__TableSource *source)
     return input;
 }
 
-static bool take_segment(const Segment *segment, void *context, GError **error)
+static bool take_segment(const Segment *segment, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const Survey *survey = context;
     MESSAGE_APPEND(survey->arena, survey->outcome, segments, segment_to_wire(segment, survey->arena));
     return true;

@@ -49,9 +49,7 @@ static void print_explanation(const char *path, const Atlas__Explanation *explan
 static bool explain_job(Invocation *invocation, Atlas__JobSpec *spec, const char *path, uint64_t size,
                         GError **error)
 {
-    Atlas__StartJobRequest request = ATLAS__START_JOB_REQUEST__INIT;
-    request.spec = spec;
-    request.dry = true;
+    Atlas__StartJobRequest request = MESSAGE(start_job_request, .spec = spec, .dry = true);
     spec->app = app_option ? app_option : spec->app;
     spec->path = bytes_of(path);
     spec->stores = size_option || !app_option;
@@ -76,9 +74,7 @@ static bool run_explain(Invocation *invocation, GError **error)
         return false;
     if (app_option || spec->beta)
         return explain_job(invocation, spec, path, (uint64_t)size, error);
-    Atlas__ExplainRequest request = ATLAS__EXPLAIN_REQUEST__INIT;
-    request.path = bytes_of(path);
-    request.size = (uint64_t)size;
+    Atlas__ExplainRequest request = MESSAGE(explain_request, .path = bytes_of(path), .size = (uint64_t)size);
     const Atlas__Explanation *explanation = command_call(invocation, "Explain", &request, error);
     if (explanation && invocation->json)
         output_json(explanation_json(path, explanation));

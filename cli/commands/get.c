@@ -19,9 +19,9 @@ static bool find_run(File *file, uint64_t *start, uint64_t *end, GError **error)
                  : error_is(cause, ENXIO) || error_move(error, &cause);
 }
 
-static bool fill_from_file(const CopyItem *item, const void *source, int fd, bool seekable, GError **error)
+static bool fill_from_file(const CopyItem *item, const void *source G_GNUC_UNUSED, int fd, bool seekable,
+                           GError **error)
 {
-    (void)source;
     g_autoptr(File) file = file_open(item->copy->client, item->attr.ino, O_RDONLY, error);
     if (!file)
         return false;
@@ -46,9 +46,9 @@ static bool fill_from_file(const CopyItem *item, const void *source, int fd, boo
     }
 }
 
-static bool fill_from_view(const CopyItem *item, const void *view, int fd, bool seekable, GError **error)
+static bool fill_from_view(const CopyItem *item, const void *view, int fd, bool seekable G_GNUC_UNUSED,
+                           GError **error)
 {
-    (void)seekable;
     copy_count(item->copy, item->attr.size);
     return query_write(view, fd, error);
 }

@@ -55,8 +55,7 @@ static bool write_result(Invocation *invocation, const Atlas__Job *job, FILE *ou
 {
     g_autoptr(GString) pending = g_string_new(NULL);
     Merging merging = {app_find(job->spec->app), {.output = output}, job->of_tree, pending};
-    Atlas__JobRequest request = ATLAS__JOB_REQUEST__INIT;
-    request.id = job->id;
+    Atlas__JobRequest request = MESSAGE(job_request, .id = job->id);
     if (merging.app &&
         !(merging.merge.state = merging.app->open(arguments_of(job->spec, invocation->arena), error)))
         return false;
@@ -90,9 +89,7 @@ static bool print_result(Invocation *invocation, const Atlas__Job *job, GError *
 
 static bool await_result(Invocation *invocation, uint64_t id, GError **error)
 {
-    Atlas__JobRequest request = ATLAS__JOB_REQUEST__INIT;
-    request.id = id;
-    request.wait_ms = POLL_MS;
+    Atlas__JobRequest request = MESSAGE(job_request, .id = id, .wait_ms = POLL_MS);
     for (;;) {
         g_autoptr(Arena) arena = arena_new();
         const Atlas__Job *job = command_call_patiently(invocation, "ShowJob", &request, arena, error);
@@ -118,8 +115,7 @@ static void *cancel_when_stopped(void *context)
     const Invocation *invocation = context;
     process_wait_for_stop();
     g_autoptr(Arena) arena = arena_new();
-    Atlas__JobRequest request = ATLAS__JOB_REQUEST__INIT;
-    request.id = __atomic_load_n(&awaited_id, __ATOMIC_ACQUIRE);
+    Atlas__JobRequest request = MESSAGE(job_request, .id = __atomic_load_n(&awaited_id, __ATOMIC_ACQUIRE));
     if (request.id &&
         rpc_call(invocation->manager, "CancelJob", &request, CANCEL_TIMEOUT_MS * MILLISECOND_US, arena, NULL))
         process_die(EXIT_FAILURE, "job %" PRIu64 " has been cancelled", request.id);
@@ -198,9 +194,7 @@ static bool act_on_job(Invocation *invocation, const char *action, GError **erro
 
 static bool allow_app(Invocation *invocation, GError **error)
 {
-    Atlas__AppRule rule = ATLAS__APP_RULE__INIT;
-    rule.app = invocation->args[1];
-    rule.sites = invocation->args[2];
+    Atlas__AppRule rule = MESSAGE(app_rule, .app = invocation->args[1], .sites = invocation->args[2]);
     return text_check_name(rule.app, error) &&
            (g_utf8_validate(rule.sites, -1, NULL) || text_check_name(rule.sites, error)) &&
            command_call(invocation, "AllowApp", &rule, error);

@@ -33,9 +33,7 @@ static bool save_invitation(Credentials credentials, const Atlas__Invitation *in
 
 static bool run_invite(Invocation *invocation, GError **error)
 {
-    Atlas__InviteRequest request = ATLAS__INVITE_REQUEST__INIT;
-    request.name = invocation->args[0];
-    request.role = role_option;
+    Atlas__InviteRequest request = MESSAGE(invite_request, .name = invocation->args[0], .role = role_option);
     if (!role_option || !(role_parse(role_option) & (ROLE_SITE | ROLES_MOUNTING)))
         return fail_misuse(error, "--role must be site, client or admin");
     const char *path = output_option ? output_option : output_format("%s.conf", request.name);
@@ -62,8 +60,7 @@ static bool run_invite(Invocation *invocation, GError **error)
 
 static bool run_revoke(Invocation *invocation, GError **error)
 {
-    Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
-    request.name = invocation->args[0];
+    Atlas__NameRequest request = MESSAGE(name_request, .name = invocation->args[0]);
     if (!text_check_name(request.name, error) || !command_call(invocation, "Revoke", &request, error))
         return false;
     if (invocation->json)

@@ -71,8 +71,7 @@ static bool run_policy(Invocation *invocation, GError **error)
     const char *path = command_path(invocation, invocation->args[1], error);
     if (!path || (!get && !change(invocation, path, unset, error)))
         return false;
-    Atlas__PathRequest request = ATLAS__PATH_REQUEST__INIT;
-    request.path = bytes_of(path);
+    Atlas__PathRequest request = MESSAGE(path_request, .path = bytes_of(path));
     const Atlas__Policy *policy = command_call(invocation, "GetPolicy", &request, error);
     if (!policy)
         return false;

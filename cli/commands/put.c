@@ -62,10 +62,8 @@ Atlas__JobSpec *put_spec(Invocation *invocation, GError **error)
 
 static const Atlas__Job *start_job(Invocation *invocation, Atlas__JobSpec *spec, bool dry, GError **error)
 {
-    Atlas__StartJobRequest request = ATLAS__START_JOB_REQUEST__INIT;
-    request.spec = spec;
-    request.dry = dry;
-    request.session = client_session(invocation->client);
+    Atlas__StartJobRequest request =
+        MESSAGE(start_job_request, .spec = spec, .dry = dry, .session = client_session(invocation->client));
     return command_call(invocation, "StartJob", &request, error);
 }
 
@@ -108,17 +106,14 @@ static bool copy_all(TreeImport *put, Atlas__JobSpec *spec, bool single, uint64_
 /* What came as a stream lies on one site, and is spread from there. */
 static bool spread_afterwards(Invocation *invocation, const Atlas__JobSpec *spec, GError **error)
 {
-    Atlas__SpreadRequest request = ATLAS__SPREAD_REQUEST__INIT;
-    request.path = spec->path;
-    request.beta = spec->beta;
+    Atlas__SpreadRequest request = MESSAGE(spread_request, .path = spec->path, .beta = spec->beta);
     return spec->stores || spec->beta < 2 || command_call(invocation, "Spread", &request, error);
 }
 
 static void give_up(Invocation *invocation, uint64_t id, const GError *cause)
 {
-    Atlas__JobRequest request = ATLAS__JOB_REQUEST__INIT;
-    request.id = id;
-    request.problem = message_error_text(invocation->arena, cause);
+    Atlas__JobRequest request =
+        MESSAGE(job_request, .id = id, .problem = message_error_text(invocation->arena, cause));
     command_call(invocation, "CancelJob", &request, NULL);
 }
 

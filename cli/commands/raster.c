@@ -32,8 +32,7 @@ static Scene *find_model(Invocation *invocation, GError **error)
 /* The sites that can take a share of it. */
 static GArray *list_sites(Invocation *invocation, const char *path, GError **error)
 {
-    Atlas__ExplainRequest request = ATLAS__EXPLAIN_REQUEST__INIT;
-    request.path = bytes_of(path);
+    Atlas__ExplainRequest request = MESSAGE(explain_request, .path = bytes_of(path));
     const Atlas__Explanation *explanation = command_call(invocation, "Explain", &request, error);
     GArray *sites = explanation ? g_array_new(FALSE, FALSE, sizeof(uint32_t)) : NULL;
     for (size_t i = 0; explanation && i < explanation->n_estimates; i++)
@@ -142,8 +141,7 @@ static bool run_raster(Invocation *invocation, GError **error)
     options.order = policy.values[POLICY_ACCESS];
     g_autoptr(GBytes) head = NULL;
     g_autoptr(Scene) scene = canvas_design(like, &options, &head, error);
-    Atlas__PathRequest sync = ATLAS__PATH_REQUEST__INIT;
-    sync.path = bytes_of(path);
+    Atlas__PathRequest sync = MESSAGE(path_request, .path = bytes_of(path));
     if (!scene || !make_file(invocation, path, dir.ino, scene, head, error) ||
         !names_sync(invocation->client, 0, error) ||
         !command_stream(invocation, "Sync", &sync, ignore_progress, NULL, error))

@@ -47,8 +47,7 @@ static void print_sites(const Atlas__FederationStatus *status)
 
 static bool call_for_site(Invocation *invocation, const char *method, char *name, GError **error)
 {
-    Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
-    request.name = name;
+    Atlas__NameRequest request = MESSAGE(name_request, .name = name);
     return text_check_name(name, error) && command_call(invocation, method, &request, error);
 }
 
@@ -153,8 +152,7 @@ static bool act_on_sites(Invocation *invocation, GError **error)
 
 static bool drain_site(Invocation *invocation, GError **error)
 {
-    Atlas__DrainRequest request = ATLAS__DRAIN_REQUEST__INIT;
-    request.name = invocation->args[1];
+    Atlas__DrainRequest request = MESSAGE(drain_request, .name = invocation->args[1]);
     return text_check_name(request.name, error) && watch_wait_ms(&request.wait_ms, error) &&
            watch_rate(&request.rate, error) &&
            watch_and_sum_up(invocation, "Drain", &request, "the site is empty: moved", "object", error);
@@ -162,9 +160,8 @@ static bool drain_site(Invocation *invocation, GError **error)
 
 static bool remove_site(Invocation *invocation, GError **error)
 {
-    Atlas__RemoveSiteRequest request = ATLAS__REMOVE_SITE_REQUEST__INIT;
-    request.name = invocation->args[1];
-    request.force = force_option;
+    Atlas__RemoveSiteRequest request =
+        MESSAGE(remove_site_request, .name = invocation->args[1], .force = force_option);
     return text_check_name(request.name, error) &&
            watch_and_sum_up(invocation, "RemoveSite", &request, "the site is removed", NULL, error) &&
            up_forget_site(invocation, request.name, error);

@@ -8,8 +8,7 @@ static gboolean accept_option, repair_option, own_option;
 
 static bool run_scrub(Invocation *invocation, GError **error)
 {
-    Atlas__ScrubRequest request = ATLAS__SCRUB_REQUEST__INIT;
-    request.accept = accept_option;
+    Atlas__ScrubRequest request = MESSAGE(scrub_request, .accept = accept_option);
     if (accept_option && !invocation->count)
         return fail_misuse(error, "--accept needs the path of what is to be taken as it is");
     return watch_rate(&request.rate, error) && command_path_argument(invocation, 0, &request.path, error) &&
@@ -18,8 +17,7 @@ static bool run_scrub(Invocation *invocation, GError **error)
 
 static bool run_fsck(Invocation *invocation, GError **error)
 {
-    Atlas__FsckRequest request = ATLAS__FSCK_REQUEST__INIT;
-    request.repair = repair_option;
+    Atlas__FsckRequest request = MESSAGE(fsck_request, .repair = repair_option);
     return watch_and_sum_up(invocation, "Fsck", &request, "clean,", "object", error);
 }
 
@@ -58,8 +56,9 @@ static bool run_adopt(Invocation *invocation, GError **error)
     const char *source = invocation->args[0];
     const char *colon = strchr(source, ':');
     Atlas__AdoptedTree tree = ATLAS__ADOPTED_TREE__INIT;
-    Atlas__AdoptRequest request = ATLAS__ADOPT_REQUEST__INIT;
-    request.site = colon ? arena_copy(invocation->arena, source, (size_t)(colon - source)) : NULL;
+    Atlas__AdoptRequest request =
+        MESSAGE(adopt_request,
+                .site = colon ? arena_copy(invocation->arena, source, (size_t)(colon - source)) : NULL);
     if (!colon || !text_check_name(request.site, NULL))
         return fail_misuse(error, "'%s' is not of the form SITE:SUBDIR", source);
     const char *path = command_path_argument(invocation, 1, &request.path, error)

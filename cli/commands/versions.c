@@ -34,9 +34,8 @@ static bool run_versions(Invocation *invocation, GError **error)
         return fail_misuse(error, "use either --restore or --delete");
     if (MAX(restore_option, delete_option) != NO_VERSION && MAX(restore_option, delete_option) < 1)
         return fail_misuse(error, "versions count from 1, the newest");
-    Atlas__VersionsRequest request = ATLAS__VERSIONS_REQUEST__INIT;
-    request.restore = (uint32_t)MAX(restore_option, 0);
-    request.remove = (uint32_t)MAX(delete_option, 0);
+    Atlas__VersionsRequest request = MESSAGE(versions_request, .restore = (uint32_t)MAX(restore_option, 0),
+                                             .remove = (uint32_t)MAX(delete_option, 0));
     const Atlas__VersionList *list = command_path_argument(invocation, 0, &request.path, error)
                                          ? command_call(invocation, "Versions", &request, error)
                                          : NULL;

@@ -33,9 +33,8 @@ pid_t daemon_find(const Federation *federation, const char *name)
     return process_lock_holder(path);
 }
 
-static void leave_session(void *unused)
+static void leave_session(void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     setsid();
 }
 

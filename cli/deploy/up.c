@@ -144,8 +144,7 @@ static const Atlas__FederationStatus *start_sites(Invocation *invocation, const 
     for (unsigned i = 0; i < federation->sites->len; i++) {
         const LocalSite *site = &g_array_index(federation->sites, LocalSite, i);
         /* A site that has been removed and is named again is to join again. */
-        Atlas__NameRequest request = ATLAS__NAME_REQUEST__INIT;
-        request.name = site->name;
+        Atlas__NameRequest request = MESSAGE(name_request, .name = site->name);
         if (site->added)
             rpc_call(invocation->manager, "ResumeSite", &request, STATUS_TIMEOUT_US, invocation->arena, NULL);
         if (!start_site(federation, site, &g_array_index(daemons, Daemon, i), error))
@@ -168,9 +167,8 @@ static bool replace_if_revoked(Invocation *invocation, const Federation *federat
              invocation->arena, &cause);
     if (!error_is(cause, EKEYREVOKED))
         return true;
-    Atlas__InviteRequest request = ATLAS__INVITE_REQUEST__INIT;
-    request.role = (char *)role_name(ROLE_SITE);
-    request.name = site->name;
+    Atlas__InviteRequest request =
+        MESSAGE(invite_request, .role = (char *)role_name(ROLE_SITE), .name = site->name);
     const Atlas__Invitation *invitation =
         rpc_call(invocation->manager, "Invite", &request, STATUS_TIMEOUT_US, invocation->arena, error);
     if (!invitation)

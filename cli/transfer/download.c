@@ -265,11 +265,8 @@ static bool open_partial(Download *download, const NewInode *inode, GError **err
     download->file = found.attr.ino ? file_open(client, found.attr.ino, O_RDWR, error)
                                     : file_create(client, inode, 0, &found, error);
     download->ino = found.attr.ino;
-    Atlas__Lock lock = ATLAS__LOCK__INIT;
-    lock.type = ATLAS__LOCK__TYPE__WRITE;
-    lock.flock = true;
-    lock.owner = 1;
-    lock.end = INT64_MAX;
+    Atlas__Lock lock =
+        MESSAGE(lock, .type = ATLAS__LOCK__TYPE__WRITE, .flock = true, .owner = 1, .end = INT64_MAX);
     if (!download->file)
         return false;
     if (!file_lock(download->file, lock, is_patient, &(int64_t){clock_now_us() + LOCK_WAIT_US}, NULL))

@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "dcm/object.h"
 #include "geo/apps/app.h"
@@ -32,8 +33,7 @@ static bool feed(const UploadPlan *plan, Atlas__FeedRequest *request, GError **e
 
 bool upload_plan_finish(UploadPlan *plan, GError **error)
 {
-    Atlas__FeedRequest request = ATLAS__FEED_REQUEST__INIT;
-    request.done = true;
+    Atlas__FeedRequest request = MESSAGE(feed_request, .done = true);
     return feed(plan, &request, error);
 }
 
@@ -124,7 +124,7 @@ static size_t divide(UploadPlan *plan, Portion whole, Portion *portions)
 {
     const Atlas__Job *job = plan->job;
     double size = (double)whole.end;
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&plan->lock);
+    LOCK(plan);
     if (!whole.end || (!plan->single && size < MAX((double)job->bytes * LARGE_SHARE / (double)job->n_shares,
                                                    (double)(job->n_shares * LARGE_BYTES)))) {
         size_t index = neediest(plan, size);

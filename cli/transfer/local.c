@@ -42,9 +42,9 @@ bool local_write(const CopyItem *item, Filler fill, const void *source, GError *
     return written;
 }
 
-bool local_fill_bytes(const CopyItem *item, const void *bytes, int fd, bool seekable, GError **error)
+bool local_fill_bytes(const CopyItem *item, const void *bytes, int fd, bool seekable G_GNUC_UNUSED,
+                      GError **error)
 {
-    (void)seekable;
     copy_count(item->copy, item->attr.size);
     return io_write(fd, bytes, item->attr.size, error);
 }

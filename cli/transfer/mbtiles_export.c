@@ -1,6 +1,7 @@
 #include "cli/transfer/mbtiles.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "cli/output.h"
 #include "client/file/files.h"
 #include "client/namespace/packs.h"
@@ -92,7 +93,7 @@ static bool run(const Export *export, sqlite3_stmt *statement, GError **error)
 static bool add_tile(Export *export, Tile tile, const char *ending, const void *data, size_t size,
                      GError **error)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&export->lock);
+    LOCK(export);
     sqlite3_bind_int64(export->add, 1, tile.z);
     sqlite3_bind_int64(export->add, 2, tile.x);
     sqlite3_bind_int64(export->add, 3, tile_flip(tile).y);

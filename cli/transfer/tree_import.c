@@ -22,11 +22,9 @@ typedef struct {
 
 static bool set_times(Client *client, const CopyItem *item, GError **error)
 {
-    Atlas__SetAttr set = ATLAS__SET_ATTR__INIT;
-    set.ino = item->attr.ino;
-    set.fields = ATLAS__SET_ATTR__FIELD__ATIME | ATLAS__SET_ATTR__FIELD__MTIME;
-    set.atime_ns = item->attr.atime_ns;
-    set.mtime_ns = item->attr.mtime_ns;
+    Atlas__SetAttr set = MESSAGE(set_attr, .ino = item->attr.ino,
+                                 .fields = ATLAS__SET_ATTR__FIELD__ATIME | ATLAS__SET_ATTR__FIELD__MTIME,
+                                 .atime_ns = item->attr.atime_ns, .mtime_ns = item->attr.mtime_ns);
     return names_set_attr(client, &set, &(Answer){0}, error);
 }
 
@@ -307,9 +305,8 @@ bool tree_import_add_archive(TreeImport *put, CopyItem *item, const Archive *arc
         else
             add_entry(&unpacking, entries[i].path, &entries[i]);
 
-    Atlas__SetXattrs set = ATLAS__SET_XATTRS__INIT;
-    set.ino = item->attr.ino;
-    set.xattrs = (Atlas__Xattr **)archive->xattrs->pdata;
-    set.n_xattrs = archive->xattrs->len;
+    Atlas__SetXattrs set =
+        MESSAGE(set_xattrs, .ino = item->attr.ino, .xattrs = (Atlas__Xattr **)archive->xattrs->pdata,
+                .n_xattrs = archive->xattrs->len);
     return !set.n_xattrs || xattrs_set(put->copy.client, &set, error);
 }

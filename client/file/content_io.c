@@ -391,8 +391,7 @@ bool content_commit(Content *content, bool certainly, GError **error)
 {
     assert_locked(&content->open.lock);
     Atlas__Placed placed = ATLAS__PLACED__INIT;
-    Atlas__Update update = ATLAS__UPDATE__INIT;
-    update.placed = &placed;
+    Atlas__Update update = MESSAGE(update, .placed = &placed);
     Atlas__Op op = OP(UPDATE, update, &update);
     if (!content->state.write_hold || (content->backing.staged && commit_staged(content, &op)))
         return true;

@@ -201,10 +201,8 @@ bool content_ask(Content *content, Atlas__Open *open, Opened *opened, Arena *are
 
 static bool prepare(Content *content, bool fresh, Arena *arena, GError **error)
 {
-    Atlas__PrepareRequest request = ATLAS__PREPARE_REQUEST__INIT;
-    request.ino = content->ino;
-    request.write = true;
-    request.fresh = fresh;
+    Atlas__PrepareRequest request =
+        MESSAGE(prepare_request, .ino = content->ino, .write = true, .fresh = fresh);
     /* Copying an adopted file takes as long as it takes. */
     g_autoptr(GError) cause = NULL;
     for (int64_t started_us = clock_now_us();
@@ -320,8 +318,7 @@ bool content_unstage(Content *content, GError **error)
 {
     assert_locked(&content->open.lock);
     g_autoptr(Arena) arena = content->backing.staged ? arena_new() : NULL;
-    Atlas__Open open = ATLAS__OPEN__INIT;
-    open.fresh = content->open.fresh;
+    Atlas__Open open = MESSAGE(open, .fresh = content->open.fresh);
     Opened opened = {0};
     for (uint32_t failed = 0; content->backing.staged; failed = opened.attr.location.site) {
         g_autoptr(GError) cause = NULL;
@@ -529,10 +526,7 @@ bool content_create(Content *content, const NewInode *inode, uint64_t size_hint,
         return result && fail(error, EIO, "the manager's answer is malformed");
     Opened opened = {attr_from_wire(result_subject(result)), result};
     content_note_allowance(content, result);
-    Atlas__Open open = ATLAS__OPEN__INIT;
-    open.write = true;
-    open.dir = inode->dir;
-    open.size_hint = size_hint;
+    Atlas__Open open = MESSAGE(open, .write = true, .dir = inode->dir, .size_hint = size_hint);
     if (attach_or_move(content, &open, &opened, arena, error)) {
         *attr = opened.attr;
         content->open.reserved_site =
@@ -550,9 +544,9 @@ static void give_up_hold(Content *content, uint64_t handle)
 {
     assert_locked(&content->state.lock);
     Batcher *batcher = content->client->session->batcher;
-    Atlas__Close close = ATLAS__CLOSE__INIT;
-    close.handle = handle;
-    close.abandon = content->state.dirty || (content->state.unsure && content->state.direct_fd < 0);
+    Atlas__Close close =
+        MESSAGE(close, .handle = handle,
+                .abandon = content->state.dirty || (content->state.unsure && content->state.direct_fd < 0));
     content->state.unsure = false;
     if (!content->open.open_seq || !batcher_cancel(batcher, content->open.open_seq))
         batcher_post(batcher, &OP(CLOSE, close, &close));
@@ -590,9 +584,7 @@ static bool stop_writing(Content *content)
     uint64_t old = content->state.handle;
     content->state.handle = content->open.opens ? contents_new_handle(content->contents) : 0;
     if (content->open.opens) {
-        Atlas__Open open = ATLAS__OPEN__INIT;
-        open.ino = content->ino;
-        open.handle = content->state.handle;
+        Atlas__Open open = MESSAGE(open, .ino = content->ino, .handle = content->state.handle);
         batcher_post(content->client->session->batcher, &OP(OPEN, open, &open));
     }
     give_up_hold(content, old);

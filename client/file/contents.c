@@ -1,6 +1,7 @@
 #include "client/file/content.h"
 
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/process.h"
 #include "client/session/batcher.h"
 
@@ -10,8 +11,6 @@
 #define MAX_STAGED_TOTAL (64 * MIB)
 #define FIRST_LINGER_US (2 * MILLISECOND_US)
 #define LAST_LINGER_US (250 * MILLISECOND_US)
-
-#define LOCK(contents) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(contents)->lock)
 
 Content *contents_find(Contents *contents, uint64_t ino, bool create)
 {
@@ -199,14 +198,12 @@ void contents_reclaim(void *context, bool locks_lost)
         if (!content->state.handle)
             continue;
         Atlas__Placed held = location_to_placed(&content->state.location);
-        Atlas__Open open = ATLAS__OPEN__INIT;
-        open.ino = content->ino;
-        open.handle = content->state.handle;
-        open.write = content->state.write_hold;
-        open.held =
-            content->backing.extents && (content->state.write_hold || !content->state.tags) ? &held : NULL;
-        open.prefer = content->state.tags ? (uint32_t *)content->state.tags->data : NULL;
-        open.n_prefer = content->state.tags ? content->state.tags->len : 0;
+        Atlas__Open open = MESSAGE(
+            open, .ino = content->ino, .handle = content->state.handle, .write = content->state.write_hold,
+            .held = content->backing.extents && (content->state.write_hold || !content->state.tags) ? &held
+                                                                                                    : NULL,
+            .prefer = content->state.tags ? (uint32_t *)content->state.tags->data : NULL,
+            .n_prefer = content->state.tags ? content->state.tags->len : 0);
         batcher_post(contents->client->session->batcher, &OP(OPEN, open, &open));
     }
 }

@@ -27,8 +27,7 @@ static void ask_for_check(void *item)
 {
     g_autofree Suspect *suspect = item;
     g_autoptr(Arena) arena = arena_new();
-    Atlas__PrepareRequest request = ATLAS__PREPARE_REQUEST__INIT;
-    request.ino = suspect->ino;
+    Atlas__PrepareRequest request = MESSAGE(prepare_request, .ino = suspect->ino);
     rpc_call(suspect->client->session->manager, "Prepare", &request, PREPARE_TIMEOUT_US, arena, NULL);
 }
 

@@ -74,9 +74,7 @@ static File *open_content(Client *client, uint64_t ino, bool writes, bool discar
 static void check_original(Client *client, uint64_t ino)
 {
     g_autoptr(Arena) arena = arena_new();
-    Atlas__PrepareRequest request = ATLAS__PREPARE_REQUEST__INIT;
-    request.ino = ino;
-    request.originals = true;
+    Atlas__PrepareRequest request = MESSAGE(prepare_request, .ino = ino, .originals = true);
     g_autoptr(GError) cause = NULL;
     /* The manager leaves a file alone until it has heard that its writers have closed it. */
     if (!batcher_await(client->session->batcher, batcher_last_seq(client->session->batcher),

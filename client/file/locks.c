@@ -97,9 +97,7 @@ static bool release(File *file, Atlas__Lock *lock, GError **error)
 
 static Atlas__Lock whole_unlock(uint64_t owner)
 {
-    Atlas__Lock lock = ATLAS__LOCK__INIT;
-    lock.owner = owner;
-    lock.end = INT64_MAX;
+    Atlas__Lock lock = MESSAGE(lock, .owner = owner, .end = INT64_MAX);
     return lock;
 }
 
@@ -155,8 +153,7 @@ static const Atlas__Result *test_lock(File *file, Atlas__Lock lock, Arena *arena
     const Atlas__Result *result = send_lock(file, &lock, arena, error);
     if (!result || !result->blocker || !result->blocker->closing)
         return result;
-    Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
-    request.ino = file->content->ino;
+    Atlas__InodeRequest request = MESSAGE(inode_request, .ino = file->content->ino);
     /* A holder that does not answer keeps its lock. */
     rpc_call(file->content->client->session->manager, "AwaitCloses", &request, CLOSING_US, arena, NULL);
     return send_lock(file, &lock, arena, error);

@@ -75,10 +75,7 @@ static bool record_cut(Content *content, uint64_t start, uint64_t generation, Lo
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GError) cause = NULL;
     Atlas__Placed placed = location_to_placed(&location);
-    Atlas__Split split = ATLAS__SPLIT__INIT;
-    split.placed = &placed;
-    split.start = start;
-    split.generation = generation;
+    Atlas__Split split = MESSAGE(split, .placed = &placed, .start = start, .generation = generation);
     if (!fault_pass("split.copied", &cause) || !ask(content, &split, arena, &cause) ||
         !fault_pass("split.recorded", &cause)) {
         /* Unless it was plainly refused, the manager may have made the cut, and writing past it would be
@@ -283,10 +280,7 @@ bool content_allow(Content *content, uint64_t size, GError **error)
     if (content_fits(content, size))
         return true;
     g_autoptr(Arena) arena = arena_new();
-    Atlas__Grow grow = ATLAS__GROW__INIT;
-    grow.ino = content->ino;
-    grow.handle = content->state.handle;
-    grow.size = size;
+    Atlas__Grow grow = MESSAGE(grow, .ino = content->ino, .handle = content->state.handle, .size = size);
     const Atlas__Result *result =
         batcher_call(content->client->session->batcher, &OP(GROW, grow, &grow), false, arena, error);
     if (result)

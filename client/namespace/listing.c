@@ -67,10 +67,8 @@ static bool fetch_page(Listing *listing, GError **error)
 {
     Client *client = listing->client;
     g_autoptr(Arena) arena = arena_new();
-    Atlas__ListRequest request = ATLAS__LIST_REQUEST__INIT;
-    request.session = client->session->id;
-    request.dir = listing->dir;
-    request.after = bytes_of(listing->after);
+    Atlas__ListRequest request = MESSAGE(list_request, .session = client->session->id, .dir = listing->dir,
+                                         .after = bytes_of(listing->after));
     const Atlas__Listing *page = session_read(client->session, "List", &request, arena, error);
     if (!page)
         return false;

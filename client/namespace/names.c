@@ -178,11 +178,7 @@ bool names_make(Client *client, const NewInode *inode, Answer *answer, GError **
 bool names_link(Client *client, uint64_t ino, uint64_t dir, const char *name, bool replace, Answer *answer,
                 GError **error)
 {
-    Atlas__Link link = ATLAS__LINK__INIT;
-    link.ino = ino;
-    link.dir = dir;
-    link.name = bytes_of(name);
-    link.replace = replace;
+    Atlas__Link link = MESSAGE(link, .ino = ino, .dir = dir, .name = bytes_of(name), .replace = replace);
     return change(client, &OP(LINK, link, &link), dir, name, answer, error);
 }
 
@@ -196,14 +192,10 @@ static bool move_name(Client *client, uint64_t dir, const char *name, uint64_t n
 {
     if (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_EXCHANGE))
         return fail(error, EINVAL, "only RENAME_NOREPLACE and RENAME_EXCHANGE are supported");
-    Atlas__Rename rename = ATLAS__RENAME__INIT;
-    rename.dir = dir;
-    rename.name = bytes_of(name);
-    rename.new_dir = new_dir;
-    rename.new_name = bytes_of(new_name);
-    rename.no_replace = (flags & RENAME_NOREPLACE) != 0;
-    rename.exchange = (flags & RENAME_EXCHANGE) != 0;
-    rename.whiteout = whiteout;
+    Atlas__Rename rename =
+        MESSAGE(rename, .dir = dir, .name = bytes_of(name), .new_dir = new_dir,
+                .new_name = bytes_of(new_name), .no_replace = (flags & RENAME_NOREPLACE) != 0,
+                .exchange = (flags & RENAME_EXCHANGE) != 0, .whiteout = whiteout);
     return delegate_or_call(client->session, &OP(RENAME, rename, &rename), moved, error);
 }
 

@@ -5,8 +5,7 @@
 
 static void *ask_about(Client *client, const char *method, uint64_t ino, Arena *arena, GError **error)
 {
-    Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
-    request.ino = ino;
+    Atlas__InodeRequest request = MESSAGE(inode_request, .ino = ino);
     return session_read(client->session, method, &request, arena, error);
 }
 

@@ -20,9 +20,7 @@ static const Atlas__Xattrs *fetch(Client *client, uint64_t ino, bool inherited, 
     Answer answer;
     if (!inherited && cache_get(client->session->cache, ino, &answer, NULL) && !answer.attr.xattrs)
         return MESSAGE_NEW(arena, xattrs);
-    Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
-    request.session = client->session->id;
-    request.ino = ino;
+    Atlas__InodeRequest request = MESSAGE(inode_request, .session = client->session->id, .ino = ino);
     if (inherited || !contents_get_attr(client->contents, ino, &answer.attr))
         return session_read(client->session, "GetXattrs", &request, arena, error);
     g_autoptr(GError) cause = NULL;

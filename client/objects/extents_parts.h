@@ -5,6 +5,8 @@
 
 #include "client/objects/extents.h"
 
+#include "base/locks.h"
+
 typedef struct {
     uint32_t site, tag;
     char *path; /* NULL for the usual one */
@@ -31,7 +33,6 @@ struct Extents {
     bool appended;     /* so `size` may be too small */
 };
 
-#define LOCK(extents) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(extents)->lock)
 #define FOR_EACH_PART(extents)                        \
     for (Part *part = (Part *)(extents)->parts->data; \
          part < (Part *)(extents)->parts->data + (extents)->parts->len; part++)

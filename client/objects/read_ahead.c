@@ -78,7 +78,7 @@ static void clear_reader(void *data)
 
 void read_ahead_drop(ReadAhead *reader)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reader->lock);
+    LOCK(reader);
     g_ptr_array_set_size(reader->fetched, 0);
 }
 

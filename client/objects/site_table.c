@@ -39,8 +39,6 @@ struct SiteTable {
     GArray *sites;
 };
 
-#define LOCK(site_table) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(site_table)->lock)
-
 SiteTable *site_table_new(const Credentials *credentials, const ClientOptions *options)
 {
     SiteTable *site_table = g_new(SiteTable, 1);

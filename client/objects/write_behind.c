@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "client/objects/site_table.h"
 #include "dcm/routes.h"
@@ -24,8 +25,6 @@ enum {
 };
 
 static Account kept = {MAX_KEPT_BYTES, .unsent = true};
-
-#define LOCK(writer) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(writer)->lock)
 
 static void reserve(Block *block, size_t capacity)
 {

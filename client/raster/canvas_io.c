@@ -197,17 +197,14 @@ static bool apply_patches(Patch *patches, size_t count, size_t width, GError **e
     return ok;
 }
 
-static bool keep_waiting(void *unused)
+static bool keep_waiting(void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     return true;
 }
 
 static bool apply_under_lock(File *file, Patch *patches, size_t count, GError **error)
 {
-    Atlas__Lock lock = ATLAS__LOCK__INIT;
-    lock.owner = random_id();
-    lock.type = ATLAS__LOCK__TYPE__WRITE;
+    Atlas__Lock lock = MESSAGE(lock, .owner = random_id(), .type = ATLAS__LOCK__TYPE__WRITE);
     lock.start = lock.end = LOCKED_BYTE;
     if (!file_lock(file, lock, keep_waiting, NULL, error))
         return false;

@@ -81,13 +81,9 @@ SiteCost *plans_cost_of(GArray *costs, uint32_t site)
 
 Atlas__ViewRequest plans_request(const Client *client, uint64_t dir, const char *name, const Caller *caller)
 {
-    Atlas__ViewRequest request = ATLAS__VIEW_REQUEST__INIT;
-    request.session = client->session->id;
-    request.dir = dir;
-    request.name = bytes_of(name);
-    request.uid = caller->uid;
-    request.gids = (uint32_t *)caller->gids;
-    request.n_gids = caller->gid_count;
+    Atlas__ViewRequest request =
+        MESSAGE(view_request, .session = client->session->id, .dir = dir, .name = bytes_of(name),
+                .uid = caller->uid, .gids = (uint32_t *)caller->gids, .n_gids = caller->gid_count);
     return request;
 }
 

@@ -33,8 +33,6 @@ typedef struct {
     Stack *stack;
 } Warming;
 
-#define LOCK(stacks) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(stacks)->lock)
-
 Stacks *stacks_new(void)
 {
     return g_memdup2(&(Stacks){.account.limit = MAX_KEPT * TYPICAL_STACK_BYTES}, sizeof(Stacks));

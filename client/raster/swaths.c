@@ -52,8 +52,6 @@ static struct {
     Account account;
 } memory = {.account.limit = MAX_BYTES};
 
-#define LOCK() g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&memory.lock)
-
 Swaths *swaths_new(Client *client, Stack *stack, const Selection *selection)
 {
     Swaths *swaths = g_new(Swaths, 1);
@@ -94,7 +92,7 @@ static void evict(Held *held)
 
 void swaths_free(Swaths *swaths)
 {
-    LOCK();
+    LOCK(&memory);
     while (swaths->filling)
         g_cond_wait(&memory.changed, &memory.lock);
     g_autoptr(GList) all = g_hash_table_get_values(swaths->held);
@@ -150,7 +148,7 @@ static bool allocate(Held *held, GError **error)
 static void advance(uint32_t bands, void *context)
 {
     Held *held = context;
-    LOCK();
+    LOCK(&memory);
     held->final_bytes = MAX(held->final_bytes, held->size / held->swath.bands * bands);
     g_cond_broadcast(&memory.changed);
 }
@@ -167,7 +165,7 @@ static void fill(void *item)
     if (allocate(held, &error))
         fetch_swath(swaths->client, stack, swaths->selection, held->swath,
                     (Delivery){held->samples, advance, held}, &renewed, &error);
-    LOCK();
+    LOCK(&memory);
     if (renewed) {
         stack_unref(swaths->latest);
         swaths->latest = renewed;
@@ -233,7 +231,7 @@ bool swaths_visit(Swaths *swaths, uint64_t offset,
 {
     uint64_t band_bytes = selection_band_bytes(swaths->selection),
              row_bytes = selection_row_bytes(swaths->selection);
-    LOCK();
+    LOCK(&memory);
     Held *held =
         acquire(swaths, swaths->rows ? offset / band_bytes * swaths->per_band +
                                            (offset % band_bytes / row_bytes + swaths->phase) / swaths->rows

@@ -47,8 +47,6 @@ typedef struct {
     bool lent;
 } Lending;
 
-#define LOCK(window) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(window)->lock)
-
 bool window_is_writable(const Window *window)
 {
     const Selection *selection = &window->selection;

@@ -79,8 +79,6 @@ struct ByteCache {
     uint64_t uses;
 };
 
-#define LOCK(cache) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(cache)->lock)
-
 static gboolean is_same_object(const void *a, const void *b)
 {
     const Object *one = a, *other = b;

@@ -1,6 +1,7 @@
 #include "client/readcache/small_file_fetch.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "base/paths.h"
 #include "client/objects/site_table.h"
@@ -88,7 +89,7 @@ static void add_to_fetches(Client *client, GArray *fetches, const Attr *attr)
 
 static unsigned next_window(SmallFileFetcher *fetcher, uint64_t dir, unsigned total)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&fetcher->lock);
+    LOCK(fetcher);
     unsigned hits = (unsigned)g_atomic_int_exchange(&fetcher->hits, 0);
     bool paying = dir == fetcher->dir && (total <= SMALL_DIRECTORY || hits >= fetcher->window / 2);
     fetcher->window = paying ? MIN(fetcher->window * WINDOW_GROWTH, MAX_WINDOW) : FIRST_WINDOW;

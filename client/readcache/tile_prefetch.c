@@ -44,8 +44,6 @@ struct Tiles {
     int64_t used_us;
 };
 
-#define LOCK(tiles) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(tiles)->lock)
-
 Tiles *tiles_new(Client *client)
 {
     Tiles *tiles = g_new(Tiles, 1);
@@ -167,8 +165,7 @@ bool tiles_find_group(Tiles *tiles, uint64_t ino, PackRange *range)
     if (found || g_atomic_int_get(&tiles->client->session->cut_off))
         return found;
     g_autoptr(Arena) arena = arena_new();
-    Atlas__InodeRequest request = ATLAS__INODE_REQUEST__INIT;
-    request.ino = ino;
+    Atlas__InodeRequest request = MESSAGE(inode_request, .ino = ino);
     const Atlas__TileMap *map =
         rpc_call(tiles->client->session->manager, "MapTiles", &request, MAP_TIMEOUT_US, arena, NULL);
     if (!map || !is_sound(map))
@@ -243,9 +240,8 @@ static int64_t step_to(Run *run, uint64_t level, int64_t x, int64_t y)
 
 static Atlas__TileRange range_of(int64_t x, int64_t y, int64_t other_x, int64_t other_y)
 {
-    Atlas__TileRange range = ATLAS__TILE_RANGE__INIT;
-    range.x = (uint32_t)MAX(MIN(x, other_x), 0);
-    range.y = (uint32_t)MAX(MIN(y, other_y), 0);
+    Atlas__TileRange range =
+        MESSAGE(tile_range, .x = (uint32_t)MAX(MIN(x, other_x), 0), .y = (uint32_t)MAX(MIN(y, other_y), 0));
     range.columns = (uint32_t)MAX(x, other_x) - range.x + 1;
     range.rows = (uint32_t)MAX(y, other_y) - range.y + 1;
     return range;

@@ -95,10 +95,15 @@ static void hurry(Batcher *batcher, uint64_t seq)
     }
 }
 
+static uint64_t post(Batcher *batcher, Atlas__Op *op)
+{
+    return enqueue(batcher, make_record(batcher, op, true), false)->record.seq;
+}
+
 uint64_t batcher_post(Batcher *batcher, Atlas__Op *op)
 {
     LOCK(batcher);
-    return enqueue(batcher, make_record(batcher, op, true), false)->record.seq;
+    return post(batcher, op);
 }
 
 void batcher_report(Batcher *batcher, const char *format, ...)
@@ -108,12 +113,10 @@ void batcher_report(Batcher *batcher, const char *format, ...)
     g_autofree char *raw = g_strdup_vprintf(format, args);
     va_end(args);
     g_autofree char *text = text_printable(raw);
-    Atlas__Report report = ATLAS__REPORT__INIT;
-    report.text = text;
+    Atlas__Report report = MESSAGE(report, .text = text);
     g_warning("%s", text);
     LOCK(batcher);
-    Record record = make_record(batcher, &OP(REPORT, report, &report), true);
-    batcher->last_report_seq = enqueue(batcher, record, false)->record.seq;
+    batcher->last_report_seq = post(batcher, &OP(REPORT, report, &report));
     hurry(batcher, batcher->last_report_seq);
 }
 
@@ -291,8 +294,7 @@ bool batcher_recover(Batcher *batcher, GError **error)
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GArray) records = g_array_new(FALSE, FALSE, sizeof(Record));
     g_array_set_clear_func(records, (GDestroyNotify)record_clear);
-    Atlas__Batch empty = ATLAS__BATCH__INIT;
-    empty.session = session->id;
+    Atlas__Batch empty = MESSAGE(batch, .session = session->id);
     const Atlas__BatchReply *known = session_call(session, "Commit", &empty, arena, error);
     Journal *journal =
         known ? journal_open(session->options.cache_directory, known->committed_seq, records, error) : NULL;

@@ -43,8 +43,6 @@ struct Batcher {
     GError *send_error; /* why the last attempt to send failed */
 };
 
-#define LOCK(batcher) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(batcher)->lock)
-
 /* Call these with the lock. */
 uint64_t queued_size(const Queued *queued);
 uint64_t batcher_first_seq(Batcher *batcher);

@@ -210,7 +210,7 @@ static bool answer_for(Cache *cache, uint64_t ino, Answer *answer, char **target
 
 bool cache_look_up(Cache *cache, uint64_t dir, const char *name, Answer *answer)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     Directory *known = cache_is_valid(cache) ? cache_directory(cache, dir) : NULL;
     uint64_t ino = 0;
     *answer = (Answer){0};
@@ -222,13 +222,13 @@ bool cache_look_up(Cache *cache, uint64_t dir, const char *name, Answer *answer)
 
 bool cache_get(Cache *cache, uint64_t ino, Answer *answer, char **target)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     return cache_is_valid(cache) && answer_for(cache, ino, answer, target);
 }
 
 bool cache_list(Cache *cache, uint64_t dir, GArray *entries, Arena *arena)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     const Directory *known = cache_is_valid(cache) ? cache_directory(cache, dir) : NULL;
     if (!known || !known->complete)
         return false;
@@ -244,7 +244,7 @@ bool cache_list(Cache *cache, uint64_t dir, GArray *entries, Arena *arena)
 
 uint64_t cache_neighbours(Cache *cache, uint64_t ino, unsigned count, GArray *attrs, unsigned *total)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     const Node *node = cache_node(cache, ino);
     if (!node)
         return 0;
@@ -260,7 +260,7 @@ uint64_t cache_neighbours(Cache *cache, uint64_t ino, unsigned count, GArray *at
 
 bool cache_wants_listing(Cache *cache, uint64_t dir, bool at_once)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     Directory *known = cache_is_valid(cache) ? cache_directory(cache, dir) : NULL;
     if (!known || known->complete || known->misses >= MISSES_BEFORE_LISTING)
         return false;
@@ -271,13 +271,13 @@ bool cache_wants_listing(Cache *cache, uint64_t dir, bool at_once)
 
 uint64_t cache_ticket(Cache *cache)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     return cache->clock;
 }
 
 bool cache_has_changed(Cache *cache, uint64_t ino, uint64_t ticket)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     return has_changed(cache, ino, ticket);
 }
 
@@ -301,7 +301,7 @@ static void learn(Cache *cache, uint64_t ticket, const Atlas__Attr *wire, Direct
 
 void cache_put_found(Cache *cache, uint64_t ticket, uint64_t dir, const char *name, const Atlas__Found *found)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     size_t next = 0;
     Directory *parent = name ? granted(cache, ticket, dir, found->leases, found->n_leases, &next) : NULL;
     if (parent)
@@ -317,7 +317,7 @@ void cache_put_found(Cache *cache, uint64_t ticket, uint64_t dir, const char *na
 
 bool cache_put_listing(Cache *cache, uint64_t ticket, const Atlas__Listing *listing, bool whole)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     size_t next = 0;
     Directory *dir = granted(cache, ticket, listing->dir->ino, listing->leases, listing->n_leases, &next);
     if (!dir)
@@ -393,7 +393,7 @@ static void apply_attr(Cache *cache, const Atlas__Result *result, const Atlas__A
 
 void cache_apply(Cache *cache, Batcher *batcher, const Atlas__Op *op, const Atlas__Result *result)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     apply_leases(cache, op, result);
     for (size_t i = 0; i < result->n_entries; i++) {
         Directory *dir = cache_directory(cache, result->entries[i]->dir);
@@ -411,7 +411,7 @@ void cache_apply(Cache *cache, Batcher *batcher, const Atlas__Op *op, const Atla
 
 void cache_set_replica(Cache *cache, uint64_t ino, const Atlas__Placed *placed)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     Node *node = cache_node(cache, ino);
     if (node && node->attr.location.object == placed->object && !node->attr.location.site) {
         node->attr.location.site = placed->site;
@@ -421,7 +421,7 @@ void cache_set_replica(Cache *cache, uint64_t ino, const Atlas__Placed *placed)
 
 void cache_set_location(Cache *cache, const Attr *attr)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     Node *node = cache_node(cache, attr->ino);
     if (node && location_same_bytes(&node->attr.location, &attr->location))
         node->attr.location = attr->location;
@@ -429,19 +429,19 @@ void cache_set_location(Cache *cache, const Attr *attr)
 
 bool cache_lease_runs(Cache *cache)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     return cache_is_valid(cache);
 }
 
 void cache_extend(Cache *cache, int64_t until_us)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     cache->valid_until_us = until_us;
 }
 
 int64_t cache_recall(Cache *cache, Batcher *batcher, const Atlas__Recall *recall)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     cache->era++;
     if (!recall) {
         cache->valid_until_us = 0;
@@ -469,14 +469,14 @@ int64_t cache_recall(Cache *cache, Batcher *batcher, const Atlas__Recall *recall
 
 void cache_yield_if_idle(Cache *cache, Batcher *batcher)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     if (cache->exclusive_used_us && clock_now_us() - cache->exclusive_used_us > IDLE_YIELD_US)
         yield(cache, batcher);
 }
 
 void cache_forget(Cache *cache)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     cache->forgotten = ++cache->clock;
     for (GList *item = cache->used.head; item; item = item->next) {
         empty_directory(cache, item->data);
@@ -486,6 +486,6 @@ void cache_forget(Cache *cache)
 
 uint64_t cache_activity(Cache *cache)
 {
-    CACHE_LOCK(cache);
+    LOCK(cache);
     return cache->clock + cache->learned;
 }

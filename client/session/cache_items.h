@@ -54,8 +54,6 @@ struct Cache {
     uint64_t learned;
 };
 
-#define CACHE_LOCK(cache) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(cache)->lock)
-
 bool cache_is_valid(const Cache *cache);
 Directory *cache_directory(Cache *cache, uint64_t ino);
 Directory *cache_add_directory(Cache *cache, uint64_t ino);

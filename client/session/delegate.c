@@ -231,7 +231,7 @@ bool delegate(Session *session, Atlas__Op *op, GBytes *body, Attr *attr)
 {
     if (!session->options.cache_directory || !batcher_throttle(session->batcher))
         return false;
-    CACHE_LOCK(session->cache);
+    LOCK(session->cache);
     if (!op->time_ns)
         op->time_ns = clock_wall_ns();
     bool done = cache_is_valid(session->cache) &&
@@ -264,50 +264,38 @@ bool delegate_or_call(Session *session, Atlas__Op *op, Attr *attr, GError **erro
 
 Atlas__Make make_op_of(const NewInode *inode)
 {
-    Atlas__Make make = ATLAS__MAKE__INIT;
-    make.dir = inode->dir;
-    make.name = bytes_of(inode->name);
-    make.mode = inode->mode;
-    make.uid = inode->uid;
-    make.gid = inode->gid;
-    make.rdev = inode->rdev;
-    make.site = inode->site;
-    make.target = bytes_of(inode->target ? inode->target : "");
+    Atlas__Make make = MESSAGE(make, .dir = inode->dir, .name = bytes_of(inode->name), .mode = inode->mode,
+                               .uid = inode->uid, .gid = inode->gid, .rdev = inode->rdev, .site = inode->site,
+                               .target = bytes_of(inode->target ? inode->target : ""));
     return make;
 }
 
 bool delegate_unlink(Session *session, uint64_t dir, const char *name, bool directory, GError **error)
 {
-    Atlas__Unlink unlink = ATLAS__UNLINK__INIT;
-    unlink.dir = dir;
-    unlink.name = bytes_of(name);
-    unlink.directory = directory;
+    Atlas__Unlink unlink = MESSAGE(unlink, .dir = dir, .name = bytes_of(name), .directory = directory);
     return delegate_or_call(session, &OP(UNLINK, unlink, &unlink), &(Attr){0}, error);
 }
 
 GBytes *delegate_sites(Session *session, uint64_t dir)
 {
-    CACHE_LOCK(session->cache);
+    LOCK(session->cache);
     const Directory *known = cache_is_valid(session->cache) ? exclusive(session->cache, dir) : NULL;
     return known ? g_bytes_ref(known->sites) : NULL;
 }
 
 bool delegate_is_private(Session *session, uint64_t ino)
 {
-    CACHE_LOCK(session->cache);
+    LOCK(session->cache);
     return cache_is_valid(session->cache) && private_node(session->cache, ino);
 }
 
 uint64_t delegate_open(Session *session, uint64_t ino, uint64_t handle, bool write, Attr *attr)
 {
-    CACHE_LOCK(session->cache);
+    LOCK(session->cache);
     const Node *node = write ? private_node(session->cache, ino) : cache_node(session->cache, ino);
     if (!node || !S_ISREG(node->attr.mode) || !cache_is_valid(session->cache))
         return 0;
     *attr = node->attr;
-    Atlas__Open open = ATLAS__OPEN__INIT;
-    open.ino = ino;
-    open.handle = handle;
-    open.write = write;
+    Atlas__Open open = MESSAGE(open, .ino = ino, .handle = handle, .write = write);
     return batcher_post(session->batcher, &OP(OPEN, open, &open));
 }

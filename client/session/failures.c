@@ -1,6 +1,7 @@
 #include "client/session/failures.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 
 struct Failures {
     GMutex lock;
@@ -9,8 +10,6 @@ struct Failures {
     GHashTable *reported; /* inodes of that range that have been blamed */
     unsigned unnamed, unnamed_taken;
 };
-
-#define LOCK(failures) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(failures)->lock)
 
 Failures *failures_new(void)
 {

@@ -212,8 +212,7 @@ static void note_reply(Batcher *batcher, Acknowledged *acked, const Atlas__Batch
         cache_forget(batcher->session->cache);
     }
     for (unsigned i = 0; reply->lost_holds && i < acked->closed->len; i++) {
-        Atlas__Close close = ATLAS__CLOSE__INIT;
-        close.handle = g_array_index(acked->closed, uint64_t, i);
+        Atlas__Close close = MESSAGE(close, .handle = g_array_index(acked->closed, uint64_t, i));
         batcher_post(batcher, &OP(CLOSE, close, &close));
     }
     bool synced = reply->changed || batch->durable;

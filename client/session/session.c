@@ -78,8 +78,7 @@ void *session_read_briefly(Session *session, const char *method, const void *req
 static bool reserve_ids(Session *session, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    Atlas__ReserveRequest request = ATLAS__RESERVE_REQUEST__INIT;
-    request.session = session->id;
+    Atlas__ReserveRequest request = MESSAGE(reserve_request, .session = session->id);
     /* A command that has used its first numbers is copying a tree. */
     bool few = !session->options.cache_directory && !g_atomic_int_exchange(&session->has_reserved, true);
     request.count = few ? IDS_FOR_A_COMMAND : IDS_FOR_A_MOUNT;
@@ -152,9 +151,7 @@ static bool resume_session(Session *session, bool *resumed, GError **error)
 static bool detach(Session *session, bool forget, int64_t timeout_us, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    Atlas__DetachRequest request = ATLAS__DETACH_REQUEST__INIT;
-    request.session = session->id;
-    request.forget = forget;
+    Atlas__DetachRequest request = MESSAGE(detach_request, .session = session->id, .forget = forget);
     return rpc_call(session->manager, "Detach", &request, timeout_us, arena, error);
 }
 

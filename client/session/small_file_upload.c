@@ -149,8 +149,7 @@ static void retry(Session *session, const char *path)
     g_autoptr(GArray) files = g_array_new(FALSE, FALSE, sizeof(SmallFile));
     g_array_append_vals(files, &(SmallFile){&record, op->update}, 1);
     /* The supply is queued behind the update that it completes. */
-    Atlas__Supply supply = ATLAS__SUPPLY__INIT;
-    supply.placed = op->update->placed;
+    Atlas__Supply supply = MESSAGE(supply, .placed = op->update->placed);
     if (store_on_sites(session, files, NULL) &&
         batcher_call(session->batcher, &OP(SUPPLY, supply, &supply), true, arena, NULL))
         g_unlink(path);

@@ -3,6 +3,7 @@
 #include "base/budget.h"
 #include "base/error.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "client/raster/window.h"
 
 #include <fcntl.h>
@@ -31,8 +32,6 @@ struct ViewCache {
     GQueue unused;   /* the oldest first */
     Account account; /* of those */
 };
-
-#define LOCK(view_cache) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(view_cache)->lock)
 
 ViewCache *view_cache_new(void)
 {

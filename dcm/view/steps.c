@@ -23,9 +23,8 @@ typedef struct {
 static void ask(void *item)
 {
     Question *question = item;
-    Atlas__DescribeRequest request = ATLAS__DESCRIBE_REQUEST__INIT;
-    request.source = question->file->source;
-    request.count = question->count;
+    Atlas__DescribeRequest request =
+        MESSAGE(describe_request, .source = question->file->source, .count = question->count);
     question->arena = arena_new();
     question->answer = question->host->post(question->host->context, question->file->site,
                                             (HttpCall){.route = ROUTE_DESCRIBE, .request = &request},

@@ -54,14 +54,10 @@ json_t *console_cells(Exchange *exchange, const Item *item, Arena *arena, GError
     if (!exchange_number(exchange, "limit", 10, 1, MAX_CELLS, &limit, error) ||
         (bbox && !read_box(bbox, &box, error)))
         return NULL;
-    Atlas__CellsRequest request = ATLAS__CELLS_REQUEST__INIT;
-    request.ino = item->attr.ino;
-    request.dir = item->dir.ino;
-    request.uid = visitor->user->uid;
-    request.gids = (uint32_t *)visitor->user->gids;
-    request.n_gids = visitor->user->gid_count;
-    request.box = bbox ? box_to_wire(box, arena) : NULL;
-    request.most = (uint32_t)limit;
+    Atlas__CellsRequest request =
+        MESSAGE(cells_request, .ino = item->attr.ino, .dir = item->dir.ino, .uid = visitor->user->uid,
+                .gids = (uint32_t *)visitor->user->gids, .n_gids = visitor->user->gid_count,
+                .box = bbox ? box_to_wire(box, arena) : NULL, .most = (uint32_t)limit);
     const Atlas__CellMap *map = session_read(visitor->client->session, "MapCells", &request, arena, error);
     if (!map)
         return NULL;

@@ -106,9 +106,8 @@ static void name_nodes(const Call *call, const GArray *stretches, Hadoop__Locate
                  call->self->text, call->self->port);
 }
 
-static void *make_key(void *unused)
+static void *make_key(void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     return g_strdup_printf("%" PRIx64 " %" PRIx64 " %" PRIx64, random_id(), random_id(), random_id());
 }
 

@@ -142,9 +142,8 @@ static const void *get_content_summary(const Call *call, GError **error)
     return reply;
 }
 
-static const void *get_space(const Call *call, GError **error)
+static const void *get_space(const Call *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     struct statvfs space;
     client_statfs(call->visitor->client, &space);
     Hadoop__SpaceReply *reply = HADOOP_NEW(call->arena, space_reply);
@@ -154,9 +153,8 @@ static const void *get_space(const Call *call, GError **error)
     return reply;
 }
 
-static const void *get_defaults(const Call *call, GError **error)
+static const void *get_defaults(const Call *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Hadoop__DefaultsReply *reply = HADOOP_NEW(call->arena, defaults_reply);
     Hadoop__DefaultsReply__Defaults *defaults = reply->defaults =
         HADOOP_NEW(call->arena, defaults_reply__defaults);
@@ -179,9 +177,8 @@ static void add_policy(const Call *call, Hadoop__PoliciesReply *reply, const Sto
     MESSAGE_APPEND(call->arena, reply, policies, wire);
 }
 
-static const void *get_policies(const Call *call, GError **error)
+static const void *get_policies(const Call *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Hadoop__PoliciesReply *reply = HADOOP_NEW(call->arena, policies_reply);
     for (const StoragePolicy *policy = storage_policies; policy->id; policy++)
         add_policy(call, reply, policy);
@@ -219,9 +216,8 @@ static const void *is_file_closed(const Call *call, GError **error)
 }
 
 /* For what has no counterpart here, and whose empty reply says "none". */
-static const void *get_none(const Call *call, GError **error)
+static const void *get_none(const Call *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     return call_nothing(call, true);
 }
 

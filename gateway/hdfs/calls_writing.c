@@ -85,9 +85,8 @@ static const void *complete(const Call *call, GError **error)
     return writer && writer_close(writer, request->last, error) ? call_verdict(call, true) : NULL;
 }
 
-static const void *renew_lease(const Call *call, GError **error)
+static const void *renew_lease(const Call *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     writers_renew(((const Hadoop__RenewRequest *)call->request)->client, call->visitor->user->uid);
     return call_nothing(call, true);
 }

@@ -4,6 +4,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/metrics.h"
 #include "base/parallel.h"
 #include "gateway/hdfs/calls.h"
@@ -117,7 +118,7 @@ static void run_call(void *item)
         g_warning("hdfs: %.100s: %s", pending->frame.method->name, error->message);
     send_reply(conversation, pending->frame.header, reply, error, false);
     arena_free(pending->arena);
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&conversation->lock);
+    LOCK(conversation);
     conversation->running--;
     g_cond_signal(&conversation->finished);
 }
@@ -125,7 +126,7 @@ static void run_call(void *item)
 /* Waits until no more than `most` calls are running, and then counts `more`. */
 static void await_calls(Conversation *conversation, unsigned most, unsigned more)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&conversation->lock);
+    LOCK(conversation);
     while (conversation->running > most)
         g_cond_wait(&conversation->finished, &conversation->lock);
     conversation->running += more;

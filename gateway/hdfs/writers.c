@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "base/process.h"
 #include "base/random.h"
@@ -31,8 +32,6 @@ static struct {
     GHashTable *table;
     int64_t lease_us;
 } writers;
-
-#define LOCK(holder) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(holder)->lock)
 
 static void clear_writer(void *data)
 {

@@ -80,9 +80,8 @@ static void make_piece(void *item)
     body->ended = body->offset == body->end;
 }
 
-static ssize_t send_some(void *context, uint64_t position, char *buffer, size_t size)
+static ssize_t send_some(void *context, uint64_t position G_GNUC_UNUSED, char *buffer, size_t size)
 {
-    (void)position;
     Body *body = context;
     if (body->error) {
         g_warning("http: broke off a reply: inode %" PRIu64 ": %s", body->download->attr.ino,
@@ -141,12 +140,9 @@ Response *body_gzipped(const Exchange *exchange, Download *download, GError **er
         MHD_SIZE_UNKNOWN, error);
 }
 
-static ssize_t send_nothing(void *context, uint64_t position, char *buffer, size_t size)
+static ssize_t send_nothing(void *context G_GNUC_UNUSED, uint64_t position G_GNUC_UNUSED,
+                            char *buffer G_GNUC_UNUSED, size_t size G_GNUC_UNUSED)
 {
-    (void)context;
-    (void)position;
-    (void)buffer;
-    (void)size;
     return MHD_CONTENT_READER_END_WITH_ERROR;
 }
 

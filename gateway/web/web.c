@@ -162,10 +162,9 @@ static void receive(Exchange *exchange, const char *data, size_t *size)
 
 /* Called for the headers, for each piece of the body, and once more at its end. */
 static enum MHD_Result on_request(void *gateway, struct MHD_Connection *connection, const char *url,
-                                  const char *method, const char *version, const char *data, size_t *size,
-                                  void **state)
+                                  const char *method, const char *version G_GNUC_UNUSED, const char *data,
+                                  size_t *size, void **state)
 {
-    (void)version;
     Exchange *exchange = *state;
     if (!exchange) {
         *state = exchange = g_new(Exchange, 1);
@@ -195,12 +194,9 @@ static void drop_upload(void *upload)
     upload_free(upload);
 }
 
-static void on_completed(void *unused, struct MHD_Connection *connection, void **state,
-                         enum MHD_RequestTerminationCode reason)
+static void on_completed(void *unused G_GNUC_UNUSED, struct MHD_Connection *connection G_GNUC_UNUSED,
+                         void **state, enum MHD_RequestTerminationCode reason G_GNUC_UNUSED)
 {
-    (void)unused;
-    (void)connection;
-    (void)reason;
     g_autofree Exchange *exchange = g_steal_pointer(state);
     if (!exchange)
         return;
@@ -215,28 +211,23 @@ static void on_completed(void *unused, struct MHD_Connection *connection, void *
 }
 
 /* At its own limit, the library would leave callers waiting. */
-static enum MHD_Result has_room(void *gateway, const struct sockaddr *address, socklen_t size)
+static enum MHD_Result has_room(void *gateway, const struct sockaddr *address G_GNUC_UNUSED,
+                                socklen_t size G_GNUC_UNUSED)
 {
-    (void)address;
-    (void)size;
     return (unsigned)g_atomic_int_get(&connections) < ((const Gateway *)gateway)->max_connections ? MHD_YES
                                                                                                   : MHD_NO;
 }
 
-static void on_connection(void *unused, struct MHD_Connection *connection, void **state,
-                          enum MHD_ConnectionNotificationCode event)
+static void on_connection(void *unused G_GNUC_UNUSED, struct MHD_Connection *connection G_GNUC_UNUSED,
+                          void **state G_GNUC_UNUSED, enum MHD_ConnectionNotificationCode event)
 {
-    (void)unused;
-    (void)connection;
-    (void)state;
     g_atomic_int_add(&connections, event == MHD_CONNECTION_NOTIFY_STARTED ? 1 : -1);
 }
 
 /* The library's own decoding would end a name at %00. */
-static size_t leave_escaped(void *unused, struct MHD_Connection *connection, char *text)
+static size_t leave_escaped(void *unused G_GNUC_UNUSED, struct MHD_Connection *connection G_GNUC_UNUSED,
+                            char *text)
 {
-    (void)unused;
-    (void)connection;
     return strlen(text);
 }
 

@@ -105,9 +105,8 @@ static bool get_summary(Exchange *exchange, GError **error)
                                           (json_int_t)found.byte_quota));
 }
 
-static bool get_home(Exchange *exchange, GError **error)
+static bool get_home(Exchange *exchange, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     g_autofree char *path = g_strconcat("/user/", exchange->visitor.user->name, NULL);
     return exchange_answer_json(exchange, json_pack("{so}", "Path", json_text(path)));
 }
@@ -312,10 +311,9 @@ static const WebOperation *find_operation(const char *name, const char *method)
 }
 
 /* Parameters are still as they were sent, but that each '+' has become a space. */
-static enum MHD_Result copy_parameter(void *query, enum MHD_ValueKind kind, const char *name,
+static enum MHD_Result copy_parameter(void *query, enum MHD_ValueKind kind G_GNUC_UNUSED, const char *name,
                                       const char *value)
 {
-    (void)kind;
     if (!value || g_ascii_strcasecmp(name, "data") == 0 || g_ascii_strcasecmp(name, "noredirect") == 0)
         return MHD_YES;
     g_string_append_uri_escaped(query, name, "%", FALSE);

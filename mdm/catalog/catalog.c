@@ -4,6 +4,7 @@
 #include "mdm/catalog/catalog.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "mdm/catalog/schema.h"
 
 enum {
@@ -72,7 +73,7 @@ void catalog_stop(Catalog *catalog)
 
 static Store *take_reader(Catalog *catalog)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
+    LOCK(catalog);
     if (!catalog->readers->len && catalog->reader_count < MAX_READERS) {
         /* Where no more can be opened, those that there are will do. */
         Store *store = store_open_reader(catalog->location, NULL);
@@ -97,7 +98,7 @@ bool catalog_end_read(Catalog *catalog, Store *store, GError **error)
     g_autoptr(GError) failure = NULL;
     bool read = store_commit(store, false, &failure);
 
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
+    LOCK(catalog);
     g_ptr_array_add(catalog->readers, store);
     g_cond_signal(&catalog->reader_returned);
     if (read)
@@ -204,7 +205,7 @@ static void await_sync(Catalog *catalog)
 bool catalog_write(Catalog *catalog, CatalogWork work, void *context, const bool *durable, GError **error)
 {
     Job job = {.work = work, .context = context};
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
+    LOCK(catalog);
     g_ptr_array_add(catalog->queued, &job);
     while (!job.done && catalog->writing)
         g_cond_wait(&catalog->written, &catalog->lock);
@@ -220,9 +221,8 @@ typedef struct {
     const Value *values;
 } Statement;
 
-static bool run_statement(Store *store, void *context, GError **error)
+static bool run_statement(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const Statement *statement = context;
     store_run_values(store, statement->sql, statement->values);
     return true;
@@ -263,13 +263,13 @@ bool catalog_check(Catalog *catalog, GError **error)
 
 StoreSpace catalog_space(Catalog *catalog)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
+    LOCK(catalog);
     return store_space(catalog->writer);
 }
 
 uint64_t catalog_changes(Catalog *catalog)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&catalog->lock);
+    LOCK(catalog);
     return catalog->changes;
 }
 

@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/text.h"
 
 #define MAX_ORDER_BYTES 1024
@@ -39,7 +40,7 @@ struct Settings {
 static bool load(Store *store, void *context, GError **error)
 {
     Settings *settings = context;
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&settings->lock);
+    LOCK(settings);
     for (SettingKey key = 0; key < SETTING_COUNT; key++) {
         g_autoptr(Rows) rows =
             store_select(store, "SELECT value FROM setting WHERE key = ?1", TEXT(rules[key].key));
@@ -60,13 +61,13 @@ Settings *settings_load(Catalog *catalog, GError **error)
 
 double settings_amount(Settings *settings, SettingKey key)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&settings->lock);
+    LOCK(settings);
     return settings->values[key];
 }
 
 char *settings_text(Settings *settings, SettingKey key, Arena *arena)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&settings->lock);
+    LOCK(settings);
     return arena_text(arena, settings->texts[key]);
 }
 

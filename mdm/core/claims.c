@@ -1,5 +1,7 @@
 #include "mdm/core/claims.h"
 
+#include "base/locks.h"
+
 #include <glib.h>
 
 /* Each table maps a number to how many times it has been added. */
@@ -9,8 +11,6 @@ struct Claims {
     GHashTable *claimed[CLAIM_KIND_COUNT];
     GHashTable *fenced;
 };
-
-#define LOCK(claims) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(claims)->lock)
 
 static void adjust(GHashTable *counts, uint64_t id, int change)
 {

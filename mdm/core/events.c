@@ -1,5 +1,7 @@
 #include "mdm/core/events.h"
 
+#include "base/locks.h"
+
 typedef struct {
     unsigned kinds;
     Worker *worker;
@@ -9,8 +11,6 @@ struct Events {
     GMutex lock;
     GArray *subscriptions;
 };
-
-#define LOCK(events) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(events)->lock)
 
 Events *events_new(void)
 {

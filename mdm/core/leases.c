@@ -1,5 +1,6 @@
 #include "mdm/core/leases.h"
 
+#include "base/locks.h"
 #include "base/random.h"
 
 #define NOTICE_INTERVAL_US (2 * SECOND_US)
@@ -84,7 +85,6 @@ struct Leases {
     } changes[STRIPES];
 };
 
-#define LOCK(leases) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(leases)->lock)
 /* Declares `session` and `iterator`. */
 #define FOR_EACH_SESSION(leases)                           \
     GHashTableIter iterator;                               \
@@ -289,9 +289,8 @@ void leases_end_session(Leases *leases, uint64_t id)
     g_hash_table_remove(leases->sessions, &id);
 }
 
-static gboolean is_forgettable(void *key, void *value, void *now_us)
+static gboolean is_forgettable(void *key G_GNUC_UNUSED, void *value, void *now_us)
 {
-    (void)key;
     const Directory *dir = value;
     return !dir->leases &&
            MAX(dir->recalled_us + CONTENTION_US, dir->contended_until_us) < *(int64_t *)now_us;

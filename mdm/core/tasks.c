@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/text.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/core/manager.h"
@@ -77,7 +78,7 @@ void tasks_set_width(Tasks *tasks, int width)
 static G_GNUC_PRINTF(3, 0) void say(Tasks *tasks, bool failure, const char *format, va_list args)
 {
     g_autofree char *text = g_strdup_vprintf(format, args);
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&tasks->lock);
+    LOCK(tasks);
     if (g_hash_table_contains(tasks->said, text) ||
         (failure ? tasks->failure_count++ : tasks->note_count++) >= MAX_MESSAGES)
         return;
@@ -108,7 +109,7 @@ void tasks_note(Tasks *tasks, const char *format, ...)
 
 void tasks_tally(Tasks *tasks, const char *name, uint64_t count)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&tasks->lock);
+    LOCK(tasks);
     unsigned i = 0;
     while (i < tasks->tallies->len && !g_str_equal(((Atlas__Tally *)tasks->tallies->pdata[i])->name, name))
         i++;
@@ -121,7 +122,7 @@ void tasks_tally(Tasks *tasks, const char *name, uint64_t count)
 
 bool tasks_count(Tasks *tasks, uint64_t units, int64_t bytes)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&tasks->lock);
+    LOCK(tasks);
     tasks->progress.done += units;
     tasks->progress.done_bytes += (uint64_t)bytes;
     return !tasks->cancelled;
@@ -129,7 +130,7 @@ bool tasks_count(Tasks *tasks, uint64_t units, int64_t bytes)
 
 bool tasks_have_failed(Tasks *tasks)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&tasks->lock);
+    LOCK(tasks);
     return tasks->failure_count;
 }
 
@@ -167,7 +168,7 @@ static void run_step(void *data, void *context)
     g_mutex_unlock(&tasks->lock);
     if (!cancelled)
         step->run(tasks, step->task, tasks->call->context);
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&tasks->lock);
+    LOCK(tasks);
     tasks->progress.done += step->units;
     tasks->progress.done_bytes += step->bytes;
     if (!--tasks->running)
@@ -176,7 +177,7 @@ static void run_step(void *data, void *context)
 
 static bool wait_for_steps(Tasks *tasks)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&tasks->lock);
+    LOCK(tasks);
     if (tasks->running)
         g_cond_wait_until(&tasks->finished, &tasks->lock, clock_now_us() + PROGRESS_INTERVAL_US);
     return !tasks->running;

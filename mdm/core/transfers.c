@@ -112,9 +112,8 @@ static Atlas__Transfer *to_wire(const Transfer *transfer, Arena *arena)
     return wire;
 }
 
-bool handle_list_transfers(RpcCall *call, GError **error)
+bool handle_list_transfers(RpcCall *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Atlas__TransferList *list = call->reply;
     g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&lock);
     for (const GList *link = running.head; link; link = link->next)

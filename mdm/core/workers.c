@@ -45,8 +45,6 @@ struct Worker {
     int64_t step_due_us; /* when the running step fell due */
 };
 
-#define LOCK(workers) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(workers)->lock)
-
 static int64_t now_us(const Workers *workers)
 {
     return clock_now_us() + workers->skipped_us;

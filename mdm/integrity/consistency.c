@@ -72,9 +72,8 @@ static GArray *find_violations(Store *store, const Rule *rule)
     return inos;
 }
 
-static bool repair_all(Change *change, void *context, GError **error)
+static bool repair_all(Change *change, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const Rule *rule = context;
     g_autoptr(GArray) inos = find_violations(change->store, rule);
     for (unsigned i = 0; i < inos->len; i++)

@@ -122,8 +122,7 @@ bool leftovers_collect(Manager *manager, const Atlas__SiteStatus *site, bool qua
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GArray) strays = g_array_sized_new(FALSE, FALSE, sizeof(Stray), 1);
     Search search = {.manager = manager, .site = site, .tasks = tasks, .strays = strays, .arena = arena};
-    Atlas__ScanRequest request = ATLAS__SCAN_REQUEST__INIT;
-    request.path = bytes_of(OBJECTS_DIRECTORY);
+    Atlas__ScanRequest request = MESSAGE(scan_request, .path = bytes_of(OBJECTS_DIRECTORY));
     if (!sites_check_serving(manager->sites, site->id, error) ||
         !sites_stream(manager->sites, site->id, "Scan", &request, find_strays, &search, error))
         return false;

@@ -34,9 +34,8 @@ typedef struct {
     const Atlas__RemoveReply *reply;
 } Removal;
 
-static bool forget_removed(Store *store, void *context, GError **error)
+static bool forget_removed(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const Removal *removal = context;
     store_use_reserve(store);
     for (size_t i = 0; i < MIN(removal->count, removal->reply->n_removed); i++)
@@ -65,9 +64,8 @@ static void reap_site(Manager *manager, uint32_t site)
     }
 }
 
-static bool doom(Store *store, void *context, GError **error)
+static bool doom(Store *store, void *context G_GNUC_UNUSED, GError **error)
 {
-    (void)context;
     store_use_reserve(store);
     replicas_doom_unheld(store);
     return fault_pass("reap.dooming", error);
@@ -87,9 +85,8 @@ static void reap_replicas(Manager *manager)
 }
 
 /* Takes some from the end of the array: a long transaction would hold up every client. */
-static bool delete_files(Store *store, void *context, GError **error)
+static bool delete_files(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     GArray *inos = context;
     store_use_reserve(store);
     for (int count = 0; inos->len && count < MAX_FILES_PER_COMMIT; count++) {
@@ -102,10 +99,8 @@ static bool delete_files(Store *store, void *context, GError **error)
     return true;
 }
 
-static bool drop_empty_packs(Store *store, void *context, GError **error)
+static bool drop_empty_packs(Store *store, void *context G_GNUC_UNUSED, GError **error G_GNUC_UNUSED)
 {
-    (void)context;
-    (void)error;
     store_use_reserve(store);
     g_autoptr(GArray) packs = garbage_list_empty_packs(store);
     for (unsigned i = 0; i < packs->len; i++)
@@ -144,9 +139,8 @@ void reaper_await(Reaper *reaper)
         worker_await_step(reaper->worker, deadline_us);
 }
 
-bool handle_reclaim(RpcCall *call, GError **error)
+bool handle_reclaim(RpcCall *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Manager *manager = call->context;
     Atlas__Reclaimed *reply = call->reply;
     leases_flush(manager->leases, true);

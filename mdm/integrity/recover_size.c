@@ -42,8 +42,7 @@ static const Atlas__Sealed *stat_replica(Manager *manager, const SizeRecovery *r
 {
     const ObjectInfo *object = &recovery->objects[index];
     const ReplicaInfo *replica = recovery->replicas[index];
-    Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
-    stored.path = replica->path;
+    Atlas__StoredObject stored = MESSAGE(stored_object, .path = replica->path);
     /* One that is missing is then made, and one that another follows gets its length. */
     stored.pad = recovery->reason != RECOVER_ABANDONED && !replica->adopted;
     stored.size = object->bounded && recovery->reason == RECOVER_ACCEPT ? object->size : 0;

@@ -370,9 +370,8 @@ static void run_batch(SiteChecks *site, bool first, GQueue *again)
     }
 }
 
-static int compare_modes(const void *a, const void *b, void *unused)
+static int compare_modes(const void *a, const void *b, void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     return (int)((const ReplicaCheck *)a)->mode - (int)((const ReplicaCheck *)b)->mode;
 }
 

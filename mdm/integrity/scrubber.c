@@ -41,9 +41,8 @@ typedef struct {
     uint64_t after; /* the last object of the previous page, or 0 between rounds */
 } Sealer;
 
-static void choose_seal(Manager *manager, const ObjectInfo *object, GArray *checks)
+static void choose_seal(Manager *manager G_GNUC_UNUSED, const ObjectInfo *object, GArray *checks)
 {
-    (void)manager;
     if (object->live_count)
         replica_checks_add(checks, object, object->live, CHECK_SEAL);
 }

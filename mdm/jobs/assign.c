@@ -187,9 +187,9 @@ bool assign_slices(Job *job, bool first, GError **error)
         g_autoptr(GPtrArray) slices = g_ptr_array_new();
         g_autoptr(GError) cause = NULL;
         Round round = {.job = job, .arena = arena, .sites = leader->sites, .slices = slices};
-        FOR_EACH_SLICE(job)
-        if (slice->state == SLICE_UNPLACED && g_str_equal(slice->sites, round.sites))
-            g_ptr_array_add(slices, slice);
+        FOR_EACH_SLICE (job)
+            if (slice->state == SLICE_UNPLACED && g_str_equal(slice->sites, round.sites))
+                g_ptr_array_add(slices, slice);
         if (find_homes(&round, &cause) && slices->len)
             plan_round(&round, first, &cause);
         if (!problem)
@@ -204,8 +204,7 @@ void assign_arrived(Job *job, const Atlas__Range *range)
 {
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GPtrArray) slices = g_ptr_array_new();
-    FOR_EACH_SLICE(job)
-    {
+    FOR_EACH_SLICE (job) {
         if (slice->state != SLICE_WAITING || slice->start < range->start || slice->end > range->end)
             continue;
         job_unplace(job, slice);

@@ -4,6 +4,7 @@
 #include "base/error.h"
 #include "base/fault.h"
 #include "base/io.h"
+#include "base/locks.h"
 #include "base/parallel.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/sites/sites.h"
@@ -200,7 +201,7 @@ static bool reserve_result(Batch *batch, uint64_t size, GError **error)
 /* Takes in the start of a task's answer, or only looks whether it is still wanted. */
 static bool begin_reply(Batch *batch, const Atlas__RunReply *reply, GError **error)
 {
-    JOBS_LOCK(batch->job->jobs);
+    LOCK(batch->job->jobs);
     if (!batch->lane)
         return fail_code(error, ECANCELED);
     if (reply->outcome ? batch->lacking_bytes || batch->next == batch->count || reply->output.len
@@ -233,7 +234,7 @@ static bool take_reply(const void *message, void *context, GError **error)
     }
     if (batch->lacking_bytes || (!reply->outcome && !reply->output.len))
         return true;
-    JOBS_LOCK(job->jobs);
+    LOCK(job->jobs);
     if (!batch->lane)
         return fail_code(error, ECANCELED);
     if (!fault_pass("job.taking", error) ||
@@ -247,7 +248,7 @@ static bool take_reply(const void *message, void *context, GError **error)
 static void conclude(Batch *batch, const GError *error)
 {
     Job *job = batch->job;
-    JOBS_LOCK(job->jobs);
+    LOCK(job->jobs);
     Lane *lane = batch->lane;
     if (!lane)
         return;

@@ -2,6 +2,7 @@
 #include "mdm/jobs/job.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "geo/apps/app.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/sites/sites.h"
@@ -121,7 +122,7 @@ bool handle_start_job(RpcCall *call, GError **error)
     if (!spec->stores && !slices_cut(manager, spec, 0, &cutting, arena, error))
         return false;
     take_slices(job, &cutting);
-    JOBS_LOCK(jobs);
+    LOCK(jobs);
     if (jobs->active->len == MAX_ACTIVE)
         return fail(error, EAGAIN, "%d jobs are under way already", MAX_ACTIVE);
     if (!plan(job, error) || (!request->dry && !persistence_add(job, error)))
@@ -143,8 +144,8 @@ static bool take_version(Store *store, void *context, GError **error)
     uint64_t version = 0;
     if (!slices_version(store, job->slices->ino, &version, error))
         return fail_prefix(error, "%s", job->slices->path);
-    FOR_EACH_SLICE(job)
-    slice->version = version;
+    FOR_EACH_SLICE (job)
+        slice->version = version;
     return true;
 }
 
@@ -168,9 +169,9 @@ static bool finish_storing(Job *job, GError **error)
     for (size_t i = 0; i < job->record->n_shares; i++)
         if (job->record->shares[i]->planned_bytes)
             mark_stored(job, job->record->shares[i]);
-    FOR_EACH_SLICE(job)
-    if (slice->state <= SLICE_WAITING)
-        job_unplace(job, slice);
+    FOR_EACH_SLICE (job)
+        if (slice->state <= SLICE_WAITING)
+            job_unplace(job, slice);
     job_set_state(job, JOB_STATE(RUNNING));
     job->record->head = bytes_of("");
     return true;
@@ -199,7 +200,7 @@ static bool feed(Job *job, const Atlas__FeedRequest *request, GError **error)
 
 static Job *find_storing(Jobs *jobs, uint64_t id, bool *uncut)
 {
-    JOBS_LOCK(jobs);
+    LOCK(jobs);
     Job *job = find_active(jobs, id);
     if (!job || job->record->state != JOB_STATE(STORING))
         return NULL;
@@ -224,7 +225,7 @@ bool handle_feed_job(RpcCall *call, GError **error)
     Cutting cutting = {0};
     bool cut = uncut && (request->ino || request->done) &&
                slices_cut(manager, job->record->spec, request->ino, &cutting, arena, &cause);
-    JOBS_LOCK(manager->jobs);
+    LOCK(manager->jobs);
     if (job->record->state != JOB_STATE(STORING))
         return true;
     if (cut && !job->slices && !job->slices_arena) {
@@ -241,7 +242,7 @@ bool handle_show_job(RpcCall *call, GError **error)
     Manager *manager = call->context;
     const Atlas__JobRequest *request = call->request;
     int64_t deadline_us = clock_now_us() + MIN(request->wait_ms * MILLISECOND_US, MAX_WAIT_US);
-    JOBS_LOCK(manager->jobs);
+    LOCK(manager->jobs);
     while (find_active(manager->jobs, request->id) &&
            g_cond_wait_until(&manager->jobs->ended, &manager->jobs->lock, deadline_us))
         continue;
@@ -258,7 +259,7 @@ bool handle_cancel_job(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
     const Atlas__JobRequest *request = call->request;
-    JOBS_LOCK(manager->jobs);
+    LOCK(manager->jobs);
     Job *job = find_active(manager->jobs, request->id);
     if (!job || job_has_ended(job->record))
         return persistence_load(manager, request->id, call->arena, error) &&

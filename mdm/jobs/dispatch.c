@@ -3,6 +3,7 @@
 #include "mdm/jobs/job.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "mdm/sites/sites.h"
 
 #define TICK_US (100 * MILLISECOND_US)
@@ -116,7 +117,7 @@ static int64_t dispatch(void *context)
         persistence_prune(manager);
         jobs->prune_at_us = workers_now_us(manager->workers) + IDLE_US;
     }
-    JOBS_LOCK(jobs);
+    LOCK(jobs);
     hand_out(jobs);
     return jobs->active->len ? TICK_US : IDLE_US;
 }

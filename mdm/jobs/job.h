@@ -65,7 +65,6 @@ struct Jobs {
     GPtrArray *active; /* of Job, the oldest first */
 };
 
-#define JOBS_LOCK(jobs) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(jobs)->lock)
 #define FOR_EACH_SLICE(job) \
     for (Slice *slice = (job)->slices; slice != (job)->slices + (job)->slice_count; slice++)
 

@@ -7,6 +7,7 @@
 
 #include "base/error.h"
 #include "base/io.h"
+#include "base/locks.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
@@ -46,9 +47,8 @@ static bool open_results(Job *job, int flags, GError **error)
     return job->results >= 0 || fail_errno(error, "open %s", path);
 }
 
-static bool save(Store *store, void *context, GError **error)
+static bool save(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const Saving *saving = context;
     Atlas__Job *record = saving->job->record;
     g_autoptr(Arena) arena = arena_new();
@@ -111,8 +111,8 @@ bool persistence_close(Job *job, GError **error)
     g_assert(job_has_ended(record));
     bool done = record->state == JOB_STATE(DONE);
     record->output_bytes = 0;
-    FOR_EACH_SLICE(job)
-    record->output_bytes += done ? slice->result_bytes : 0;
+    FOR_EACH_SLICE (job)
+        record->output_bytes += done ? slice->result_bytes : 0;
     g_autoptr(GError) cause = NULL;
     if (job->results >= 0 && !close_results(job, done, &cause)) {
         job_set_state(job, JOB_STATE(FAILED));
@@ -133,8 +133,7 @@ static bool read_result(int fd, const Slice *slice, RpcCall *call, GError **erro
 {
     g_autofree uint8_t *data = g_malloc(MIN(slice->result_bytes, PIECE_BYTES));
     g_autoptr(XXH3_state_t) hash = XXH3_createState();
-    Atlas__ResultPiece piece = ATLAS__RESULT_PIECE__INIT;
-    piece.file = bytes_of(slice->path);
+    Atlas__ResultPiece piece = MESSAGE(result_piece, .file = bytes_of(slice->path));
     XXH3_64bits_reset(hash);
     for (uint64_t done = 0; done < slice->result_bytes; done += PIECE_BYTES) {
         ssize_t count = io_read_at(fd, data, MIN(slice->result_bytes - done, PIECE_BYTES),
@@ -153,8 +152,7 @@ static void resume(Store *store, Job *job)
     Atlas__Job *record = job->record;
     job->slices = job_row_load_slices(store, record->id, &job->slice_count, job->arena);
     record->done_bytes = 0;
-    FOR_EACH_SLICE(job)
-    {
+    FOR_EACH_SLICE (job) {
         if (slice->state == SLICE_DONE && read_result(job->results, slice, NULL, NULL)) {
             job->results_end = MAX(job->results_end, slice->result_offset + slice->result_bytes);
             record->done_bytes += slice->end - slice->start;
@@ -181,7 +179,7 @@ static Atlas__Job *record_from(const JobRow *row, Arena *arena, GError **error)
 
 bool persistence_resume(Jobs *jobs, GError **error)
 {
-    JOBS_LOCK(jobs);
+    LOCK(jobs);
     Store *store = catalog_begin_read(jobs->manager->catalog);
     g_autoptr(Arena) scratch = arena_new();
     size_t count = 0;
@@ -269,9 +267,8 @@ bool handle_read_result(RpcCall *call, GError **error)
     return ok;
 }
 
-static bool drop_result(Store *store, void *id, GError **error)
+static bool drop_result(Store *store, void *id, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     job_row_drop_result(store, *(uint64_t *)id);
     return true;
 }

@@ -259,9 +259,8 @@ bool op_open(Change *change, const Atlas__Open *open, GError **error)
     return true;
 }
 
-bool op_close(Change *change, const Atlas__Close *close, GError **error)
+bool op_close(Change *change, const Atlas__Close *close, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     HoldId hold = own_hold(change, close->handle);
     if (close->abandon)
         hold_abandon(change->store, hold);

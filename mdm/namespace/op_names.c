@@ -229,13 +229,8 @@ static void move(Change *change, Slot *from, Slot *to, bool exchange)
 
 static bool leave_whiteout(Change *change, const Atlas__Rename *rename, GError **error)
 {
-    Atlas__Make make = ATLAS__MAKE__INIT;
-    make.dir = rename->dir;
-    make.name = rename->name;
-    make.ino = rename->whiteout->ino;
-    make.mode = S_IFCHR;
-    make.uid = rename->whiteout->uid;
-    make.gid = rename->whiteout->gid;
+    Atlas__Make make = MESSAGE(make, .dir = rename->dir, .name = rename->name, .ino = rename->whiteout->ino,
+                               .mode = S_IFCHR, .uid = rename->whiteout->uid, .gid = rename->whiteout->gid);
     uint64_t moved = change->result->ino;
     bool made = op_make(change, &make, error);
     change->result->ino = moved;

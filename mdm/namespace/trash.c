@@ -24,9 +24,8 @@ void trash_consider(Change *change, uint64_t dir, ProtobufCBinaryData name, cons
     trash_put(store, attr->ino, lineage_path(lineage, change->arena), lineage, &policy, change->arena);
 }
 
-static bool release_expired(Store *store, void *context, GError **error)
+static bool release_expired(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     GArray *inos = context;
     store_use_reserve(store);
     for (unsigned i = 0; i < inos->len; i++)

@@ -106,9 +106,8 @@ static bool take_outcome(const void *message, void *context, GError **error)
 }
 
 /* A client asks for the attributes only of an inode that counts some. */
-static bool count_xattr(Change *change, void *ino, GError **error)
+static bool count_xattr(Change *change, void *ino, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Attr attr = {0};
     if (change_load(change, *(const uint64_t *)ino, &attr, NULL) && !attr.xattrs) {
         attr.xattrs = 1;

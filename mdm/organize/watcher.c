@@ -45,9 +45,8 @@ typedef struct {
     GArray *too_fresh, *unwanted; /* of uint64_t */
 } Survey;
 
-static bool consider(Store *store, const Visit *file, void *context, GError **error)
+static bool consider(Store *store, const Visit *file, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Survey *survey = context;
     if (!organizer_wants(file) ||
         !g_hash_table_add(survey->wanted, arena_copy(survey->arena, &file->attr.ino, sizeof(uint64_t))))
@@ -151,9 +150,8 @@ static bool find_work(Store *store, void *context, GError **error)
     return !survey->scan || scan_all(store, survey, roots, error);
 }
 
-static bool drop_unwanted(Store *store, void *context, GError **error)
+static bool drop_unwanted(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const GArray *unwanted = context;
     for (unsigned i = 0; i < unwanted->len; i++)
         objects_drop_derived(store, g_array_index(unwanted, uint64_t, i));

@@ -65,9 +65,8 @@ static void want_only_allowed(Store *store, Build *build)
     build->targets.like = source->file.ino;
 }
 
-static bool plan(Store *store, void *context, GError **error)
+static bool plan(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Build *build = context;
     Sources *sources = &build->sources;
     g_auto(Folders) folders = folders_new(store, build->rewrite.arena);
@@ -220,9 +219,8 @@ static const RewriteOps build_ops = {
     .faults = {"pack.recording", "pack.made", "pack.switching", .switched = "pack.switched"},
 };
 
-static bool finish(Store *store, void *context, GError **error)
+static bool finish(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     folders_finish_pack(store, ((const Build *)context)->targets.first_object);
     return true;
 }

@@ -36,9 +36,8 @@ static Atlas__Label *label_for(Store *store, const Source *source, Arena *arena)
     return replica_checks_label(store, &object, 0, arena);
 }
 
-static bool plan(Store *store, void *context, GError **error)
+static bool plan(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Extraction *job = context;
     const Rewrite *rewrite = &job->rewrite;
     Targets *targets = &job->targets;

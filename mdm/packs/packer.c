@@ -61,9 +61,8 @@ static void count_progress(Packer *packer, const Repacking *work)
     __atomic_add_fetch(&packer->progress, work->done, __ATOMIC_RELAXED);
 }
 
-static bool trim(Store *store, void *context, GError **error)
+static bool trim(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const GArray *pairs = context;
     for (unsigned i = 0; i < pairs->len; i += 2)
         versions_trim(store, g_array_index(pairs, uint64_t, i), g_array_index(pairs, uint64_t, i + 1));

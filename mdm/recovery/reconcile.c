@@ -230,9 +230,8 @@ static void start_transaction(Pass *pass, Change *change)
     pass->tally = (Tally){0};
 }
 
-static bool take_page(Change *change, void *context, GError **error)
+static bool take_page(Change *change, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Pass *pass = context;
     start_transaction(pass, change);
     size_t length = 0;
@@ -247,9 +246,8 @@ static bool take_page(Change *change, void *context, GError **error)
     return true;
 }
 
-static bool remove_vanished(Change *change, void *context, GError **error)
+static bool remove_vanished(Change *change, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Pass *pass = context;
     Store *store = change->store;
     start_transaction(pass, change);
@@ -281,9 +279,8 @@ static bool run_pass(Manager *manager, ChangeWork work, Pass pass, Findings *fin
     return true;
 }
 
-static bool mark_missing(Change *change, void *context, GError **error)
+static bool mark_missing(Change *change, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     GArray *sites = context;
     for (unsigned i = 0; i < sites->len; i++) {
         g_autoptr(GArray) inos = replicas_mark_missing(change->store, g_array_index(sites, uint32_t, i));

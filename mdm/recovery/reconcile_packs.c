@@ -171,9 +171,8 @@ static bool take_all_members(Manager *manager, bool makes_files, Findings *findi
 }
 
 /* A replica with damaged members stands for its pack only until a sound one is found. */
-static bool record_replica(Change *change, void *context, GError **error)
+static bool record_replica(Change *change, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const FoundPack *found = context;
     Store *store = change->store;
     const Atlas__Sealed *sealed = found->reply->sealed;
@@ -224,10 +223,8 @@ bool reconcile_packs(Manager *manager, Findings *findings, GError **error)
     return take_all_members(manager, false, findings, error);
 }
 
-static bool release_orphans(Store *store, void *context, GError **error)
+static bool release_orphans(Store *store, void *context G_GNUC_UNUSED, GError **error G_GNUC_UNUSED)
 {
-    (void)context;
-    (void)error;
     g_autoptr(GArray) inos = invariants_search(store, VIOLATION_VERSION_WITHOUT_FILE);
     for (unsigned i = 0; i < inos->len; i++)
         versions_release(store, g_array_index(inos, uint64_t, i));

@@ -1,6 +1,7 @@
 #include "mdm/recovery/recovery.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/paths.h"
 #include "mdm/catalog/found.h"
 #include "mdm/catalog/schema.h"
@@ -22,8 +23,6 @@ struct Recovery {
     Findings findings;
     GError *failure; /* why the last attempt failed */
 };
-
-#define LOCK(recovery) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(recovery)->lock)
 
 static bool count_recovering(Manager *manager, uint64_t *count, GError **error)
 {
@@ -78,9 +77,8 @@ static bool record_objects(Store *store, void *context, GError **error)
     return true;
 }
 
-static bool record_labels(Store *store, void *context, GError **error)
+static bool record_labels(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const SiteScan *scanning = context;
     const Atlas__Labels *page = scanning->page;
     for (size_t i = 0; i < page->n_labels; i++) {
@@ -102,8 +100,7 @@ static bool take_page(const void *page, void *context, GError **error)
 static bool scan_site(Manager *manager, uint32_t site, GError **error)
 {
     SiteScan scanning = {.catalog = manager->catalog, .site = site};
-    Atlas__ScanRequest scan = ATLAS__SCAN_REQUEST__INIT;
-    scan.path = bytes_of(OBJECTS_DIRECTORY);
+    Atlas__ScanRequest scan = MESSAGE(scan_request, .path = bytes_of(OBJECTS_DIRECTORY));
     return sites_stream(manager->sites, site, "Scan", &scan, take_page, &scanning, error) &&
            sites_stream(manager->sites, site, "ReadLabels", &(Atlas__Empty)ATLAS__EMPTY__INIT, take_page,
                         &scanning, error);

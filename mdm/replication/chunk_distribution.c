@@ -66,9 +66,8 @@ uint32_t geo_placement_choose(const Situation *situation, const SiteChoice *choi
     return 0;
 }
 
-bool goal_disperse(const Situation *situation, Step *step, GError **error)
+bool goal_disperse(const Situation *situation, Step *step, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const ObjectInfo *object = situation->object;
     SiteChoice choice = {.ino = object->ino,
                          .size = object->size,
@@ -122,9 +121,8 @@ static void choose_homes(Manager *manager, Store *store, uint64_t ino, GArray *l
     }
 }
 
-static bool goal_distribute(const Situation *situation, Step *step, GError **error)
+static bool goal_distribute(const Situation *situation, Step *step, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const ObjectInfo *object = situation->object;
     uint32_t site = GPOINTER_TO_UINT(g_hash_table_lookup(situation->orders->context, &object->id));
     if (object->live_count == 1 && object->live->site != site && !situation->move->avoid_count)

@@ -69,8 +69,9 @@ static bool plan(Store *store, void *context, GError **error)
     ObjectInfo *whole = &split->whole;
     Location location = objects_locate(store, split->ino);
     Policy policy = policies_of_file(store, split->ino, arena);
-    Atlas__JobSpec spec = ATLAS__JOB_SPEC__INIT;
-    spec.beta = split->beta ? split->beta : (uint32_t)policy_number(&policy, POLICY_SPREAD);
+    Atlas__JobSpec spec =
+        MESSAGE(job_spec, .app = (char *)"",
+                .beta = split->beta ? split->beta : (uint32_t)policy_number(&policy, POLICY_SPREAD));
     if (!objects_load(store, location.object, whole, arena) || location.irregular || whole->pack ||
         spec.beta < 2 ||
         (split->beta ? whole->size < spec.beta : !policy_splits_file(whole->size, false, spec.beta)))

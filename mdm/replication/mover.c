@@ -131,9 +131,8 @@ static void plan(const Run *run, Store *store, MoveState *state)
     }
 }
 
-static bool plan_all(Store *store, void *context, GError **error)
+static bool plan_all(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const Run *run = context;
     FOR_EACH_MOVE (run) {
         if (!state->finished)

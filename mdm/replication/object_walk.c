@@ -89,10 +89,9 @@ bool object_walk_run(Manager *manager, const ObjectWalk *walk, GError **error)
     return catalog_end_read(manager->catalog, store, error) && walked;
 }
 
-static void list_object(const Visit *file, const ObjectInfo *object, const char *geohash, void *list)
+static void list_object(const Visit *file G_GNUC_UNUSED, const ObjectInfo *object,
+                        const char *geohash G_GNUC_UNUSED, void *list)
 {
-    (void)file;
-    (void)geohash;
     object_list_add(list, object->id, object->size);
 }
 

@@ -121,9 +121,8 @@ static void split_if_wanted(Replicator *replicator, const Listed *listed)
 }
 
 /* One attempt to return an object is enough: it is as safe where it is. */
-static bool give_up_returning(Store *store, void *context, GError **error)
+static bool give_up_returning(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const GArray *returning = context;
     for (unsigned i = 0; i < returning->len; i++)
         objects_clear_wanted_site(store, g_array_index(returning, Listed, i).object, false);

@@ -20,9 +20,8 @@ typedef struct {
     uint64_t first, count;
 } IdRange;
 
-static bool take_ids(Store *store, void *context, GError **error)
+static bool take_ids(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     IdRange *ids = context;
     ids->first = schema_take_ids(store, ids->count);
     return true;
@@ -147,9 +146,8 @@ static bool may_have_been_written(const Rewrite *rewrite, const Source *source)
            !source->changed;
 }
 
-static bool abandon(Store *store, void *context, GError **error)
+static bool abandon(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const Rewrite *rewrite = context;
     for (size_t i = 0; i < rewrite->pending_count; i++)
         replica_transition(store, rewrite->pending[i]->row.id, REPLICA_STATE_COPYING, REPLICA_STATE_RETIRED);

@@ -220,9 +220,8 @@ static bool take_page(const void *message, void *context, GError **error)
 
 static bool adopt(Adopting *adopting, GError **error)
 {
-    Atlas__ScanRequest scan = ATLAS__SCAN_REQUEST__INIT;
-    scan.path = bytes_of(adopting->adoption.path);
-    scan.adopting = true;
+    Atlas__ScanRequest scan =
+        MESSAGE(scan_request, .path = bytes_of(adopting->adoption.path), .adopting = true);
     leases_flush(adopting->manager->leases, true);
     if (!sites_stream(adopting->manager->sites, adopting->adoption.site, "Scan", &scan, take_page, adopting,
                       error))

@@ -206,8 +206,7 @@ static const char *keep_older_in_lost_found(Manager *manager, uint64_t object, u
         return NULL;
     Atlas__StoredObject stored = ATLAS__STORED_OBJECT__INIT;
     stored.path = older.replica.path = objects_path(older.replica.path, object, older.replica.id.tag, arena);
-    Atlas__SealRequest request = ATLAS__SEAL_REQUEST__INIT;
-    request.mode = CHECK_STAT;
+    Atlas__SealRequest request = MESSAGE(seal_request, .mode = CHECK_STAT);
     MESSAGE_APPEND(arena, &request, objects, &stored);
     const Atlas__SealReply *reply =
         sites_call(manager->sites, older.replica.site, "Seal", &request, STAT_TIMEOUT_US, arena, NULL);

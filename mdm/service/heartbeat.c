@@ -22,9 +22,8 @@ static bool complete_address(RpcCall *call, char **address, GError **error)
     return true;
 }
 
-static bool save_site(Store *store, void *site, GError **error)
+static bool save_site(Store *store, void *site, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     store_use_reserve(store);
     site_rows_register(store, site);
     return true;

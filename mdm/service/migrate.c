@@ -63,9 +63,8 @@ static void add_move(const Visit *file, const ObjectInfo *object, const char *ge
         g_hash_table_add(migration->packs, GSIZE_TO_POINTER(object->id));
 }
 
-static bool call_off_returns(Store *store, void *context, GError **error)
+static bool call_off_returns(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     GArray *objects = context;
     for (unsigned i = 0; i < objects->len; i++)
         objects_clear_wanted_site(store, g_array_index(objects, uint64_t, i), true);

@@ -83,9 +83,8 @@ static void consider(Store *store, Plan *plan, uint64_t id)
 }
 
 /* The largest first, so that few move and the small ones make up the difference. */
-static bool make_plan(Store *store, void *context, GError **error)
+static bool make_plan(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Plan *plan = context;
     weigh(store, plan);
     g_autoptr(GArray) objects = object_list_new();

@@ -59,9 +59,8 @@ static bool handle_get_policy(RpcCall *call, GError **error)
     return catalog_read(manager->catalog, trace_policy, call, error);
 }
 
-static bool handle_flush(RpcCall *call, GError **error)
+static bool handle_flush(RpcCall *call, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     leases_flush(((Manager *)call->context)->leases, true);
     return true;
 }

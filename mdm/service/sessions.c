@@ -32,9 +32,8 @@ typedef struct {
     bool locks_lost;
 } SessionChange;
 
-static bool drop_locks(Store *store, void *context, GError **error)
+static bool drop_locks(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     const SessionChange *change = context;
     store_use_reserve(store);
     if (!leases_has_session(change->manager->leases, change->session))
@@ -73,18 +72,16 @@ bool handle_detach(RpcCall *call, GError **error)
     return true;
 }
 
-static bool start_caching(Store *store, void *context, GError **error)
+static bool start_caching(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     SessionChange *session = context;
     store_use_reserve(store);
     session->locks_lost = session_start_caching(store, session->session);
     return true;
 }
 
-static bool forget_lost_locks(Store *store, void *context, GError **error)
+static bool forget_lost_locks(Store *store, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     store_use_reserve(store);
     session_clear_lost_locks(store, ((const SessionChange *)context)->session);
     return true;

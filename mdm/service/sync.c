@@ -56,9 +56,8 @@ static void clear_survey(Survey *survey)
 }
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Survey, clear_survey)
 
-static bool survey_file(Store *store, const Visit *file, void *context, GError **error)
+static bool survey_file(Store *store, const Visit *file, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Survey *survey = context;
     const Location *location = &file->attr.location;
     if (location->pack_start && location->site && !organizer_wants(file))
@@ -216,9 +215,9 @@ static void add_sealing(const Survey *survey)
     }
 }
 
-static void list_if_replicated(const Visit *file, const ObjectInfo *object, const char *geohash, void *list)
+static void list_if_replicated(const Visit *file, const ObjectInfo *object, const char *geohash G_GNUC_UNUSED,
+                               void *list)
 {
-    (void)geohash;
     bool may_differ = policy_number(file->policy, POLICY_REPLICAS) > 1 || file->attr.nlink > 1 ||
                       object->pack || object->live_count + object->stale_count > 1;
     if (may_differ && object->checksum.len && object->live_count)

@@ -64,9 +64,8 @@ static bool restore(Change *change, uint64_t ino, GError **error)
     return true;
 }
 
-static bool handle_page(Change *change, void *context, GError **error)
+static bool handle_page(Change *change, void *context, GError **error G_GNUC_UNUSED)
 {
-    (void)error;
     Handling *handling = context;
     if (!handling->restores)
         store_use_reserve(change->store);

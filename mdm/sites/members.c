@@ -2,6 +2,7 @@
 
 #include "base/authority.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/revocations.h"
 #include "base/text.h"
 #include "mdm/catalog/member_rows.h"
@@ -21,7 +22,7 @@ struct Members {
 
 void members_note_adoption(Members *members, const Adoption *adoption)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&members->lock);
+    LOCK(members);
     for (unsigned i = 0; i < members->adoptions->len; i++) {
         KnownTree *known = &g_array_index(members->adoptions, KnownTree, i);
         if (known->site == adoption->site && g_str_equal(known->path, adoption->path)) {
@@ -48,7 +49,7 @@ Members *members_load(Store *store)
 
 void members_give_orders(Members *members, uint32_t site, Atlas__SiteOrders *orders, Arena *arena)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&members->lock);
+    LOCK(members);
     revocations_to_orders(orders, arena);
     for (unsigned i = 0; i < members->adoptions->len; i++) {
         const KnownTree *adoption = &g_array_index(members->adoptions, KnownTree, i);

@@ -1,6 +1,7 @@
 #include "mdm/sites/sites.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/revocations.h"
 #include "base/text.h"
 #include "mdm/sites/members.h"
@@ -44,8 +45,6 @@ struct Sites {
     GCond heard;
     GPtrArray *all; /* by name; none is ever removed */
 };
-
-#define LOCK(sites) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(sites)->lock)
 
 static Site *by_id(Sites *sites, uint32_t id)
 {
@@ -437,9 +436,8 @@ static void take_report(Sites *sites, Site *site, const Atlas__SiteReport *repor
 bool sites_measure(Sites *sites, uint32_t id, bool thorough, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    Atlas__MeasureRequest request = ATLAS__MEASURE_REQUEST__INIT;
-    request.orders = MESSAGE_NEW(arena, site_orders);
-    request.thorough = thorough;
+    Atlas__MeasureRequest request =
+        MESSAGE(measure_request, .orders = MESSAGE_NEW(arena, site_orders), .thorough = thorough);
     members_give_orders(sites->manager->members, id, request.orders, arena);
     Atlas__SiteReport *report = sites_call(sites, id, "Measure", &request,
                                            thorough ? MEASURE_TIMEOUT_US : ORDERS_TIMEOUT_US, arena, error);

@@ -1,6 +1,7 @@
 #include "mdm/store/reserve.h"
 
 #include "base/io.h"
+#include "base/locks.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -94,7 +95,7 @@ static bool refill(const Reserve *reserve, Disk disk)
 
 StoreSpace reserve_check(Reserve *reserve)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reserve->lock);
+    LOCK(reserve);
     Disk disk = measure(reserve);
     if (!reserve->whole || disk.available < FULL_BELOW_BYTES) {
         reserve->whole = refill(reserve, disk);
@@ -114,7 +115,7 @@ StoreSpace reserve_check(Reserve *reserve)
 
 bool reserve_release(Reserve *reserve)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&reserve->lock);
+    LOCK(reserve);
     uint64_t held = size_of(reserve->path);
     reserve->whole = false;
     return held && truncate(reserve->path, (off_t)(held - MIN(held, reserve->whole_bytes / PARTS + 1))) == 0;

@@ -100,9 +100,8 @@ static void run_script(Store *store, const char *script)
 }
 
 /* Of two integers. SQLite's own names for these mean something else to PostgreSQL. */
-static void choose(sqlite3_context *context, int count, sqlite3_value **arguments)
+static void choose(sqlite3_context *context, int count G_GNUC_UNUSED, sqlite3_value **arguments)
 {
-    (void)count;
     int64_t first = sqlite3_value_int64(arguments[0]);
     int64_t second = sqlite3_value_int64(arguments[1]);
     sqlite3_result_int64(context, sqlite3_user_data(context) ? MAX(first, second) : MIN(first, second));
@@ -330,9 +329,8 @@ static Rows *start(Store *store, const char *sql, const Value *values, unsigned 
     return &statement->base;
 }
 
-static Rows *select_rows(Store *store, const char *sql, const Value *values, bool first_only)
+static Rows *select_rows(Store *store, const char *sql, const Value *values, bool first_only G_GNUC_UNUSED)
 {
-    (void)first_only;
     return start(store, sql, values, UINT_MAX);
 }
 

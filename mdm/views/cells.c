@@ -27,9 +27,8 @@ typedef struct {
     int crowd; /* how many shares make it worth counting the cells again */
 } Census;
 
-static int compare_shares(const void *a, const void *b, void *unused)
+static int compare_shares(const void *a, const void *b, void *unused G_GNUC_UNUSED)
 {
-    (void)unused;
     const Share *one = a, *other = b;
     int order = strcmp(one->cell, other->cell);
     return order ? order : (one->site > other->site) - (one->site < other->site);
@@ -78,9 +77,9 @@ static void coarsen(Census *census)
     }
 }
 
-static void count_object(const Visit *file, const ObjectInfo *object, const char *geohash, void *context)
+static void count_object(const Visit *file G_GNUC_UNUSED, const ObjectInfo *object, const char *geohash,
+                         void *context)
 {
-    (void)file;
     Census *census = context;
     const Atlas__Box *box = census->request->box;
     bool wanted =

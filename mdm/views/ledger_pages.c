@@ -65,9 +65,8 @@ static void write_entry(Writer *writer, const char *path, const Attr *attr, Atla
 static void write_directory(const Visit *visit, const Policy *inside, void *context)
 {
     Writer *writer = context;
-    Atlas__LedgerEntry entry = ATLAS__LEDGER_ENTRY__INIT;
-    entry.ignored = policy_ignores(visit->policy, visit->name);
-    entry.scope = policy_has_records(inside) ? writer->scope : 0;
+    Atlas__LedgerEntry entry = MESSAGE(ledger_entry, .ignored = policy_ignores(visit->policy, visit->name),
+                                       .scope = policy_has_records(inside) ? writer->scope : 0);
     write_entry(writer, visit->path, &visit->attr, &entry);
 }
 
@@ -111,9 +110,7 @@ static void write_holding(const ChunkMatch *chunk, void *context)
                                 chunk->object,   objects_path(chunk->path, chunk->object, chunk->tag, arena),
                                 chunk->size,     box_to_wire(chunk->box, arena),
                                 chunk->time_min, chunk->time_max};
-    Atlas__LedgerPage item = ATLAS__LEDGER_PAGE__INIT;
-    item.holdings = &holding;
-    item.n_holdings = 1;
+    Atlas__LedgerPage item = MESSAGE(ledger_page, .holdings = &holding, .n_holdings = 1);
     append(&own->pages[chunks->ino % OWN_PAGES], &item);
     own->site->holdings ^= ledger_digest(holding);
     writer->item_count++;
@@ -135,9 +132,7 @@ static void write_chunks(Store *store, Writer *writer, uint64_t ino, Arena *aren
 static void describe_rows(Store *store, Writer *writer, uint64_t ino, ProtobufCBinaryData table,
                           Atlas__LedgerEntry *entry, Arena *arena)
 {
-    Atlas__LedgerPage item = ATLAS__LEDGER_PAGE__INIT;
-    item.tables = &table;
-    item.n_tables = 1;
+    Atlas__LedgerPage item = MESSAGE(ledger_page, .tables = &table, .n_tables = 1);
     entry->table = ledger_checksum(table.data, table.len);
     write_once(writer, entry->table, &item);
     chunks_add_ledger_segments(store, ino, entry, arena);

@@ -1,6 +1,7 @@
 #include "mdm/views/ledgers.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "mdm/sites/sites.h"
 #include "mdm/views/ledger_pages.h"
 #include "proto/revocations.h"
@@ -26,8 +27,6 @@ struct Ledgers {
     Edition *edition; /* counted */
     int64_t agreed_ns;
 };
-
-#define LOCK(ledgers) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(ledgers)->lock)
 
 static void clear_edition(void *data)
 {
@@ -148,8 +147,9 @@ static bool send_page(RpcCall *call, GBytes *page, uint64_t checksum, GError **e
     for (size_t i = 0; i < request->n_pages; i++)
         if (request->pages[i] == checksum)
             return true;
-    Atlas__LedgerPiece piece = ATLAS__LEDGER_PIECE__INIT;
-    piece.page = (ProtobufCBinaryData){g_bytes_get_size(page), (uint8_t *)g_bytes_get_data(page, NULL)};
+    Atlas__LedgerPiece piece =
+        MESSAGE(ledger_piece, .page = (ProtobufCBinaryData){g_bytes_get_size(page),
+                                                            (uint8_t *)g_bytes_get_data(page, NULL)});
     return rpc_send(call, &piece, error);
 }
 
@@ -164,8 +164,7 @@ bool handle_fetch_ledger(RpcCall *call, GError **error)
         return fail(error, EAGAIN, "there is no ledger for this site yet");
     const GPtrArray *common = edition->pages.common;
     Atlas__Ledger ledger = *edition->ledger;
-    Atlas__LedgerPiece piece = ATLAS__LEDGER_PIECE__INIT;
-    piece.ledger = &ledger;
+    Atlas__LedgerPiece piece = MESSAGE(ledger_piece, .ledger = &ledger);
     ledger.n_pages = 0;
     for (guint i = 0; i < common->len + own->len; i++)
         MESSAGE_APPEND(call->arena, &ledger, pages,

@@ -10,6 +10,7 @@
 #include "base/address.h"
 #include "base/clock.h"
 #include "base/error.h"
+#include "base/locks.h"
 #include "dcm/view/round.h"
 #include "dcm/view/writer.h"
 #include "proto/attr.h"
@@ -38,7 +39,7 @@ typedef struct {
 
 static bool is_unreached(Asking *asking, uint32_t site)
 {
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&asking->lock);
+    LOCK(asking);
     return ids_contain((uint32_t *)asking->unreached->data, asking->unreached->len, site);
 }
 
@@ -60,7 +61,7 @@ static const void *post(void *context, uint32_t id, HttpCall call,
                                                                        : NULL;
     if (reply)
         return reply;
-    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&asking->lock);
+    LOCK(asking);
     if (rpc_unanswered(cause))
         g_array_append_val(asking->unreached, id);
     error_move(error, &cause);

@@ -33,8 +33,6 @@ typedef struct {
     GBytes *note;
 } Delivery;
 
-#define LOCK(edge) g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&(edge)->lock)
-
 Edge *edge_new(SiteAccess *site_access, HttpClient *http, RpcChannel *manager)
 {
     return g_memdup2(
@@ -161,8 +159,9 @@ static void deliver(void *item)
     g_autoptr(GBytes) note = delivery->note;
     g_autoptr(Ledger) ledger = edge_ledger(edge, NULL);
     const Atlas__LedgerSite *site = ledger ? ledger_site(ledger, delivery->to) : NULL;
-    Atlas__GossipCall request = ATLAS__GOSSIP_CALL__INIT;
-    request.note = (ProtobufCBinaryData){g_bytes_get_size(note), (uint8_t *)g_bytes_get_data(note, NULL)};
+    Atlas__GossipCall request =
+        MESSAGE(gossip_call, .note = (ProtobufCBinaryData){g_bytes_get_size(note),
+                                                           (uint8_t *)g_bytes_get_data(note, NULL)});
     GByteArray *received = g_byte_array_new();
     bool answered = site && http_post(edge->http,
                                       &(HttpCall){site->name, site->http_address, ROUTE_GOSSIP, &request,

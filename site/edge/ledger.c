@@ -112,9 +112,8 @@ static bool complete(Ledger *ledger, const Root *root, const Ledger *known, GErr
 Ledger *ledger_fetch(RpcChannel *manager, const Root *root, const Ledger *known, GError **error)
 {
     g_autoptr(Ledger) ledger = ledger_new();
-    Atlas__LedgerRequest request = ATLAS__LEDGER_REQUEST__INIT;
-    request.pages = known ? known->head->pages : NULL;
-    request.n_pages = known ? known->head->n_pages : 0;
+    Atlas__LedgerRequest request = MESSAGE(ledger_request, .pages = known ? known->head->pages : NULL,
+                                           .n_pages = known ? known->head->n_pages : 0);
     g_autoptr(RpcStream) stream = rpc_stream_open(manager, "FetchLedger", FETCH_TIMEOUT_US);
     g_autoptr(GError) cause = NULL;
     rpc_stream_send(stream, &request, true);

@@ -160,10 +160,8 @@ static void take_reply(const Call *call, GArray *finds, GArray *failed, Atlas__A
 void search_run(const Search *search, const Subject *subject, Atlas__AskReport *report)
 {
     const Atlas__Ledger *head = search->ledger->head;
-    Atlas__FindRequest request = ATLAS__FIND_REQUEST__INIT;
-    request.scope = subject->scope;
-    request.terms = subject->plan->terms;
-    request.newest_object = head->newest_object;
+    Atlas__FindRequest request = MESSAGE(find_request, .scope = subject->scope, .terms = subject->plan->terms,
+                                         .newest_object = head->newest_object);
     g_autoptr(GArray) calls = g_array_new(FALSE, FALSE, sizeof(Call));
     for (size_t i = 0; i < head->n_sites; i++)
         if (is_worth_asking(search, head->sites[i], subject->scope))
