@@ -30,6 +30,17 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(RpcChannel, rpc_channel_unref)
 char *rpc_channel_address(RpcChannel *channel);
 char *rpc_channel_managers(RpcChannel *channel);
 
+/* For a channel over a link that is paid for by the byte: a call that waits sends no pings. */
+void rpc_channel_set_metered(RpcChannel *channel);
+
+/* Makes later calls use a new connection. One that has lost packets for long is slow to try again. */
+void rpc_channel_reconnect(RpcChannel *channel);
+
+/* Is asked as a call starts, and often while it waits. If it returns false, the call fails with EHOSTUNREACH,
+ * and may have been carried out. Set it before the first call. */
+typedef bool (*RpcPatience)(void *context, const char *method, int64_t waited_us);
+void rpc_channel_set_patience(RpcChannel *channel, RpcPatience patience, void *context);
+
 /* Returns the reply, in `arena`, or NULL. */
 void *rpc_call(RpcChannel *channel, const char *method, const void *request, int64_t timeout_us, Arena *arena,
                GError **error);

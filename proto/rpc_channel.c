@@ -9,12 +9,17 @@
 #define PROBE_AFTER_US (2500 * MILLISECOND_US)
 #define PROBE_TIMEOUT_US (3 * SECOND_US)
 #define PROBE_INTERVAL_US (400 * MILLISECOND_US)
+#define WAIT_STEP_US (500 * MILLISECOND_US)
+#define IMPATIENT_STEP_US (50 * MILLISECOND_US)
 
 struct RpcChannel {
     const ProtobufCServiceDescriptor *service;
     grpc_channel_credentials *tls;
     char *server_name, *title, *first_address, *managers_file;
     bool to_manager;
+    int metered; /* atomic */
+    RpcPatience patience;
+    void *patience_context;
 
     GMutex lock;
     GCond searched;
@@ -35,16 +40,17 @@ typedef struct {
 
 static Route *route_new(const RpcChannel *channel, const char *address)
 {
-    const grpc_channel_args *common = rpc_core_options();
-    g_autofree grpc_arg *args = g_new0(grpc_arg, common->num_args + 1);
-    memcpy(args + 1, common->args, common->num_args * sizeof(*args));
-    args[0] = (grpc_arg){.type = GRPC_ARG_STRING,
-                         .key = (char *)GRPC_SSL_TARGET_NAME_OVERRIDE_ARG,
-                         .value.string = channel->server_name};
+    bool metered = g_atomic_int_get(&channel->metered);
+    g_autoptr(GArray) args = rpc_core_options(metered);
+    const grpc_arg own[] = {{.type = GRPC_ARG_STRING,
+                             .key = (char *)GRPC_SSL_TARGET_NAME_OVERRIDE_ARG,
+                             .value.string = channel->server_name},
+                            OPTION(GRPC_ARG_HTTP2_BDP_PROBE, !metered)};
+    g_array_append_vals(args, own, G_N_ELEMENTS(own));
     g_autofree char *target = g_strconcat("dns:///", address, NULL);
     Route *route = g_atomic_rc_box_new0(Route);
     route->channel =
-        grpc_channel_create(target, channel->tls, &(grpc_channel_args){common->num_args + 1, args});
+        grpc_channel_create(target, channel->tls, &(grpc_channel_args){args->len, (grpc_arg *)args->data});
     route->address = g_strdup(address);
     route->server = g_strdup_printf("%s at %s", channel->title, address);
     return route;
@@ -106,6 +112,37 @@ static void clear_channel(void *data)
 void rpc_channel_unref(RpcChannel *channel)
 {
     g_atomic_rc_box_release_full(channel, clear_channel);
+}
+
+void rpc_channel_reconnect(RpcChannel *channel)
+{
+    LOCK(channel);
+    Route *old = channel->route;
+    channel->route = route_new(channel, old->address);
+    channel->route->epoch = old->epoch;
+    route_unref(old);
+}
+
+void rpc_channel_set_metered(RpcChannel *channel)
+{
+    if (!g_atomic_int_exchange(&channel->metered, true))
+        rpc_channel_reconnect(channel);
+}
+
+void rpc_channel_set_patience(RpcChannel *channel, RpcPatience patience, void *context)
+{
+    channel->patience = patience;
+    channel->patience_context = context;
+}
+
+bool rpc_channel_is_patient(const RpcChannel *channel, const char *method, int64_t waited_us)
+{
+    return !channel->patience || channel->patience(channel->patience_context, method, waited_us);
+}
+
+int64_t rpc_channel_wait_step_us(const RpcChannel *channel)
+{
+    return channel->patience ? IMPATIENT_STEP_US : WAIT_STEP_US;
 }
 
 const ProtobufCServiceDescriptor *rpc_channel_service(const RpcChannel *channel)
@@ -257,7 +294,8 @@ void rpc_channel_note_reply(RpcChannel *channel, Route *route, const grpc_metada
 bool rpc_channel_keep_waiting(RpcChannel *channel, const Route *route, int64_t waited_us)
 {
     LOCK(channel);
-    if (route == channel->route && *channel->managers && waited_us > PROBE_AFTER_US && !channel->searching &&
+    if (route == channel->route && *channel->managers && !g_atomic_int_get(&channel->metered) &&
+        waited_us > PROBE_AFTER_US && !channel->searching &&
         clock_now_us() >= channel->searched_us + PROBE_INTERVAL_US)
         search(channel, true, PROBE_TIMEOUT_US);
     return route == channel->route || route->epoch == channel->route->epoch;

@@ -28,5 +28,9 @@ Route *rpc_channel_route(RpcChannel *channel, int64_t timeout_us);
 /* Call with the headers of each reply, and with NULL when a call goes unanswered. */
 void rpc_channel_note_reply(RpcChannel *channel, Route *route, const grpc_metadata_array *headers);
 
+/* Asks the channel's RpcPatience, if it has one. A call that waits asks again after each step. */
+bool rpc_channel_is_patient(const RpcChannel *channel, const char *method, int64_t waited_us);
+int64_t rpc_channel_wait_step_us(const RpcChannel *channel);
+
 /* Call now and then while a call waits. Returns false once another manager has taken over. */
 bool rpc_channel_keep_waiting(RpcChannel *channel, const Route *route, int64_t waited_us);

@@ -5,7 +5,6 @@
 #include "base/error.h"
 
 #define RECONNECT_POLL_US (100 * MILLISECOND_US)
-#define WAIT_STEP_US (500 * MILLISECOND_US)
 
 struct RpcStream {
     RpcChannel *channel;
@@ -14,6 +13,7 @@ struct RpcStream {
     grpc_completion_queue *queue;
     grpc_call *call;
     bool headers_sent, answered, heard;
+    bool given_up; /* by the channel's RpcPatience */
     grpc_metadata_array headers, trailers;
     grpc_status_code status;
     grpc_slice details;
@@ -45,18 +45,22 @@ RpcStream *rpc_stream_open(RpcChannel *channel, const char *method, int64_t time
     stream->channel = rpc_channel_ref(channel);
     const ProtobufCServiceDescriptor *service = rpc_channel_service(channel);
     gpr_timespec deadline = rpc_core_deadline(timeout_us);
-    stream->route = rpc_channel_route(channel, timeout_us);
+    stream->given_up = !rpc_channel_is_patient(channel, method, 0);
+    stream->route = rpc_channel_route(channel, stream->given_up ? 1 : timeout_us);
     stream->method = protobuf_c_service_descriptor_get_method_by_name(service, method);
     g_assert(stream->method);
     stream->queue = grpc_completion_queue_create_for_pluck(NULL);
     stream->details = grpc_empty_slice();
-    help_reconnect(stream);
+    if (!stream->given_up)
+        help_reconnect(stream);
 
     g_autofree char *path = g_strconcat("/", service->name, "/", method, NULL);
     grpc_slice slice = grpc_slice_from_copied_string(path);
     stream->call = grpc_channel_create_call(stream->route->channel, NULL, GRPC_PROPAGATE_DEFAULTS,
                                             stream->queue, slice, NULL, deadline, NULL);
     grpc_slice_unref(slice);
+    if (stream->given_up)
+        grpc_call_cancel(stream->call, NULL);
     return stream;
 }
 
@@ -104,12 +108,16 @@ static void run_ops(RpcStream *stream)
     grpc_call_error started =
         grpc_call_start_batch(stream->call, stream->ops, stream->op_count, stream, NULL);
     g_assert(started == GRPC_CALL_OK);
+    int64_t step_us = rpc_channel_wait_step_us(stream->channel);
     for (int64_t started_us = clock_now_us();
-         grpc_completion_queue_pluck(stream->queue, stream, rpc_core_deadline(WAIT_STEP_US), NULL).type ==
-         GRPC_QUEUE_TIMEOUT;)
-        if (!rpc_channel_keep_waiting(stream->channel, stream->route, clock_now_us() - started_us))
+         grpc_completion_queue_pluck(stream->queue, stream, rpc_core_deadline(step_us), NULL).type ==
+         GRPC_QUEUE_TIMEOUT;) {
+        int64_t waited_us = clock_now_us() - started_us;
+        stream->given_up |= !rpc_channel_is_patient(stream->channel, stream->method->name, waited_us);
+        if (stream->given_up || !rpc_channel_keep_waiting(stream->channel, stream->route, waited_us))
             grpc_call_cancel_with_status(stream->call, GRPC_STATUS_UNAVAILABLE, "another has taken over",
                                          NULL);
+    }
     if (stream->incoming && !stream->heard)
         rpc_channel_note_reply(stream->channel, stream->route, &stream->headers);
     stream->heard |= stream->incoming != NULL;
@@ -125,8 +133,10 @@ static bool check_status(const RpcStream *stream, GError **error)
     g_autofree char *code = rpc_core_find(&stream->trailers, RPC_ERRNO_KEY);
     if (code)
         return fail(error, (int)g_ascii_strtoll(code, NULL, 10), "%s", details);
-    rpc_channel_note_reply(stream->channel, stream->route, NULL);
     const char *server = stream->route->server;
+    if (stream->given_up)
+        return fail(error, EHOSTUNREACH, "this machine is cut off from %s", server);
+    rpc_channel_note_reply(stream->channel, stream->route, NULL);
     if (stream->status == GRPC_STATUS_DEADLINE_EXCEEDED)
         return fail(error, ETIMEDOUT, "%s did not answer in time", server);
     if (stream->status == GRPC_STATUS_RESOURCE_EXHAUSTED)

@@ -5,11 +5,6 @@
 #include <grpc/byte_buffer_reader.h>
 #include <grpc/support/time.h>
 
-#define OPTION(name, number)                                                       \
-    {                                                                              \
-        .type = GRPC_ARG_INTEGER, .key = (char *)(name), .value.integer = (number) \
-    }
-
 static const grpc_arg options[] = {
     OPTION(GRPC_ARG_ENABLE_HTTP_PROXY, 0),
     OPTION(GRPC_ARG_ALLOW_REUSEPORT, 0),
@@ -24,8 +19,7 @@ static const grpc_arg options[] = {
     OPTION(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 500),
     /* Despite its name, this is how long one attempt to connect may take. */
     OPTION(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, 7000),
-    /* Pings end calls with no deadline when the other end is frozen or cut off. */
-    OPTION(GRPC_ARG_KEEPALIVE_TIME_MS, 5000),
+    /* This also limits how long sent bytes may go unacknowledged. */
     OPTION(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 15000),
     OPTION(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0),
     OPTION(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0),
@@ -50,10 +44,12 @@ void rpc_core_start(void)
     g_once(&once, start, NULL);
 }
 
-const grpc_channel_args *rpc_core_options(void)
+GArray *rpc_core_options(bool rare_pings)
 {
-    static const grpc_channel_args list = {.num_args = G_N_ELEMENTS(options), .args = (grpc_arg *)options};
-    return &list;
+    /* Pings end calls with no deadline when the other end is frozen or cut off. */
+    const grpc_arg pings = OPTION(GRPC_ARG_KEEPALIVE_TIME_MS, rare_pings ? 120000 : 5000);
+    GArray *all = g_array_new(FALSE, FALSE, sizeof(grpc_arg));
+    return g_array_append_val(g_array_append_vals(all, options, G_N_ELEMENTS(options)), pings);
 }
 
 grpc_byte_buffer *rpc_core_pack(const void *message)

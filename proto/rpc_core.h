@@ -14,11 +14,18 @@
 /* A header of every reply: "EPOCH HOST:PORT,HOST:PORT". */
 #define RPC_MANAGERS_KEY "atlas-managers"
 
+#define OPTION(name, number)                                                       \
+    {                                                                              \
+        .type = GRPC_ARG_INTEGER, .key = (char *)(name), .value.integer = (number) \
+    }
+
 /* Starts gRPC, once. */
 void rpc_core_start(void);
 
-/* Options for channels and servers alike. The result is static. */
-const grpc_channel_args *rpc_core_options(void);
+/* Options for channels and servers alike, as an array of grpc_arg. With `rare_pings`, an end that has frozen
+ * is noticed only after minutes. One that is cut off is still noticed in seconds, once something is sent to
+ * it. */
+GArray *rpc_core_options(bool rare_pings);
 
 /* The caller destroys the result. */
 grpc_byte_buffer *rpc_core_pack(const void *message);

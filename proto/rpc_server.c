@@ -371,7 +371,9 @@ bool rpc_serve(const Credentials *credentials, const char *address, const Protob
     for (const RpcMethod *method = methods; method->name; method++)
         g_assert(protobuf_c_service_descriptor_get_method_by_name(service, method->name));
     rpc_core_start();
-    grpc_server *listener = grpc_server_create(rpc_core_options(), NULL);
+    /* The manager's callers may be on metered links, and it has leases to tell it who has gone. */
+    g_autoptr(GArray) args = rpc_core_options(credentials->role == ROLE_MANAGER);
+    grpc_server *listener = grpc_server_create(&(grpc_channel_args){args->len, (grpc_arg *)args->data}, NULL);
     grpc_ssl_pem_key_cert_pair pair = {credentials->key_pem, credentials->certificate_pem};
     grpc_server_credentials *tls = grpc_ssl_server_credentials_create_ex(
         credentials->authority_pem, &pair, 1, GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY,

@@ -155,7 +155,7 @@ static const RpcMethod methods[] = {
     {"AwaitRecovery", ROLE_ADMIN, handle_await_recovery, true},
     {"Renew", ROLES_MOUNTING | ROLE_SITE, handle_renew, false},
     {"Heartbeat", ROLE_SITE, handle_heartbeat, false},
-    {"Probe", ROLE_SITE, handle_probe, false},
+    {"Probe", ROLES_MOUNTING | ROLE_SITE, handle_probe, false},
     {"FindSite", ROLE_SITE, handle_find_site, false},
     {"FetchLedger", ROLE_SITE, handle_fetch_ledger, true},
     {0},
