@@ -51,3 +51,31 @@ bool decompress_file(int from, int to, GError **error)
     g_autoptr(ZSTD_DCtx) decompressor = ZSTD_createDCtx();
     return transcode(from, to, NULL, decompressor, error);
 }
+
+GBytes *compress_bytes(GBytes *bytes)
+{
+    g_autoptr(ZSTD_CCtx) compressor = ZSTD_createCCtx();
+    size_t size = 0;
+    const void *data = g_bytes_get_data(bytes, &size);
+    size_t capacity = ZSTD_compressBound(size);
+    void *frame = g_malloc(capacity);
+    ZSTD_CCtx_setParameter(compressor, ZSTD_c_checksumFlag, 1);
+    size_t length = ZSTD_compress2(compressor, frame, capacity, data, size);
+    g_assert(!ZSTD_isError(length));
+    return g_bytes_new_take(g_realloc(frame, length), length);
+}
+
+GBytes *decompress_bytes(const void *data, size_t size, size_t most, GError **error)
+{
+    unsigned long long length = ZSTD_getFrameContentSize(data, size);
+    bool framed = length < ZSTD_CONTENTSIZE_ERROR;
+    if (framed && length > most) {
+        error_set(error, EMSGSIZE, "it would decompress to more than %zu bytes", most);
+        return NULL;
+    }
+    g_autofree void *bytes = framed ? g_malloc(length + 1) : NULL;
+    if (framed && ZSTD_decompress(bytes, length, data, size) == length)
+        return g_bytes_new_take(g_steal_pointer(&bytes), length);
+    error_set(error, EBADMSG, "it is not a whole frame of zstd");
+    return NULL;
+}

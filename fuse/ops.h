@@ -41,7 +41,7 @@ NewInode new_inode(fuse_req_t request, fuse_ino_t dir, const char *name, mode_t 
 
 /* These are for replies to the kernel alone. */
 struct stat stat_of(const Attr *attr);
-struct fuse_entry_param entry_of(const Answer *answer);
+struct fuse_entry_param entry_param_of(const Answer *answer);
 
 /* Replies with the error's errno, or with success for NULL. This is the one place that decides what an
  * application sees, and logs what an errno cannot say. */

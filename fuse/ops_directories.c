@@ -58,7 +58,7 @@ static size_t add_entry(fuse_req_t request, fuse_ino_t dir, const DirEntry *entr
     Answer answer = {0};
     if (index >= DOT_ENTRIES && names_peek(client_of(request), dir, entry->name, &answer) &&
         answer.attr.ino == entry->ino)
-        full = entry_of(&answer);
+        full = entry_param_of(&answer);
     size_t length = fuse_add_direntry_plus(request, buffer, size, entry->name, &full, (off_t)index + 1);
     if (!full.ino || length > size)
         return length;

@@ -162,7 +162,7 @@ static void op_create(fuse_req_t request, fuse_ino_t dir, const char *name, mode
     Answer answer;
     File *file = create_or_open(client_of(request), &inode, info->flags, &answer, &error);
     if (file) {
-        struct fuse_entry_param entry = entry_of(&answer);
+        struct fuse_entry_param entry = entry_param_of(&answer);
         reply_opened(request, entry.ino, file, &entry, info);
     } else if (error_is(error, EEXIST) && !(info->flags & O_EXCL)) {
         /* Another client got there first. The kernel will look again, check permissions and open that. */

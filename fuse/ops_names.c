@@ -19,7 +19,7 @@ static void reply_entry(fuse_req_t request, const Answer *answer, const GError *
         reply_status(request, error);
         return;
     }
-    struct fuse_entry_param entry = entry_of(answer);
+    struct fuse_entry_param entry = entry_param_of(answer);
     reply_entry_as(request, answer, &entry);
 }
 
@@ -52,7 +52,7 @@ static void look_up_handle(fuse_req_t request, fuse_ino_t id, bool parent)
         reply_node_status(request, error ? error : &(GError){ATLAS_ERROR, ESTALE, NULL});
         return;
     }
-    struct fuse_entry_param entry = entry_of(&answer);
+    struct fuse_entry_param entry = entry_param_of(&answer);
     entry.ino = parent ? entry.ino : id;
     reply_entry_as(request, &answer, &entry);
 }

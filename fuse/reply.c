@@ -66,7 +66,7 @@ struct stat stat_of(const Attr *attr)
                          .st_ctim = timespec_from_ns(attr->ctime_ns)};
 }
 
-struct fuse_entry_param entry_of(const Answer *answer)
+struct fuse_entry_param entry_param_of(const Answer *answer)
 {
     return (struct fuse_entry_param){.ino = node_id(answer->attr.ino),
                                      .attr = stat_of(&answer->attr),

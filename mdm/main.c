@@ -90,6 +90,7 @@ static bool start(GError **error)
     manager.workers = workers_new();
     manager.events = events_new();
     manager.leases = leases_new();
+    manager.stations = stations_new();
     manager.ledgers = ledgers_new(&manager);
     manager.claims = claims_new();
     manager.packer = packer_new(&manager);

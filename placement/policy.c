@@ -85,6 +85,7 @@ static const KeyRules rules[POLICY_KEY_COUNT] = {
     [POLICY_TRASH] = {"trash", "off", .parse = parse_retention},
     [POLICY_QUOTA] = {"quota", "none", .parse = parse_limit},
     [POLICY_QUOTA_FILES] = {"quota_files", "none", .parse = parse_limit},
+    [POLICY_HOME] = {"home", "", .check = text_check_name},
 };
 
 Policy policy_defaults(void)
@@ -152,14 +153,20 @@ bool policy_organizes(const Policy *policy)
     return policy_has_records(policy) || policy_has_rasters(policy);
 }
 
+bool policy_has_home(const Policy *policy)
+{
+    return *policy->values[POLICY_HOME];
+}
+
 bool policy_has_tiles(const Policy *policy)
 {
-    return g_str_equal(policy->values[POLICY_LAYOUT], "tiles");
+    return g_str_equal(policy->values[POLICY_LAYOUT], "tiles") && !policy_has_home(policy);
 }
 
 bool policy_packs(const Policy *policy)
 {
-    return policy_has_tiles(policy) || g_str_equal(policy->values[POLICY_LAYOUT], "packed");
+    return policy_has_tiles(policy) ||
+           (g_str_equal(policy->values[POLICY_LAYOUT], "packed") && !policy_has_home(policy));
 }
 
 bool policy_is_tms(const Policy *policy)
@@ -218,6 +225,7 @@ static const char *find_lack(const Policy *policy, PolicyKey key)
 {
     const char *records = policy_has_records(policy) ? NULL : "layout=records";
     const char *organized = policy_organizes(policy) ? NULL : "layout=records or layout=raster";
+    const char *no_home = "a directory that is not in a home";
     switch (key) {
     case POLICY_LAT:
     case POLICY_LON:
@@ -246,9 +254,13 @@ static const char *find_lack(const Policy *policy, PolicyKey key)
     case POLICY_SCHEME:
         return policy_has_tiles(policy) ? NULL : "layout=tiles, or an MBTiles file to be put or got";
     case POLICY_LAYOUT:
+        return organized && !policy_packs(policy) && !g_str_equal(policy->values[key], "plain") ? no_home
+                                                                                                : NULL;
+    case POLICY_SPREAD:
+        return policy_has_home(policy) && policy_number(policy, key) > 1 ? no_home : NULL;
     case POLICY_SITES:
     case POLICY_REPLICAS:
-    case POLICY_SPREAD:
+    case POLICY_HOME:
     case POLICY_TRASH:
     case POLICY_QUOTA:
     case POLICY_QUOTA_FILES:

@@ -34,6 +34,7 @@ typedef enum {
     POLICY_TRASH,
     POLICY_QUOTA,
     POLICY_QUOTA_FILES,
+    POLICY_HOME,
     POLICY_KEY_COUNT
 } PolicyKey;
 
@@ -61,7 +62,9 @@ bool policy_has_rasters(const Policy *policy);
 /* Either of those. */
 bool policy_organizes(const Policy *policy);
 
-/* Whether its layout is packed or tiles; and whether it is tiles. */
+bool policy_has_home(const Policy *policy);
+
+/* Whether its layout is packed or tiles; and whether it is tiles. In a home it is neither. */
 bool policy_packs(const Policy *policy);
 bool policy_has_tiles(const Policy *policy);
 

@@ -20,6 +20,7 @@ Attr attr_from_wire(const Atlas__Attr *wire)
                  .btime_ns = wire->btime_ns,
                  .dated_ns = wire->dated_ns,
                  .parent = wire->parent,
+                 .home = wire->home,
                  .xattrs = wire->xattrs};
     if (!wire->n_extents)
         return attr;
@@ -63,6 +64,7 @@ Atlas__Attr *attr_to_wire(const Attr *attr, Arena *arena)
     wire->btime_ns = attr->btime_ns;
     wire->dated_ns = attr->dated_ns;
     wire->parent = attr->parent;
+    wire->home = attr->home;
     wire->xattrs = attr->xattrs;
     if (!attr->location.object || attr->location.irregular)
         return wire;
@@ -159,7 +161,8 @@ Attr attr_make(const Atlas__Make *make, const Attr *dir, int64_t time_ns)
                  .atime_ns = time_ns,
                  .mtime_ns = time_ns,
                  .ctime_ns = time_ns,
-                 .btime_ns = time_ns};
+                 .btime_ns = time_ns,
+                 .home = dir->home};
     if (S_ISDIR(attr.mode)) {
         attr.mode |= dir->mode & S_ISGID;
         attr.size = DIRECTORY_BYTES;

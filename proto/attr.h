@@ -10,6 +10,11 @@
 #define ROOT_INO ((uint64_t)1)
 /* Inode and object numbers stay below this, which leaves a client the top bits for its own use. */
 #define MAX_ID ((uint64_t)1 << 48)
+/* Each station has a block of numbers between this and twice this. The manager's own stay below it. */
+#define FIRST_STATION_ID (MAX_ID / 4)
+#define STATION_IDS ((uint64_t)1 << 32)
+/* The most that the changes in one batch of a station's may unpack to. */
+#define MAX_HOME_BATCH_BYTES (256 << 20)
 #define MAX_NAME_BYTES 255
 #define MAX_TARGET_BYTES 4095
 #define MAX_LINKS 65000
@@ -42,6 +47,7 @@ typedef struct {
     int64_t atime_ns, mtime_ns, ctime_ns;
     int64_t btime_ns, dated_ns; /* see Atlas__Attr */
     uint64_t parent;
+    uint64_t home; /* the home directory that it is, or lies in; or 0 */
     uint32_t xattrs;
     Location location;
 } Attr;

@@ -134,7 +134,7 @@ def test_an_upgrade_of_the_catalog_is_all_or_nothing(engine):
         assert sorted(query_catalog(fed, "SELECT * FROM inode")) == inodes
 
         start_with_new_keys(fed)
-        assert query_catalog(fed, format_query) == [(2,)]
+        assert query_catalog(fed, format_query) == [(3,)]
         assert query_catalog(fed, "SELECT DISTINCT btime FROM inode") == [(0,)]
         fed.ctl("backup", "saved")
         fed.ctl("restore", "saved")

@@ -87,6 +87,14 @@ void hold_release_abandoned(Store *store, uint64_t ino)
     store_run(store, "DELETE FROM hold WHERE session = " ABANDONED_SESSION " AND handle = ?1", INT(ino));
 }
 
+void hold_set_stations(Store *store, const Attr *attr, bool writing)
+{
+    store_run(store, "DELETE FROM hold WHERE session = " STATION_SESSION " AND handle = ?1", INT(attr->ino));
+    if (writing)
+        store_run(store, "INSERT INTO hold VALUES(" STATION_SESSION ", ?1, ?1, ?2, ?3, 1, 0)", INT(attr->ino),
+                  INT(attr->location.object), INT(attr->location.tag));
+}
+
 GArray *holds_list_abandoned(Catalog *catalog)
 {
     return catalog_collect(catalog, "SELECT ino FROM hold WHERE session = " ABANDONED_SESSION);

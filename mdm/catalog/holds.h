@@ -39,7 +39,10 @@ void hold_abandon(Store *store, HoldId id);
 void hold_add_abandoned(Store *store, const Attr *attr);
 void hold_release_abandoned(Store *store, uint64_t ino);
 
-/* The files that have one, as uint64_t. A failure gives none. */
+/* Adds or releases the hold which says that a station has the file open for writing. */
+void hold_set_stations(Store *store, const Attr *attr, bool writing);
+
+/* The files that have an abandoned hold, as uint64_t. A failure gives none. */
 GArray *holds_list_abandoned(Catalog *catalog);
 
 typedef struct {

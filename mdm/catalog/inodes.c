@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/version_rows.h"
+#include "mdm/catalog/xattrs.h"
 
 #include <inttypes.h>
 
@@ -30,7 +31,8 @@ Attr inode_from_row(Store *store, Rows *rows)
                  .parent = rows_u64(rows, 11),
                  .xattrs = rows_u32(rows, 12),
                  .btime_ns = rows_int(rows, 13),
-                 .dated_ns = rows_int(rows, 14)};
+                 .dated_ns = rows_int(rows, 14),
+                 .home = rows_u64(rows, 15)};
     if (S_ISREG(attr.mode))
         attr.location = objects_locate(store, attr.ino);
     return attr;
@@ -81,10 +83,10 @@ bool inode_resolve(Store *store, ProtobufCBinaryData path, Attr *attr, Attr *dir
 
 #define INSERT_INODE                                                                         \
     "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, " \
-    "?15, ?16, ?17)" UNLESS_TAKEN
+    "?15, ?16, ?17, ?18)" UNLESS_TAKEN
 #define NEW_INODE_VALUES(attr, target)                                                                  \
     INODE_VALUES(attr), S_ISLNK((attr)->mode) ? BLOB(target) : NO_BYTES, INT(0), INT((attr)->btime_ns), \
-        INT((attr)->dated_ns)
+        INT((attr)->dated_ns), INT((attr)->home)
 
 bool inode_insert(Store *store, const Attr *attr, ProtobufCBinaryData target)
 {
@@ -108,8 +110,9 @@ void inode_save(Store *store, const Attr *attr)
 {
     store_run(store,
               "UPDATE inode SET mode = ?2, uid = ?3, gid = ?4, nlink = ?5, rdev = ?6, size = ?7, blocks = ?8,"
-              " atime = ?9, mtime = ?10, ctime = ?11, parent = ?12, xattrs = ?13, dated = ?14 WHERE ino = ?1",
-              INODE_VALUES(attr), INT(attr->dated_ns));
+              " atime = ?9, mtime = ?10, ctime = ?11, parent = ?12, xattrs = ?13, dated = ?14, home = ?15"
+              " WHERE ino = ?1",
+              INODE_VALUES(attr), INT(attr->dated_ns), INT(attr->home));
 }
 
 uint64_t inode_size(Store *store, uint64_t ino)
@@ -121,7 +124,7 @@ void inode_delete(Store *store, const Attr *attr)
 {
     store_run(store, "DELETE FROM inode WHERE ino = ?1", INT(attr->ino));
     if (attr->xattrs) {
-        store_run(store, "DELETE FROM xattr WHERE ino = ?1", INT(attr->ino));
+        xattrs_remove_all(store, attr->ino);
         store_run(store, "DELETE FROM policy WHERE dir = ?1", INT(attr->ino));
         store_run(store, "DELETE FROM quota WHERE dir = ?1", INT(attr->ino));
     }
@@ -194,6 +197,11 @@ void entry_add(Store *store, uint64_t dir, ProtobufCBinaryData name, uint64_t in
 void entry_remove(Store *store, uint64_t dir, ProtobufCBinaryData name)
 {
     store_run(store, "DELETE FROM entry WHERE dir = ?1 AND name = ?2", INT(dir), BLOB(name));
+}
+
+void entries_remove_all(Store *store, uint64_t dir)
+{
+    store_run(store, "DELETE FROM entry WHERE dir = ?1", INT(dir));
 }
 
 uint64_t entry_of(Store *store, uint64_t ino, ProtobufCBinaryData *name, Arena *arena)

@@ -8,9 +8,9 @@
 /* For a query whose table `i` is inode, to be read by inode_from_row() from column 0. */
 #define INODE_COLUMNS                                                                                       \
     "i.ino, i.mode, i.uid, i.gid, i.nlink, i.rdev, i.size, i.blocks, i.atime, i.mtime, i.ctime, i.parent, " \
-    "i.xattrs, i.btime, i.dated"
+    "i.xattrs, i.btime, i.dated, i.home"
 enum {
-    INODE_COLUMN_COUNT = 15
+    INODE_COLUMN_COUNT = 16
 };
 
 /* Conditions on a row of inode. */
@@ -60,6 +60,7 @@ uint64_t entry_find(Store *store, uint64_t dir, ProtobufCBinaryData name);
 
 void entry_add(Store *store, uint64_t dir, ProtobufCBinaryData name, uint64_t ino);
 void entry_remove(Store *store, uint64_t dir, ProtobufCBinaryData name);
+void entries_remove_all(Store *store, uint64_t dir);
 
 /* Sets one of the inode's names, and returns the directory that it is in. Returns 0 if it has none. */
 uint64_t entry_of(Store *store, uint64_t ino, ProtobufCBinaryData *name, Arena *arena);

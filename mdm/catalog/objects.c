@@ -111,13 +111,14 @@ static void load_replicas(Store *store, ObjectInfo *info, Arena *arena)
 
 bool objects_load(Store *store, uint64_t object, ObjectInfo *info, Arena *arena)
 {
-    g_autoptr(Rows) rows =
-        store_select(store,
-                     "SELECT o.generation, o.ino, o.size, i.blocks, e.start, e.length, o.kind = " OBJECT_CHUNK
-                     ", " BEING_WRITTEN ", o.changed, o.checksum, o.kind = " OBJECT_PACK
-                     ", o.wanted_site FROM object o LEFT JOIN extent e ON e.ino = o.ino AND e.object = o.id"
-                     " LEFT JOIN inode i ON i.ino = o.ino WHERE o.id = ?1",
-                     INT(object));
+    g_autoptr(Rows) rows = store_select(
+        store,
+        "SELECT o.generation, o.ino, o.size, i.blocks, e.start, e.length, o.kind = " OBJECT_CHUNK
+        ", " BEING_WRITTEN ", o.changed, o.checksum, o.kind = " OBJECT_PACK
+        ", o.wanted_site, m.site FROM object o LEFT JOIN extent e ON e.ino = o.ino AND e.object = o.id"
+        " LEFT JOIN inode i ON i.ino = o.ino LEFT JOIN home m ON m.dir = i.home AND o.kind = " OBJECT_FILE
+        " WHERE o.id = ?1",
+        INT(object));
     if (!rows_next(rows))
         return false;
     *info = (ObjectInfo){.id = object,
@@ -132,7 +133,8 @@ bool objects_load(Store *store, uint64_t object, ObjectInfo *info, Arena *arena)
                          .changed_ns = rows_int(rows, 8),
                          .checksum = rows_copy(rows, 9, arena),
                          .pack = rows_int(rows, 10),
-                         .wanted_site = rows_u32(rows, 11)};
+                         .wanted_site = rows_u32(rows, 11),
+                         .home_site = rows_u32(rows, 12)};
     info->stored_bytes = info->pack ? info->size : info->stored_bytes;
     load_replicas(store, info, arena);
     return true;
@@ -454,6 +456,28 @@ bool objects_modify_live(Store *store, const Attr *attr)
     while (rows_next(rows))
         g_array_append_vals(tags, &(uint32_t){rows_u32(rows, 0)}, 1);
     return objects_modify(store, attr, (const uint32_t *)tags->data, tags->len);
+}
+
+void objects_follow_station(Store *store, uint64_t ino, const Location *replica, uint64_t size, bool written)
+{
+    ReplicaId id = replica_at(replica);
+    ReplicaState state = replica_state(store, id);
+    /* One that was found damaged is not brought back by a change of the file's attributes alone. */
+    if (state != REPLICA_STATE_LIVE && !written &&
+        (state == REPLICA_STATE_DAMAGED ||
+         store_number(store,
+                      "SELECT 1 FROM replica WHERE object = ?1 AND site = ?2 AND state = " REPLICA_LIVE,
+                      INT(id.object), INT(replica->site))))
+        return;
+    if (state != REPLICA_STATE_LIVE) {
+        replica_record_found(store, &(NewReplica){.id = id, .site = replica->site});
+        replicas_outdate_others(store, id);
+    }
+    replicas_doom_beside(store, id, replica->site);
+    if (state == REPLICA_STATE_LIVE && !written)
+        return;
+    modify(store, replica, size, clock_wall_ns());
+    store_run(store, "UPDATE organized SET outdated = 1 WHERE ino = ?1", INT(ino));
 }
 
 bool objects_exists(Store *store, uint64_t object)

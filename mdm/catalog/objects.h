@@ -35,6 +35,7 @@ typedef struct {
     uint32_t pack_start; /* from objects_of_file(): where the file starts in a pack */
     bool being_written;
     uint32_t wanted_site; /* where it had been moved to before a late write undid that, or 0 */
+    uint32_t home_site;   /* whose station may be writing its replica there, or 0 */
     int64_t changed_ns;
     ProtobufCBinaryData checksum; /* empty until sealed */
     ReplicaInfo *live, *damaged;
@@ -133,3 +134,7 @@ bool objects_rest_is_current(Store *store, const Attr *attr, const uint32_t *tag
 bool objects_modify(Store *store, const Attr *attr, const uint32_t *tags, size_t count);
 /* The same, with the tags of all the file's live replicas. */
 bool objects_modify_live(Store *store, const Attr *attr);
+
+/* Records what a station says of its replica of an object of the file `ino`. If the station has `written` it,
+ * that is the object's one live replica, and the object is unsealed. */
+void objects_follow_station(Store *store, uint64_t ino, const Location *replica, uint64_t size, bool written);

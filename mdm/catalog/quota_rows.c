@@ -1,6 +1,7 @@
 #include "mdm/catalog/quota_rows.h"
 
 #include "mdm/catalog/inodes.h"
+#include "mdm/catalog/schema.h"
 
 #define SELECT_QUOTAS "SELECT dir, bytes, files, max_bytes, max_files FROM quota"
 
@@ -51,11 +52,8 @@ void quota_add_use(Store *store, uint64_t dir, int64_t bytes, int64_t files)
 
 Quota quotas_count_tree(Store *store, uint64_t dir)
 {
-    g_autoptr(Rows) rows = store_select(store,
-                                        "WITH RECURSIVE below(ino) AS (SELECT ino FROM entry WHERE dir = ?1"
-                                        " UNION ALL SELECT e.ino FROM below b JOIN entry e ON e.dir = b.ino)"
-                                        " SELECT i.size, i.mode FROM below b JOIN inode i ON i.ino = b.ino",
-                                        INT(dir));
+    g_autoptr(Rows) rows = store_select(
+        store, WITH_BELOW "SELECT i.size, i.mode FROM below b JOIN inode i ON i.ino = b.ino", INT(dir));
     Quota total = {.dir = dir};
     for (; rows_next(rows); total.files++)
         if (S_ISREG(rows_u32(rows, 1)))

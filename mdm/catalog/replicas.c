@@ -68,6 +68,11 @@ bool replica_is_borrowed(Store *store, ReplicaId id)
     return store_number(store, "SELECT borrowed FROM replica" THIS_REPLICA, ID(id));
 }
 
+bool replica_is_stations(Store *store, ReplicaId id)
+{
+    return store_number(store, "SELECT 1 FROM replica r" THIS_REPLICA " AND " IS_STATIONS("r"), ID(id));
+}
+
 bool replicas_any_at(Store *store, uint32_t site, ProtobufCBinaryData path)
 {
     return store_number(store, "SELECT 1 FROM replica WHERE site = ?1 AND path = ?2", INT(site), BLOB(path));
@@ -337,19 +342,31 @@ void replicas_take_over(Store *store, uint64_t adoption)
     " AND (object, tag) NOT IN (SELECT object, tag FROM hold UNION ALL" \
     " SELECT object, tag FROM held_replica)"
 
+#define UNNEEDED                                                                                             \
+    UNHELD_RETIRED " AND NOT " IS_STATIONS("r") " AND site NOT IN (SELECT site FROM station WHERE state <> " \
+                                                "0)"
+
 bool replicas_any_to_doom(Catalog *catalog)
 {
-    return catalog_number(catalog, "SELECT 1 FROM replica WHERE " UNHELD_RETIRED " LIMIT 1");
+    return catalog_number(catalog, "SELECT 1 FROM replica r WHERE " UNNEEDED " LIMIT 1");
 }
 
 void replicas_doom_unheld(Store *store)
 {
-    store_run(store, "DELETE FROM replica AS r WHERE " UNHELD_RETIRED
+    store_run(store, "DELETE FROM replica AS r WHERE " UNNEEDED
                      " AND path IS NOT NULL AND (borrowed <> 0 OR EXISTS(SELECT 1 FROM replica n"
                      " WHERE n.site = r.site AND n.path = r.path"
                      " AND n.state NOT IN (" REPLICA_RETIRED ", " REPLICA_DOOMED ")))");
-    store_run(store, "UPDATE replica SET state = ?1 WHERE " UNHELD_RETIRED,
+    store_run(store, "UPDATE replica AS r SET state = ?1 WHERE " UNNEEDED,
               checked(RETIRED, REPLICA_STATE_DOOMED));
+}
+
+void replicas_doom_beside(Store *store, ReplicaId used, uint32_t site)
+{
+    store_run(
+        store,
+        "UPDATE replica SET state = ?4 WHERE object = ?1 AND tag <> ?2 AND site = ?3 AND " UNHELD_RETIRED,
+        ID(used), INT(site), checked(RETIRED, REPLICA_STATE_DOOMED));
 }
 
 void replica_delete(Store *store, ReplicaId id)
@@ -412,6 +429,6 @@ GArray *replicas_mark_missing(Store *store, uint32_t site)
                          ", " REPLICA_SPENT_STATES ")"
                          " AND NOT EXISTS(SELECT 1 FROM found f WHERE f.object = r.object AND f.tag = r.tag)"
                          " AND (SELECT size > 0 OR checksum IS NOT NULL FROM object WHERE id = r.object)"
-                         " RETURNING (SELECT ino FROM object WHERE id = object)",
+                         " AND NOT " IS_STATIONS("r") " RETURNING (SELECT ino FROM object WHERE id = object)",
                          INT(site), checked(LIVE | STALE, REPLICA_STATE_DAMAGED));
 }

@@ -51,6 +51,8 @@ ReplicaState replica_state(Store *store, ReplicaId id);
 bool replica_has_live_sibling(Store *store, ReplicaId id);
 bool replica_is_on(Store *store, ReplicaId id, uint32_t site);
 bool replica_is_borrowed(Store *store, ReplicaId id);
+/* Whether a station may be writing it. */
+bool replica_is_stations(Store *store, ReplicaId id);
 
 /* Whether any replica's row names this path on the site. Those at the usual path name none. */
 bool replicas_any_at(Store *store, uint32_t site, ProtobufCBinaryData path);
@@ -152,8 +154,10 @@ void replicas_take_over(Store *store, uint64_t adoption);
 /* Whether replicas_doom_unheld() has anything to do. A failure to read gives false. */
 bool replicas_any_to_doom(Catalog *catalog);
 /* Dooms the retired replicas that nobody has open. One that is borrowed, or whose file another replica has
- * since been given, only loses its row. */
+ * since been given, only loses its row. Those that a station may still need are left. */
 void replicas_doom_unheld(Store *store);
+/* Dooms the object's other retired replicas on the site, once the station there has said which it uses. */
+void replicas_doom_beside(Store *store, ReplicaId used, uint32_t site);
 
 /* These delete rows in any state, and leave the files alone. */
 void replica_delete(Store *store, ReplicaId id);
@@ -173,5 +177,5 @@ void replica_record_found(Store *store, const NewReplica *replica);
 /* Makes an object's live replicas stale, or retires them if they are borrowed. */
 void replicas_demote(Store *store, uint64_t object);
 /* Marks a site's replicas that are not in the table `found` as damaged, with GENERATION_MISSING. An empty
- * object may never have been made, and is spared. Returns their files, as uint64_t. */
+ * object may never have been made, and is spared, as is a station's. Returns their files, as uint64_t. */
 GArray *replicas_mark_missing(Store *store, uint32_t site);

@@ -124,13 +124,18 @@ static const char *const upgrades[CATALOG_FORMAT] = {
     "ALTER TABLE replica ADD COLUMN successor INTEGER;"
     "CREATE TABLE trash_xattr(dir INTEGER, name BLOB, value BLOB NOT NULL, removed INTEGER NOT NULL,"
     " PRIMARY KEY(dir, name)) WITHOUT ROWID;",
+
+    "ALTER TABLE inode ADD COLUMN home INTEGER NOT NULL DEFAULT 0;"
+    "CREATE TABLE home(dir INTEGER PRIMARY KEY, site INTEGER NOT NULL, granted INTEGER NOT NULL);"
+    "CREATE TABLE station(site INTEGER PRIMARY KEY, catalog_id INTEGER NOT NULL, first_id INTEGER NOT NULL,"
+    " seq INTEGER NOT NULL, state INTEGER NOT NULL, record BLOB NOT NULL);",
 };
 
 static void start_federation(Store *store, const char *federation)
 {
     store_run(store, "INSERT INTO federation VALUES(?1, ?2, 0)", TEXT(federation), INT(ROOT_INO + 1));
     store_run(store,
-              "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, 2, 0, ?5, 0, ?6, ?6, ?6, ?1, 0, NULL, 0, ?6, 0)",
+              "INSERT INTO inode VALUES(?1, ?2, ?3, ?4, 2, 0, ?5, 0, ?6, ?6, ?6, ?1, 0, NULL, 0, ?6, 0, 0)",
               INT(ROOT_INO), INT(S_IFDIR | 0755), INT(geteuid()), INT(getegid()), INT(DIRECTORY_BYTES),
               INT(clock_wall_ns()));
 }
@@ -177,7 +182,8 @@ uint64_t federation_next_id(Store *store)
 
 void federation_skip_ids(Store *store, uint64_t id)
 {
-    store_run(store, "UPDATE federation SET next_id = ?1 + 1 WHERE next_id <= ?1", INT(id));
+    if (id < FIRST_STATION_ID)
+        store_run(store, "UPDATE federation SET next_id = ?1 + 1 WHERE next_id <= ?1", INT(id));
 }
 
 uint64_t schema_take_ids(Store *store, uint64_t count)

@@ -3,7 +3,7 @@
 
 #include "mdm/store/store.h"
 
-#define CATALOG_FORMAT 2
+#define CATALOG_FORMAT 3
 
 /* The values of ReplicaState (mdm/catalog/replicas.h), for SQL. */
 #define REPLICA_LIVE "0"
@@ -29,6 +29,18 @@
 
 /* The session of holds for writing whose own has ended, and whose objects have not been looked at. */
 #define ABANDONED_SESSION "0"
+/* That of the holds which stand for files that a station has open for writing. */
+#define STATION_SESSION "-1"
+
+/* Whether a replica is one that a station may be writing: of a file in a home, and on the home's site. */
+#define IS_STATIONS(replica)                                                                           \
+    "EXISTS(SELECT 1 FROM object so JOIN inode si ON si.ino = so.ino JOIN home sh ON sh.dir = si.home" \
+    " WHERE so.id = " replica ".object AND so.kind = " OBJECT_FILE " AND sh.site = " replica ".site)"
+
+/* Starts a statement in which `below` has the inode of each name below the directory ?1. */
+#define WITH_BELOW                                                       \
+    "WITH RECURSIVE below(ino) AS (SELECT ino FROM entry WHERE dir = ?1" \
+    " UNION ALL SELECT e.ino FROM below b JOIN entry e ON e.dir = b.ino) "
 
 /* Brings a catalog of `format` up to date, and checks that it is this federation's. */
 bool schema_prepare(Store *store, int format, const char *federation, GError **error);
@@ -45,7 +57,7 @@ int64_t federation_restored_ns(Store *store);
 /* Inodes and objects take their numbers from one sequence. This is the first that nobody has. */
 uint64_t federation_next_id(Store *store);
 
-/* Makes sure that no number up to `id` will be handed out. */
+/* Makes sure that no number up to `id` will be handed out. A station's number changes nothing. */
 void federation_skip_ids(Store *store, uint64_t id);
 
 /* Takes `count` consecutive numbers for inodes and objects, and returns the first. */

@@ -63,5 +63,5 @@ GArray *sessions_list_active(Catalog *catalog)
 {
     return catalog_collect(catalog,
                            "SELECT id FROM session WHERE caches <> 0 UNION SELECT session FROM hold"
-                           " WHERE session <> " ABANDONED_SESSION " UNION SELECT session FROM file_lock");
+                           " WHERE session > " ABANDONED_SESSION " UNION SELECT session FROM file_lock");
 }

@@ -14,6 +14,11 @@ bool xattr_remove(Store *store, uint64_t ino, ProtobufCBinaryData name)
     return store_change(store, "DELETE FROM xattr WHERE ino = ?1 AND name = ?2", INT(ino), BLOB(name));
 }
 
+void xattrs_remove_all(Store *store, uint64_t ino)
+{
+    store_run(store, "DELETE FROM xattr WHERE ino = ?1", INT(ino));
+}
+
 static Atlas__Xattr **select_xattrs(Store *store, const char *sql, uint64_t ino, size_t *count, Arena *arena)
 {
     g_autoptr(Rows) rows = store_select(store, sql, INT(ino));
@@ -27,7 +32,7 @@ static Atlas__Xattr **select_xattrs(Store *store, const char *sql, uint64_t ino,
     return xattrs;
 }
 
-Atlas__Xattr **xattrs_list(Store *store, uint64_t ino, size_t *count, Arena *arena)
+Atlas__Xattr **xattrs_load(Store *store, uint64_t ino, size_t *count, Arena *arena)
 {
     return select_xattrs(store, "SELECT name, value FROM xattr WHERE ino = ?1", ino, count, arena);
 }

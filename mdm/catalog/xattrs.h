@@ -8,8 +8,9 @@
 bool xattr_add(Store *store, uint64_t ino, const Atlas__Xattr *xattr);
 /* Returns false if it has none. */
 bool xattr_remove(Store *store, uint64_t ino, ProtobufCBinaryData name);
+void xattrs_remove_all(Store *store, uint64_t ino);
 
-Atlas__Xattr **xattrs_list(Store *store, uint64_t ino, size_t *count, Arena *arena);
+Atlas__Xattr **xattrs_load(Store *store, uint64_t ino, size_t *count, Arena *arena);
 
 typedef struct {
     uint32_t count;                   /* with its policy's keys, and one for a raster's facts */

@@ -7,6 +7,7 @@
 #include "mdm/core/claims.h"
 #include "mdm/core/events.h"
 #include "mdm/core/leases.h"
+#include "mdm/core/stations.h"
 #include "placement/policy.h"
 
 typedef struct Jobs Jobs;
@@ -35,7 +36,9 @@ typedef struct {
     Recovery *recovery;
     Replicator *replicator;
     Settings *settings;
+    Stations *stations;
     Workers *workers;
+    uint32_t own_site;    /* not 0 in a station, which runs the namespace on a catalog of its own */
     bool shared;          /* others may have managed its catalog: see mdm/store/leadership.h */
     bool serving;         /* atomic: it has started, and is no standby */
     unsigned policy_keys; /* atomic: see policies_in_use() */

@@ -76,6 +76,7 @@ static bool repair_all(Change *change, void *context, GError **error G_GNUC_UNUS
 {
     const Rule *rule = context;
     g_autoptr(GArray) inos = find_violations(change->store, rule);
+    change->writes_homes = true;
     for (unsigned i = 0; i < inos->len; i++)
         rule->repair(change, g_array_index(inos, uint64_t, i));
     change->durable = true;

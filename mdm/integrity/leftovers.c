@@ -3,6 +3,7 @@
 #include "base/paths.h"
 #include "base/text.h"
 #include "mdm/catalog/garbage.h"
+#include "mdm/catalog/home_rows.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/sites/sites.h"
 #include "proto/site.pb-c.h"
@@ -19,7 +20,7 @@ enum {
 
 typedef enum {
     FINDING_KNOWN,
-    FINDING_PENDING, /* a client may yet commit it */
+    FINDING_PENDING, /* a client or a station may yet commit it */
     FINDING_LEFTOVER,
     FINDING_FOREIGN
 } Finding;
@@ -56,7 +57,10 @@ static Finding classify(const Search *search, Store *store, const char *path, in
     if ((ours && replica_is_on(store, (ReplicaId){object, tag}, search->site->id)) ||
         replicas_any_at(store, search->site->id, bytes_of(path)))
         return FINDING_KNOWN;
-    if (!ours || object >= federation_next_id(store))
+    if (ours &&
+        (station_owns_id(store, search->site->id, object) || station_is_unsettled(store, search->site->id)))
+        return FINDING_PENDING;
+    if (!ours || (object >= federation_next_id(store) && object / FIRST_STATION_ID != 1))
         return FINDING_FOREIGN;
     return !chunk && may_be_committed(search, store, object, age_ns) ? FINDING_PENDING : FINDING_LEFTOVER;
 }

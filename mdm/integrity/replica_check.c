@@ -4,6 +4,7 @@
 #include "base/io.h"
 #include "base/parallel.h"
 #include "mdm/catalog/checksums.h"
+#include "mdm/catalog/home_rows.h"
 #include "mdm/catalog/packs.h"
 #include "mdm/catalog/replicas.h"
 #include "mdm/integrity/recover_size.h"
@@ -35,6 +36,7 @@ typedef struct {
     Atlas__SealRequest *request;
     const Atlas__SealReply *reply;
     bool may_recover_size;
+    bool station_is_behind; /* it may have changed what the site has described, without saying so yet */
     Arena *arena;
 } CheckBatch;
 
@@ -241,7 +243,20 @@ static void record_health(Change *change, const ReplicaCheck *check, const Atlas
         replicas_heal_stale(store, object->id, sealed->checksum);
 }
 
-static NextStep judge(Change *change, ReplicaCheck *check, const Atlas__Sealed *sealed, bool may_recover_size)
+static bool is_stations(const ReplicaCheck *check)
+{
+    return check->replica.site == check->object.home_site;
+}
+
+/* Whether a station may have written or removed the replica, so that a difference is no damage. */
+static bool may_be_stations_doing(Store *store, const CheckBatch *batch, const ReplicaCheck *check)
+{
+    return station_is_unsettled(store, check->replica.site) ||
+           (is_stations(check) && (batch->station_is_behind || !file_of(store, &check->object).nlink));
+}
+
+static NextStep judge(Change *change, const CheckBatch *batch, ReplicaCheck *check,
+                      const Atlas__Sealed *sealed)
 {
     Store *store = change->store;
     const ObjectInfo *object = &check->object;
@@ -272,8 +287,12 @@ static NextStep judge(Change *change, ReplicaCheck *check, const Atlas__Sealed *
     if (!fault && check->mode == CHECK_STAT && object->checksum.len &&
         (sealed->mtime_ns != check->replica.mtime_ns || (sealed->lost_writes && is_live(store, check))))
         return NEXT_VERIFY;
-    if (fault && may_recover_size && !object->checksum.len && object->live_count && !check->replica.adopted &&
-        restarted_since_written(change, check))
+    if (fault && may_be_stations_doing(store, batch, check)) {
+        error_set(&check->error, ETXTBSY, "its station has changes that have not arrived");
+        return NEXT_NOTHING;
+    }
+    if (fault && batch->may_recover_size && !is_stations(check) && !object->checksum.len &&
+        object->live_count && !check->replica.adopted && restarted_since_written(change, check))
         return NEXT_RECOVER_SIZE;
     if (fault)
         record_fault(change, check, sealed, fault);
@@ -292,7 +311,7 @@ static bool record(Change *change, void *context, GError **error)
         return fail(error, EIO, "the site's answer is malformed");
     for (size_t i = 0; i < batch->count; i++) {
         g_clear_error(&batch->checks[i]->error);
-        batch->next[i] = judge(change, batch->checks[i], batch->reply->objects[i], batch->may_recover_size);
+        batch->next[i] = judge(change, batch, batch->checks[i], batch->reply->objects[i]);
     }
     return true;
 }
@@ -338,6 +357,19 @@ static bool reload(Catalog *catalog, ObjectInfo *object, GError **error)
     return catalog_end_read(catalog, store, error);
 }
 
+/* Whatever the station had done when its site answered is in the catalog once it has been flushed. */
+static void flush_station(Manager *manager, CheckBatch *batch)
+{
+    for (size_t i = 0; i < MIN(batch->count, batch->reply->n_objects); i++) {
+        const ReplicaCheck *check = batch->checks[i];
+        const Atlas__Sealed *sealed = batch->reply->objects[i];
+        if (is_stations(check) && find_fault(&check->object, sealed, batch->arena)) {
+            batch->station_is_behind = !stations_flush(manager->stations, check->replica.site, FLUSH_DONE);
+            return;
+        }
+    }
+}
+
 /* Those that need a second look go in `again`. */
 static void run_batch(SiteChecks *site, bool first, GQueue *again)
 {
@@ -353,6 +385,8 @@ static void run_batch(SiteChecks *site, bool first, GQueue *again)
     if (batch->request->mode != CHECK_SEAL || add_labels(manager->catalog, batch, &error))
         batch->reply =
             sites_call(manager->sites, site->site, "Seal", batch->request, RPC_NO_TIMEOUT, arena, &error);
+    if (batch->reply)
+        flush_station(manager, batch);
     bool recorded = batch->reply && change_perform(manager, record, batch, arena, &error);
     for (size_t i = 0; i < batch->count; i++) {
         ReplicaCheck *check = batch->checks[i];

@@ -42,7 +42,7 @@ static Creation *find_directory(Run *run, uint64_t ino)
     Attr attr = {0};
     if (dir)
         return S_ISDIR(dir->attr.mode) ? dir : NULL;
-    return inode_load_directory(run->change->store, ino, &attr, NULL) ? add(run, &attr) : NULL;
+    return inode_load_directory(run->change->store, ino, &attr, NULL) && !attr.home ? add(run, &attr) : NULL;
 }
 
 static Creation *find_newborn(const Run *run, uint64_t ino)

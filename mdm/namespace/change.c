@@ -1,6 +1,7 @@
 #include "mdm/namespace/change.h"
 
 #include "base/error.h"
+#include "mdm/catalog/home_rows.h"
 #include "mdm/catalog/packs.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"
@@ -15,6 +16,8 @@ void change_init(Change *change, Manager *manager, uint64_t session, const char 
                        .files = numbers_new(),
                        .to_replicate = numbers_new(),
                        .offers = numbers_new(),
+                       .stations = numbers_new(),
+                       .writes_homes = manager->own_site,
                        .charges = quotas_new_charges()};
 }
 
@@ -24,6 +27,7 @@ void change_clear(Change *change)
     g_array_unref(change->claim.writes);
     g_array_unref(change->claimed);
     g_array_unref(change->offers);
+    g_array_unref(change->stations);
     g_array_unref(change->files);
     g_array_unref(change->to_replicate);
     g_array_unref(change->charges);
@@ -73,6 +77,12 @@ bool change_run(Change *change, CatalogWork work, void *context, GError **error)
         events_publish_all(change->manager->events, change->rescans);
         g_array_set_size(change->files, 0);
         g_array_set_size(change->to_replicate, 0);
+        if (change->stations->len)
+            stations_announce(change->manager->stations);
+        for (unsigned i = 0; ok && i < change->stations->len; i++)
+            stations_flush(change->manager->stations, (uint32_t)g_array_index(change->stations, uint64_t, i),
+                           FLUSH_SENDING);
+        g_array_set_size(change->stations, 0);
         return ok || error_move(error, &cause);
     }
 }
@@ -87,7 +97,9 @@ static bool perform(Store *store, void *context, GError **error)
 {
     Performance *performance = context;
     change_start(&performance->change, store, 0, false);
+    performance->change.trespassed = false;
     return performance->work(&performance->change, performance->context, error) &&
+           (!performance->change.trespassed || fail(error, EROFS, "only its station can change a home")) &&
            (change_claim(&performance->change, true) || fail_code(error, EINPROGRESS));
 }
 
@@ -106,7 +118,7 @@ bool change_load(Change *change, uint64_t ino, Attr *attr, GError **error)
     if (!inode_load(change->store, ino, attr, error))
         return false;
     /* A delegated operation has been answered already, so nothing rests on what it reads. */
-    if (!change->claim.delegated)
+    if (!change->claim.delegated && !change->manager->own_site)
         inode_covers(change->store, attr, change->claim.reads);
     return true;
 }
@@ -114,6 +126,15 @@ bool change_load(Change *change, uint64_t ino, Attr *attr, GError **error)
 bool change_load_directory(Change *change, uint64_t ino, Attr *attr, GError **error)
 {
     return change_load(change, ino, attr, error) && (S_ISDIR(attr->mode) || fail_code(error, ENOTDIR));
+}
+
+bool change_check_writable(const Change *change, const Attr *attr, GError **error)
+{
+    if (!attr->home || change->writes_homes)
+        return true;
+    g_autofree char *path = inode_path(change->store, attr->home);
+    return fail(error, EROFS, "%s is a home of site %s, and only the station there can change it", path,
+                homes_site_name(change->store, attr->home, change->arena));
 }
 
 void change_show(Change *change, const Attr *attr)
@@ -138,7 +159,9 @@ static void note_file(Change *change, const Attr *attr)
 
 void change_touch(Change *change, const Attr *attr)
 {
-    inode_covers(change->store, attr, change->claim.writes);
+    /* A station grants no leases. */
+    if (!change->manager->own_site)
+        inode_covers(change->store, attr, change->claim.writes);
     note_file(change, attr);
     change_show(change, attr);
 }
@@ -184,6 +207,8 @@ void change_link(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *attr
 {
     entry_add(change->store, dir->ino, name, attr->ino);
     attr_link(attr, dir, change->time_ns);
+    attr->home = dir->home;
+    change->trespassed |= dir->home && !change->writes_homes;
     quotas_charge_name(change, dir->ino, attr, 1);
     change_note_link(change, dir->ino, name, attr);
 }
@@ -192,6 +217,7 @@ void change_unlink(Change *change, Attr *dir, ProtobufCBinaryData name, Attr *at
 {
     entry_remove(change->store, dir->ino, name);
     attr_unlink(attr, dir, change->time_ns);
+    change->trespassed |= dir->home && !change->writes_homes;
     quotas_charge_name(change, dir->ino, attr, -1);
     show_entry(change, dir->ino, name, 0);
 }

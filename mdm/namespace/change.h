@@ -16,7 +16,10 @@ typedef struct {
     Claim claim;
     GArray *claimed;
     bool durable;
-    bool unseen; /* the manager's own, so its result is not filled in */
+    bool unseen;       /* the manager's own, so its result is not filled in */
+    bool writes_homes; /* it is a station's, or a recovery's */
+    bool trespassed;   /* it has changed a name in a home all the same */
+    GArray *stations;  /* the sites whose stations are to take new terms before the caller is answered */
 
     /* The events to publish once it is committed (mdm/core/events.h), beside the claimed directories. */
     GArray *files;        /* the keys of EVENT_FILES */
@@ -46,12 +49,16 @@ bool change_claim(Change *change, bool succeeded);
 bool change_run(Change *change, CatalogWork work, void *context, GError **error);
 
 /* Runs `work` as one operation of the manager's own. It may be run several times, of which the last counts.
- * Use inode_load() where nothing rests on what clients have pending. */
+ * Use inode_load() where nothing rests on what clients have pending. It fails with EROFS if the work has
+ * changed a name in a home. */
 typedef bool (*ChangeWork)(Change *change, void *context, GError **error);
 bool change_perform(Manager *manager, ChangeWork work, void *context, Arena *arena, GError **error);
 
 bool change_load(Change *change, uint64_t ino, Attr *attr, GError **error);
 bool change_load_directory(Change *change, uint64_t ino, Attr *attr, GError **error);
+
+/* Fails with EROFS if the inode is in a home that this change may not write. */
+bool change_check_writable(const Change *change, const Attr *attr, GError **error);
 
 /* Saves an inode that has changed. A directory with no name is deleted; anything else is left to the reaper.
  */

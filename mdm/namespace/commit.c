@@ -46,9 +46,8 @@ static bool may_change(const Change *change, const Atlas__Op *op)
     }
 }
 
-/* Whether an operation is refused on a full disk. One that the client has carried out never is, and neither
- * is what lets a file that is open be finished. */
-static bool needs_room(const Atlas__Op *op)
+/* One that the client has carried out never is, and neither is what lets a file that is open be finished. */
+bool commit_needs_room(const Atlas__Op *op)
 {
     switch (op->delegated ? ATLAS__OP__KIND__NOT_SET : op->kind_case) {
     case ATLAS__OP__KIND_MAKE:
@@ -65,10 +64,8 @@ static bool needs_room(const Atlas__Op *op)
     }
 }
 
-static bool apply(Change *change, const Atlas__Op *op, GError **error)
+bool commit_apply(Change *change, const Atlas__Op *op, GError **error)
 {
-    if (store_is_full(change->store) && needs_room(op))
-        return catalog_fail_full(error);
     switch (op->kind_case) {
     case ATLAS__OP__KIND_MAKE:
         return op_make(change, op->make, error);
@@ -173,7 +170,8 @@ static bool run_op(Commit *commit, Store *store, const Atlas__Op *op, const Crea
     /* What has been written or acknowledged is never refused. */
     bool done_already = op->delegated || op->kind_case == ATLAS__OP__KIND_UPDATE;
     bool succeeded =
-        creation || (apply(change, op, &failure) && (done_already || quotas_check(change, &failure)));
+        creation || ((!store_is_full(store) || !commit_needs_room(op) || catalog_fail_full(&failure)) &&
+                     commit_apply(change, op, &failure) && (done_already || quotas_check(change, &failure)));
     if (!change_claim(change, succeeded)) {
         g_clear_error(&failure);
         succeeded = fail(&failure, EINPROGRESS, "another client's lease is being recalled");
@@ -296,8 +294,8 @@ static bool reserve(Store *store, void *context, GError **error)
     reservation->first = schema_take_ids(store, reservation->count);
     if (session)
         session_add_reservation(store, session, reservation->first, reservation->count);
-    return reservation->first + reservation->count <= MAX_ID ||
-           fail(error, ENOSPC, "all %" PRIu64 " inode and object numbers have been used", MAX_ID);
+    return reservation->first + reservation->count <= FIRST_STATION_ID ||
+           fail(error, ENOSPC, "all %" PRIu64 " inode and object numbers have been used", FIRST_STATION_ID);
 }
 
 bool handle_reserve(RpcCall *call, GError **error)

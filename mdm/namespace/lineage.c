@@ -65,12 +65,16 @@ bool lineage_link(Change *change, const Atlas__Lineage *lineage, Attr *attr, GEr
     for (size_t i = 0; i + 1 < lineage->n_steps; i++) {
         const Atlas__Ancestor *step = lineage->steps[i];
         uint64_t ino = entry_find(change->store, dir.ino, step->name);
+        if (!ino && !change_check_writable(change, &dir, error))
+            return false;
         if (!ino)
             dir = make_again(change, &dir, step);
         else if (!change_load_directory(change, ino, &dir, error))
             return fail_prefix(error, "%s", bytes_text(step->name));
     }
     ProtobufCBinaryData name = lineage->steps[lineage->n_steps - 1]->name;
+    if (!change_check_writable(change, &dir, error))
+        return false;
     if (entry_find(change->store, dir.ino, name))
         return fail(error, EEXIST, "another file has its name");
     change_link(change, &dir, name, attr);

@@ -4,8 +4,12 @@
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/scenes.h"
 #include "mdm/catalog/xattrs.h"
+#include "mdm/namespace/homes.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/quotas.h"
+
+#define PERMISSION_FIELDS \
+    (ATLAS__SET_ATTR__FIELD__MODE | ATLAS__SET_ATTR__FIELD__UID | ATLAS__SET_ATTR__FIELD__GID)
 
 enum {
     MAX_XATTR_NAME_BYTES = 255,
@@ -20,8 +24,17 @@ bool op_set_attr(Change *change, const Atlas__SetAttr *set, GError **error)
     Attr attr = {0};
     if (!change_load(change, set->ino, &attr, error))
         return false;
-    attr_set(&attr, set, change->time_ns);
     change->result->ino = attr.ino;
+    /* Reading a home from elsewhere leaves no trace, and is no error. */
+    if (set->fields == ATLAS__SET_ATTR__FIELD__ACCESSED && !change_check_writable(change, &attr, NULL)) {
+        change_show(change, &attr);
+        return true;
+    }
+    if (!change_check_writable(change, &attr, error))
+        return false;
+    if (set->fields & PERMISSION_FIELDS)
+        homes_note_change(change, &attr);
+    attr_set(&attr, set, change->time_ns);
     change_save(change, &attr);
     return true;
 }
@@ -33,8 +46,8 @@ static bool check_presence(const Atlas__SetXattrs *set, bool present, GError **e
     return true;
 }
 
-static bool set_policy(Change *change, const Attr *attr, const Atlas__SetXattrs *set,
-                       const Atlas__Xattr *xattr, GError **error)
+static bool set_policy(Change *change, Attr *attr, const Atlas__SetXattrs *set, const Atlas__Xattr *xattr,
+                       GError **error)
 {
     const char *name = bytes_text(xattr->name) + strlen(POLICY_PREFIX);
     PolicyKey key = 0;
@@ -45,11 +58,13 @@ static bool set_policy(Change *change, const Attr *attr, const Atlas__SetXattrs 
     if (!bytes_are_text(xattr->value))
         return fail(error, EINVAL, "%s: the value holds a NUL byte", name);
     bool present = policies_is_set(change->store, attr->ino, key);
-    if (!check_presence(set, present, error) ||
-        !policies_set(change->store, attr->ino, key, xattr->remove ? NULL : bytes_text(xattr->value), error))
+    const char *value = xattr->remove ? NULL : bytes_text(xattr->value);
+    if (!check_presence(set, present, error) || !policies_set(change->store, attr->ino, key, value, error) ||
+        (key == POLICY_HOME && !homes_set(change, attr, value, set->force, error)))
         return false;
     bool quota = key == POLICY_QUOTA || key == POLICY_QUOTA_FILES;
     policies_note_use(change->manager, key);
+    homes_note_change(change, attr);
     change->claim.moves_placement |= key == POLICY_SITES || quota;
     change->rescans |= EVENT_FILES;
     if (key == POLICY_SITES || key == POLICY_REPLICAS || key == POLICY_SPREAD)
@@ -61,8 +76,8 @@ static bool set_policy(Change *change, const Attr *attr, const Atlas__SetXattrs 
     return true;
 }
 
-static bool set_xattr(Change *change, const Attr *attr, const Atlas__SetXattrs *set,
-                      const Atlas__Xattr *xattr, GError **error)
+static bool set_xattr(Change *change, Attr *attr, const Atlas__SetXattrs *set, const Atlas__Xattr *xattr,
+                      GError **error)
 {
     Store *store = change->store;
     if (!xattr->name.len || xattr->name.len > MAX_XATTR_NAME_BYTES || !bytes_are_text(xattr->name))
@@ -73,6 +88,8 @@ static bool set_xattr(Change *change, const Attr *attr, const Atlas__SetXattrs *
         return scenes_check_xattr(store, attr->ino, xattr, error);
     if (g_str_has_prefix(bytes_text(xattr->name), POLICY_PREFIX))
         return set_policy(change, attr, set, xattr, error);
+    if (!change_check_writable(change, attr, error))
+        return false;
     bool present = xattr_remove(store, attr->ino, xattr->name);
     if (!xattr->remove)
         xattr_add(store, attr->ino, xattr);

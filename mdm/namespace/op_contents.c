@@ -42,7 +42,7 @@ static bool replace_object(Change *change, const Atlas__Update *update, GError *
         return fail(error, EINVAL, "an object can be replaced only under a lease");
     if (!op_load_file(change, update->ino, &attr, NULL))
         return keep_aside(change, &(Attr){0}, update, error);
-    if (packs_origin(change->store, &attr) != update->replaces->object ||
+    if (attr.home || packs_origin(change->store, &attr) != update->replaces->object ||
         attr.location.generation != update->replaces->generation)
         return keep_aside(change, &attr, update, error);
     if (objects_exists(change->store, update->placed->object))
@@ -88,7 +88,7 @@ bool op_update(Change *change, const Atlas__Update *update, GError **error)
     if (update->replaces)
         return replace_object(change, update, error);
     Attr attr = {0};
-    if (!op_load_file(change, update->ino, &attr, error))
+    if (!op_load_file(change, update->ino, &attr, error) || !change_check_writable(change, &attr, error))
         return false;
     /* Its client was away for so long that the file was taken as its site had it, and packed. */
     if (attr.location.pack_start && packs_origin(change->store, &attr) == update->placed->object &&

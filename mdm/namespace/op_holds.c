@@ -56,6 +56,7 @@ static bool place(Change *change, Attr *attr, const Atlas__Open *open, uint32_t 
                          .size = open->size_hint,
                          .avoid = open->avoid,
                          .avoid_count = open->n_avoid};
+    wanted = change->manager->own_site ? change->manager->own_site : wanted;
     uint32_t site = sites_is_up(change->manager->sites, wanted)
                         ? wanted
                         : site_choice_best(change->manager, change->store, &choice, change->arena, error);
@@ -245,6 +246,7 @@ bool op_open(Change *change, const Atlas__Open *open, GError **error)
 {
     Attr attr = {0};
     if (!check_session(change, error) || !op_load_file(change, open->ino, &attr, error) ||
+        (open->write && !change_check_writable(change, &attr, error)) ||
         (open->held && !use_held(change, &attr, open, error)) ||
         (open->write && !start_writing(change, &attr, open, error)))
         return false;

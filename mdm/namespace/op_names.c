@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/catalog/schema.h"
+#include "mdm/namespace/homes.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/namespace/quotas.h"
 #include "mdm/namespace/trash.h"
@@ -41,7 +42,16 @@ static bool check_removal(Change *change, const Attr *attr, bool as_directory, G
 {
     if (!attr_check_removal(attr, as_directory, error))
         return false;
-    return !as_directory || !entries_any_in(change->store, attr->ino) || fail_code(error, ENOTEMPTY);
+    if (as_directory && entries_any_in(change->store, attr->ino))
+        return fail_code(error, ENOTEMPTY);
+    return homes_check_movable(change, attr, error);
+}
+
+/* For a name in `dir` that is to be given to `from`, or to something in it. */
+static bool check_destination(const Change *change, const Attr *from, const Attr *dir, GError **error)
+{
+    return (from->home == dir->home || fail(error, EXDEV, "a name cannot cross the edge of a home")) &&
+           change_check_writable(change, dir, error);
 }
 
 static void empty_slot(Change *change, Slot *slot)
@@ -81,12 +91,13 @@ bool op_make(Change *change, const Atlas__Make *make, GError **error)
     Attr dir = {0};
     g_autoptr(GError) conflict = NULL;
     if (change_load_directory(change, make->dir, &dir, &conflict) &&
-        entry_find(change->store, dir.ino, make->name))
-        error_set(&conflict, EEXIST, "%s", g_strerror(EEXIST));
+        (!entry_find(change->store, dir.ino, make->name) || fail_code(&conflict, EEXIST)))
+        change_check_writable(change, &dir, &conflict);
     if (conflict && !change->claim.delegated)
         return error_move(error, &conflict);
 
     Attr attr = attr_make(make, &dir, change->time_ns);
+    attr.home = conflict ? 0 : attr.home;
     if (!choose_ino(change, &attr, error))
         return false;
     change->result->ino = attr.ino;
@@ -105,7 +116,9 @@ bool op_make(Change *change, const Atlas__Make *make, GError **error)
     }
     if (conflict) {
         lost_found_keep(change, &attr, make->dir, make->name,
-                        dir.ino ? "the name was taken" : "its directory was removed");
+                        !dir.ino   ? "its directory was removed"
+                        : dir.home ? "its directory became a home"
+                                   : "the name was taken");
         return true;
     }
     if (named) {
@@ -129,10 +142,10 @@ bool op_link(Change *change, const Atlas__Link *link, GError **error)
         return fail_code(error, S_ISDIR(attr.mode) ? EPERM : EMLINK);
     change->result->ino = attr.ino;
     g_autoptr(GError) conflict = NULL;
-    if (open_slot(change, link->dir, &slot, &conflict) && slot.attr.ino &&
-        (!link->replace || slot.attr.ino == attr.ino))
+    if (open_slot(change, link->dir, &slot, &conflict) && check_destination(change, &attr, &dir, &conflict) &&
+        slot.attr.ino && (!link->replace || slot.attr.ino == attr.ino))
         error_set(&conflict, EEXIST, "%s", g_strerror(EEXIST));
-    if (conflict && change->claim.delegated && name_check(link->name, NULL)) {
+    if (conflict && change->claim.delegated && name_check(link->name, NULL) && !attr.home) {
         lost_found_keep(change, &attr, link->dir, link->name, "the name was taken or its directory removed");
         return true;
     }
@@ -158,6 +171,8 @@ bool op_unlink(Change *change, const Atlas__Unlink *unlink, GError **error)
         return false;
     if (!slot.attr.ino)
         return change->claim.delegated || fail_code(error, ENOENT);
+    if (!change_check_writable(change, &dir, error))
+        return false;
     if (!is_as_expected(change, &slot, unlink->expected))
         return fail(error, ESTALE, "another client has changed it");
     if (!check_removal(change, &slot.attr, unlink->directory, error))
@@ -171,6 +186,10 @@ bool op_unlink(Change *change, const Atlas__Unlink *unlink, GError **error)
 static bool check_rename(Change *change, const Atlas__Rename *rename, const Slot *from, const Slot *to,
                          GError **error)
 {
+    if (!check_destination(change, from->dir, to->dir, error) ||
+        !homes_check_movable(change, &from->attr, error) ||
+        (rename->exchange && !homes_check_movable(change, &to->attr, error)))
+        return false;
     if (rename->exchange ? !to->attr.ino : rename->no_replace && to->attr.ino)
         return fail_code(error, rename->exchange ? ENOENT : EEXIST);
     if (!is_as_expected(change, to, rename->new_expected))
@@ -259,7 +278,8 @@ bool op_rename(Change *change, const Atlas__Rename *rename, GError **error)
         move(change, &from, &to, rename->exchange);
         return !rename->whiteout || leave_whiteout(change, rename, error);
     }
-    if (!change->claim.delegated || !name_check(rename->new_name, NULL))
+    if (!change->claim.delegated || !name_check(rename->new_name, NULL) || from.dir->home ||
+        !homes_check_movable(change, &from.attr, NULL))
         return error_move(error, &conflict);
     change_unlink(change, from.dir, from.name, &from.attr);
     change_save(change, from.dir);

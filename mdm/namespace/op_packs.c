@@ -77,8 +77,9 @@ static bool add_members(Change *change, const Atlas__AddPack *add, GError **erro
     for (size_t i = 0; i < index->n_members; i++) {
         uint32_t place = index->members[i]->directory;
         if (!dirs[place].ino &&
-            !change_load_directory(change, place ? index->directories[place - 1]->ino : ROOT_INO,
-                                   &dirs[place], error))
+            (!change_load_directory(change, place ? index->directories[place - 1]->ino : ROOT_INO,
+                                    &dirs[place], error) ||
+             !change_check_writable(change, &dirs[place], error)))
             return fail_prefix(error, "the directory of %s", bytes_text(index->members[i]->name));
         if (!add_member(change, add, i, &dirs[place], error))
             return false;

@@ -155,7 +155,7 @@ static bool get_xattrs(Store *store, void *context, GError **error)
     Attr attr = {0};
     if (!load_covered(store, read, &attr, error))
         return false;
-    reply->xattrs = xattrs_list(store, attr.ino, &reply->n_xattrs, arena);
+    reply->xattrs = xattrs_load(store, attr.ino, &reply->n_xattrs, arena);
     if (S_ISDIR(attr.mode))
         add_policy(store, attr.ino, reply, arena);
     else
@@ -167,6 +167,18 @@ bool handle_get_xattrs(RpcCall *call, GError **error)
 {
     const Atlas__InodeRequest *request = call->request;
     return read_and_grant(call, request->session, get_xattrs, NULL, NULL, error);
+}
+
+bool reads_answer(Store *store, RpcCall *call, GError **error)
+{
+    const ProtobufCMessageDescriptor *request = ((const ProtobufCMessage *)call->request)->descriptor;
+    CatalogWork work = request == &atlas__lookup_request__descriptor ? look_up
+                       : request == &atlas__list_request__descriptor ? list
+                       : ((const ProtobufCMessage *)call->reply)->descriptor == &atlas__found__descriptor
+                           ? get_attr
+                           : get_xattrs;
+    g_autoptr(GArray) dirs = numbers_new();
+    return work(store, &(Read){.call = call, .dirs = dirs}, error);
 }
 
 bool handle_map_tiles(RpcCall *call, GError **error)

@@ -15,6 +15,9 @@ typedef struct {
  * The caller frees `read->dirs`. */
 bool reads_run(Read *read, uint64_t session, CatalogWork work, GError **error);
 
+/* Fills in the reply to a call of Lookup, GetAttr, List or GetXattrs, from the caller's transaction. */
+bool reads_answer(Store *store, RpcCall *call, GError **error);
+
 bool handle_lookup(RpcCall *call, GError **error);
 bool handle_get_attr(RpcCall *call, GError **error);
 bool handle_list(RpcCall *call, GError **error);

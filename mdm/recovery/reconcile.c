@@ -2,6 +2,7 @@
 
 #include "base/paths.h"
 #include "mdm/catalog/found.h"
+#include "mdm/catalog/home_rows.h"
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/catalog/trash_rows.h"
@@ -125,6 +126,9 @@ static bool take_known(Pass *pass, const Found *found)
         return true;
     if (!objects_load(store, found->id.object, &object, pass->change->arena))
         return false;
+    /* The station will say what it has done with it. */
+    if (replica_is_stations(store, found->id))
+        return true;
     uint64_t generation = 0;
     int64_t mtime_ns = 0;
     bool listed = found_look_up(store, found->id, &generation, &mtime_ns);
@@ -207,7 +211,8 @@ static bool take_new(Pass *pass, const Found *found)
 {
     Change *change = pass->change;
     const Atlas__Label *label = found->label;
-    if (take_part(pass, found) || (!label && !found->size))
+    bool unsent = found->id.object >= FIRST_STATION_ID && homes_first_on(change->store, found->site);
+    if (take_part(pass, found) || (!label && (!found->size || unsent)))
         return true;
     Attr attr = attributes_of(found);
     attr.ino = label ? label->ino : 0;
@@ -226,6 +231,7 @@ static bool take_new(Pass *pass, const Found *found)
 static void start_transaction(Pass *pass, Change *change)
 {
     pass->change = change;
+    change->writes_homes = true;
     pass->restored_ns = federation_restored_ns(change->store);
     pass->tally = (Tally){0};
 }

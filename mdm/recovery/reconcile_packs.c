@@ -134,6 +134,7 @@ static bool take_members(Change *change, void *context, GError **error)
     if (!found_load_pack_index(store, found->replica.object, &index, change->arena))
         return true;
     found->change = change;
+    change->writes_homes = true;
     found->tally = (Tally){0};
     found->made_ns = objects_changed_ns(store, found->replica.object);
     found->index =

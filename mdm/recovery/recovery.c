@@ -4,6 +4,7 @@
 #include "base/locks.h"
 #include "base/paths.h"
 #include "mdm/catalog/found.h"
+#include "mdm/catalog/home_rows.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/core/tasks.h"
 #include "mdm/recovery/reconcile.h"
@@ -142,6 +143,10 @@ static bool compare(Recovery *recovery, GArray *ids, GError **error)
     for (unsigned i = 0; i < ids->len; i++)
         if (!sites_end_recovering(manager->sites, g_array_index(ids, uint32_t, i), error))
             return false;
+    /* What has been found is a guess, and a station knows. */
+    if (!stations_forget_batches(manager->catalog, error))
+        return false;
+    stations_announce(manager->stations);
     events_publish_all(manager->events, EVENT_FILES);
     return !refusal || error_move(error, &refusal);
 }

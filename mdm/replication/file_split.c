@@ -73,7 +73,7 @@ static bool plan(Store *store, void *context, GError **error)
         MESSAGE(job_spec, .app = (char *)"",
                 .beta = split->beta ? split->beta : (uint32_t)policy_number(&policy, POLICY_SPREAD));
     if (!objects_load(store, location.object, whole, arena) || location.irregular || whole->pack ||
-        spec.beta < 2 ||
+        whole->home_site || spec.beta < 2 ||
         (split->beta ? whole->size < spec.beta : !policy_splits_file(whole->size, false, spec.beta)))
         return true;
     if (whole->being_written)
@@ -241,6 +241,9 @@ static bool switch_to_shares(Change *change, void *context, size_t index G_GNUC_
 {
     Split *split = context;
     Store *store = change->store;
+    Attr attr = {0};
+    if (inode_load(store, split->ino, &attr, NULL) && attr.home)
+        return fail(error, EBUSY, "its directory has become a home");
     objects_retire_whole(store, &split->whole, split->shares->id);
     for (const ObjectInfo *share = split->shares; share < split->shares + split->share_count; share++) {
         objects_add_extent(store, share->ino, share->start,

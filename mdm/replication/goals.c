@@ -86,7 +86,8 @@ typedef enum {
     WORTH_UNREACHABLE, /* its site is away, lost or being drained */
     WORTH_MISPLACED,   /* the policy leaves its site out */
     WORTH_ORDINARY,
-    WORTH_ADOPTED /* giving it up would free nothing */
+    WORTH_ADOPTED, /* giving it up would free nothing */
+    WORTH_STATIONS /* it cannot be given up */
 } Worth;
 
 static Worth worth_of(const Situation *situation, const ReplicaInfo *replica, const uint32_t *allowed,
@@ -94,6 +95,8 @@ static Worth worth_of(const Situation *situation, const ReplicaInfo *replica, co
 {
     bool in_policy = !count || ids_contain(allowed, count, replica->site);
     uint32_t original = replica->stands_for;
+    if (replica->site == situation->object->home_site)
+        return WORTH_STATIONS;
     /* Where the policy has come to name the stand-in's site and not the original's, the stand-in stays. */
     if (original && original != replica->site && objects_replica_on(situation->object, original) &&
         is_good(situation, original) && (!in_policy || !count || ids_contain(allowed, count, original)))
@@ -111,7 +114,7 @@ static const ReplicaInfo *least_useful(const Situation *situation, const Policy 
     size_t count = 0;
     const uint32_t *allowed = policies_sites(situation->store, policy, &count, situation->arena);
     const ReplicaInfo *worst = NULL;
-    Worth least = WORTH_ADOPTED;
+    Worth least = WORTH_STATIONS;
     double least_room = 0;
     for (size_t i = 0; i < situation->object->live_count; i++) {
         const ReplicaInfo *replica = &situation->object->live[i];
@@ -133,6 +136,8 @@ bool goal_replicate(const Situation *situation, Step *step, GError **error)
     const ObjectInfo *object = situation->object;
     if (!objects_check_live(object, error))
         return false;
+    if (goal_bring_home(situation, step, NULL) && step->to)
+        return true;
     Policy policy = policies_of_file(situation->store, object->ino, situation->arena);
     size_t wanted = (size_t)policy_number(&policy, POLICY_REPLICAS);
     size_t counts[STANDING_LOST + 1] = {0};
@@ -182,6 +187,15 @@ static bool move_to(const Situation *situation, uint32_t site, Step *step, GErro
     Policy policy = policies_of_file(situation->store, object->ino, situation->arena);
     bool lacking = (double)object->live_count < policy_number(&policy, POLICY_REPLICAS);
     *step = (Step){.to = site, .drop = lacking ? 0 : least_useful(situation, &policy)->tag};
+    return true;
+}
+
+bool goal_bring_home(const Situation *situation, Step *step, GError **error)
+{
+    uint32_t site = situation->object->home_site;
+    if (site && !move_to(situation, site, step, error))
+        return false;
+    step->drop = 0;
     return true;
 }
 

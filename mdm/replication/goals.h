@@ -6,6 +6,9 @@
 /* As many replicas as its policy asks for, on different sites that are neither lost nor being drained. */
 bool goal_replicate(const Situation *situation, Step *step, GError **error);
 
+/* For a file in a home, a replica on the home's site. goal_replicate() includes it. */
+bool goal_bring_home(const Situation *situation, Step *step, GError **error);
+
 /* A replica on the orders' site, in place of one elsewhere. */
 bool goal_migrate(const Situation *situation, Step *step, GError **error);
 

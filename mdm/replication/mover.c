@@ -96,6 +96,14 @@ static bool choose_source(const Run *run, MoveState *state)
            fail(&state->error, EIO, "no site can give it");
 }
 
+static bool check_droppable(MoveState *state)
+{
+    const ReplicaInfo *stations = objects_replica_on(&state->object, state->object.home_site);
+    return !stations || stations->tag != state->step.drop ||
+           fail(&state->error, EBUSY,
+                "it is in a home, whose site keeps its replica: set replicas=2 for a second");
+}
+
 /* After a failure of the store nothing is concluded, since an object that cannot be read looks removed. */
 static void plan(const Run *run, Store *store, MoveState *state)
 {
@@ -106,7 +114,7 @@ static void plan(const Run *run, Store *store, MoveState *state)
     }
     state->move->ino = state->object.ino;
     Situation situation = {run->manager, store, run->orders, state->move, &state->object, run->arena};
-    bool possible = run->orders->goal(&situation, &state->step, &state->error) &&
+    bool possible = run->orders->goal(&situation, &state->step, &state->error) && check_droppable(state) &&
                     (!state->step.to || choose_source(run, state));
     if (store_failed(store)) {
         g_clear_error(&state->error);
@@ -287,7 +295,9 @@ static bool switch_replicas(Change *change, void *context, size_t index, Attr *f
     source->changed = state->item ? !rewrite_activate(&run->rewrite, store, state->copy, NULL)
                                   : replica_state(store, (ReplicaId){object->id, source->replica->tag}) !=
                                         REPLICA_STATE_LIVE;
-    if (source->changed || !state->step.drop)
+    /* The file's directory may have become a home since the plan. */
+    if (source->changed || !state->step.drop ||
+        replica_is_stations(store, (ReplicaId){object->id, state->step.drop}))
         return true;
     replica_withdraw(store, (ReplicaId){object->id, state->step.drop}, REPLICA_STATE_RETIRED,
                      object->generation);

@@ -144,7 +144,8 @@ static void search_and_run(Replicator *replicator, const GArray *changed)
     } else {
         /* Where no policy asks for replicas, an object with a single one needs no thought. */
         bool singles = policies_in_use(replicator->manager, POLICY_REPLICAS) ||
-                       policies_in_use(replicator->manager, POLICY_SPREAD);
+                       policies_in_use(replicator->manager, POLICY_SPREAD) ||
+                       policies_in_use(replicator->manager, POLICY_HOME);
         replicator->swept_to =
             object_list_add_page(store, list, leaving, replicator->swept_to, SWEEP_PAGE, singles);
     }

@@ -84,7 +84,7 @@ static bool meets_rule(Store *store, const RewriteOps *ops, const Source *source
     if (ops->rule == SOURCE_OBJECT_UNCHANGED)
         return objects_unchanged(store, source->object);
     if (ops->rule == SOURCE_FILE_UNUSED)
-        return rewrite_file_unchanged(store, source, file) &&
+        return rewrite_file_unchanged(store, source, file) && !file->home &&
                (source->object->pack || !holds_any(store, file->ino, false));
     return inode_load(store, source->file.ino, file, NULL) &&
            (source->object->pack ? location_same_bytes(&file->location, &source->file.location)

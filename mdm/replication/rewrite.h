@@ -27,7 +27,7 @@ typedef enum {
      * switch must keep their replica, or retire it with its generation so that a write revives it. */
     SOURCE_OBJECT_UNCHANGED,
     /* The file leaves its object for good. rewrite_file_unchanged() holds, and nobody has it open at all,
-     * unless the object is a pack, which is never written. */
+     * unless the object is a pack, which is never written. It is not in a home. */
     SOURCE_FILE_UNUSED,
     /* The file has the same bytes of the same pack. If it has an object of its own, it keeps that, and the
      * copy is only a snapshot: it is enough that the object is the same. */

@@ -189,10 +189,29 @@ static bool list_checks(const RpcCall *call, GArray *checks, GError **error)
     return catalog_end_read(catalog, store, error);
 }
 
+static bool bring_home(RpcCall *call, uint64_t ino, GError **error)
+{
+    Manager *manager = call->context;
+    Store *store = catalog_begin_read(manager->catalog);
+    size_t count = 0;
+    const ObjectInfo *objects = objects_of_file(store, ino, &count, call->arena);
+    if (!catalog_end_read(manager->catalog, store, error))
+        return false;
+    for (size_t i = 0; i < count; i++) {
+        Move move = {.object = objects[i].id};
+        mover_run(manager, &move, 1, &(Orders){.goal = goal_bring_home});
+        if (move.error)
+            return error_move(error, &move.error);
+    }
+    return true;
+}
+
 bool handle_prepare(RpcCall *call, GError **error)
 {
     Manager *manager = call->context;
     const Atlas__PrepareRequest *request = call->request;
+    if (request->home)
+        return bring_home(call, request->ino, error);
     g_autoptr(GArray) checks = replica_checks_new();
     if (!list_checks(call, checks, error))
         return false;

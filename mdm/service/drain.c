@@ -4,9 +4,11 @@
 
 #include "base/error.h"
 #include "base/fault.h"
+#include "mdm/catalog/home_rows.h"
 #include "mdm/catalog/replicas.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/integrity/replica_check.h"
+#include "mdm/namespace/homes.h"
 #include "mdm/namespace/lost_found.h"
 #include "mdm/replication/goals.h"
 #include "mdm/replication/move_batch.h"
@@ -87,14 +89,17 @@ static bool await_removal(Manager *manager, Tasks *tasks, const Atlas__SiteStatu
     }
 }
 
+/* Finds a site that can leave. */
 static const Atlas__SiteStatus *find_member(RpcCall *call, const char *name, GError **error)
 {
-    Sites *sites = ((Manager *)call->context)->sites;
-    const Atlas__SiteStatus *site = sites_find(sites, name, call->arena, error);
-    if (!site || sites_mode(sites, site->id) != SITE_REMOVED)
-        return site;
-    error_set(error, ENOENT, "site %s has been removed", name);
-    return NULL;
+    Manager *manager = call->context;
+    const Atlas__SiteStatus *site = sites_find(manager->sites, name, call->arena, error);
+    if (!site || (sites_mode(manager->sites, site->id) == SITE_REMOVED &&
+                  !fail(error, ENOENT, "site %s has been removed", name)))
+        return NULL;
+    Store *store = catalog_begin_read(manager->catalog);
+    bool free_to_go = homes_check_none_on(store, site->id, error);
+    return catalog_end_read(manager->catalog, store, error) && free_to_go ? site : NULL;
 }
 
 bool handle_drain(RpcCall *call, GError **error)
@@ -162,6 +167,7 @@ static bool drop_site(Change *change, void *context, GError **error)
         }
     }
     replicas_delete_transient(store, removal->site);
+    station_delete(store, removal->site);
     change->durable = true;
     return removal->force || !removal->lost->len || fail_code(error, ENOTEMPTY);
 }

@@ -16,6 +16,7 @@
 #include "mdm/replication/file_split.h"
 #include "mdm/service/handlers.h"
 #include "mdm/service/sessions.h"
+#include "mdm/service/station_calls.h"
 #include "mdm/service/status.h"
 #include "mdm/sites/members.h"
 #include "mdm/sites/offers.h"
@@ -134,6 +135,8 @@ static const RpcMethod methods[] = {
     {"Versions", ROLES_MOUNTING, handle_versions, false},
     {"MapCells", ROLES_MOUNTING, handle_map_cells, false},
     {"ListTransfers", ROLES_MOUNTING, handle_list_transfers, false},
+    {"WatchHomes", ROLES_MOUNTING, handle_watch_homes, false},
+    {"UpdateHomes", ROLES_MOUNTING, handle_update_homes, false},
     {"AllowApp", ROLE_ADMIN, handle_allow_app, false},
     {"Migrate", ROLE_ADMIN, handle_migrate, true},
     {"SetSite", ROLE_ADMIN, handle_set_site, false},

@@ -12,6 +12,7 @@
 #include "base/revocations.h"
 #include "mdm/catalog/holds.h"
 #include "mdm/catalog/session_rows.h"
+#include "mdm/core/mounts.h"
 #include "mdm/core/workers.h"
 #include "mdm/integrity/recover_size.h"
 #include "mdm/sites/sites.h"
@@ -65,6 +66,7 @@ bool handle_detach(RpcCall *call, GError **error)
     SessionChange change = {.manager = call->context, .session = request->session, .forget = request->forget};
     if (!change.session)
         return fail(error, EINVAL, "no session is named");
+    mounts_forget(change.session);
     leases_end_session(change.manager->leases, change.session);
     if (!catalog_write(change.manager->catalog, detach, &change, LAZILY, error))
         return false;
@@ -96,6 +98,7 @@ static bool answer_renewal(RpcCall *call, const Atlas__Renewal *renewal, bool fi
     if (!revocations_admit(&call->peer, error))
         return false;
     session->session = renewal->session;
+    mounts_hear(call->peer.name, renewal);
     bool current = leases_renew(manager->leases, renewal);
     /* That a session caches must be on disk before it does, for a restarted manager to wait for it. */
     if (!current && renewal->caches &&

@@ -4,9 +4,11 @@
 #include "base/exporter.h"
 #include "mdm/catalog/incidents.h"
 #include "mdm/catalog/replicas.h"
+#include "mdm/core/mounts.h"
 #include "mdm/recovery/backups.h"
 #include "mdm/replication/replicator.h"
 #include "mdm/service/standby.h"
+#include "mdm/service/station_calls.h"
 #include "mdm/sites/sites.h"
 #include "proto/resources.h"
 
@@ -31,6 +33,8 @@ static bool fill(Manager *manager, Atlas__FederationStatus *status, Arena *arena
         status->catalog_problem = message_error_text(arena, problem);
     Store *store = catalog_begin_read(manager->catalog);
     status->incidents = incidents_list(store, &status->n_incidents, arena);
+    station_calls_describe(manager, store, status, arena);
+    mounts_list(status, arena);
     status->damaged_replicas = replicas_count_damaged(store);
     return catalog_end_read(manager->catalog, store, error);
 }

@@ -10,6 +10,7 @@
 #include "mdm/replication/goals.h"
 #include "mdm/replication/move_batch.h"
 #include "mdm/replication/object_walk.h"
+#include "mdm/service/station_calls.h"
 
 /* The kernel tells a mount of a close after close(2) has returned, so `sync` allows for that. */
 #define CLOSING_US SECOND_US
@@ -219,7 +220,8 @@ static void list_if_replicated(const Visit *file, const ObjectInfo *object, cons
                                void *list)
 {
     bool may_differ = policy_number(file->policy, POLICY_REPLICAS) > 1 || file->attr.nlink > 1 ||
-                      object->pack || object->live_count + object->stale_count > 1;
+                      object->pack || object->live_count + object->stale_count > 1 ||
+                      (object->home_site && !objects_replica_on(object, object->home_site));
     if (may_differ && object->checksum.len && object->live_count)
         object_list_add(list, object->id, object->size);
 }
@@ -227,7 +229,7 @@ static void list_if_replicated(const Visit *file, const ObjectInfo *object, cons
 static bool replicate(Manager *manager, const Survey *survey, GError **error)
 {
     g_autoptr(GArray) list = object_list_new();
-    return !policies_in_use(manager, POLICY_REPLICAS) ||
+    return (!policies_in_use(manager, POLICY_REPLICAS) && !policies_in_use(manager, POLICY_HOME)) ||
            (object_walk_run(manager, &(ObjectWalk){survey->path, list_if_replicated, .context = list},
                             error) &&
             move_batch_run_all(
@@ -241,7 +243,7 @@ bool handle_sync(RpcCall *call, GError **error)
     Manager *manager = call->context;
     g_autoptr(Tasks) tasks = tasks_new(call);
     g_auto(Survey) survey = {.tasks = tasks, .path = ((const Atlas__PathRequest *)call->request)->path};
-    if (!survey_and_pack(manager, &survey, error))
+    if (!station_calls_flush(call, tasks, survey.path, error) || !survey_and_pack(manager, &survey, error))
         return false;
     for (unsigned i = 0; i < survey.open_files->len; i++)
         report(tasks, survey.open_files->pdata[i], &(GError){ATLAS_ERROR, ETXTBSY, NULL});
@@ -252,6 +254,9 @@ bool handle_sync(RpcCall *call, GError **error)
     add_files(&survey, survey.to_spread, run_spread);
     if (!tasks_run(tasks, error) || !replicate(manager, &survey, error) ||
         !catalog_sync(manager->catalog, error))
+        return false;
+    /* A station takes up the replicas that have just been brought to its site. */
+    if (!tasks_have_failed(tasks) && !station_calls_flush(call, tasks, survey.path, error))
         return false;
     reaper_await(manager->reaper);
     return tasks_finish(tasks, "object", "could not be synced", error);

@@ -2,12 +2,14 @@
 #include "mdm/service/handlers.h"
 
 #include "base/error.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/trash_rows.h"
 #include "mdm/catalog/version_rows.h"
 #include "mdm/catalog/xattrs.h"
 #include "mdm/core/tasks.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/namespace/lineage.h"
+#include "mdm/namespace/lost_found.h"
 
 enum {
     PAGE_ENTRIES = 512
@@ -47,9 +49,11 @@ typedef struct {
     Atlas__TrashPage page;
     bool restores;
     GError *errors[PAGE_ENTRIES];
+    const char *kept[PAGE_ENTRIES];
 } Handling;
 
-static bool restore(Change *change, uint64_t ino, GError **error)
+/* A file that was in a home cannot go back there. It goes to /lost+found, and `*kept` is its path. */
+static bool restore(Change *change, uint64_t ino, const char **kept, GError **error)
 {
     ProtobufCBinaryData packed = {0};
     Attr attr = {0};
@@ -58,8 +62,16 @@ static bool restore(Change *change, uint64_t ino, GError **error)
         return fail(error, ENOENT, "it has just left the trash");
     const Atlas__Lineage *lineage =
         message_unpack(change->arena, &atlas__lineage__descriptor, packed.data, packed.len, error);
-    if (!lineage || !lineage_link(change, lineage, &attr, error))
+    if (!lineage)
         return false;
+    if (attr.home && holds_any(change->store, ino, true))
+        return fail(error, EBUSY, "its station still has it open for writing");
+    g_autoptr(GError) cause = NULL;
+    if (!lineage_link(change, lineage, &attr, &cause)) {
+        if (!error_is(cause, EROFS))
+            return error_move(error, &cause);
+        *kept = lost_found_directory(change, &attr, lineage->steps[lineage->n_steps - 1]->name);
+    }
     versions_release(change->store, ino);
     return true;
 }
@@ -72,7 +84,7 @@ static bool handle_page(Change *change, void *context, GError **error G_GNUC_UNU
     for (size_t i = 0; i < handling->page.n_entries; i++) {
         uint64_t ino = handling->page.entries[i]->id;
         g_clear_error(&handling->errors[i]);
-        if (!handling->restores || restore(change, ino, &handling->errors[i]))
+        if (!handling->restores || restore(change, ino, &handling->kept[i], &handling->errors[i]))
             trash_release(change->store, ino);
     }
     xattrs_prune_kept(change->store);
@@ -91,6 +103,9 @@ static bool handle_all(RpcCall *call, const Atlas__TrashPage *all, bool restores
         ok = change_perform(manager, handle_page, &handling, arena, error);
         for (size_t i = 0; i < handling.page.n_entries; i++) {
             g_autoptr(GError) failure = handling.errors[i];
+            if (ok && handling.kept[i])
+                tasks_note(tasks, "%s was in a home, which only its station can change, and is back as %s",
+                           bytes_text(handling.page.entries[i]->path), handling.kept[i]);
             if (failure)
                 tasks_fail(tasks, bytes_text(handling.page.entries[i]->path), failure);
             else

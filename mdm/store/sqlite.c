@@ -68,8 +68,8 @@ static sqlite3_stmt *handle_of(Rows *rows)
 G_GNUC_NORETURN static void die_of_sync(const char *cause)
 {
     process_die(EXIT_FAILURE,
-                "the catalog could not be synced (%s): mend its disk and start the manager again, and mounts "
-                "will send again what was not answered",
+                "the catalog could not be synced (%s): mend its disk and start this program again, and what "
+                "was not answered will be sent again",
                 cause);
 }
 

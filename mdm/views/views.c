@@ -217,29 +217,24 @@ static size_t size_of_message(const void *message)
     return protobuf_c_message_get_packed_size(message);
 }
 
-static bool send_plan(const Planner *planner, GError **error)
+static bool send_plan(RpcCall *call, const Atlas__ViewPlan *plan, GError **error)
 {
-    Atlas__ViewPlan rest = *planner->plan;
+    Atlas__ViewPlan rest = *plan;
     Atlas__ViewPlan message = rest;
-    Attr attr = planner->attr;
-    /* Above every real inode number. */
-    attr.ino = attr.ino >> 2 | (uint64_t)1 << 62;
-    attr.atime_ns = attr.ctime_ns = attr.mtime_ns;
-    message.attr = attr_to_wire(&attr, planner->arena);
+    call->compress = plan->raster;
     do {
         size_t bytes = 0;
         TAKE_SOME(&rest, &message, tables, size_of_table);
         TAKE_SOME(&rest, &message, files, size_of_message);
         TAKE_SOME(&rest, &message, units, size_of_message);
-        planner->read.call->compress = planner->raster;
-        if (!rpc_send(planner->read.call, &message, error))
+        if (!rpc_send(call, &message, error))
             return false;
         atlas__view_plan__init(&message);
     } while (rest.n_tables || rest.n_files || rest.n_units);
     return true;
 }
 
-bool handle_plan_view(RpcCall *call, GError **error)
+Atlas__ViewPlan *views_plan(RpcCall *call, Store *store, GError **error)
 {
     g_autoptr(GHashTable) tables =
         g_hash_table_new_full(g_bytes_hash, g_bytes_equal, (GDestroyNotify)g_bytes_unref, NULL);
@@ -249,9 +244,23 @@ bool handle_plan_view(RpcCall *call, GError **error)
                        .request = call->request,
                        .arena = call->arena,
                        .tables = tables};
-    bool ok =
-        reads_run(&planner.read, planner.request->session, make_plan, error) && send_plan(&planner, error);
+    planner.read.dirs = store ? numbers_new() : NULL;
+    bool ok = store ? make_plan(store, &planner, error)
+                    : reads_run(&planner.read, planner.request->session, make_plan, error);
     g_array_unref(planner.read.dirs);
     forget_terms(&planner);
-    return ok;
+    if (!ok)
+        return NULL;
+    Attr attr = planner.attr;
+    /* Above every real inode number. */
+    attr.ino = attr.ino >> 2 | (uint64_t)1 << 62;
+    attr.atime_ns = attr.ctime_ns = attr.mtime_ns;
+    planner.plan->attr = attr_to_wire(&attr, call->arena);
+    return planner.plan;
+}
+
+bool handle_plan_view(RpcCall *call, GError **error)
+{
+    const Atlas__ViewPlan *plan = views_plan(call, NULL, error);
+    return plan && send_plan(call, plan, error);
 }
