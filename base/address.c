@@ -105,6 +105,49 @@ int address_listen(const char *host, uint16_t *port, GError **error)
     }
 }
 
+static int connect_to(const AddressInfo *info, int64_t timeout_us)
+{
+    g_auto(Fd) fd = socket(info->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    struct timeval limit = {timeout_us / G_USEC_PER_SEC, timeout_us % G_USEC_PER_SEC};
+    int on = 1;
+    if (fd >= 0 && setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on)) == 0 &&
+        setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &limit, sizeof(limit)) == 0 &&
+        connect(fd, info->ai_addr, info->ai_addrlen) == 0 &&
+        setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &(struct timeval){0}, sizeof(limit)) == 0)
+        return g_steal_fd(&fd);
+    if (errno == EINPROGRESS)
+        errno = ETIMEDOUT;
+    return -1;
+}
+
+int address_connect(const char *address, int64_t timeout_us, GError **error)
+{
+    g_autofree char *host = NULL;
+    uint16_t port = 0;
+    if (!address_split(address, &host, &port, error))
+        return -1;
+    g_autofree char *service = g_strdup_printf("%u", port);
+    g_autoptr(AddressInfo) info = NULL;
+    int status = getaddrinfo(host, service, &(AddressInfo){.ai_socktype = SOCK_STREAM}, &info);
+    if (status != 0) {
+        error_set(error, EINVAL, "look up %s: %s", host, gai_strerror(status));
+        return -1;
+    }
+    int fd = -1;
+    for (const AddressInfo *each = info; each && fd < 0; each = each->ai_next)
+        fd = connect_to(each, timeout_us);
+    if (fd < 0)
+        error_set_errno(error, "connect to %s", address);
+    return fd;
+}
+
+const char *address_from_within(const char *host)
+{
+    if (!address_is_wildcard(host))
+        return host;
+    return strchr(host, ':') ? "::1" : ADDRESS_LOOPBACK;
+}
+
 bool address_facing(const char *address, char **host, GError **error)
 {
     g_autofree char *target = NULL;

@@ -21,6 +21,13 @@ bool address_is_wildcard(const char *host);
  * free one below the range that outgoing connections use, so that it will be free next time too. */
 int address_listen(const char *host, uint16_t *port, GError **error);
 
+/* Returns a TCP socket that is connected to `address`, or -1. Each of the host's addresses gets `timeout_us`.
+ */
+int address_connect(const char *address, int64_t timeout_us, GError **error);
+
+/* The host at which this machine reaches a socket that listens on `host`. */
+const char *address_from_within(const char *host);
+
 /* Sets `*host` to this machine's address on the route to `address`. Sends nothing. */
 bool address_facing(const char *address, char **host, GError **error);
 

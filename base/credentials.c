@@ -10,6 +10,7 @@
 #define CREDENTIALS_FORMAT 1
 #define MANAGERS_KIND "managers"
 #define MANAGERS_FORMAT 1
+#define SITE_DOMAIN ".site.atlasfs"
 
 static const char *const role_names[] = {"client", "admin", "site", "manager"};
 
@@ -50,13 +51,23 @@ char *credentials_host_name(Role role, const char *name, uint32_t epoch)
 {
     if (role == ROLE_MANAGER)
         return g_strdup("manager.atlasfs");
-    return epoch ? g_strdup_printf("%x.%s.site.atlasfs", epoch, name)
-                 : g_strdup_printf("%s.site.atlasfs", name);
+    return epoch ? g_strdup_printf("%x.%s" SITE_DOMAIN, epoch, name)
+                 : g_strdup_printf("%s" SITE_DOMAIN, name);
 }
 
 char *credentials_server_name(Role role, const char *name)
 {
     return credentials_host_name(role, name, role == ROLE_MANAGER ? 0 : revocations_epoch(name));
+}
+
+char *credentials_site_of_host(const char *host)
+{
+    g_autofree char *lower = g_ascii_strdown(host, -1);
+    if (!g_str_has_suffix(lower, SITE_DOMAIN))
+        return NULL;
+    lower[strlen(lower) - strlen(SITE_DOMAIN)] = '\0';
+    const char *dot = strrchr(lower, '.');
+    return g_strdup(dot ? dot + 1 : lower);
 }
 
 char *credentials_path(const char *federation_directory, Role role, const char *name)

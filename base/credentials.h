@@ -57,6 +57,10 @@ char *credentials_host_name(Role role, const char *name, uint32_t epoch);
 /* That of the latest epoch which this process knows, so that a revoked certificate cannot pass for a site. */
 char *credentials_server_name(Role role, const char *name);
 
+/* The name of the site in such a host name, in lower case, or NULL if it is no site's. The caller frees it.
+ */
+char *credentials_site_of_host(const char *host);
+
 /* The file that `atlasctl up` keeps for a role and name in a federation's directory. */
 char *credentials_path(const char *federation_directory, Role role, const char *name);
 

@@ -74,7 +74,7 @@ bool path_is_reserved(const char *path)
 {
     return text_path_is_within(path, OBJECTS_DIRECTORY) || text_path_is_within(path, BACKUPS_DIRECTORY) ||
            text_path_is_within(path, QUARANTINE_DIRECTORY) || text_path_is_within(path, LEDGER_DIRECTORY) ||
-           text_path_is_within(path, ROOT_MARKER);
+           text_path_is_within(path, AGENT_DIRECTORY) || text_path_is_within(path, ROOT_MARKER);
 }
 
 bool path_is_clean(const char *path)

@@ -7,6 +7,7 @@
 #define OBJECTS_DIRECTORY "atlasfs-objects"
 #define CHUNKS_DIRECTORY OBJECTS_DIRECTORY "/chunks"
 #define PARTIAL_DIRECTORY OBJECTS_DIRECTORY "/partial"
+#define AGENT_DIRECTORY "atlasfs-agent"
 #define BACKUPS_DIRECTORY "atlasfs-backups"
 #define LEDGER_DIRECTORY "atlasfs-ledger"
 #define QUARANTINE_DIRECTORY "atlasfs-quarantine"

@@ -25,6 +25,10 @@
 #define MARKER_FORMAT 1
 #define MARKER_TEXT "[" KEYFILE_GROUP "]\nkind=" MARKER_KIND "\nformat=%d\nfederation=%s\nsite=%s\n"
 
+#define AGENT_STATE_NAME "state"
+#define AGENT_STATE_KIND "agent state"
+#define AGENT_STATE_FORMAT 1
+
 /* A site is full below the smaller of these, so that a small one is not shut out. */
 #define FULL_BYTES (64 * MIB)
 #define FULL_PERCENT 1
@@ -381,4 +385,37 @@ void root_prune(const Root *root, const char *path, const char *prefix, int64_t 
             fstatat(fd, names->pdata[i], &info, AT_SYMLINK_NOFOLLOW) == 0 &&
             clock_wall_ns() - timespec_to_ns(info.st_ctim) > age_ns)
             unlinkat(fd, names->pdata[i], 0);
+}
+
+GKeyFile *root_new_agent_state(const char *address)
+{
+    GKeyFile *state = keyfile_new(AGENT_STATE_KIND, AGENT_STATE_FORMAT);
+    g_key_file_set_string(state, KEYFILE_GROUP, "address", address);
+    return state;
+}
+
+GKeyFile *root_load_agent_state(const Root *root, GError **error)
+{
+    g_auto(Fd) directory = root_open_directory(root, AGENT_DIRECTORY, false, error);
+    g_autofree char *path = g_build_filename(root->path, AGENT_DIRECTORY, AGENT_STATE_NAME, NULL);
+    return directory < 0 ? NULL : keyfile_load(path, AGENT_STATE_KIND, AGENT_STATE_FORMAT, error);
+}
+
+bool root_save_agent_state(const Root *root, GKeyFile *state, GError **error)
+{
+    g_auto(Fd) directory = root_open_directory(root, AGENT_DIRECTORY, true, error);
+    g_autofree char *path = g_build_filename(root->path, AGENT_DIRECTORY, AGENT_STATE_NAME, NULL);
+    if (directory < 0)
+        return false;
+    if (state)
+        return keyfile_save(state, path, error);
+    if (unlinkat(directory, AGENT_STATE_NAME, 0) != 0 && errno != ENOENT)
+        return fail_errno(error, "remove %s", path);
+    return io_sync_directory(directory, ".", error);
+}
+
+char *root_agent_address(const Root *root)
+{
+    g_autoptr(GKeyFile) state = root_load_agent_state(root, NULL);
+    return state ? g_key_file_get_string(state, KEYFILE_GROUP, "address", NULL) : NULL;
 }

@@ -59,5 +59,16 @@ int root_open_beneath(int directory, const char *path, int flags);
 /* Removes the files of the directory `path` that start with `prefix` and have not changed for `age_ns`. */
 void root_prune(const Root *root, const char *path, const char *prefix, int64_t age_ns);
 
+/* What the agent of a metered site keeps in its directory: a key file with the address of its data port, and
+ * whatever else the agent adds (rmm/stored_orders.h). Loading fails with ENOENT if there is none, and with
+ * ENOTSUP if it is newer. Saving NULL removes it. */
+GKeyFile *root_new_agent_state(const char *address);
+GKeyFile *root_load_agent_state(const Root *root, GError **error);
+bool root_save_agent_state(const Root *root, GKeyFile *state, GError **error);
+
+/* Where a program on the agent's machine reaches the agent, by HTTPS or gRPC, or NULL if that is not
+ * recorded. It changes when the agent restarts, and the agent may not be running. The caller frees it. */
+char *root_agent_address(const Root *root);
+
 /* The federation and the site that the marker in `directory` names. The caller frees them. */
 bool root_identify(const char *directory, char **federation, char **site, GError **error);

@@ -73,6 +73,13 @@ const Atlas__FederationStatus *command_fetch_status(Invocation *invocation, GErr
     return command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
 }
 
+const Atlas__FederationStatus *command_probe_status(Invocation *invocation, GError **error)
+{
+    return command_call(invocation, "ProbeSites", MESSAGE_NEW(invocation->arena, empty), error)
+               ? command_fetch_status(invocation, error)
+               : NULL;
+}
+
 void *command_call_patiently(Invocation *invocation, const char *method, const void *request, Arena *arena,
                              GError **error)
 {

@@ -63,6 +63,9 @@ bool command_path_argument(Invocation *invocation, unsigned index, ProtobufCBina
 const Credentials *command_credentials(Invocation *invocation, GError **error);
 void *command_call(Invocation *invocation, const char *method, const void *request, GError **error);
 const Atlas__FederationStatus *command_fetch_status(Invocation *invocation, GError **error);
+/* The same, after having the manager probe the sites, so that a later status shows one that has been cut off.
+ */
+const Atlas__FederationStatus *command_probe_status(Invocation *invocation, GError **error);
 /* For a call that may be made twice: it rides out a restart of the manager. The reply is in `arena`.
  * Thread-safe once connected. */
 void *command_call_patiently(Invocation *invocation, const char *method, const void *request, Arena *arena,

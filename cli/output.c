@@ -84,6 +84,19 @@ const char *output_seconds(double seconds)
     return seconds < 1 ? output_format("%.2f ms", seconds * 1000) : output_format("%.2f s", seconds);
 }
 
+const char *output_age(int64_t age_ns)
+{
+    static const struct {
+        const char *name;
+        int64_t seconds;
+    } units[] = {{"d", 86400}, {"h", 3600}, {"min", 60}, {"s", 1}};
+    int64_t seconds = MAX(age_ns, 0) / SECOND_NS;
+    size_t i = 0;
+    while (i + 1 < G_N_ELEMENTS(units) && seconds < 2 * units[i].seconds)
+        i++;
+    return output_format("%" G_GINT64_FORMAT " %s", seconds / units[i].seconds, units[i].name);
+}
+
 const char *output_time(int64_t time_ns)
 {
     g_autoptr(GDateTime) time = g_date_time_new_from_unix_utc(time_ns / SECOND_NS);

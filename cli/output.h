@@ -18,6 +18,8 @@ void grid_print(Grid *grid);
 const char *output_bytes(double bytes);
 const char *output_rate(double bytes_per_second);
 const char *output_seconds(double seconds);
+/* In whole seconds, minutes, hours or days. */
+const char *output_age(int64_t age_ns);
 const char *output_time(int64_t time_ns);
 const char *output_format(const char *format, ...) G_GNUC_PRINTF(1, 2);
 

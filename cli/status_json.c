@@ -26,6 +26,11 @@ json_t *status_json_of_site(const Atlas__SiteStatus *site)
         json_object_set_new(json, resource->field, json_real(*resource_value(resource, site->resources)));
     json_object_set_new(json, "overridden", output_texts(site->overridden, site->n_overridden));
     json_object_set_new(json, "group", json_string(site->group));
+    json_object_set_new(json, "last_heard",
+                        report->heard_ns ? json_string(output_time(report->heard_ns)) : json_null());
+    json_object_set_new(json, "metered", json_boolean(site->metered));
+    json_object_set_new(json, "dials_out", json_boolean(report->dials_out));
+    json_object_set_new(json, "relay", report->attached ? output_text(report->relay) : json_null());
     json_object_set_new(json, "graph", status_json_of_graph(report->graph));
     return json;
 }

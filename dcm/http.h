@@ -54,6 +54,7 @@ typedef ssize_t (*HttpProducer)(void *state, char *buffer, size_t size);
 /* What a handler is given, and where it puts one of the three kinds of reply. */
 typedef struct {
     void *context; /* as given to http_serve() */
+    Peer peer;
     const void *request;
     Arena *arena; /* which holds the request; a handler may take it, and leave NULL */
     int socket;
@@ -75,6 +76,12 @@ typedef struct {
 /* Whether the caller has given up. It may since have written other bytes to the same place. */
 bool http_caller_has_gone(const HttpExchange *exchange);
 
-/* Serves `routes`, which end with an empty one, on a listening socket until the process ends. */
-bool http_serve(const Credentials *credentials, int socket, const HttpRoute *routes, PeerGuard guard,
-                void *context, GError **error);
+typedef struct HttpServer HttpServer;
+
+/* A server of `routes`, which end with an empty one, or NULL. It lasts as long as the process. */
+HttpServer *http_serve(const Credentials *credentials, const HttpRoute *routes, PeerGuard guard,
+                       void *context, GError **error);
+
+/* Has it serve a connection on which the TLS handshake is yet to be read. Takes over the socket, even if it
+ * fails. */
+bool http_server_take(HttpServer *server, int socket, GError **error);

@@ -17,12 +17,12 @@ enum {
     CONNECTION_BYTES = 256 * 1024
 };
 
-typedef struct {
+struct HttpServer {
     struct MHD_Daemon *daemon;
     const HttpRoute *routes;
     PeerGuard guard;
     void *context;
-} Server;
+};
 
 typedef struct {
     const HttpRoute *route;
@@ -69,10 +69,15 @@ static Peer read_peer(gnutls_session_t session)
     return peer_parse(read ? name : "");
 }
 
-static bool admit(const Server *server, struct MHD_Connection *connection, const char *url,
+static Peer *peer_of(struct MHD_Connection *connection)
+{
+    return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+}
+
+static bool admit(const HttpServer *server, struct MHD_Connection *connection, const char *url,
                   const char *method, Request *request, GError **error)
 {
-    Peer *peer = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+    Peer *peer = peer_of(connection);
     if (peer->role == ROLE_NONE)
         *peer = read_peer(session_of(connection));
     request->route = server->routes;
@@ -167,13 +172,15 @@ bool http_caller_has_gone(const HttpExchange *exchange)
     return poll(&(struct pollfd){.fd = exchange->socket, .events = POLLRDHUP}, 1, 0) > 0;
 }
 
-static enum MHD_Result serve(const Server *server, struct MHD_Connection *connection, const Request *request)
+static enum MHD_Result serve(const HttpServer *server, struct MHD_Connection *connection,
+                             const Request *request)
 {
     g_autoptr(GError) error = NULL;
     int64_t started_us = clock_now_us();
     metrics_add(COUNTER_RECEIVED_BYTES, request->body->len);
     HttpExchange exchange = {
         .context = server->context,
+        .peer = *peer_of(connection),
         .socket = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd};
     /* An agent that was paused finds requests that are no longer wanted. */
     if (http_caller_has_gone(&exchange))
@@ -218,13 +225,12 @@ static void on_completed(void *unused G_GNUC_UNUSED, struct MHD_Connection *conn
         g_byte_array_unref(request->body);
 }
 
-bool http_serve(const Credentials *credentials, int socket, const HttpRoute *routes, PeerGuard guard,
-                void *context, GError **error)
+HttpServer *http_serve(const Credentials *credentials, const HttpRoute *routes, PeerGuard guard,
+                       void *context, GError **error)
 {
-    Server *server = g_new(Server, 1);
-    *server = (Server){.routes = routes, .guard = guard, .context = context};
+    HttpServer *server = g_new(HttpServer, 1);
+    *server = (HttpServer){.routes = routes, .guard = guard, .context = context};
     struct MHD_OptionItem options[] = {
-        {MHD_OPTION_LISTEN_SOCKET, socket, NULL},
         {MHD_OPTION_HTTPS_MEM_KEY, 0, credentials->key_pem},
         {MHD_OPTION_HTTPS_MEM_CERT, 0, credentials->certificate_pem},
         {MHD_OPTION_HTTPS_MEM_TRUST, 0, credentials->authority_pem},
@@ -235,8 +241,24 @@ bool http_serve(const Credentials *credentials, int socket, const HttpRoute *rou
         {MHD_OPTION_END, 0, NULL},
     };
     server->daemon = MHD_start_daemon(
-        MHD_USE_TLS | MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_THREAD_PER_CONNECTION, 0, NULL, NULL, on_request,
-        server, MHD_OPTION_NOTIFY_CONNECTION, on_connection, NULL, MHD_OPTION_NOTIFY_COMPLETED, on_completed,
-        NULL, MHD_OPTION_ARRAY, options, MHD_OPTION_END);
-    return server->daemon || fail(error, EIO, "cannot serve HTTPS with these credentials");
+        MHD_USE_TLS | MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_THREAD_PER_CONNECTION |
+            MHD_USE_NO_LISTEN_SOCKET | MHD_USE_ITC,
+        0, NULL, NULL, on_request, server, MHD_OPTION_NOTIFY_CONNECTION, on_connection, NULL,
+        MHD_OPTION_NOTIFY_COMPLETED, on_completed, NULL, MHD_OPTION_ARRAY, options, MHD_OPTION_END);
+    if (server->daemon)
+        return server;
+    g_free(server);
+    error_set(error, EIO, "cannot serve HTTPS with these credentials");
+    return NULL;
+}
+
+bool http_server_take(HttpServer *server, int socket, GError **error)
+{
+    g_auto(Fd) fd = socket;
+    struct sockaddr_storage address;
+    socklen_t size = sizeof(address);
+    return (getpeername(fd, (struct sockaddr *)&address, &size) == 0 &&
+            MHD_add_connection(server->daemon, g_steal_fd(&fd), (struct sockaddr *)&address, size) ==
+                MHD_YES) ||
+           fail_errno(error, "serve a connection");
 }

@@ -131,6 +131,9 @@ static bool run(GError **error)
         return false;
     if (serves())
         process_wait_for_stop();
+    g_autoptr(GError) cause = NULL;
+    if (serves() && !sites_save(manager.sites, &cause))
+        g_warning("record when the sites were last heard: %s", cause->message);
     catalog_stop(manager.catalog);
     return true;
 }

@@ -29,13 +29,14 @@ Estimate jrap_estimate(const Candidate *candidate, uint64_t size)
     return estimate;
 }
 
-static ptrdiff_t soonest(const Candidate *candidates, size_t count, uint64_t size)
+static ptrdiff_t soonest(const Candidate *candidates, size_t count, uint64_t size, bool last_resort)
 {
     ptrdiff_t best = -1;
     double least = INFINITY;
     for (size_t i = 0; i < count; i++) {
         Estimate estimate = jrap_estimate(&candidates[i], size);
-        if (estimate.verdict != VERDICT_ELIGIBLE || estimate.completion_seconds > least)
+        if (candidates[i].last_resort != last_resort || estimate.verdict != VERDICT_ELIGIBLE ||
+            estimate.completion_seconds > least)
             continue;
         if (best < 0 || estimate.completion_seconds < least ||
             candidates[i].free_bytes > candidates[best].free_bytes) {
@@ -46,10 +47,16 @@ static ptrdiff_t soonest(const Candidate *candidates, size_t count, uint64_t siz
     return best;
 }
 
+static ptrdiff_t choose_among(const Candidate *candidates, size_t count, uint64_t size, bool last_resort)
+{
+    ptrdiff_t best = soonest(candidates, count, size ? size : JRAP_ASSUMED_BYTES, last_resort);
+    return best < 0 && !size ? soonest(candidates, count, 0, last_resort) : best;
+}
+
 ptrdiff_t jrap_choose(const Candidate *candidates, size_t count, uint64_t size)
 {
-    ptrdiff_t best = soonest(candidates, count, size ? size : JRAP_ASSUMED_BYTES);
-    return best < 0 && !size ? soonest(candidates, count, 0) : best;
+    ptrdiff_t best = choose_among(candidates, count, size, false);
+    return best < 0 ? choose_among(candidates, count, size, true) : best;
 }
 
 double backlog_add(Backlog *backlog, double bytes, const Candidate *site, int64_t now_us)

@@ -18,6 +18,7 @@ typedef struct {
     double backlog_bytes;
     double link_bandwidth; /* bytes a second */
     double storage_bandwidth;
+    bool last_resort; /* it is chosen only if no other is eligible */
 } Candidate;
 
 typedef enum {
@@ -36,7 +37,8 @@ typedef struct {
 Estimate jrap_estimate(const Candidate *candidate, uint64_t size);
 
 /* The index of the eligible candidate with the least completion time, the one with more room among
- * equals, or -1. For an unknown size, those with room for JRAP_ASSUMED_BYTES come first. */
+ * equals, or -1. For an unknown size, those with room for JRAP_ASSUMED_BYTES come first. A last resort comes
+ * after all others. */
 ptrdiff_t jrap_choose(const Candidate *candidates, size_t count, uint64_t size);
 
 /* Bytes that were sent to a site, which it works off at the slower of its link and its storage. */

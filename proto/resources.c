@@ -42,13 +42,20 @@ const char *site_state_name(Atlas__SiteState state)
         return "draining";
     case ATLAS__SITE_STATE__RECOVERING:
         return "recovering";
+    case ATLAS__SITE_STATE__UNREACHABLE:
+        return "unreachable";
     default:
         return "silent";
     }
 }
 
+bool site_state_answers(Atlas__SiteState state)
+{
+    return state != ATLAS__SITE_STATE__SILENT && state != ATLAS__SITE_STATE__UNREACHABLE;
+}
+
 bool site_state_serves(Atlas__SiteState state)
 {
-    return state != ATLAS__SITE_STATE__SILENT && state != ATLAS__SITE_STATE__NO_MARKER &&
+    return site_state_answers(state) && state != ATLAS__SITE_STATE__NO_MARKER &&
            state != ATLAS__SITE_STATE__RECOVERING;
 }

@@ -20,6 +20,9 @@ enum {
 #define RESOURCE_GROUP "group"
 #define DEFAULT_GROUP "default"
 
+/* How often the idle agent of a metered site sends a heartbeat. */
+#define METERED_HEARTBEAT_US ((int64_t)60 * 1000 * 1000)
+
 extern const Resource resource_table[RESOURCE_COUNT];
 
 /* Finds a resource by its field or its key, or returns NULL. */
@@ -28,6 +31,9 @@ const Resource *resource_find(const char *name);
 double *resource_value(const Resource *resource, Atlas__Resources *resources);
 
 const char *site_state_name(Atlas__SiteState state);
+
+/* Whether the agent of a site in this state can be called. */
+bool site_state_answers(Atlas__SiteState state);
 
 /* Whether objects can be read from a site in this state. */
 bool site_state_serves(Atlas__SiteState state);
@@ -38,5 +44,5 @@ bool site_state_serves(Atlas__SiteState state);
         .up = (site)->state == ATLAS__SITE_STATE__UP, .allowed = true,                               \
         .free_bytes = (site)->resources->free_bytes, .backlog_bytes = (double)(site)->backlog_bytes, \
         .link_bandwidth = (site)->resources->link_bandwidth,                                         \
-        .storage_bandwidth = (site)->resources->storage_bandwidth                                    \
+        .storage_bandwidth = (site)->resources->storage_bandwidth, .last_resort = (site)->metered    \
     }

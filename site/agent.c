@@ -21,6 +21,7 @@
 #include "rmm/monitor.h"
 #include "site/edge/ask.h"
 #include "site/edge/search.h"
+#include "site/reach/dialer.h"
 #include "site/scenes.h"
 #include "site/tables.h"
 
@@ -34,6 +35,8 @@ typedef struct {
     Runner *runner;
     Edge *edge;
     WriteSessions *sessions;
+    Relay *relay;   /* NULL if it dials out, */
+    Dialer *dialer; /* and this if it does not */
     int64_t certificate_expiry_s;
 } Agent;
 
@@ -53,7 +56,9 @@ static bool handle_seal(RpcCall *call, GError **error G_GNUC_UNUSED)
 static bool handle_copy(RpcCall *call, GError **error)
 {
     Agent *agent = call->context;
-    return copy_receive(&agent->root, agent->http, call->request, rpc_sink, call, error);
+    bool copied = copy_receive(&agent->root, agent->http, call->request, rpc_sink, call, error);
+    edge_note_change(agent->edge);
+    return copied;
 }
 
 static bool handle_pack(RpcCall *call, GError **error)
@@ -102,6 +107,7 @@ static bool remove_each(RpcCall *call, bool (*remove)(const Root *root, const ch
         if (reply->removed[i])
             write_sessions_release(agent->sessions, path);
     }
+    edge_note_change(agent->edge);
     return fault_pass("remove.done", error);
 }
 
@@ -118,7 +124,9 @@ static bool handle_quarantine(RpcCall *call, GError **error)
 static bool handle_organize(RpcCall *call, GError **error)
 {
     Agent *agent = call->context;
-    return tables_organize(agent->site_access, call->request, rpc_sink, call, error);
+    bool organized = tables_organize(agent->site_access, call->request, rpc_sink, call, error);
+    edge_note_change(agent->edge);
+    return organized;
 }
 
 static bool handle_run(RpcCall *call, GError **error)
@@ -197,6 +205,13 @@ static bool find(HttpExchange *exchange, GError **error)
     return route_find(((Agent *)exchange->context)->edge, exchange, error);
 }
 
+static bool attach(HttpExchange *exchange, GError **error)
+{
+    Agent *agent = exchange->context;
+    return agent->relay ? route_attach(agent->relay, exchange, error)
+                        : fail(error, ENOTSUP, "it dials out itself, and so cannot relay");
+}
+
 static const HttpRoute routes[] = {
     {ROUTE_OBJECT, ROLES_MOUNTING, &atlas__object_call__descriptor, call_object},
     {ROUTE_READ, ROLES_MOUNTING, &atlas__object_call__descriptor, read_object},
@@ -209,10 +224,12 @@ static const HttpRoute routes[] = {
     {ROUTE_EXPORT, ROLE_SITE, &atlas__export_request__descriptor, route_export_on_root},
     {ROUTE_GOSSIP, ROLE_SITE, &atlas__gossip_call__descriptor, gossip},
     {ROUTE_FIND, ROLE_SITE, &atlas__find_request__descriptor, find},
+    {ROUTE_ATTACH, ROLE_SITE, &atlas__attach_request__descriptor, attach},
     {0},
 };
 
-/* Until it has heard from the manager, an agent serves only views, by the ledger that it had stored. */
+/* Until it has orders, from the manager or stored, an agent serves only views, by the ledger that it had
+ * stored. */
 static bool guard(void *context, const Peer *peer, const char *call, GError **error)
 {
     Agent *agent = context;
@@ -229,11 +246,24 @@ static void extend_report(void *context, Atlas__SiteReport *report, Arena *arena
     runner_report(agent->runner, report, arena);
     report->certificate_expiry_s = agent->certificate_expiry_s;
     report->graph = edge_report(agent->edge, arena);
+    report->can_relay = agent->relay != NULL;
+    if (agent->dialer)
+        dialer_report(agent->dialer, report, arena);
 }
 
-static void take_orders(void *agent, const Atlas__SiteOrders *orders)
+static void take_orders(void *context, const Atlas__SiteOrders *orders)
 {
-    edge_take_orders(((Agent *)agent)->edge, orders);
+    Agent *agent = context;
+    edge_take_orders(agent->edge, orders);
+    if (agent->dialer)
+        dialer_take_orders(agent->dialer, orders);
+}
+
+static void reconnect(void *context)
+{
+    Agent *agent = context;
+    if (agent->dialer)
+        dialer_renew(agent->dialer);
 }
 
 static bool check_health(void *agent, GError **error)
@@ -251,19 +281,63 @@ static void *run_tidying(void *context)
     return NULL;
 }
 
-bool agent_start(const Credentials *credentials, const AgentOptions *options, GError **error)
+/* The agent's sockets and addresses. They last as long as the process. */
+typedef struct {
+    int data_socket;
+    int rpc_socket;                 /* -1 if gRPC listens on that port itself */
+    const char *grpc, *grpc_within; /* where gRPC listens, and where this process reaches it */
+    AgentAddresses addresses;
+} Ports;
+
+static bool open_ports(const AgentOptions *options, Ports *ports, GError **error)
 {
     uint16_t rpc_port = options->rpc_port;
     uint16_t http_port = options->http_port;
-    g_auto(Fd) http_socket = address_listen(options->host, &http_port, error);
-    g_auto(Fd) rpc_socket = http_socket < 0 ? -1 : address_listen(options->host, &rpc_port, error);
+    g_auto(Fd) data_socket = address_listen(options->host, &http_port, error);
+    g_auto(Fd) rpc_socket = data_socket < 0 ? -1 : address_listen(options->host, &rpc_port, error);
     if (rpc_socket < 0)
         return false;
-    /* gRPC makes its own socket: this one only chose the port. */
-    fd_clear(&rpc_socket);
-    const char *rpc_address = address_join(options->host, rpc_port);
-    const char *http_address = address_join(options->host, http_port);
+    /* A forwarded port may lead to either of the two. Both then serve both protocols, and gRPC gets a third.
+     */
+    uint16_t forwarded = options->advertised_port;
+    const char *grpc_host = forwarded ? ADDRESS_LOOPBACK : options->host;
+    uint16_t grpc_port = forwarded ? 0 : rpc_port;
+    /* gRPC makes its own socket: this one only chooses the port. */
+    g_auto(Fd) grpc_socket =
+        forwarded ? address_listen(grpc_host, &grpc_port, error) : g_steal_fd(&rpc_socket);
+    if (grpc_socket < 0)
+        return false;
+    const char *host = options->advertised_host ? options->advertised_host : options->host;
+    *ports = (Ports){.data_socket = g_steal_fd(&data_socket),
+                     .rpc_socket = g_steal_fd(&rpc_socket),
+                     .grpc = address_join(grpc_host, grpc_port),
+                     .grpc_within = address_join(address_from_within(grpc_host), grpc_port),
+                     .addresses = {.rpc = address_join(host, forwarded ? forwarded : rpc_port),
+                                   .http = address_join(host, forwarded ? forwarded : http_port),
+                                   .local = address_join(address_from_within(options->host), http_port)}};
+    return true;
+}
 
+static bool serve(Agent *agent, const Credentials *credentials, const Ports *ports, GError **error)
+{
+    HttpServer *server = http_serve(credentials, routes, guard, agent, error);
+    if (!server ||
+        !rpc_serve(credentials, ports->grpc, &atlas__site__descriptor, methods, guard, agent, error))
+        return false;
+    Listener *listener = listener_new(server, ports->grpc_within, agent->relay);
+    listener_start(listener, ports->data_socket);
+    if (ports->rpc_socket >= 0)
+        listener_start(listener, ports->rpc_socket);
+    if (agent->dialer)
+        dialer_start(agent->dialer, listener);
+    return true;
+}
+
+bool agent_start(const Credentials *credentials, const AgentOptions *options, GError **error)
+{
+    static Ports ports;
+    if (!open_ports(options, &ports, error))
+        return false;
     Agent *agent = g_new0(Agent, 1);
     agent->root =
         (Root){.path = options->root, .federation = credentials->federation, .site = credentials->name};
@@ -271,22 +345,26 @@ bool agent_start(const Credentials *credentials, const AgentOptions *options, GE
     agent->http = http_client_new(credentials);
     RpcChannel *manager =
         rpc_channel_new(credentials, &atlas__manager__descriptor, ROLE_MANAGER, NULL, credentials->manager);
+    if (options->dials_out)
+        rpc_channel_set_metered(manager);
     agent->site_access = site_access_new(&agent->root, agent->http, manager);
     agent->sessions = write_sessions_new(&agent->root);
     agent->runner = runner_new(agent->site_access, &options->tasks);
-    agent->monitor = monitor_new(&agent->root, manager, rpc_address, http_address);
-    agent->edge = edge_new(agent->site_access, agent->http, manager);
-    monitor_set_hooks(agent->monitor, (MonitorHooks){extend_report, take_orders, agent});
+    agent->monitor = monitor_new(&agent->root, manager, ports.addresses);
+    agent->edge = edge_new(agent->site_access, agent->http, manager, agent->monitor, ports.addresses.local);
+    agent->relay = options->dials_out ? NULL : relay_new(credentials->name);
+    agent->dialer = options->dials_out ? dialer_new(credentials, agent->monitor) : NULL;
+    monitor_set_hooks(agent->monitor, (MonitorHooks){extend_report, take_orders, reconnect, agent});
     agent->root.is_adopted = monitor_is_adopted;
     agent->root.adoptions = agent->monitor;
-    if (!rpc_serve(credentials, rpc_address, &atlas__site__descriptor, methods, guard, agent, error) ||
-        !http_serve(credentials, g_steal_fd(&http_socket), routes, guard, agent, error) ||
+    monitor_restore(agent->monitor);
+    if (!serve(agent, credentials, &ports, error) ||
         !exporter_start(options->metrics, (Exporter){credentials, NULL, check_health, agent}, error) ||
         !monitor_start(agent->monitor, error))
         return false;
     edge_start(agent->edge);
     process_start_thread("tidy", run_tidying, &agent->root);
-    g_message("serving %s as site %s on %s and %s", options->root, credentials->name, rpc_address,
-              http_address);
+    g_message("serving %s as site %s on %s and %s%s", options->root, credentials->name, ports.addresses.rpc,
+              ports.addresses.http, options->dials_out ? ", and dialling out" : "");
     return true;
 }

@@ -155,13 +155,20 @@ static void probe(void *item)
     g_autoptr(Arena) arena = arena_new();
     HttpCall call = {probe->site->name, probe->site->report->http_address, ROUTE_FETCH,
                      MESSAGE_NEW(arena, bundle), .stall_us = PROBE_TIMEOUT_US};
-    if (probe->site->state != ATLAS__SITE_STATE__SILENT)
+    if (site_state_answers(probe->site->state))
         http_post_message(probe->http, &call, &atlas__bundle__descriptor, arena, &probe->error);
 }
 
-static const char *remedy_for(Atlas__SiteState state)
+static const char *remedy_for(Atlas__SiteState state, const Atlas__SiteReport *report)
 {
     switch (state) {
+    case ATLAS__SITE_STATE__UNREACHABLE:
+        return report->dials_out ? "it needs a reachable site to relay for it: keep one up that has no homes "
+                                   "and runs this release, "
+                                   "and open its data port to this site and to the manager"
+                                 : "open its ports to the manager; behind NAT, start its agent with "
+                                   "--dial-out, or forward a "
+                                   "port and name it with --advertise HOST:PORT";
     case ATLAS__SITE_STATE__SILENT:
         return "start its agent, with 'atlasctl up' or atlas-site, and see that it can reach the manager";
     case ATLAS__SITE_STATE__NO_MARKER:
@@ -182,13 +189,16 @@ static void check_site(const Probe *probe)
     bool passing = site->state == ATLAS__SITE_STATE__DRAINING || site->state == ATLAS__SITE_STATE__RECOVERING;
     if (site->state != ATLAS__SITE_STATE__UP)
         note(passing ? FINDING_WARNING : FINDING_PROBLEM, "site", "%s is %s (%s): %s", site->name,
-             site_state_name(site->state), report->problem, remedy_for(site->state));
+             site_state_name(site->state), report->problem, remedy_for(site->state, report));
     else if (probe->error)
         note(FINDING_PROBLEM, "site", "%s cannot be reached from here (%s): open %s to this machine",
              site->name, probe->error->message, report->http_address);
     else if (report->resources->free_bytes < (double)report->total_bytes * LOW_SPACE_SHARE)
         note(FINDING_WARNING, "site", "%s has only %s free: %s", site->name,
-             output_bytes(report->resources->free_bytes), remedy_for(ATLAS__SITE_STATE__FULL));
+             output_bytes(report->resources->free_bytes), remedy_for(ATLAS__SITE_STATE__FULL, report));
+    else if (report->attached)
+        note(FINDING_OK, "site", "%s is up, and can be reached from here through %s", site->name,
+             report->relay);
     else
         note(FINDING_OK, "site", "%s is up, and can be reached from here", site->name);
     if (*report->apps_problem)
@@ -287,7 +297,7 @@ static void check_federation(Invocation *invocation)
         return;
     }
     int64_t asked_ns = clock_wall_ns();
-    const Atlas__FederationStatus *status = command_fetch_status(invocation, &error);
+    const Atlas__FederationStatus *status = command_probe_status(invocation, &error);
     if (!status) {
         note(FINDING_PROBLEM, "manager", "%s: start it with 'atlasctl up', and open %s to this machine",
              error->message, credentials->manager);

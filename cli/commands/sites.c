@@ -16,16 +16,36 @@ static const char *marked(const Atlas__SiteStatus *site, const char *field, cons
     return text;
 }
 
+/* By the manager's clock, since this machine's and the site's may both be wrong. */
+static const char *heard_ago(const Atlas__FederationStatus *status, const Atlas__SiteStatus *site)
+{
+    int64_t heard_ns = site->report->heard_ns;
+    return heard_ns ? output_format("%s ago", output_age(status->clock_ns - heard_ns)) : "-";
+}
+
+static void print_remark(const Atlas__SiteStatus *site)
+{
+    const Atlas__SiteReport *report = site->report;
+    if (site->state == ATLAS__SITE_STATE__SILENT && report->heard_ns)
+        output_line("site %s: %s; silent since %s", site->name, report->problem,
+                    output_time(report->heard_ns));
+    else if (site->state != ATLAS__SITE_STATE__UP)
+        output_line("site %s: %s", site->name, report->problem);
+    else if (report->attached)
+        output_line("site %s dials out, and is reached through %s", site->name, report->relay);
+}
+
 static void print_sites(const Atlas__FederationStatus *status)
 {
     Grid *grid = grid_new();
     bool any_overridden = false;
-    grid_add(grid, "SITE", "STATE", "FREE", "STORAGE", "LINK", "COMPUTE", "LOAD", "GROUP", "ROOT", NULL);
+    grid_add(grid, "SITE", "STATE", "HEARD", "FREE", "STORAGE", "LINK", "COMPUTE", "LOAD", "GROUP", "ROOT",
+             NULL);
     for (size_t i = 0; i < status->n_sites; i++) {
         const Atlas__SiteStatus *site = status->sites[i];
         const Atlas__Resources *resources = site->resources;
         any_overridden |= site->n_overridden > 0;
-        grid_add(grid, site->name, site_state_name(site->state),
+        grid_add(grid, site->name, site_state_name(site->state), heard_ago(status, site),
                  marked(site, "free_bytes", output_bytes(resources->free_bytes)),
                  marked(site, "storage_bandwidth", output_rate(resources->storage_bandwidth)),
                  marked(site, "link_bandwidth", output_rate(resources->link_bandwidth)),
@@ -37,8 +57,7 @@ static void print_sites(const Atlas__FederationStatus *status)
     if (any_overridden)
         output_line("* set by an admin");
     for (size_t i = 0; i < status->n_sites; i++)
-        if (status->sites[i]->state != ATLAS__SITE_STATE__UP)
-            output_line("site %s: %s", status->sites[i]->name, status->sites[i]->report->problem);
+        print_remark(status->sites[i]);
     for (size_t i = 0; i < status->n_sites; i++)
         if (status->sites[i]->report->graph && status->sites[i]->report->graph->dropped)
             output_line("site %s has dropped %" G_GUINT64_FORMAT " malformed gossip messages",
@@ -56,7 +75,7 @@ static bool measure_all(Invocation *invocation, GError **error)
 {
     const Atlas__FederationStatus *status = command_fetch_status(invocation, error);
     for (size_t i = 0; status && i < status->n_sites; i++)
-        if (status->sites[i]->state != ATLAS__SITE_STATE__SILENT &&
+        if (site_state_answers(status->sites[i]->state) &&
             !call_for_site(invocation, "MeasureSite", status->sites[i]->name, error))
             return false;
     return status;
@@ -65,7 +84,7 @@ static bool measure_all(Invocation *invocation, GError **error)
 static bool run_status(Invocation *invocation, GError **error)
 {
     const Atlas__FederationStatus *status =
-        !measure_option || measure_all(invocation, error) ? command_fetch_status(invocation, error) : NULL;
+        !measure_option || measure_all(invocation, error) ? command_probe_status(invocation, error) : NULL;
     if (!status)
         return false;
     if (invocation->json) {
@@ -174,7 +193,7 @@ static bool run_site(Invocation *invocation, GError **error)
     if (invocation->count == 2 && g_str_equal(invocation->args[0], "remove"))
         return remove_site(invocation, error);
     const Atlas__FederationStatus *status =
-        act_on_sites(invocation, error) ? command_fetch_status(invocation, error) : NULL;
+        act_on_sites(invocation, error) ? command_probe_status(invocation, error) : NULL;
     if (status && invocation->json)
         output_json(json_pack("{s:o}", "sites", status_json_of_sites(status)));
     else if (status)

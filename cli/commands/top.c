@@ -35,6 +35,8 @@ G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Look, look_clear)
 static bool take_look(Invocation *invocation, Look *look, GError **error)
 {
     Arena *arena = look->arena = arena_new();
+    if (!command_call_patiently(invocation, "ProbeSites", MESSAGE_NEW(arena, empty), arena, error))
+        return false;
     look->status = command_call_patiently(invocation, "Status", MESSAGE_NEW(arena, empty), arena, error);
     look->jobs = look->status
                      ? command_call_patiently(invocation, "ListJobs", MESSAGE_NEW(arena, empty), arena, error)

@@ -8,6 +8,7 @@
 #include "cli/deploy/daemons.h"
 #include "cli/output.h"
 #include "client/session/session.h"
+#include "proto/resources.h"
 
 #define START_US (60 * SECOND_US)
 #define POLL_US (5 * MILLISECOND_US)
@@ -107,7 +108,7 @@ static const Atlas__FederationStatus *get_status(Invocation *invocation, GError 
 /* One that has just been started is ready when it is that process which reports, and has timed its site. */
 static bool is_ready(const Atlas__SiteStatus *site, const Daemon *daemon)
 {
-    return site && site->state != ATLAS__SITE_STATE__SILENT &&
+    return site && site_state_answers(site->state) &&
            (!daemon->pid ||
             (site->report->pid == (uint32_t)daemon->pid && site->report->resources->compute_power > 0));
 }

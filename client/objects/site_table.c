@@ -240,6 +240,7 @@ uint32_t site_table_choose(SiteTable *site_table, GBytes *allowed, const GArray 
                                       (double)(site->new_files * JRAP_ASSUMED_BYTES);
         candidates[i].allowed =
             !allowed_bytes || ids_contain(allowed_ids, allowed_bytes / sizeof(uint32_t), site->id);
+        candidates[i].last_resort &= !allowed_bytes;
         candidates[i].up &= now_us >= site->backoff_until_us &&
                             !(avoid && ids_contain((const uint32_t *)avoid->data, avoid->len, site->id));
     }

@@ -44,6 +44,11 @@ void site_rows_register(Store *store, SiteRow *site)
     site->recovering = store_number(store, "SELECT recovering FROM site WHERE id = ?1", INT(site->id));
 }
 
+void site_rows_set_report(Store *store, const SiteRow *site)
+{
+    store_run(store, "UPDATE site SET report = ?2 WHERE id = ?1", INT(site->id), BLOB(site->report));
+}
+
 bool site_rows_set_mode(Store *store, uint32_t id, SiteMode mode, GError **error)
 {
     uint64_t before = store_number(store, "SELECT mode FROM site WHERE id = ?1", INT(id));

@@ -14,7 +14,7 @@ typedef enum {
 typedef struct {
     uint32_t id;
     const char *name;
-    ProtobufCBinaryData report; /* packed, as of its agent's last start */
+    ProtobufCBinaryData report; /* packed, as it was last saved */
     SiteMode mode;
     bool recovering; /* it has yet to be compared with a restored catalog */
 } SiteRow;
@@ -26,6 +26,9 @@ uint32_t site_rows_find(Store *store, const char *name);
 
 /* Saves the report under the name, adding a site if that is new. Sets `id` and `recovering`. */
 void site_rows_register(Store *store, SiteRow *site);
+
+/* Replaces the report of the site with that `id`. */
+void site_rows_set_report(Store *store, const SiteRow *site);
 
 /* Fails with EBUSY if the mode cannot follow the present one, which takes two commands at the same time. */
 bool site_rows_set_mode(Store *store, uint32_t id, SiteMode mode, GError **error);

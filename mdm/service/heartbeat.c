@@ -46,6 +46,7 @@ bool handle_heartbeat(RpcCall *call, GError **error)
     Atlas__SiteReport report = *(const Atlas__SiteReport *)call->request;
     Atlas__SiteOrders *orders = call->reply;
     report.clock_ahead_ms = report.clock_ns ? report.clock_ns / 1000000 - clock_wall_ns() / 1000000 : 0;
+    report.heard_ns = clock_wall_ns();
     if (!complete_address(call, &report.rpc_address, error) ||
         !complete_address(call, &report.http_address, error))
         return false;
@@ -56,6 +57,7 @@ bool handle_heartbeat(RpcCall *call, GError **error)
                     known->name, known->name);
     members_give_orders(manager->members, known ? known->id : 0, orders, call->arena);
     ledgers_give_orders(manager->ledgers, orders);
+    sites_give_orders(sites, call->peer.name, &report, orders, call->arena);
     /* A directory is marked once, before it becomes a site. After that, a missing marker is a missing disk.
      */
     orders->mark = mode == SITE_FRESH && report.state == ATLAS__SITE_STATE__NO_MARKER;
@@ -68,6 +70,6 @@ bool handle_heartbeat(RpcCall *call, GError **error)
         return false;
     if (known && mode == SITE_FRESH && !sites_set_mode(sites, known->id, SITE_ACTIVE, error))
         return false;
-    sites_take_report(sites, &row, call->peer.epoch, &report, call->arena);
+    sites_take_heartbeat(sites, &row, call->peer.epoch, &report, call->arena);
     return true;
 }

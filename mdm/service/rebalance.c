@@ -1,4 +1,5 @@
-/* Manager.Rebalance. Chunks and adopted files stay where they are, and no file leaves its `sites` policy. */
+/* Manager.Rebalance. Chunks and adopted files stay where they are, and no file leaves its `sites` policy. A
+ * metered site gets only files whose policy names it. */
 #include "mdm/service/handlers.h"
 
 #include "base/error.h"
@@ -65,7 +66,8 @@ static void consider(Store *store, Plan *plan, uint64_t id)
     for (size_t i = 0; i < plan->count; i++)
         eligible[i] = plan->sites[i]->state == ATLAS__SITE_STATE__UP &&
                       !objects_replica_on(&object, plan->sites[i]->id) &&
-                      (!allowed_count || ids_contain(allowed, allowed_count, plan->sites[i]->id));
+                      (allowed_count ? ids_contain(allowed, allowed_count, plan->sites[i]->id)
+                                     : !plan->sites[i]->metered);
     for (size_t i = 0; i < object.live_count; i++) {
         size_t from = index_of(plan, object.live[i].site);
         ptrdiff_t to =

@@ -113,6 +113,7 @@ static const RpcMethod methods[] = {
     {"Detach", ROLES_MOUNTING, handle_detach, false},
     {"PlanView", ROLES_MOUNTING, handle_plan_view, true},
     {"Status", ROLES_MOUNTING, handle_status, false},
+    {"ProbeSites", ROLES_MOUNTING, handle_probe_sites, false},
     {"GetPolicy", ROLES_MOUNTING, handle_get_policy, false},
     {"Explain", ROLES_MOUNTING, handle_explain, false},
     {"Where", ROLES_MOUNTING, handle_where, true},
@@ -170,7 +171,7 @@ static bool guard(void *context, const Peer *peer, const char *call, GError **er
     /* Otherwise a restart would look to clients like every site being down. */
     if (peer->role != ROLE_SITE)
         sites_await_start(manager->sites);
-    if (peer->role != ROLE_SITE && !g_str_equal(call, "Status"))
+    if (peer->role != ROLE_SITE && !g_str_equal(call, "Status") && !g_str_equal(call, "ProbeSites"))
         recovery_await(manager->recovery);
     leadership_check();
     return revocations_admit(peer, error);

@@ -82,6 +82,21 @@ static double rate_of(Store *store, const Atlas__SiteStatus *site, const char *a
     return learned > 0 ? learned : site->resources->compute_power * speed / fmax(site->resources->load, 1);
 }
 
+/* Whether data is kept off metered links: the policy names no sites, and one that is not metered can do it.
+ */
+static bool spares_metered(const Offers *offers, const char *rule)
+{
+    const Demand *demand = &offers->demand;
+    g_auto(GStrv) named = policy_site_names(demand->sites);
+    for (size_t i = 0; !named && i < offers->count; i++) {
+        const Atlas__SiteStatus *site = offers->sites[i];
+        if (!site->metered && !*why_not_send(site, demand) &&
+            !(*demand->app && *why_not_run(site, demand, rule)))
+            return true;
+    }
+    return false;
+}
+
 Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *arena)
 {
     Offers offers = {.demand = demand, .known = !*demand.app || app_find(demand.app)};
@@ -90,11 +105,12 @@ Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *aren
     offers.reasons = (const char **)arena_alloc(arena, offers.count * sizeof(char *));
     const char *rule = app_rule_load(store, demand.app, arena);
     double speed = usual_speed(store, &offers);
+    bool spares = spares_metered(&offers, rule);
     for (size_t i = 0; i < offers.count; i++) {
         const Atlas__SiteStatus *site = offers.sites[i];
         const Atlas__RegisteredApp *registered = registration(site, demand.app);
         const char *idle = *demand.app ? why_not_run(site, &demand, rule) : "";
-        const char *closed = why_not_send(site, &demand);
+        const char *closed = spares && site->metered ? "its link is metered" : why_not_send(site, &demand);
         double link = fmax(site->resources->link_bandwidth, 1);
         Offer *offer = &offers.offers[i];
         *offer = (Offer){INFINITY, (double)site->backlog_bytes, link, INFINITY, .link_rate = link};

@@ -39,6 +39,7 @@ static Table make_table(Manager *manager, Store *store, const SiteChoice *choice
         uint32_t id = table.sites[i]->id;
         table.candidates[i] = (Candidate)CANDIDATE_OF(table.sites[i]);
         table.candidates[i].allowed = !allowed_count || ids_contain(allowed, allowed_count, id);
+        table.candidates[i].last_resort &= !allowed_count;
         table.candidates[i].up &= !ids_contain(choice->avoid, choice->avoid_count, id);
     }
     return table;
@@ -57,6 +58,15 @@ static const char *exclusion(const Atlas__SiteStatus *site, Verdict verdict)
     default:
         return "";
     }
+}
+
+/* Whether the site could take it, but is a last resort while another can. */
+static bool is_spared(const Table *table, size_t index, uint64_t size)
+{
+    if (!table->candidates[index].last_resort ||
+        jrap_estimate(&table->candidates[index], size).verdict != VERDICT_ELIGIBLE)
+        return false;
+    return !table->candidates[jrap_choose(table->candidates, table->count, size)].last_resort;
 }
 
 static void explain_refusal(const Table *table, uint64_t size, GError **error)
@@ -84,7 +94,8 @@ uint32_t *site_choice_list(Manager *manager, Store *store, const SiteChoice *cho
     uint32_t *usable = NULL;
     *count = 0;
     for (size_t i = 0; i < table.count; i++)
-        if (!*exclusion(table.sites[i], jrap_estimate(&table.candidates[i], choice->size).verdict))
+        if (!*exclusion(table.sites[i], jrap_estimate(&table.candidates[i], choice->size).verdict) &&
+            !is_spared(&table, i, choice->size))
             ARENA_APPEND(arena, usable, *count, table.sites[i]->id);
     return usable;
 }
@@ -120,7 +131,9 @@ static bool explain(Store *store, void *context, GError **error)
         Estimate times = jrap_estimate(&table.candidates[i], choice.size);
         Atlas__Estimate *estimate = MESSAGE_NEW(call->arena, estimate);
         estimate->site = table.sites[i];
-        estimate->excluded = (char *)exclusion(table.sites[i], times.verdict);
+        estimate->excluded =
+            (char *)(is_spared(&table, i, choice.size) ? "its link is metered"
+                                                       : exclusion(table.sites[i], times.verdict));
         estimate->transfer_seconds = times.transfer_seconds;
         estimate->store_seconds = times.store_seconds;
         estimate->completion_seconds = times.completion_seconds;

@@ -1,52 +1,17 @@
-#include "mdm/sites/sites.h"
+#include "mdm/sites/site_record.h"
 
 #include "base/error.h"
 #include "base/locks.h"
 #include "base/revocations.h"
 #include "base/text.h"
-#include "mdm/sites/members.h"
-#include "placement/jrap.h"
-
-#include "proto/resources.h"
-#include "proto/site.pb-c.h"
 
 #include <math.h>
 #include <xxhash.h>
 
-#define SILENCE_US (4 * SECOND_US)
-#define START_US (3 * SECOND_US)
-#define MEASURE_TIMEOUT_US (60 * SECOND_US)
-#define ORDERS_TIMEOUT_US (3 * SECOND_US)
+/* An agent that restarts at another address is checked there within this time, and clients see no gap. */
+#define UNNOTICED_CHECK_US (500 * MILLISECOND_US)
 
-typedef struct {
-    uint32_t id;
-    char *name;
-    const char *group; /* interned */
-    GBytes *report;    /* packed */
-    SiteMode mode;
-    bool recovering;
-    bool shut_out; /* it has been revoked, and has not been heard since */
-    Atlas__SiteState reported, state;
-    int64_t served_us;  /* when it was last known to serve */
-    int64_t started_ns; /* its agent, by this machine's clock */
-    uint64_t boot;
-    int64_t heard_us;                 /* 0 if not since the start */
-    double overrides[RESOURCE_COUNT]; /* NAN for none */
-    Candidate speeds;
-    Backlog backlog;
-    double unreported_bytes; /* sent there since its last report */
-    RpcChannel *channel;
-} Site;
-
-struct Sites {
-    Manager *manager;
-    int64_t started_us, started_ns;
-    GMutex lock;
-    GCond heard;
-    GPtrArray *all; /* by name; none is ever removed */
-};
-
-static Site *by_id(Sites *sites, uint32_t id)
+Site *site_by_id(Sites *sites, uint32_t id)
 {
     for (unsigned i = 0; i < sites->all->len; i++)
         if (((Site *)sites->all->pdata[i])->id == id)
@@ -54,7 +19,7 @@ static Site *by_id(Sites *sites, uint32_t id)
     return NULL;
 }
 
-static Site *by_name(Sites *sites, const char *name)
+Site *site_by_name(Sites *sites, const char *name)
 {
     for (unsigned i = 0; i < sites->all->len; i++)
         if (g_str_equal(((Site *)sites->all->pdata[i])->name, name))
@@ -62,14 +27,33 @@ static Site *by_name(Sites *sites, const char *name)
     return NULL;
 }
 
-static Site *add_site(Sites *sites, uint32_t id, const char *name)
+static Atlas__SiteReport *unpack_report(const Site *site, Arena *arena)
+{
+    size_t size = 0;
+    const void *packed = g_bytes_get_data(site->packed, &size);
+    Atlas__SiteReport *report = message_unpack(arena, &atlas__site_report__descriptor, packed, size, NULL);
+    if (!report)
+        report = MESSAGE_NEW(arena, site_report);
+    if (!report->resources)
+        report->resources = MESSAGE_NEW(arena, resources);
+    report->heard_ns = site->heard_ns ? site->heard_ns : report->heard_ns;
+    return report;
+}
+
+void site_set_report(Site *site, GBytes *packed)
+{
+    g_clear_pointer(&site->packed, g_bytes_unref);
+    g_clear_pointer(&site->arena, arena_free);
+    site->packed = packed;
+    site->arena = arena_new();
+    site->report = unpack_report(site, site->arena);
+}
+
+Site *site_add(Sites *sites, uint32_t id, const char *name)
 {
     Site *site = g_new(Site, 1);
-    *site = (Site){.id = id,
-                   .name = g_strdup(name),
-                   .group = DEFAULT_GROUP,
-                   .report = g_bytes_new(NULL, 0),
-                   .served_us = clock_now_us()};
+    *site = (Site){.id = id, .name = g_strdup(name), .group = DEFAULT_GROUP, .served_us = clock_now_us()};
+    site_set_report(site, g_bytes_new(NULL, 0));
     for (size_t i = 0; i < RESOURCE_COUNT; i++)
         site->overrides[i] = NAN;
     unsigned at = 0;
@@ -85,20 +69,21 @@ Sites *sites_load(Manager *manager, Store *store)
     *sites = (Sites){.manager = manager,
                      .started_us = clock_now_us(),
                      .started_ns = clock_wall_ns(),
-                     .all = g_ptr_array_new()};
+                     .all = g_ptr_array_new(),
+                     .save_us = INT64_MAX};
     g_autoptr(Arena) arena = arena_new();
     size_t count = 0;
     const SiteRow *rows = site_rows_list(store, &count, arena);
     for (size_t i = 0; i < count; i++) {
-        Site *site = add_site(sites, rows[i].id, rows[i].name);
+        Site *site = site_add(sites, rows[i].id, rows[i].name);
         site->mode = rows[i].mode;
         site->recovering = rows[i].recovering;
-        g_bytes_unref(site->report);
-        site->report = g_bytes_new(rows[i].report.data, rows[i].report.len);
+        site_set_report(site, g_bytes_new(rows[i].report.data, rows[i].report.len));
+        site->heard_ns = site->report->heard_ns;
     }
     const SiteOverride *overrides = site_rows_list_overrides(store, &count, arena);
     for (size_t i = 0; i < count; i++) {
-        Site *site = by_id(sites, overrides[i].site);
+        Site *site = site_by_id(sites, overrides[i].site);
         const Resource *resource = resource_find(overrides[i].resource);
         if (site && g_str_equal(overrides[i].resource, RESOURCE_GROUP))
             site->group = g_intern_string(overrides[i].value);
@@ -108,21 +93,62 @@ Sites *sites_load(Manager *manager, Store *store)
     return sites;
 }
 
+typedef struct {
+    SiteRow *rows;
+    size_t count;
+} Reports;
+
+static bool save_reports(Store *store, void *context, GError **error G_GNUC_UNUSED)
+{
+    const Reports *reports = context;
+    store_use_reserve(store);
+    for (size_t i = 0; i < reports->count; i++)
+        site_rows_set_report(store, &reports->rows[i]);
+    return true;
+}
+
+bool sites_save(Sites *sites, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Reports reports = {0};
+    g_mutex_lock(&sites->lock);
+    for (unsigned i = 0; i < sites->all->len; i++) {
+        const Site *site = sites->all->pdata[i];
+        if (site->heard_us)
+            ARENA_APPEND(
+                arena, reports.rows, reports.count,
+                ((SiteRow){.id = site->id, .report = message_bytes(arena, unpack_report(site, arena))}));
+    }
+    g_mutex_unlock(&sites->lock);
+    return !reports.count || catalog_write(sites->manager->catalog, save_reports, &reports, LAZILY, error);
+}
+
+static bool is_awaited(const Site *site)
+{
+    return site->mode != SITE_REMOVED && (!site->heard_us || site->contact.reach == REACH_CHECKING);
+}
+
 void sites_await_start(Sites *sites)
 {
-    int64_t deadline_us = sites->started_us + START_US;
+    int64_t deadline_us = sites->started_us + SITES_START_US;
     if (clock_now_us() >= deadline_us)
         return;
     LOCK(sites);
     for (unsigned i = 0; i < sites->all->len; i++)
-        for (const Site *site = sites->all->pdata[i]; !site->heard_us && site->mode != SITE_REMOVED;)
+        for (const Site *site = sites->all->pdata[i]; is_awaited(site);)
             if (!g_cond_wait_until(&sites->heard, &sites->lock, deadline_us))
                 return;
 }
 
 static Atlas__SiteState judge(const Site *site)
 {
-    if (site->mode == SITE_REMOVED)
+    const Contact *contact = &site->contact;
+    if (site->mode == SITE_REMOVED || site->reported == ATLAS__SITE_STATE__SILENT)
+        return ATLAS__SITE_STATE__SILENT;
+    if (contact->reach == REACH_FAILED)
+        return ATLAS__SITE_STATE__UNREACHABLE;
+    if (contact->reach == REACH_CHECKING &&
+        (!site_state_answers(site->state) || clock_now_us() - contact->checking_us > UNNOTICED_CHECK_US))
         return ATLAS__SITE_STATE__SILENT;
     if (!site_state_serves(site->reported))
         return site->reported;
@@ -131,8 +157,9 @@ static Atlas__SiteState judge(const Site *site)
     return site->mode == SITE_DRAINING ? ATLAS__SITE_STATE__DRAINING : site->reported;
 }
 
-static void set_state(Sites *sites, Site *site, Atlas__SiteState reported, const char *problem)
+void site_set_state(Sites *sites, Site *site, Atlas__SiteState reported, const char *problem)
 {
+    assert_locked(&sites->lock);
     site->reported = reported;
     Atlas__SiteState state = judge(site);
     if (site_state_serves(state))
@@ -144,48 +171,45 @@ static void set_state(Sites *sites, Site *site, Atlas__SiteState reported, const
     leases_announce(sites->manager->leases);
 }
 
-void sites_shut_out(Sites *sites, const char *name)
+static const char *why_silent(const Site *site)
 {
-    LOCK(sites);
-    Site *site = by_name(sites, name);
-    if (!site)
-        return;
-    site->shut_out = true;
-    g_clear_pointer(&site->channel, rpc_channel_unref);
-    set_state(sites, site, ATLAS__SITE_STATE__SILENT, "it has been revoked");
+    if (site->mode == SITE_REMOVED)
+        return "it has been removed";
+    if (site->shut_out)
+        return "its credentials have been revoked: 'atlasctl invite' makes new ones";
+    if (site->reported != ATLAS__SITE_STATE__SILENT)
+        return "its agent has been heard, and the manager is trying to reach it";
+    return site_is_metered(site) ? "its agent does not answer" : "its agent sends no heartbeat";
 }
 
-void sites_watch(Sites *sites)
+/* The caller frees the result. */
+static char *why_unreachable(const Site *site)
 {
-    LOCK(sites);
-    for (unsigned i = 0; i < sites->all->len; i++) {
-        Site *site = sites->all->pdata[i];
-        if (clock_now_us() - site->heard_us > SILENCE_US)
-            set_state(sites, site, ATLAS__SITE_STATE__SILENT, "");
-    }
+    const Atlas__SiteReport *report = site->report;
+    const char *obstacle = site->contact.obstacle ? site->contact.obstacle : "no answer yet";
+    if (!report->dials_out)
+        return g_strdup_printf("it sends heartbeats, but the manager's calls fail: %s", obstacle);
+    if (report->attached)
+        return g_strdup_printf("the manager's calls through its relay %s fail: %s", report->relay, obstacle);
+    if (*report->relay_problem)
+        return g_strdup_printf("it dials out, and cannot attach to its relay: %s", report->relay_problem);
+    return g_strdup("it dials out, and no site relays for it");
 }
 
-static Atlas__SiteStatus *describe(Site *site, Arena *arena)
+Atlas__SiteStatus *site_describe(Site *site, Arena *arena)
 {
     Atlas__SiteStatus *status = MESSAGE_NEW(arena, site_status);
-    size_t size = 0;
-    const void *packed = g_bytes_get_data(site->report, &size);
     status->id = site->id;
     status->name = site->name;
     status->group = (char *)site->group;
     status->state = site->state;
     status->epoch = revocations_epoch(site->name);
-    status->report = message_unpack(arena, &atlas__site_report__descriptor, packed, size, NULL);
-    if (!status->report)
-        status->report = MESSAGE_NEW(arena, site_report);
-    if (!status->report->resources)
-        status->report->resources = MESSAGE_NEW(arena, resources);
+    status->metered = site_is_metered(site);
+    status->report = unpack_report(site, arena);
     if (site->state == ATLAS__SITE_STATE__SILENT)
-        status->report->problem =
-            (char *)(site->mode == SITE_REMOVED ? "it has been removed" : "its agent sends no heartbeat");
-    if (site->state == ATLAS__SITE_STATE__SILENT && site->mode != SITE_REMOVED && site->shut_out)
-        status->report->problem =
-            (char *)"its credentials have been revoked: 'atlasctl invite' makes new ones";
+        status->report->problem = (char *)why_silent(site);
+    if (site->state == ATLAS__SITE_STATE__UNREACHABLE)
+        status->report->problem = arena_take(arena, why_unreachable(site));
     if (site->state == ATLAS__SITE_STATE__DRAINING)
         status->report->problem = (char *)"it takes no new data until 'atlasctl site resume'";
     if (site->state == ATLAS__SITE_STATE__RECOVERING)
@@ -210,7 +234,7 @@ Atlas__SiteStatus **sites_list(Sites *sites, size_t *count, Arena *arena)
     *count = 0;
     for (unsigned i = 0; i < sites->all->len; i++)
         if (((Site *)sites->all->pdata[i])->mode != SITE_REMOVED)
-            ARENA_APPEND(arena, list, *count, describe(sites->all->pdata[i], arena));
+            ARENA_APPEND(arena, list, *count, site_describe(sites->all->pdata[i], arena));
     return list;
 }
 
@@ -229,24 +253,24 @@ SiteCounts sites_count(Sites *sites)
 Atlas__SiteStatus *sites_get(Sites *sites, uint32_t id, Arena *arena)
 {
     LOCK(sites);
-    Site *site = by_id(sites, id);
-    return site ? describe(site, arena) : NULL;
+    Site *site = site_by_id(sites, id);
+    return site ? site_describe(site, arena) : NULL;
 }
 
 Atlas__SiteStatus *sites_find(Sites *sites, const char *name, Arena *arena, GError **error)
 {
     LOCK(sites);
-    Site *site = by_name(sites, name);
+    Site *site = site_by_name(sites, name);
     if (!site)
         error_set(error, ENOENT, "there is no site named '%s'", name);
-    return site ? describe(site, arena) : NULL;
+    return site ? site_describe(site, arena) : NULL;
 }
 
 Atlas__Part *sites_part(Sites *sites, const ObjectInfo *object, uint64_t end, const ReplicaInfo *replica,
                         Arena *arena)
 {
     LOCK(sites);
-    const Site *site = by_id(sites, replica->site);
+    const Site *site = site_by_id(sites, replica->site);
     Atlas__Part *part = MESSAGE_NEW(arena, part);
     part->start = object->start;
     part->end = end;
@@ -259,8 +283,15 @@ Atlas__Part *sites_part(Sites *sites, const ObjectInfo *object, uint64_t end, co
 bool sites_is_up(Sites *sites, uint32_t id)
 {
     LOCK(sites);
-    const Site *site = by_id(sites, id);
+    const Site *site = site_by_id(sites, id);
     return site && site->state == ATLAS__SITE_STATE__UP;
+}
+
+bool sites_is_metered(Sites *sites, uint32_t id)
+{
+    LOCK(sites);
+    const Site *site = site_by_id(sites, id);
+    return site && site_is_metered(site);
 }
 
 bool sites_check_up(const Atlas__SiteStatus *site, GError **error)
@@ -273,7 +304,7 @@ bool sites_check_up(const Atlas__SiteStatus *site, GError **error)
 bool sites_serves(Sites *sites, uint32_t id)
 {
     LOCK(sites);
-    const Site *site = by_id(sites, id);
+    const Site *site = site_by_id(sites, id);
     return site && site_state_serves(site->state);
 }
 
@@ -295,6 +326,9 @@ static Standing standing_of(const Sites *sites, const Site *site)
         return STANDING_LEAVING;
     if (site_state_serves(site->state))
         return STANDING_GOOD;
+    /* A station is expected to be away for weeks. */
+    if (site->has_homes && !site_state_answers(site->state))
+        return STANDING_AWAY;
     return clock_now_us() - site->served_us < settings_us(sites->manager->settings, SETTING_REPAIR_AFTER)
                ? STANDING_AWAY
                : STANDING_LOST;
@@ -303,7 +337,7 @@ static Standing standing_of(const Sites *sites, const Site *site)
 Standing sites_standing(Sites *sites, uint32_t id)
 {
     LOCK(sites);
-    return standing_of(sites, by_id(sites, id));
+    return standing_of(sites, site_by_id(sites, id));
 }
 
 uint64_t sites_digest(Sites *sites)
@@ -321,7 +355,7 @@ uint64_t sites_digest(Sites *sites)
 bool sites_restarted_since(Sites *sites, uint32_t id, int64_t time_ns)
 {
     LOCK(sites);
-    const Site *site = by_id(sites, id);
+    const Site *site = site_by_id(sites, id);
     return time_ns < MAX(sites->started_ns, site ? site->started_ns : 0);
 }
 
@@ -346,9 +380,9 @@ bool sites_set_mode(Sites *sites, uint32_t id, SiteMode mode, GError **error)
                        error))
         return false;
     LOCK(sites);
-    Site *site = by_id(sites, id);
+    Site *site = site_by_id(sites, id);
     site->mode = mode;
-    set_state(sites, site, site->reported, "");
+    site_set_state(sites, site, site->reported, "");
     return true;
 }
 
@@ -357,16 +391,16 @@ bool sites_end_recovering(Sites *sites, uint32_t id, GError **error)
     if (!site_rows_end_recovering(sites->manager->catalog, id, error))
         return false;
     LOCK(sites);
-    Site *site = by_id(sites, id);
+    Site *site = site_by_id(sites, id);
     site->recovering = false;
-    set_state(sites, site, site->reported, "");
+    site_set_state(sites, site, site->reported, "");
     return true;
 }
 
 void sites_add_late_backlog(Sites *sites, uint32_t id, uint64_t bytes, int64_t elapsed_us)
 {
     LOCK(sites);
-    Site *site = by_id(sites, id);
+    Site *site = site_by_id(sites, id);
     if (!site)
         return;
     int64_t now_us = clock_now_us();
@@ -380,97 +414,10 @@ void sites_add_backlog(Sites *sites, uint32_t id, uint64_t bytes)
     sites_add_late_backlog(sites, id, bytes, 0);
 }
 
-static RpcChannel *channel_to(Sites *sites, uint32_t id, Arena *arena, GError **error)
-{
-    LOCK(sites);
-    Site *site = by_id(sites, id);
-    if (!site) {
-        error_set(error, EIO, "its bytes have not reached a site yet");
-        return NULL;
-    }
-    if (site->state == ATLAS__SITE_STATE__SILENT) {
-        sites_check_up(describe(site, arena), error);
-        return NULL;
-    }
-    if (!site->channel)
-        site->channel = rpc_channel_new(sites->manager->credentials, &atlas__site__descriptor, ROLE_SITE,
-                                        site->name, describe(site, arena)->report->rpc_address);
-    return rpc_channel_ref(site->channel);
-}
-
-void *sites_call(Sites *sites, uint32_t id, const char *method, const void *request, int64_t timeout_us,
-                 Arena *arena, GError **error)
-{
-    g_autoptr(RpcChannel) channel = channel_to(sites, id, arena, error);
-    return channel ? rpc_call(channel, method, request, timeout_us, arena, error) : NULL;
-}
-
-bool sites_stream(Sites *sites, uint32_t id, const char *method, const void *request, MessageSink take,
-                  void *context, GError **error)
-{
-    g_autoptr(Arena) scratch = arena_new();
-    g_autoptr(RpcChannel) channel = channel_to(sites, id, scratch, error);
-    return channel && rpc_call_streaming(channel, method, request, take, context, error);
-}
-
-static void take_report(Sites *sites, Site *site, const Atlas__SiteReport *report, Arena *arena)
-{
-    /* A new channel does not sit out the back-off of failed attempts. */
-    if (site->boot != report->boot || site->state == ATLAS__SITE_STATE__SILENT) {
-        g_clear_pointer(&site->channel, rpc_channel_unref);
-        leases_announce(sites->manager->leases);
-    }
-    g_bytes_unref(site->report);
-    site->report = message_pack(report);
-    if (site->boot != report->boot)
-        site->started_ns = clock_wall_ns() - (int64_t)report->uptime_ms * (SECOND_NS / 1000);
-    site->boot = report->boot;
-    site->heard_us = clock_now_us();
-    site->unreported_bytes = 0;
-    site->shut_out = false;
-    set_state(sites, site, report->state, report->problem);
-    describe(site, arena);
-    g_cond_broadcast(&sites->heard);
-}
-
-bool sites_measure(Sites *sites, uint32_t id, bool thorough, GError **error)
-{
-    g_autoptr(Arena) arena = arena_new();
-    Atlas__MeasureRequest request =
-        MESSAGE(measure_request, .orders = MESSAGE_NEW(arena, site_orders), .thorough = thorough);
-    members_give_orders(sites->manager->members, id, request.orders, arena);
-    Atlas__SiteReport *report = sites_call(sites, id, "Measure", &request,
-                                           thorough ? MEASURE_TIMEOUT_US : ORDERS_TIMEOUT_US, arena, error);
-    if (!report)
-        return false;
-    LOCK(sites);
-    Site *site = by_id(sites, id);
-    const Atlas__SiteReport *known = describe(site, arena)->report;
-    report->rpc_address = known->rpc_address;
-    report->http_address = known->http_address;
-    take_report(sites, site, report, arena);
-    return true;
-}
-
-void sites_take_report(Sites *sites, const SiteRow *row, uint32_t epoch, const Atlas__SiteReport *report,
-                       Arena *arena)
-{
-    LOCK(sites);
-    /* A heartbeat that was under way must not undo sites_shut_out(). */
-    if (epoch < revocations_epoch(row->name))
-        return;
-    Site *site = by_name(sites, row->name);
-    if (!site) {
-        site = add_site(sites, row->id, row->name);
-        site->recovering = row->recovering;
-    }
-    take_report(sites, site, report, arena);
-}
-
 SiteMode sites_mode(Sites *sites, uint32_t id)
 {
     LOCK(sites);
-    return by_id(sites, id)->mode;
+    return site_by_id(sites, id)->mode;
 }
 
 static bool save_overrides(Store *store, void *context, GError **error)
@@ -509,7 +456,7 @@ bool handle_set_site(RpcCall *call, GError **error)
             !request->overrides[i]->clear)
             g_warning("site %s: capacity has no effect until a directory has placement=geo", request->name);
     g_mutex_lock(&manager->sites->lock);
-    Site *site = by_name(manager->sites, request->name);
+    Site *site = site_by_name(manager->sites, request->name);
     for (size_t i = 0; i < request->n_overrides; i++) {
         const Atlas__Override *override = request->overrides[i];
         site->overrides[resource_find(override->resource) - resource_table] =

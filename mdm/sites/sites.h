@@ -11,7 +11,7 @@
 typedef enum {
     STANDING_GOOD,
     STANDING_LEAVING, /* the site is being drained */
-    STANDING_AWAY,    /* it cannot be read, but has not been so for `repair_after` */
+    STANDING_AWAY,    /* it cannot be read, but not for `repair_after` yet, or it has homes */
     STANDING_LOST
 } Standing;
 
@@ -20,8 +20,16 @@ Sites *sites_load(Manager *manager, Store *store);
 /* Waits, just after a start, until every site has been heard from or has had its chance. */
 void sites_await_start(Sites *sites);
 
-/* Tells the clients of sites that have fallen silent. Call several times a second. */
+/* Tells the clients of sites that have fallen silent, and starts the probes and the saving that are due. Call
+ * several times a second. */
 void sites_watch(Sites *sites);
+
+/* Says whether a site has home directories. Such a site is metered, and is never lost through silence. At a
+ * start, call it before the first sites_watch(). */
+void sites_note_homes(Sites *sites, uint32_t id, bool any);
+
+/* Whether the site dials out or has home directories. Routine work should spare its link. */
+bool sites_is_metered(Sites *sites, uint32_t id);
 
 /* Stops using the site of that name, if there is one, without waiting for it to fall silent. */
 void sites_shut_out(Sites *sites, const char *name);
@@ -66,7 +74,7 @@ void sites_add_backlog(Sites *sites, uint32_t id, uint64_t bytes);
 /* The same for bytes that the site has had `elapsed_us` to work off already. */
 void sites_add_late_backlog(Sites *sites, uint32_t id, uint64_t bytes, int64_t elapsed_us);
 
-/* Calls the site's agent and waits. Fails at once, with EIO, if it is silent. */
+/* Calls the site's agent and waits. Fails at once, with EIO, if it is silent or unreachable. */
 void *sites_call(Sites *sites, uint32_t id, const char *method, const void *request, int64_t timeout_us,
                  Arena *arena, GError **error);
 
@@ -77,14 +85,25 @@ bool sites_stream(Sites *sites, uint32_t id, const char *method, const void *req
 /* Sends the site its orders and takes its report, having had it time its resources if `thorough`. */
 bool sites_measure(Sites *sites, uint32_t id, bool thorough, GError **error);
 
-/* Takes in a heartbeat. Of a site that is known, only the row's name counts. `epoch` is that of the
- * certificate that its agent has shown. */
+/* Takes in a report, and takes it on trust that the site can be reached. Of a site that is known, only the
+ * row's name counts. `epoch` is that of the certificate that its agent has shown. */
 void sites_take_report(Sites *sites, const SiteRow *row, uint32_t epoch, const Atlas__SiteReport *report,
                        Arena *arena);
 
+/* The same for a heartbeat. A site at a new address is not used until a probe has reached it there. */
+void sites_take_heartbeat(Sites *sites, const SiteRow *row, uint32_t epoch, const Atlas__SiteReport *report,
+                          Arena *arena);
+
+/* Adds what concerns its link to the orders for the site `name`, which has sent `report` and may be new. */
+void sites_give_orders(Sites *sites, const char *name, const Atlas__SiteReport *report,
+                       Atlas__SiteOrders *orders, Arena *arena);
+
+bool handle_probe_sites(RpcCall *call, GError **error);
+
 SiteMode sites_mode(Sites *sites, uint32_t id);
 
-/* These use the catalog. */
+/* These use the catalog. Saving stores each site's last report and when it was heard, for the next start. */
+bool sites_save(Sites *sites, GError **error);
 bool sites_set_mode(Sites *sites, uint32_t id, SiteMode mode, GError **error);
 bool sites_end_recovering(Sites *sites, uint32_t id, GError **error);
 bool handle_set_site(RpcCall *call, GError **error);

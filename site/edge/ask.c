@@ -53,7 +53,7 @@ static const void *post(void *context, uint32_t id, HttpCall call,
         return NULL;
     }
     call.site = site->name;
-    call.address = site->http_address;
+    call.address = edge_address_of(asking->edge, asking->ledger, site);
     call.stall_us = STALL_US;
     g_autoptr(GError) cause = NULL;
     const void *reply = reply_type ? http_post_message(asking->edge->http, &call, reply_type, arena, &cause)
@@ -177,7 +177,8 @@ static bool send_answer(Asking *asking, MessageSink send, void *context, GError 
 bool ask_answer(Edge *edge, const Atlas__AskRequest *request, MessageSink send, void *context, GError **error)
 {
     g_autoptr(GArray) unreached = g_array_new(FALSE, FALSE, sizeof(uint32_t));
-    for (int64_t deadline_us = clock_now_us() + LEDGER_TIMEOUT_US;;) {
+    edge_demand_ledger(edge, true);
+    for (int64_t deadline_us = clock_now_us() + LEDGER_TIMEOUT_US;; edge_demand_ledger(edge, false)) {
         g_autoptr(Arena) arena = arena_new();
         Atlas__AskReport *report = MESSAGE_NEW(arena, ask_report);
         g_autoptr(Ledger) ledger = edge_ledger(edge, &report->as_of_ns);

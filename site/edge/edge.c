@@ -16,11 +16,15 @@
 #include "base/parallel.h"
 #include "base/process.h"
 #include "base/revocations.h"
+#include "proto/attr.h"
 #include "proto/revocations.h"
 #include "site/edge/publisher.h"
 
 #define HEARTBEAT_US SECOND_US
 #define STALL_US (2 * SECOND_US)
+/* By then the manager has written a ledger with the change. */
+#define AFTER_CHANGE_US (2 * SECOND_US)
+#define DEMAND_TIMEOUT_US (2 * SECOND_US)
 
 enum {
     /* Reading all chunks' paths again takes at most this share of the time. */
@@ -33,30 +37,68 @@ typedef struct {
     GBytes *note;
 } Delivery;
 
-Edge *edge_new(SiteAccess *site_access, HttpClient *http, RpcChannel *manager)
+Edge *edge_new(SiteAccess *site_access, HttpClient *http, RpcChannel *manager, Monitor *monitor,
+               const char *own_address)
 {
-    return g_memdup2(
-        &(Edge){site_access, http, manager, gossip_new(), .called = g_hash_table_new(NULL, NULL)},
-        sizeof(Edge));
+    return g_memdup2(&(Edge){site_access, http, manager, monitor, own_address, gossip_new(),
+                             .metered_sites = g_array_new(FALSE, FALSE, sizeof(uint32_t)),
+                             .called = g_hash_table_new(NULL, NULL)},
+                     sizeof(Edge));
+}
+
+static uint64_t own_version(const Edge *edge)
+{
+    assert_locked(&edge->lock);
+    return edge->ledger ? edge->ledger->head->version : 0;
 }
 
 static bool is_behind(const Edge *edge)
 {
-    assert_locked(&edge->lock);
-    return edge->wanted_ns && edge->wanted != (edge->ledger ? edge->ledger->head->version : 0);
+    return edge->wanted_ns && edge->wanted != own_version(edge);
 }
 
 void edge_take_orders(Edge *edge, const Atlas__SiteOrders *orders)
 {
+    LOCK(edge);
+    edge->metered = orders->metered;
+    g_array_append_vals(g_array_set_size(edge->metered_sites, 0), orders->metered_sites,
+                        (guint)orders->n_metered_sites);
     if (!orders->ledger_ns)
         return;
-    LOCK(edge);
+    edge->ordered_us = clock_now_us();
     edge->wanted = orders->ledger;
     edge->wanted_ns = orders->ledger_ns;
-    if (is_behind(edge))
-        g_cond_broadcast(&edge->changed);
-    else
+    if (!is_behind(edge))
         edge->as_of_ns = orders->ledger_ns;
+    g_cond_broadcast(&edge->changed);
+}
+
+void edge_note_change(Edge *edge)
+{
+    LOCK(edge);
+    if (edge->metered && allowance_note_change(&edge->allowance, clock_now_us()))
+        monitor_beat_within(edge->monitor, AFTER_CHANGE_US);
+}
+
+void edge_demand_ledger(Edge *edge, bool wait)
+{
+    LOCK(edge);
+    if (!edge->metered)
+        return;
+    int64_t now_us = clock_now_us();
+    int64_t fresh_us = now_us - HEARTBEAT_US;
+    allowance_note_demand(&edge->allowance, now_us);
+    g_cond_broadcast(&edge->changed);
+    if (edge->ordered_us < fresh_us && !monitor_beat_within(edge->monitor, 0))
+        return;
+    while (wait && (edge->ordered_us < fresh_us || edge->wanted != own_version(edge)) &&
+           g_cond_wait_until(&edge->changed, &edge->lock, now_us + DEMAND_TIMEOUT_US))
+        continue;
+}
+
+const char *edge_address_of(const Edge *edge, const Ledger *ledger, const Atlas__LedgerSite *site)
+{
+    return site == ledger->self ? edge->own_address : site->http_address;
 }
 
 Ledger *edge_ledger(Edge *edge, int64_t *as_of_ns)
@@ -84,6 +126,8 @@ static void install_ledger(Edge *edge, Ledger *ledger)
     LOCK(edge);
     old = edge->ledger;
     edge->ledger = ledger;
+    if (edge->metered && ledger && ledger->fetched_bytes)
+        allowance_note_fetch(&edge->allowance, ledger->fetched_bytes, clock_now_us());
     edge->as_of_ns = ledger ? ledger->head->made_ns : 0;
     g_cond_broadcast(&edge->changed);
 }
@@ -91,7 +135,7 @@ static void install_ledger(Edge *edge, Ledger *ledger)
 static uint64_t await_orders(Edge *edge)
 {
     LOCK(edge);
-    while (!is_behind(edge))
+    while (!is_behind(edge) || (edge->metered && !allowance_permits_fetch(&edge->allowance, clock_now_us())))
         g_cond_wait(&edge->changed, &edge->lock);
     edge->wanted_ns = 0;
     return edge->wanted;
@@ -173,12 +217,17 @@ static void deliver(void *item)
     g_hash_table_remove(edge->called, GUINT_TO_POINTER(delivery->to));
 }
 
-/* A site that is slow holds up no other, and catches up on what it is not sent. */
+/* A site that is slow holds up no other, and catches up on what it is not sent. A metered link carries no
+ * gossip: to the rest, the site behind it is one that does not answer. */
 static void post(uint32_t to, GBytes *note, void *context)
 {
     Edge *edge = context;
     LOCK(edge);
-    if (g_hash_table_add(edge->called, GUINT_TO_POINTER(to)))
+    bool spared =
+        edge->metered || ids_contain((uint32_t *)edge->metered_sites->data, edge->metered_sites->len, to);
+    if (spared)
+        gossip_take_answer(edge->gossip, to, NULL);
+    if (!spared && g_hash_table_add(edge->called, GUINT_TO_POINTER(to)))
         parallel_start(deliver, g_memdup2(&(Delivery){edge, to, note}, sizeof(Delivery)));
     else
         g_bytes_unref(note);

@@ -119,10 +119,13 @@ Ledger *ledger_fetch(RpcChannel *manager, const Root *root, const Ledger *known,
     rpc_stream_send(stream, &request, true);
     const Atlas__LedgerPiece *piece = rpc_stream_receive(stream, ledger->arena, &cause);
     ledger->head = piece ? piece->ledger : NULL;
+    ledger->fetched_bytes = protobuf_c_message_get_packed_size(&request.base) +
+                            (piece ? protobuf_c_message_get_packed_size(&piece->base) : 0);
     for (bool more = ledger->head; more;) {
         g_autoptr(Arena) arena = arena_new();
         piece = rpc_stream_receive(stream, arena, &cause);
         more = piece && add_page(ledger, piece->page.data, piece->page.len, &cause);
+        ledger->fetched_bytes += piece ? piece->page.len : 0;
     }
     if (!cause && !ledger->head)
         format_damaged(&FORMAT, "it has no head", &cause);

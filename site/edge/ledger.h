@@ -12,6 +12,8 @@ typedef struct {
     GHashTable *tables;            /* checksum -> ProtobufCBinaryData */
     GPtrArray *holders, *holdings;
 
+    size_t fetched_bytes; /* about what it took to fetch */
+
     Arena *arena;
     GHashTable *pages; /* by checksum */
 } Ledger;

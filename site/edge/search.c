@@ -36,6 +36,8 @@ bool route_find(Edge *edge, HttpExchange *exchange, GError **error)
 {
     const Atlas__FindRequest *request = exchange->request;
     g_autoptr(View) view = view_parse(bytes_text(request->terms), error);
+    /* If the two ledgers differ, the site that asks does so again. */
+    edge_demand_ledger(edge, false);
     g_autoptr(Ledger) ledger = edge_ledger(edge, NULL);
     Atlas__FindReply reply = ATLAS__FIND_REPLY__INIT;
     for (guint i = 0; view && ledger && i < ledger->holdings->len; i++) {
@@ -62,8 +64,8 @@ static void make_call(void *item)
 {
     Call *call = item;
     const GArray *unreached = call->search->unreached;
-    HttpCall http = {call->site->name, call->site->http_address, ROUTE_FIND, call->request,
-                     .stall_us = STALL_US};
+    HttpCall http = {call->site->name, edge_address_of(call->search->edge, call->search->ledger, call->site),
+                     ROUTE_FIND, call->request, .stall_us = STALL_US};
     if (!ids_contain((uint32_t *)unreached->data, unreached->len, call->site->id))
         call->reply = http_post_message(call->search->edge->http, &http, &atlas__find_reply__descriptor,
                                         call->arena, NULL);

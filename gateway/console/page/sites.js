@@ -49,7 +49,7 @@ function trafficOf(site) {
 /** @param {Site} site */
 function toneOf(site) {
   if (site.state === "up") return "good";
-  return site.state === "silent" || site.state === "no-marker" ? "bad" : "warn";
+  return ["silent", "unreachable", "no-marker"].includes(site.state) ? "bad" : "warn";
 }
 
 /** @param {Site} site */
