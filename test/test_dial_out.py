@@ -129,7 +129,7 @@ def test_two_sites_that_dial_out_do_all_that_others_do():
         assert "through hq" in field.finding("hut")
         mount = field.mount()
 
-        # However fast they are, they get only the files that are meant for them or that no other site can take.
+        # However fast they are, they get only files that are meant for them or that no other site can take.
         (mount / "unasked").write_bytes(b"for the office")
         field.ctl("put", "-", "/put", input="for the office too")
         assert field.holders("/") == ["hq"]
@@ -159,11 +159,13 @@ def test_two_sites_that_dial_out_do_all_that_others_do():
         assert rows_of((net / view.name).read_bytes()) == view.scan(rows)
         for site in ("hut", "hq"):
             rig.wait_until(
-                lambda site=site: rows_of(
-                    field.ctl("query", "--via", site, f"/net/{view.name}", text=False, check=False).stdout
-                    or csv([])
-                )
-                == view.scan(rows),
+                lambda site=site: (
+                    rows_of(
+                        field.ctl("query", "--via", site, f"/net/{view.name}", text=False, check=False).stdout
+                        or csv([])
+                    )
+                    == view.scan(rows)
+                ),
                 30,
                 f"{site} to answer the view",
             )
@@ -179,7 +181,9 @@ def test_a_site_behind_nat_is_unreachable_until_a_forwarded_port_is_advertised(o
             field.start("hut")
             states = set()
             rig.wait_until(
-                lambda: time.sleep(0.1) or states.add(field.site("hut").get("state")) or "unreachable" in states,
+                lambda: (
+                    time.sleep(0.1) or states.add(field.site("hut").get("state")) or "unreachable" in states
+                ),
                 30,
             )
             assert "up" not in states
@@ -263,8 +267,8 @@ def test_an_idle_station_is_quiet_and_a_cut_is_noticed_and_survived():
             heard = field.await_site("hut", 10, state="silent")["last_heard"]
             assert cut_at - 30 < datetime.fromisoformat(heard).timestamp() <= cut_at
             field.start("hut", *options)
-            os.kill(fed.pid("mdm"), signal.SIGTERM)
-            rig.wait_until(lambda: not rig.own_pids(fed.dir).count(fed.pid("mdm")))
+            os.kill(manager := fed.pid("mdm"), signal.SIGTERM)
+            rig.wait_until(lambda: not rig.is_running(manager))
             field.up()
             assert f"silent since {heard}" in field.ctl("status").stdout
             rig.wait_until(lambda: ask_at_station(fed.dir / "kept.conf").stdout == csv(rows), 30)
@@ -281,12 +285,14 @@ def test_an_idle_station_is_quiet_and_a_cut_is_noticed_and_survived():
 
 
 def fetch_at_station(fed):
-    """Fetches an empty bundle as the admin, from the address that the agent has recorded. Returns the status."""
+    """The status of an empty fetch by the admin, from the address that the agent has recorded."""
     state = configparser.ConfigParser()
     state.read(fed.site_root("hut") / "atlasfs-agent/state")
     context = ssl.create_default_context(cafile=fed.path / "keys/ca.pem")
     context.check_hostname = False
     context.load_cert_chain(fed.path / "keys/admin.pem", fed.path / "keys/admin.key")
-    with contextlib.closing(http.client.HTTPSConnection(state["atlasfs"]["address"], context=context)) as agent:
+    with contextlib.closing(
+        http.client.HTTPSConnection(state["atlasfs"]["address"], context=context)
+    ) as agent:
         agent.request("POST", "/v1/fetch", b"")
         return agent.getresponse().status

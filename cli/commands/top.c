@@ -158,7 +158,9 @@ const Command command_top = {
     "Show the sites' traffic and load, and the jobs under way, again and again",
     "On a terminal it goes on until it is interrupted, and otherwise prints once. IN and OUT are what passes "
     "a site's\n"
-    "agent, and so leave out mounts that use its directory themselves. Agents report once a second.\n\n"
+    "agent, and so leave out mounts that use its directory themselves. Agents report once a second, and "
+    "those of metered\n"
+    "sites when they are asked.\n\n"
     "  atlasctl -f fed top",
     .options = OPTIONS(OPTION("interval", DOUBLE, &interval_option, "Between looks (2)", "SECONDS"),
                        OPTION("count", INT, &count_option, "Stop after so many", "N")),

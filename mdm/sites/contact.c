@@ -400,7 +400,8 @@ void sites_take_heartbeat(Sites *sites, const SiteRow *row, uint32_t epoch, cons
         hang_up(site);
         contact->failing_us = 0;
     }
-    bool unproven = moved || (returns && (!contact->confirmed || beats_rarely(site)));
+    bool unproven =
+        moved || (returns && (!contact->confirmed || site->boot != report->boot || beats_rarely(site)));
     if (unproven && (returns || contact->reach != REACH_FAILED)) {
         contact->reach = REACH_CHECKING;
         contact->checking_us = clock_now_us();

@@ -16,7 +16,7 @@ enum {
 typedef struct {
     int from, to;
     size_t start, end;
-    bool finished;
+    bool closed; /* `from` has, and all its bytes have been passed on */
     char buffer[BUFFER_BYTES];
 } Flow;
 
@@ -44,21 +44,17 @@ static bool would_wait(void)
     return errno == EAGAIN || errno == EINTR;
 }
 
-/* Moves what can be moved without waiting. Returns false if an end has failed. */
+/* Moves what can be moved without waiting. Returns false if an end has closed or failed. */
 static bool advance(Flow *flow)
 {
-    if (is_empty(flow) && !flow->finished) {
+    if (is_empty(flow)) {
         ssize_t count = recv(flow->from, flow->buffer, sizeof(flow->buffer), MSG_DONTWAIT);
-        if (count < 0)
-            return would_wait();
+        flow->closed = count == 0;
+        if (count <= 0)
+            return count < 0 && would_wait();
         flow->start = 0;
         flow->end = (size_t)count;
-        flow->finished = count == 0;
-        if (flow->finished)
-            return shutdown(flow->to, SHUT_WR) == 0;
     }
-    if (is_empty(flow))
-        return true;
     ssize_t count =
         send(flow->to, flow->buffer + flow->start, flow->end - flow->start, MSG_DONTWAIT | MSG_NOSIGNAL);
     flow->start += (size_t)MAX(count, 0);
@@ -71,15 +67,15 @@ static bool await_progress(const Flow *flows)
     struct pollfd ends[ENDS];
     for (int i = 0; i < ENDS; i++) {
         const Flow *out = &flows[i], *in = &flows[1 - i];
-        int events = (is_empty(out) && !out->finished ? POLLIN : 0) | (is_empty(in) ? 0 : POLLOUT);
-        /* A socket that both sides have shut down is always ready, though it may still have bytes to read. */
-        ends[i] = (struct pollfd){.fd = !events && in->finished ? -1 : out->from, .events = (short)events};
+        int events = (is_empty(out) ? POLLIN : 0) | (is_empty(in) ? 0 : POLLOUT);
+        ends[i] = (struct pollfd){.fd = out->from, .events = (short)events};
     }
     if (poll(ends, ENDS, -1) < 0)
         return errno == EINTR;
-    return !((ends[0].revents | ends[1].revents) & POLLERR);
+    return !((ends[0].revents | ends[1].revents) & (POLLERR | POLLHUP));
 }
 
+/* Returns whether it ended in good order. */
 static bool copy(Flow *flows)
 {
     /* Otherwise the kernel would take megabytes for a slow link, and the sender would seem to have stalled.
@@ -87,13 +83,9 @@ static bool copy(Flow *flows)
     for (int i = 0; i < ENDS; i++)
         if (!set_option(flows[i].to, IPPROTO_TCP, TCP_NOTSENT_LOWAT, BUFFER_BYTES))
             return false;
-    while (advance(&flows[0]) && advance(&flows[1])) {
-        if (flows[0].finished && flows[1].finished)
-            return true;
-        if (!await_progress(flows))
-            break;
-    }
-    return false;
+    while (advance(&flows[0]) && advance(&flows[1]) && await_progress(flows))
+        continue;
+    return flows[0].closed || flows[1].closed;
 }
 
 void tunnel_run(int one, int other)

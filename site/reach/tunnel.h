@@ -4,8 +4,9 @@
 #include <glib.h>
 #include <stdbool.h>
 
-/* Copies bytes both ways until both ends have finished, or either has failed. A failure of one is passed on
- * as a reset when the caller closes the other, so a request that has been given up is not delivered later. */
+/* Copies bytes both ways until either end has closed or failed. Neither HTTPS nor gRPC has a use for a
+ * connection that is closed one way. A failure of one is passed on as a reset when the caller closes the
+ * other, so a request that has been given up is not delivered later. */
 void tunnel_run(int one, int other);
 
 /* Has the kernel probe a connection that has been idle for `idle_s`, up to `count` times and every
