@@ -59,7 +59,8 @@ LINK_dcm := dcm proto placement geo base
 LINK_mdm := mdm dcm proto placement geo base
 LINK_site := site rmm $(LINK_dcm)
 LINK_client := client $(LINK_dcm)
-LINK_fuse := fuse $(LINK_client)
+LINK_station := station client $(LINK_mdm)
+LINK_fuse := fuse $(LINK_station)
 LINK_gateway := gateway $(LINK_client)
 
 .PHONY: all programs fault-programs unit-tests generated clean demo test check bench lint format compile-flags

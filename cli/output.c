@@ -143,6 +143,14 @@ json_t *output_texts(char *const *texts, size_t count)
     return json;
 }
 
+json_t *output_paths(const ProtobufCBinaryData *paths, size_t count)
+{
+    json_t *array = json_array();
+    for (size_t i = 0; i < count; i++)
+        json_array_append_new(array, output_text(bytes_text(paths[i])));
+    return array;
+}
+
 void output_json(json_t *value)
 {
     json_dumpf(value, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(JSON_DIGITS));

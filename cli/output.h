@@ -1,7 +1,8 @@
 /* What atlasctl prints: aligned tables, JSON and a progress bar. Users' text is made printable on the way. */
 #pragma once
 
-#include <glib.h>
+#include "proto/message.h"
+
 #include <jansson.h>
 #include <stdint.h>
 
@@ -30,6 +31,7 @@ void output_note(const char *format, ...) G_GNUC_PRINTF(1, 2);
 /* A JSON string. Bytes that are not UTF-8 become \xNN. */
 json_t *output_text(const char *text);
 json_t *output_texts(char *const *texts, size_t count);
+json_t *output_paths(const ProtobufCBinaryData *paths, size_t count);
 /* Prints and frees it. */
 void output_json(json_t *value);
 

@@ -64,6 +64,22 @@ static json_t *catalog_json(const Atlas__FederationStatus *status)
                      *status->catalog_problem ? output_text(status->catalog_problem) : NULL);
 }
 
+static json_t *mounts_json(const Atlas__FederationStatus *status)
+{
+    json_t *mounts = json_array();
+    for (size_t i = 0; i < status->n_mounts; i++) {
+        const Atlas__MountStatus *mount = status->mounts[i];
+        json_array_append_new(mounts,
+                              json_pack("{s:o, s:o, s:o, s:s, s:b, s:s?, s:o}", "client",
+                                        output_text(mount->client), "host", output_text(mount->host),
+                                        "mount_point", output_text(bytes_text(mount->mount_point)),
+                                        "last_heard", output_time(mount->heard_ns), "silent", mount->silent,
+                                        "station_of", *mount->site ? mount->site : NULL, "homes",
+                                        output_paths(mount->homes, mount->n_homes)));
+    }
+    return mounts;
+}
+
 json_t *status_json_of_federation(const Atlas__FederationStatus *status, RpcChannel *manager)
 {
     g_autofree char *address = rpc_channel_address(manager);
@@ -74,11 +90,11 @@ json_t *status_json_of_federation(const Atlas__FederationStatus *status, RpcChan
                               json_pack("{s:s, s:s, s:o}", "time", output_time(incident->time_ns), "client",
                                         incident->client, "text", output_text(incident->text)));
     }
-    return json_pack("{s:s, s:s, s:o, s:s, s:i, s:s?, s:o, s:I, s:I, s:o, s:o}", "federation",
+    return json_pack("{s:s, s:s, s:o, s:s, s:i, s:s?, s:o, s:I, s:I, s:o, s:o, s:o}", "federation",
                      status->federation, "manager", address, "other_managers", others_json(manager),
                      "version", status->version, "mounts", (int)status->clients, "backed_up",
                      status->backed_up_ns ? output_time(status->backed_up_ns) : NULL, "catalog",
                      catalog_json(status), "damaged_replicas", (json_int_t)status->damaged_replicas,
                      "lacking_replicas", (json_int_t)status->lacking_replicas, "sites",
-                     status_json_of_sites(status), "incidents", incidents);
+                     status_json_of_sites(status), "mounted", mounts_json(status), "incidents", incidents);
 }

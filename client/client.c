@@ -77,13 +77,13 @@ Client *client_start(const Credentials *credentials, const ClientOptions *option
     client->contents = contents_new(client);
     client->stacks = stacks_new();
     client->view_cache = view_cache_new();
-    OpenFileHooks hooks = {contents_reclaim, contents_await_closes, client->contents};
+    OpenFileHooks hooks = {contents_reclaim, contents_await_closes, contents_any_held, client->contents};
     if (!session_start(session, error) || !lease_stream_start(session, hooks, error))
         return NULL;
-    if (options->cache_directory) {
+    if (session->caches)
         small_file_upload_start_retrying(session);
+    if (options->cache_directory)
         process_start_thread("upkeep", run_upkeep, client);
-    }
     return client;
 }
 
@@ -96,6 +96,7 @@ bool client_stop(Client *client, GError **error)
 void client_statfs(Client *client, struct statvfs *space)
 {
     /* If the manager is away, the last figures are the best there are. */
-    session_refresh_sites(client->session, STATFS_TIMEOUT_US, NULL);
+    if (!client->session->station)
+        session_refresh_sites(client->session, STATFS_TIMEOUT_US, NULL);
     site_table_statfs(client->session->site_table, space);
 }

@@ -25,5 +25,6 @@ bool client_stop(Client *client, GError **error);
 
 uint64_t client_session(const Client *client);
 
-/* Space on a filesystem that several sites share counts once, and only where new data can go is it free. */
+/* Space on a filesystem that several sites share counts once, and only where new data can go is it free. A
+ * station gives that of its own site. */
 void client_statfs(Client *client, struct statvfs *space);

@@ -12,6 +12,10 @@ typedef struct {
     const char *cache_directory;
     GHashTable *site_paths; /* a site's name -> where it is mounted here; may be NULL */
     bool agent_only;
+    /* The site whose station this client serves, or NULL: see client/session/home.h. It needs the cache
+     * directory, but takes no leases. */
+    const char *home;
+    const char *mount_point; /* for `atlasctl status`; may be NULL */
     /* On a site with less room than this, file_pin() leaves a file free to continue on another. */
     uint64_t passthrough_floor_bytes;
     size_t cache_items; /* names and attributes, so about two for each file */

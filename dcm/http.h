@@ -29,7 +29,7 @@ typedef struct {
     /* The call fails with ETIMEDOUT when no byte has moved for this long, unless `keep_waiting`, if
      * set, says that the site is known to be at work. */
     int64_t stall_us;
-    bool (*keep_waiting)(void *context);
+    bool (*keep_waiting)(void *context, int64_t stalled_us);
     void *waiting_context;
     HttpAttempts *attempts; /* added to, if set */
 } HttpCall;

@@ -64,11 +64,11 @@ static int on_progress(void *context, curl_off_t down_total G_GNUC_UNUSED, curl_
         transfer->moved_at_us = now_us;
     }
     if (now_us - transfer->moved_at_us < call->stall_us ||
-        (call->keep_waiting && call->keep_waiting(call->waiting_context)))
+        (call->keep_waiting && call->keep_waiting(call->waiting_context, now_us - transfer->moved_at_us)))
         return 0;
     if (!transfer->error)
         error_set(&transfer->error, ETIMEDOUT, "site %s at %s has not answered for %d seconds", call->site,
-                  call->address, (int)(call->stall_us / SECOND_US));
+                  call->address, (int)((now_us - transfer->moved_at_us) / SECOND_US));
     return 1;
 }
 

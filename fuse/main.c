@@ -9,6 +9,7 @@
 #include "fuse/prepare.h"
 #include "fuse/remount.h"
 #include "fuse/requests.h"
+#include "station/station.h"
 
 #include <fcntl.h>
 #include <malloc.h>
@@ -24,6 +25,7 @@ enum {
 
 static MountOptions options;
 static Filesystem filesystem;
+static Station *station;
 
 static void op_init(void *context G_GNUC_UNUSED, struct fuse_conn_info *connection)
 {
@@ -56,6 +58,14 @@ static bool mount_filesystem(GError **error)
     return fail(error, EIO, "this libfuse cannot be used");
 }
 
+static bool stop(GError **error)
+{
+    bool stopped = client_stop(filesystem.client, error);
+    if (stopped && !station)
+        prepare_tidy(&options);
+    return (!station || station_stop(station, stopped ? error : NULL)) && stopped;
+}
+
 static bool start(GError **error)
 {
     static const Credentials *credentials;
@@ -70,12 +80,16 @@ static bool start(GError **error)
     process_defer_stop();
     options.client.await_closes = requests_await_releases;
     filesystem.client = client_start(credentials, &options.client, error);
+    if (filesystem.client && options.client.home && !(station = station_start(filesystem.client, error)))
+        return false;
     /* Every path starts at the root, so that is fetched now rather than by the first call. */
     if (filesystem.client && names_get_attr(filesystem.client, ROOT_INO, &(Answer){0}, error) &&
         client_metrics(filesystem.client, options.metrics, error) &&
         (!options.pid_file || process_lock(options.pid_file, error)) && mount_filesystem(error))
         return true;
-    if (!filesystem.client || client_stop(filesystem.client, NULL))
+    if (filesystem.client)
+        stop(NULL);
+    else
         prepare_tidy(&options);
     return false;
 }
@@ -102,10 +116,8 @@ static int serve(void)
         handles_close_all();
     fuse_session_unmount(filesystem.session);
     g_autoptr(GError) error = NULL;
-    if (client_stop(filesystem.client, &error)) {
-        prepare_tidy(&options);
+    if (stop(&error))
         return EXIT_SUCCESS;
-    }
     g_warning("unmounted with changes kept in %s for the next mount: %s", options.client.cache_directory,
               error->message);
     return EXIT_FAILURE;

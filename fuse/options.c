@@ -28,6 +28,7 @@ static const char summary[] =
     "  cache=DIR         this client's journal, log and views\n"
     "  site.NAME=PATH    where this machine has a site mounted, if not at the site's own path\n"
     "  access=agent      reach every site through its agent\n"
+    "  home=SITE         be the one writer of that site's home directories, connected or not\n"
     "  batch_size=N      send a batch once it has N changes (4096)\n"
     "  batch_ms=N        or once it is N milliseconds old (50)\n"
     "  timeout=N         wait N seconds for a manager that cannot be reached (60)\n"
@@ -110,6 +111,10 @@ static bool parse_own(MountOptions *options, const char *key, const char *value,
         return parse_path(value, (char **)&client->cache_directory, error);
     if (g_str_equal(key, "pidfile"))
         return parse_path(value, &options->pid_file, error);
+    if (g_str_equal(key, "home")) {
+        client->home = g_intern_string(value ? value : "");
+        return text_check_name(client->home, error);
+    }
     if (g_str_equal(key, "metrics")) {
         g_autofree char *host = NULL;
         g_free(options->metrics);
@@ -236,6 +241,9 @@ void options_parse(MountOptions *options, int argc, char **argv)
     /* A remount that says nothing of these leaves them as they are. */
     if (options->remount)
         return;
+    if (options->client.home && options->client.agent_only)
+        process_die(EXIT_MISUSE, "home= needs the site's directory, and so cannot be used with access=agent");
+    options->client.mount_point = options->mount_point;
     if (geteuid() == 0 && !options->says_who)
         g_string_append(options->for_kernel, ",allow_other");
     /* The kernel shows allow_root as allow_other too. */

@@ -328,7 +328,7 @@ static void *run_watch(void *unused)
 
 void requests_start(struct fuse_session *session)
 {
-    requests.session = session;
+    g_atomic_pointer_set(&requests.session, session);
     process_start_thread("fuse callers", run_watch, NULL);
 }
 
@@ -350,6 +350,8 @@ static bool is_releasing(uint64_t serial)
 
 void requests_await_releases(void)
 {
+    if (!g_atomic_pointer_get(&requests.session))
+        return;
     /* A queue that is never empty still moves, in order, so half of the time is enough for it. */
     int64_t started_us = clock_now_us();
     while (!kernel_queue_is_empty() && clock_now_us() - started_us < RELEASES_US / 2)

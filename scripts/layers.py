@@ -12,21 +12,22 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 # Lowest first.
-FOLDERS = ["base", "geo", "placement proto", "dcm rmm", "client mdm site", "cli fuse gateway sim"]
+FOLDERS = ["base", "geo", "placement proto", "dcm rmm", "client mdm site", "station", "cli fuse gateway sim"]
 
 # The layers within a folder, lowest first. Each is a directory, or a file without its suffix.
 LAYERS = {
     "mdm": "store catalog core sites namespace integrity replication packs organize views jobs recovery "
     "service main",
     "client": "types objects session readcache file namespace raster views client metrics",
-    "cli": "output command watch status_json deploy transfer commands main",
+    "station": "rows state database outbox upkeep fetch rescue terms listener calls station",
+    "cli": "output command watch stations status_json deploy transfer commands main",
 }
 
 # Folders in which no files may call each other in a circle, even within a layer.
 ACYCLIC = ["cli"]
 
 # The only layers that may run statements.
-SQL_LAYERS = [Path("mdm/store"), Path("mdm/catalog")]
+SQL_LAYERS = [Path("mdm/store"), Path("mdm/catalog"), Path("station/rows")]
 SQL_CALL = re.compile(r"(store|catalog)_(run|change|select|number|get|collect|insert_all)(_values)?")
 
 NOT_CODE = re.compile(r"""/\*.*?\*/|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'""", re.DOTALL)
@@ -74,7 +75,7 @@ def violations(root: Path) -> Iterator[str]:
             if not may_use(path, Path(header)):
                 yield f"{path} includes {header}, which is not below it"
         used = set(USE.findall(code[path])) - set(STATIC.findall(code[path]))
-        if path.parts[0] == "mdm" and path.parent not in SQL_LAYERS:
+        if path.parts[0] in ("mdm", "station") and not {path.parent, path.with_suffix("")} & set(SQL_LAYERS):
             for name in sorted(filter(SQL_CALL.fullmatch, used)):
                 yield f"{path} runs SQL with {name}(), which only the catalog may"
         for name in sorted(used & homes.keys()):

@@ -73,7 +73,7 @@ def pytest_generate_tests(metafunc):
             # The guest's kernel has no passthrough, so the default options take this path already.
             paths = [path for path in paths if path != "nopassthrough"]
         if metafunc.module.__name__.startswith("test_posix") and paths != ["plain"]:
-            paths.append("packed")
+            paths += ["packed", "home"]
         metafunc.parametrize("data_path", paths, indirect=True, scope="module")
 
 
@@ -188,7 +188,7 @@ def on_disks():
 
 @pytest.fixture(scope="module")
 def data_path(request):
-    """Each key of `rig.DATA_PATHS` in turn, and for the POSIX tests "packed"; or "plain" under --plain."""
+    """Each key of `rig.DATA_PATHS` in turn, and for the POSIX tests "packed" and "home"; or "plain" under --plain."""
     return request.param
 
 
@@ -203,7 +203,10 @@ def shared_federations(data_path):
 
 @pytest.fixture
 def shared_mount(data_path, shared_federations):
-    """A module's one mount on each data path, replaced if a test killed it so that only that test fails."""
+    """A module's one mount on each data path, replaced if a test killed it so that only that test fails.
+
+    For "home" it is a station, and nothing else of its federation is running.
+    """
     if shared_federations:
         last = shared_federations[-1]
         if last.mounts and rig.is_running(last.mounts[0].pid):
@@ -213,14 +216,20 @@ def shared_mount(data_path, shared_federations):
     federation.up()
     if data_path == "packed":
         federation.ctl("policy", "set", "/", "layout=packed")
-    return federation.mount(options=rig.DATA_PATHS.get(data_path, ""))
+    if data_path != "home":
+        return federation.mount(options=rig.DATA_PATHS.get(data_path, ""))
+    mount = federation.mount(options="home=a")
+    (mount.path / "home").mkdir()
+    federation.ctl("policy", "set", "/home", "home=a")
+    federation.down()
+    return mount
 
 
 @pytest.fixture
 def root(request, data_path):
     """An empty directory of mode 755 on the shared mount."""
     parent = rig.Federation.scratch if data_path == "plain" else request.getfixturevalue("shared_mount").path
-    directory = Path(tempfile.mkdtemp(prefix="t", dir=parent))
+    directory = Path(tempfile.mkdtemp(prefix="t", dir=parent / "home" if data_path == "home" else parent))
     directory.chmod(0o755)
     return directory
 

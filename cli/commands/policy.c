@@ -5,6 +5,8 @@
 #include "client/namespace/names.h"
 #include "client/namespace/xattrs.h"
 
+static gboolean force;
+
 static bool parse_change(Invocation *invocation, const char *argument, bool remove, Atlas__Xattr *xattr,
                          GError **error)
 {
@@ -25,12 +27,20 @@ static bool parse_change(Invocation *invocation, const char *argument, bool remo
 static bool change(Invocation *invocation, const char *path, bool remove, GError **error)
 {
     Atlas__SetXattrs *set = MESSAGE_NEW(invocation->arena, set_xattrs);
+    bool of_home = false;
     for (char **argument = invocation->args + 2; *argument; argument++) {
         Atlas__Xattr *xattr = MESSAGE_NEW(invocation->arena, xattr);
         if (!parse_change(invocation, *argument, remove, xattr, error))
             return false;
         MESSAGE_APPEND(invocation->arena, set, xattrs, xattr);
+        of_home |= g_str_equal(bytes_text(xattr->name) + strlen(POLICY_PREFIX), policy_key_name(POLICY_HOME));
     }
+    if (force && !of_home)
+        return fail_misuse(error, "--force is only for a change of the key home");
+    set->force = force;
+    /* A file that has just been closed must not be taken for one that is still being written. */
+    if (of_home && !command_call(invocation, "Flush", MESSAGE_NEW(invocation->arena, empty), error))
+        return false;
     Client *client = command_client(invocation, error);
     Attr dir;
     if (!client || !names_resolve(client, path, &dir, error))
@@ -65,7 +75,8 @@ static bool run_policy(Invocation *invocation, GError **error)
     const char *action = invocation->args[0];
     bool get = g_str_equal(action, "get");
     bool unset = g_str_equal(action, "unset");
-    if (get ? invocation->count != 2 : invocation->count < 3 || (!unset && !g_str_equal(action, "set")))
+    if (get ? invocation->count != 2 || force
+            : invocation->count < 3 || (!unset && !g_str_equal(action, "set")))
         return fail_misuse(
             error, "use 'policy set PATH KEY=VALUE...', 'policy unset PATH KEY...' or 'policy get PATH'");
     const char *path = command_path(invocation, invocation->args[1], error);
@@ -93,6 +104,7 @@ const Command command_policy = {
     "  access=blocks|lines|columns|diagonal    how rasters will mostly be read\n"
     "  sites=all|A,B           where new files may go\n"
     "  replicas=N              how many sites keep each file\n"
+    "  home=SITE               only that site's station writes here, connected or not\n"
     "  trash=off|7d            how long removed files are kept\n"
     "  quota=, quota_files=    the most bytes and names below the directory, or none\n"
     "  lat=, lon=, time=       columns, where they are not detected; time=date,hour joins two\n"
@@ -102,5 +114,6 @@ const Command command_policy = {
     "  atlasctl -f fed policy set /quakes layout=records sites=a,b\n"
     "  atlasctl policy get /mnt/atlas/quakes",
     .arguments = {2, ANY_NUMBER},
+    .options = OPTIONS(FLAG("force", &force, "Take a home from a station that is gone")),
     .run = run_policy,
 };

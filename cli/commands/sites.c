@@ -1,7 +1,9 @@
 /* atlasctl status and site. */
+#include "base/error.h"
 #include "base/text.h"
 #include "cli/deploy/up.h"
 #include "cli/output.h"
+#include "cli/stations.h"
 #include "cli/status_json.h"
 #include "cli/watch.h"
 #include "proto/resources.h"
@@ -64,6 +66,28 @@ static void print_sites(const Atlas__FederationStatus *status)
                         status->sites[i]->name, status->sites[i]->report->graph->dropped);
 }
 
+static void print_mounts(const Atlas__FederationStatus *status)
+{
+    Grid *grid = grid_new();
+    if (status->n_mounts)
+        grid_add(grid, "MOUNT", "CLIENT", "HEARD", "STATION OF", NULL);
+    for (size_t i = 0; i < status->n_mounts; i++) {
+        const Atlas__MountStatus *mount = status->mounts[i];
+        g_autofree char *place = g_strconcat(mount->host, ":", bytes_text(mount->mount_point), NULL);
+        g_autoptr(GString) homes = g_string_new(*mount->site ? mount->site : "-");
+        for (size_t at = 0; at < mount->n_homes; at++)
+            g_string_append_printf(homes, "%s%s", at ? ", " : ": ", bytes_text(mount->homes[at]));
+        grid_add(grid, place, mount->client,
+                 output_format("%s ago", output_age(status->clock_ns - mount->heard_ns)), homes->str, NULL);
+    }
+    grid_print(grid);
+    for (size_t i = 0; i < status->n_mounts; i++)
+        if (*status->mounts[i]->site && status->mounts[i]->silent)
+            output_line(
+                "the station of site %s has been silent since %s: its homes show what had arrived by then",
+                status->mounts[i]->site, output_time(status->mounts[i]->heard_ns));
+}
+
 static bool call_for_site(Invocation *invocation, const char *method, char *name, GError **error)
 {
     Atlas__NameRequest request = MESSAGE(name_request, .name = name);
@@ -81,16 +105,8 @@ static bool measure_all(Invocation *invocation, GError **error)
     return status;
 }
 
-static bool run_status(Invocation *invocation, GError **error)
+static void print_federation(const Invocation *invocation, const Atlas__FederationStatus *status)
 {
-    const Atlas__FederationStatus *status =
-        !measure_option || measure_all(invocation, error) ? command_probe_status(invocation, error) : NULL;
-    if (!status)
-        return false;
-    if (invocation->json) {
-        output_json(status_json_of_federation(status, invocation->manager));
-        return true;
-    }
     g_autofree char *address = rpc_channel_address(invocation->manager);
     g_autofree char *managers = rpc_channel_managers(invocation->manager);
     output_line("federation %s, manager %s (atlasfs %s), %u mounted", status->federation, address,
@@ -98,6 +114,7 @@ static bool run_status(Invocation *invocation, GError **error)
     if (*managers)
         output_line("managers have stood by or served at %s", managers);
     print_sites(status);
+    print_mounts(status);
     if (*status->catalog_problem)
         output_line("%s", status->catalog_problem);
     else if (status->catalog_space_low)
@@ -115,6 +132,34 @@ static bool run_status(Invocation *invocation, GError **error)
         output_line("%s %s%s: %s", output_time(incident->time_ns), *incident->client ? "client " : "manager",
                     incident->client, incident->text);
     }
+}
+
+/* On a station's machine it works without the manager, and then shows only the station. */
+static bool run_status(Invocation *invocation, GError **error)
+{
+    size_t count = 0;
+    const LocalStation *stations = stations_find_local(invocation, &count);
+    bool asks = !count || measure_option;
+    for (size_t i = 0; i < count; i++)
+        asks |= stations[i].status->connected;
+    g_autoptr(GError) cause = NULL;
+    const Atlas__FederationStatus *status = asks && (!measure_option || measure_all(invocation, &cause))
+                                                ? command_probe_status(invocation, &cause)
+                                                : NULL;
+    if (cause && (!count || measure_option))
+        return error_move(error, &cause);
+    if (cause)
+        output_note("%s", cause->message);
+    if (invocation->json) {
+        json_t *json = status ? status_json_of_federation(status, invocation->manager)
+                              : json_pack("{s:s}", "federation", invocation->credentials->federation);
+        json_object_set_new(json, "stations", stations_json(stations, count));
+        output_json(json);
+        return true;
+    }
+    if (status)
+        print_federation(invocation, status);
+    stations_print(stations, count);
     return true;
 }
 
@@ -204,7 +249,7 @@ static bool run_site(Invocation *invocation, GError **error)
 const Command command_status = {
     "status",
     "",
-    "Show the manager, the sites, and what clients have reported",
+    "Show the manager, the sites, the mounts, and what clients have reported",
     "  atlasctl -f fed status\n  atlasctl -f fed --json status --measure",
     .options = OPTIONS(FLAG("measure", &measure_option, "Have every site time itself first")),
     .run = run_status,

@@ -25,7 +25,7 @@
 #include "base/locks.h"
 #include "client/file/contents.h"
 #include "client/objects/extents.h"
-#include "client/session/session.h"
+#include "client/session/home.h"
 
 #include <sys/stat.h>
 
@@ -62,6 +62,7 @@ typedef struct {
 typedef struct {
     GMutex lock;
     uint64_t handle; /* 0 until there is a hold */
+    bool at_home;    /* the hold is at this client's station: see client/session/home.h */
     bool write_hold, pinned;
     int direct_fd;
     Location location;

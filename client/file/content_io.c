@@ -353,7 +353,7 @@ static bool report(Content *content, Atlas__Op *op, const Atlas__ObjectState *ac
     Attr attr;
     op->update->size = actual->size;
     op->update->blocks = actual->blocks;
-    if (!delegate_or_call(content->client->session, op, &attr, error))
+    if (!delegate_or_call(content->client->session, op, content->state.at_home, &attr, error))
         return false;
     note_committed(content, op->update, &attr, changes, certainly);
     return true;

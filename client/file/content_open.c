@@ -163,12 +163,27 @@ bool content_attach(Content *content, const Opened *opened, bool write, GError *
     return true;
 }
 
-static const Atlas__Result *call_for_room(Client *client, Atlas__Op *op, Arena *arena, GError **error)
+/* A file that is open for reading may have come into a station's home since, or left it. */
+static void move_hold(Content *content, bool at_home)
 {
+    LOCK_STATE(content);
+    Atlas__Close close = MESSAGE(close, .handle = content->state.handle);
+    if (content->state.at_home != at_home && content->open.opens)
+        home_or_post(content->client->session, &OP(CLOSE, close, &close), content->state.at_home);
+    content->state.at_home = at_home;
+}
+
+/* For an operation that takes the content's hold. */
+static const Atlas__Result *call_for_room(Content *content, Atlas__Op *op, Arena *arena, GError **error)
+{
+    Session *session = content->client->session;
     g_autoptr(GError) cause = NULL;
-    const Atlas__Result *result = batcher_call(client->session->batcher, op, false, arena, &cause);
-    if (!result && session_reclaim(client->session, &cause))
-        return batcher_call(client->session->batcher, op, false, arena, error);
+    bool at_home = content->state.at_home && content->state.write_hold;
+    const Atlas__Result *result = home_or_call(session, op, &at_home, arena, &cause);
+    if (!result && session_reclaim(session, at_home, &cause))
+        result = home_or_call(session, op, &at_home, arena, &cause);
+    if (result || !content->open.opens)
+        move_hold(content, at_home);
     if (!result)
         error_move(error, &cause);
     return result;
@@ -190,7 +205,7 @@ bool content_ask(Content *content, Atlas__Open *open, Opened *opened, Arena *are
     /* If the call times out the hold may be taken all the same, so it has to be given up in any case. */
     set_hold(content, request.handle, false);
     content->open.open_seq = 0;
-    opened->result = call_for_room(content->client, &OP(OPEN, open, &request), arena, error);
+    opened->result = call_for_room(content, &OP(OPEN, open, &request), arena, error);
     if (!opened->result || !result_subject(opened->result))
         return opened->result && fail(error, EIO, "the manager's answer is malformed");
     opened->attr = attr_from_wire(result_subject(opened->result));
@@ -258,6 +273,11 @@ static bool attach_or_move(Content *content, Atlas__Open *open, Opened *opened, 
         g_autoptr(GError) cause = NULL;
         if (content_attach(content, opened, true, &cause))
             return true;
+        /* A file in a home has no other site to go to. */
+        if (content->state.at_home)
+            return session_reclaim(content->client->session, true, &cause)
+                       ? content_attach(content, opened, true, error)
+                       : error_move(error, &cause);
         uint32_t failed = opened->attr.location.site;
         if (content->state.pinned || (opened->attr.size && !open->discard))
             return error_move(error, &cause);
@@ -520,7 +540,7 @@ bool content_create(Content *content, const NewInode *inode, uint64_t size_hint,
     g_autoptr(Arena) arena = arena_new();
     Atlas__Op op = OP(MAKE, make, &make);
     op.time_ns = clock_wall_ns();
-    const Atlas__Result *result = call_for_room(client, &op, arena, error);
+    const Atlas__Result *result = call_for_room(content, &op, arena, error);
     set_hold(content, make.handle, true);
     if (!result || !result_subject(result))
         return result && fail(error, EIO, "the manager's answer is malformed");
@@ -549,7 +569,7 @@ static void give_up_hold(Content *content, uint64_t handle)
                 .abandon = content->state.dirty || (content->state.unsure && content->state.direct_fd < 0));
     content->state.unsure = false;
     if (!content->open.open_seq || !batcher_cancel(batcher, content->open.open_seq))
-        batcher_post(batcher, &OP(CLOSE, close, &close));
+        home_or_post(content->client->session, &OP(CLOSE, close, &close), content->state.at_home);
     content->open.open_seq = 0;
 }
 
@@ -585,7 +605,7 @@ static bool stop_writing(Content *content)
     content->state.handle = content->open.opens ? contents_new_handle(content->contents) : 0;
     if (content->open.opens) {
         Atlas__Open open = MESSAGE(open, .ino = content->ino, .handle = content->state.handle);
-        batcher_post(content->client->session->batcher, &OP(OPEN, open, &open));
+        home_or_post(content->client->session, &OP(OPEN, open, &open), content->state.at_home);
     }
     give_up_hold(content, old);
     content->state.outdated |= content->state.dirty;

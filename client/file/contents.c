@@ -193,6 +193,8 @@ void contents_reclaim(void *context, bool locks_lost)
     for (GList *item = contents->all.head; item; item = item->next) {
         Content *content = item->data;
         LOCK_STATE(content);
+        if (content->state.at_home)
+            continue;
         content->state.locks_lost |=
             locks_lost && content->state.lock_owners && content->state.lock_owners->len;
         if (!content->state.handle)
@@ -208,19 +210,46 @@ void contents_reclaim(void *context, bool locks_lost)
     }
 }
 
-void contents_stop(Contents *contents)
+bool contents_any_held(void *context)
 {
-    check_lingering(contents);
-    /* An unmount may overtake the last closes. */
+    Contents *contents = context;
+    LOCK(contents);
+    for (GList *item = contents->all.head; item; item = item->next) {
+        Content *content = item->data;
+        LOCK_STATE(content);
+        if (content->state.handle && !content->state.at_home)
+            return true;
+    }
+    return false;
+}
+
+static void commit_all(Contents *contents, bool only_at_home)
+{
     g_autoptr(GPtrArray) open = g_ptr_array_new_with_free_func((GDestroyNotify)content_unref);
     g_mutex_lock(&contents->lock);
     for (GList *item = contents->all.head; item; item = item->next) {
-        ((Content *)item->data)->references++;
-        g_ptr_array_add(open, item->data);
+        Content *content = item->data;
+        LOCK_STATE(content);
+        if (only_at_home && !(content->state.at_home && content->state.write_hold))
+            continue;
+        content->references++;
+        g_ptr_array_add(open, content);
     }
     g_mutex_unlock(&contents->lock);
     for (unsigned i = 0; i < open->len; i++) {
         LOCK_OPEN((Content *)open->pdata[i]);
-        content_commit(open->pdata[i], true, NULL);
+        content_commit(open->pdata[i], !only_at_home, NULL);
     }
+}
+
+void contents_commit_homes(Contents *contents)
+{
+    commit_all(contents, true);
+}
+
+void contents_stop(Contents *contents)
+{
+    check_lingering(contents);
+    /* An unmount may overtake the last closes. */
+    commit_all(contents, false);
 }

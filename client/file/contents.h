@@ -19,6 +19,10 @@ bool contents_set_mtime(Contents *contents, uint64_t ino, int64_t mtime_ns, GErr
 /* These are the OpenFileHooks of client/session/lease_stream.h. */
 void contents_reclaim(void *context, bool locks_lost);
 void contents_await_closes(void *context);
+bool contents_any_held(void *context);
+
+/* Reports what has been written to the files that are open in a station's homes. */
+void contents_commit_homes(Contents *contents);
 
 /* Reports what can be, before the session ends. */
 void contents_stop(Contents *contents);

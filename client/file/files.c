@@ -97,6 +97,7 @@ static File *open_current(Client *client, uint64_t ino, bool writes, GError **er
             return NULL;
         g_mutex_lock(&file->content->state.lock);
         known.attr.location = file->content->state.location;
+        known.attr.location.irregular &= !file->content->state.at_home;
         g_mutex_unlock(&file->content->state.lock);
         if (!known.attr.location.irregular)
             return file;
@@ -117,7 +118,7 @@ File *file_open(Client *client, uint64_t ino, int flags, GError **error)
 
 File *file_create(Client *client, const NewInode *inode, uint64_t size_hint, Answer *answer, GError **error)
 {
-    uint64_t ino = session_new_id(client->session, error);
+    uint64_t ino = home_or_new_id(client->session, inode->dir, error);
     if (!ino)
         return NULL;
     g_autoptr(Content) content = contents_find(client->contents, ino, true);
@@ -128,7 +129,8 @@ File *file_create(Client *client, const NewInode *inode, uint64_t size_hint, Ans
         return NULL;
     }
     if (!cache_look_up(client->session->cache, inode->dir, inode->name, answer) || answer->attr.ino != ino)
-        *answer = (Answer){.attr = attr};
+        *answer =
+            content->state.at_home ? (Answer){attr, HOME_VALID_US, HOME_VALID_US} : (Answer){.attr = attr};
     LOCK_STATE(content);
     content->state.last_heard = attr;
     return new_file(g_steal_pointer(&content), true);
@@ -279,7 +281,7 @@ bool file_sync(File *file, GError **error)
     LOCK_OPEN(content);
     return content_unstage(content, error) && content_commit(content, true, error) &&
            content_attach_replica(content, error) && sync_objects(content, error) &&
-           batcher_sync(content->client->session->batcher, error) && check_failures(file, error) &&
+           home_or_sync(content->client->session, error) && check_failures(file, error) &&
            file_check_locks(file, error);
 }
 

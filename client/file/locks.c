@@ -1,4 +1,4 @@
-/* File locks are kept by the manager. The hard part is releasing them in time.
+/* File locks are kept by the manager, or in a home by its station. The hard part is releasing them in time.
  *
  * A lock that belongs to an open file (flock, or F_OFD_SETLK) ends at that file's last close(2). The
  * kernel waits for the mount at every close, but says which close was the last only after close(2) has
@@ -15,21 +15,27 @@
 /* How long the manager is given to mark a lock, and a holder to catch up. */
 #define CLOSING_US (5 * SECOND_US)
 
+static bool is_at_home(File *file)
+{
+    LOCK_STATE(file->content);
+    return file->content->state.at_home;
+}
+
 static const Atlas__Result *send_lock(File *file, Atlas__Lock *lock, Arena *arena, GError **error)
 {
     lock->ino = file->content->ino;
     lock->file = file->id;
-    const Atlas__Result *result =
-        batcher_call(file->content->client->session->batcher, &OP(LOCK, lock, lock), false, arena, error);
+    const Atlas__Result *result = home_or_call(file->content->client->session, &OP(LOCK, lock, lock),
+                                               &(bool){is_at_home(file)}, arena, error);
     LOCK_STATE(file->content);
     file->closing &= (bool)lock->test;
     return result;
 }
 
-static bool may_hold_locks(Content *content)
+static bool may_hold_remote_locks(Content *content)
 {
     LOCK_STATE(content);
-    return content->state.lock_owners && content->state.lock_owners->len;
+    return !content->state.at_home && content->state.lock_owners && content->state.lock_owners->len;
 }
 
 bool file_check_locks(File *file, GError **error)
@@ -37,9 +43,12 @@ bool file_check_locks(File *file, GError **error)
     /* Once the lease has lapsed, only the manager knows whether the locks still stand. */
     Client *client = file->content->client;
     int64_t deadline_us = clock_now_us() + client->session->options.manager_timeout_us;
-    for (; may_hold_locks(file->content) && !cache_lease_runs(client->session->cache); g_usleep(LAST_POLL_US))
-        if (clock_now_us() > deadline_us)
-            return fail(error, ETIMEDOUT, "the manager has not confirmed a lock in time");
+    for (; may_hold_remote_locks(file->content) && !cache_lease_runs(client->session->cache);
+         g_usleep(LAST_POLL_US))
+        if (!uplink_check(client->session->uplink, error) ||
+            (clock_now_us() > deadline_us &&
+             !fail(error, ETIMEDOUT, "the manager has not confirmed a lock in time")))
+            return false;
     LOCK_STATE(file->content);
     return !file->content->state.locks_lost ||
            fail(error, EIO,
@@ -89,7 +98,7 @@ static bool release(File *file, Atlas__Lock *lock, GError **error)
     g_mutex_unlock(&file->content->open.lock);
     if (!send_lock(file, lock, arena, error)) {
         /* It must not stay locked for good. */
-        batcher_post(file->content->client->session->batcher, &OP(LOCK, lock, lock));
+        home_or_post(file->content->client->session, &OP(LOCK, lock, lock), is_at_home(file));
         return false;
     }
     return !unreported || error_move(error, &unreported);
@@ -118,14 +127,16 @@ static bool start_closing(File *file)
 
 static void mark_closing(File *file)
 {
-    Batcher *batcher = file->content->client->session->batcher;
+    Session *session = file->content->client->session;
     Atlas__Lock mark = whole_unlock(file->id);
     mark.ino = file->content->ino;
     mark.file = file->id;
     /* A manager that does not know of marks takes it for a test. */
     mark.closing = mark.test = true;
     /* If the manager is slower than this, the lock only seems to be held a moment longer. */
-    batcher_await(batcher, batcher_post(batcher, &OP(LOCK, lock, &mark)), CLOSING_US);
+    uint64_t seq = home_or_post(session, &OP(LOCK, lock, &mark), is_at_home(file));
+    if (seq && uplink_check(session->uplink, NULL))
+        batcher_await(session->batcher, seq, CLOSING_US);
 }
 
 bool file_unlock_owner(File *file, uint64_t owner, GError **error)
@@ -155,7 +166,10 @@ static const Atlas__Result *test_lock(File *file, Atlas__Lock lock, Arena *arena
         return result;
     Atlas__InodeRequest request = MESSAGE(inode_request, .ino = file->content->ino);
     /* A holder that does not answer keeps its lock. */
-    rpc_call(file->content->client->session->manager, "AwaitCloses", &request, CLOSING_US, arena, NULL);
+    if (is_at_home(file))
+        contents_await_closes(file->content->contents);
+    else
+        rpc_call(file->content->client->session->manager, "AwaitCloses", &request, CLOSING_US, arena, NULL);
     return send_lock(file, &lock, arena, error);
 }
 

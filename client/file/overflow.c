@@ -170,7 +170,7 @@ static bool split_once(Content *content, uint64_t offset, GError **error)
     note_full_site(content, offset);
     g_autoptr(GError) cause = NULL;
     while (!cut_near(content, offset, end, generation, &cause)) {
-        if (content->open.reclaimed || !session_reclaim(content->client->session, &cause)) {
+        if (content->open.reclaimed || !session_reclaim(content->client->session, false, &cause)) {
             g_clear_pointer(&content->open.full_sites, g_array_unref);
             return error_move(error, &cause);
         }
@@ -245,6 +245,9 @@ static bool make_room(Content *content, uint64_t offset, GQueue *refused, GError
 bool content_overflow(Content *content, uint64_t serial, uint64_t offset, GError **cause, GError **error)
 {
     assert_locked(&content->open.lock);
+    /* A file in a home stays on its site. */
+    if (content->state.at_home && error_is(*cause, ENOSPC))
+        return session_reclaim(content->client->session, true, cause) || error_move(error, cause);
     if (!write_is_refused(*cause) || !content->state.write_hold || !content->backing.extents ||
         content->state.pinned || extents_have_lost(content->backing.extents))
         return error_move(error, cause);
@@ -281,8 +284,8 @@ bool content_allow(Content *content, uint64_t size, GError **error)
         return true;
     g_autoptr(Arena) arena = arena_new();
     Atlas__Grow grow = MESSAGE(grow, .ino = content->ino, .handle = content->state.handle, .size = size);
-    const Atlas__Result *result =
-        batcher_call(content->client->session->batcher, &OP(GROW, grow, &grow), false, arena, error);
+    const Atlas__Result *result = home_or_call(content->client->session, &OP(GROW, grow, &grow),
+                                               &(bool){content->state.at_home}, arena, error);
     if (result)
         content_note_allowance(content, result);
     return result;

@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "client/file/contents.h"
 #include "client/session/cache.h"
+#include "client/session/home.h"
 
 struct Listing {
     Client *client;
@@ -69,9 +70,10 @@ static bool fetch_page(Listing *listing, GError **error)
     g_autoptr(Arena) arena = arena_new();
     Atlas__ListRequest request = MESSAGE(list_request, .session = client->session->id, .dir = listing->dir,
                                          .after = bytes_of(listing->after));
-    const Atlas__Listing *page = session_read(client->session, "List", &request, arena, error);
+    const Atlas__Listing *page = home_or_read(client->session, "List", &request, arena, error);
     if (!page)
         return false;
+    home_observe(client->session, page->dir);
     listing->cached &= cache_put_listing(client->session->cache, listing->ticket, page, listing->cached);
     for (size_t i = 0; i < page->n_entries; i++) {
         const Atlas__Entry *entry = page->entries[i];

@@ -7,6 +7,7 @@
 #include "client/session/cache.h"
 #include "client/session/delegate.h"
 #include "client/session/failures.h"
+#include "client/session/home.h"
 
 #include <stdio.h>
 
@@ -31,36 +32,69 @@ static bool answer_from_cache(Client *client, const Query *query, Answer *answer
                        : cache_get(client->session->cache, query->ino, answer, query->target);
 }
 
+static const char *method_of(const Query *query)
+{
+    return query->name ? "Lookup" : "GetAttr";
+}
+
+static const void *request_of(const Client *client, const Query *query, Arena *arena)
+{
+    if (!query->name) {
+        Atlas__InodeRequest *inode = MESSAGE_NEW(arena, inode_request);
+        inode->session = client->session->id;
+        inode->ino = query->ino;
+        return inode;
+    }
+    Atlas__LookupRequest *lookup = MESSAGE_NEW(arena, lookup_request);
+    lookup->session = client->session->id;
+    lookup->dir = query->dir;
+    lookup->name = bytes_of(query->name);
+    for (size_t i = 0; i < query->nearby_count; i++)
+        MESSAGE_APPEND(arena, lookup, nearby, &query->nearby[i]);
+    return lookup;
+}
+
+static void take_found(const Query *query, const Atlas__Found *found, int64_t valid_us, Answer *answer)
+{
+    *answer = (Answer){found->attr ? attr_from_wire(found->attr) : (Attr){0}, valid_us, valid_us};
+    if (query->target && found->attr)
+        *query->target = g_strdup(bytes_text(found->attr->target));
+}
+
+/* Returns false if it is not a station's to answer. Otherwise sets `*answered`. */
+static bool ask_station(Client *client, const Query *query, Answer *answer, bool *answered, GError **error)
+{
+    g_autoptr(Arena) arena = arena_new();
+    void *found = NULL;
+    if (!home_read(client->session, method_of(query), request_of(client, query, arena), &found, arena, error))
+        return false;
+    if (found)
+        take_found(query, found, HOME_VALID_US, answer);
+    *answered = found;
+    return true;
+}
+
 static bool ask_manager(Client *client, const Query *query, Answer *answer, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
-    Atlas__LookupRequest lookup = ATLAS__LOOKUP_REQUEST__INIT;
-    Atlas__InodeRequest inode = ATLAS__INODE_REQUEST__INIT;
-    lookup.session = inode.session = client->session->id;
-    lookup.dir = query->dir;
-    lookup.name = bytes_of(query->name ? query->name : "");
-    for (size_t i = 0; i < query->nearby_count; i++)
-        MESSAGE_APPEND(arena, &lookup, nearby, &query->nearby[i]);
-    inode.ino = query->ino;
     uint64_t ticket = cache_ticket(client->session->cache);
-    const Atlas__Found *found = query->name ? session_read(client->session, "Lookup", &lookup, arena, error)
-                                            : (query->briefly ? session_read_briefly : session_read)(
-                                                  client->session, "GetAttr", &inode, arena, error);
+    const Atlas__Found *found = (query->briefly ? session_read_briefly : session_read)(
+        client->session, method_of(query), request_of(client, query, arena), arena, error);
     if (!found)
         return false;
     for (size_t i = 0; i < found->n_nearby; i++)
         cache_put_listing(client->session->cache, ticket, found->nearby[i], false);
     cache_put_found(client->session->cache, ticket, query->dir, query->name, found);
-    if (answer_from_cache(client, query, answer))
-        return true;
-    *answer = (Answer){.attr = found->attr ? attr_from_wire(found->attr) : (Attr){0}};
-    if (query->target && found->attr)
-        *query->target = g_strdup(bytes_text(found->attr->target));
+    if (!answer_from_cache(client, query, answer))
+        take_found(query, found, 0, answer);
     return true;
 }
 
 static bool fetch_answer(Client *client, const Query *query, bool cache_only, Answer *answer, GError **error)
 {
+    bool answered = false;
+    if (client->session->station && ask_station(client, query, answer, &answered, error))
+        return answered;
     if (answer_from_cache(client, query, answer))
         return true;
     if (cache_only)
@@ -114,7 +148,8 @@ bool names_get_attr(Client *client, uint64_t ino, Answer *answer, GError **error
     *answer = (Answer){0};
     /* The kernel asks before it reads at the end of a file, so an open file would otherwise need the manager.
      */
-    return (error_is(cause, ENOTCONN) && contents_get_attr(client->contents, ino, &answer->attr)) ||
+    return ((error_is(cause, ENOTCONN) || error_is(cause, EHOSTUNREACH)) &&
+            contents_get_attr(client->contents, ino, &answer->attr)) ||
            error_move(error, &cause);
 }
 
@@ -132,7 +167,7 @@ char *names_read_link(Client *client, uint64_t ino, GError **error)
 
 bool names_peek_inode(Client *client, uint64_t ino, Answer *answer, char **target)
 {
-    return cache_get(client->session->cache, ino, answer, target);
+    return fetch_answer(client, &(Query){.ino = ino, .target = target}, true, answer, NULL);
 }
 
 bool names_resolve(Client *client, const char *path, Attr *attr, GError **error)
@@ -156,7 +191,7 @@ static bool change(Client *client, Atlas__Op *op, uint64_t dir, const char *name
                    GError **error)
 {
     Attr attr;
-    if (!delegate_or_call(client->session, op, &attr, error))
+    if (!delegate_or_call(client->session, op, false, &attr, error))
         return false;
     Query query = {.dir = dir, .name = name, .ino = attr.ino};
     if (!answer_query(client, &query, true, answer, NULL) || answer->attr.ino != attr.ino) {
@@ -171,7 +206,7 @@ bool names_make(Client *client, const NewInode *inode, Answer *answer, GError **
     Atlas__Make make = make_op_of(inode);
     if (make.target.len > MAX_TARGET_BYTES)
         return fail_code(error, ENAMETOOLONG);
-    make.ino = session_new_id(client->session, error);
+    make.ino = home_or_new_id(client->session, inode->dir, error);
     return make.ino && change(client, &OP(MAKE, make, &make), inode->dir, inode->name, answer, error);
 }
 
@@ -196,7 +231,7 @@ static bool move_name(Client *client, uint64_t dir, const char *name, uint64_t n
         MESSAGE(rename, .dir = dir, .name = bytes_of(name), .new_dir = new_dir,
                 .new_name = bytes_of(new_name), .no_replace = (flags & RENAME_NOREPLACE) != 0,
                 .exchange = (flags & RENAME_EXCHANGE) != 0, .whiteout = whiteout);
-    return delegate_or_call(client->session, &OP(RENAME, rename, &rename), moved, error);
+    return delegate_or_call(client->session, &OP(RENAME, rename, &rename), false, moved, error);
 }
 
 bool names_rename(Client *client, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
@@ -223,7 +258,7 @@ bool names_set_attr(Client *client, Atlas__SetAttr *set, Answer *answer, GError 
 
 bool names_sync(Client *client, uint64_t ino, GError **error)
 {
-    if (!batcher_sync(client->session->batcher, error))
+    if (!home_or_sync(client->session, error))
         return false;
     int code = failures_take(client->session->failures, ino);
     return !code || failures_report(code, error);

@@ -1,12 +1,12 @@
 #include "client/namespace/places.h"
 
 #include "client/objects/site_table.h"
-#include "client/session/session.h"
+#include "client/session/home.h"
 
 static void *ask_about(Client *client, const char *method, uint64_t ino, Arena *arena, GError **error)
 {
     Atlas__InodeRequest request = MESSAGE(inode_request, .ino = ino);
-    return session_read(client->session, method, &request, arena, error);
+    return home_or_read(client->session, method, &request, arena, error);
 }
 
 GArray *places_of_file(Client *client, const Attr *attr, bool fresh, GError **error)

@@ -5,6 +5,7 @@
 #include "client/session/batcher.h"
 #include "client/session/cache.h"
 #include "client/session/delegate.h"
+#include "client/session/home.h"
 #include "placement/policy.h"
 
 /* POSIX ACLs are in "system.", and are refused rather than stored and not enforced. */
@@ -21,11 +22,14 @@ static const Atlas__Xattrs *fetch(Client *client, uint64_t ino, bool inherited, 
     if (!inherited && cache_get(client->session->cache, ino, &answer, NULL) && !answer.attr.xattrs)
         return MESSAGE_NEW(arena, xattrs);
     Atlas__InodeRequest request = MESSAGE(inode_request, .session = client->session->id, .ino = ino);
+    void *local = NULL;
+    if (home_read(client->session, "GetXattrs", &request, &local, arena, error))
+        return local;
     if (inherited || !contents_get_attr(client->contents, ino, &answer.attr))
         return session_read(client->session, "GetXattrs", &request, arena, error);
     g_autoptr(GError) cause = NULL;
     const Atlas__Xattrs *all = session_read_briefly(client->session, "GetXattrs", &request, arena, &cause);
-    if (error_is(cause, ENOTCONN) && !answer.attr.xattrs)
+    if ((error_is(cause, ENOTCONN) || error_is(cause, EHOSTUNREACH)) && !answer.attr.xattrs)
         return MESSAGE_NEW(arena, xattrs);
     if (cause)
         error_move(error, &cause);
@@ -43,6 +47,9 @@ static GBytes *find(Atlas__Xattr *const *xattrs, size_t count, const char *name)
 GBytes *xattrs_get(Client *client, uint64_t ino, const char *name, GError **error)
 {
     g_autoptr(Arena) arena = arena_new();
+    const StationCalls *station = client->session->station;
+    if (station && ino == ROOT_INO && g_str_equal(name, STATION_XATTR))
+        return message_pack(station->describe(station->station, true, arena));
     const Atlas__Xattrs *all = check_name(name, error)
                                    ? fetch(client, ino, g_str_has_prefix(name, POLICY_PREFIX), arena, error)
                                    : NULL;
@@ -75,5 +82,5 @@ bool xattrs_set(Client *client, Atlas__SetXattrs *set, GError **error)
     for (size_t i = 0; i < set->n_xattrs; i++)
         if (!check_name(bytes_text(set->xattrs[i]->name), error))
             return false;
-    return delegate_or_call(client->session, &OP(SET_XATTRS, set_xattrs, set), &(Attr){0}, error);
+    return delegate_or_call(client->session, &OP(SET_XATTRS, set_xattrs, set), false, &(Attr){0}, error);
 }

@@ -9,9 +9,12 @@
 #include "proto/attr.h"
 #include "proto/resources.h"
 
+#include <math.h>
+
 #define RESTART_US (3 * SECOND_US)
 #define RETRY_US (100 * MILLISECOND_US)
 #define BACKOFF_US (2 * SECOND_US)
+#define STATION_STALL_US (150 * MILLISECOND_US)
 #define DISTRUSTED_SECONDS 60
 #define STATFS_BLOCK_BYTES 4096
 /* More than a client is likely to have written and not yet sent. */
@@ -35,6 +38,9 @@ struct SiteTable {
     const Credentials *credentials;
     const ClientOptions *options;
     HttpClient *http;
+    uint32_t own; /* these three are set before the table is used */
+    bool (*is_patient)(void *context, int64_t waited_us);
+    void *patience_context;
     GMutex lock;
     GArray *sites;
 };
@@ -63,8 +69,8 @@ static void update_site(SiteTable *site_table, Site *site, const Atlas__SiteStat
     const Atlas__SiteReport *report = status->report;
     GHashTable *paths = site_table->options->site_paths;
     const char *path = paths ? g_hash_table_lookup(paths, status->name) : NULL;
-    if (status->state != ATLAS__SITE_STATE__SILENT &&
-        (site->state == ATLAS__SITE_STATE__SILENT || site->boot != report->boot)) {
+    if (site_state_answers(status->state) &&
+        (!site_state_answers(site->state) || site->boot != report->boot)) {
         site->backoff_until_us = 0;
         site->backlog.bytes = 0;
     }
@@ -95,7 +101,7 @@ void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, s
         size_t at = 0;
         while (at < count && sites[at]->id != site->id)
             at++;
-        if (at == count)
+        if (at == count && site->id != site_table->own)
             *site = (Site){.id = site->id,
                            .name = site->name,
                            .path = site->path,
@@ -104,12 +110,36 @@ void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, s
                            .new_files = site->new_files};
     }
     for (size_t i = 0; i < count; i++) {
-        if (!sites[i]->resources || !sites[i]->report || !sites[i]->report->resources)
+        if (sites[i]->id == site_table->own)
+            revocations_note(sites[i]->name, sites[i]->epoch);
+        if (sites[i]->id == site_table->own || !sites[i]->resources || !sites[i]->report ||
+            !sites[i]->report->resources)
             continue;
         if (!find(site_table, sites[i]->id))
             g_array_append_vals(site_table->sites, &(Site){.id = sites[i]->id}, 1);
         update_site(site_table, find(site_table, sites[i]->id), sites[i]);
     }
+}
+
+void site_table_set_own(SiteTable *site_table, uint32_t site, const char *root,
+                        bool (*is_patient)(void *context, int64_t waited_us), void *context)
+{
+    LOCK(site_table);
+    const char *name = site_table->options->home;
+    const char *path = g_hash_table_lookup(site_table->options->site_paths, name);
+    if (!find(site_table, site))
+        g_array_append_vals(site_table->sites, &(Site){.id = site}, 1);
+    *find(site_table, site) = (Site){.id = site,
+                                     .name = name,
+                                     .path = g_intern_string(path ? path : root),
+                                     .address = "127.0.0.1:0",
+                                     .filesystem = "",
+                                     .state = ATLAS__SITE_STATE__UP,
+                                     .candidate = {.link_bandwidth = INFINITY, .storage_bandwidth = INFINITY},
+                                     .measured_free_bytes = INFINITY};
+    site_table->own = site;
+    site_table->is_patient = is_patient;
+    site_table->patience_context = context;
 }
 
 bool site_table_check_paths(SiteTable *site_table, GError **error)
@@ -144,7 +174,7 @@ const char *site_table_name(SiteTable *site_table, uint32_t site)
 bool site_table_is_answering(SiteTable *site_table, uint32_t site)
 {
     Site known = copy_of(site_table, site);
-    return known.state != ATLAS__SITE_STATE__SILENT && clock_now_us() >= known.backoff_until_us;
+    return site_state_answers(known.state) && clock_now_us() >= known.backoff_until_us;
 }
 
 bool site_table_is_on_loopback(SiteTable *site_table, uint32_t site)
@@ -266,7 +296,8 @@ typedef struct {
     SiteTable *site_table;
     uint32_t site;
     const HttpCall *call;
-    bool received;
+    bool patient, received;
+    int64_t stall_us;
     const ProtobufCMessageDescriptor *reply_type;
     Arena *arena;
     void *reply;
@@ -275,7 +306,22 @@ typedef struct {
 static bool is_heard(void *context)
 {
     const Post *post = context;
-    return copy_of(post->site_table, post->site).state != ATLAS__SITE_STATE__SILENT;
+    return site_state_answers(copy_of(post->site_table, post->site).state);
+}
+
+/* At a station, this is asked long before the call counts as stalled. */
+static bool keep_waiting(void *context, int64_t stalled_us)
+{
+    const Post *post = context;
+    const SiteTable *site_table = post->site_table;
+    if (site_table->own && post->site != site_table->own &&
+        !site_table->is_patient(site_table->patience_context, stalled_us))
+        return false;
+    if (stalled_us < post->stall_us)
+        return true;
+    return post->patient ? is_heard(context)
+                         : post->call->keep_waiting &&
+                               post->call->keep_waiting(post->call->waiting_context, stalled_us);
 }
 
 static bool forward(const void *data, size_t size, void *context, GError **error)
@@ -285,25 +331,45 @@ static bool forward(const void *data, size_t size, void *context, GError **error
     return post->call->receive(data, size, post->call->context, error);
 }
 
-static bool post_once(Post *post, bool patient, GError **error)
+/* A station finds its own agent through the site's directory. The caller frees the result. */
+static char *find_address(SiteTable *site_table, const Site *site, GError **error)
+{
+    Root root;
+    if (site->id != site_table->own)
+        return !site_table->own || site_table->is_patient(site_table->patience_context, 0) ||
+                       fail(error, EHOSTUNREACH, "this machine is cut off from site %s", site->name)
+                   ? g_strdup(site->address)
+                   : NULL;
+    site_table_root(site_table, site->id, &root);
+    char *address = root_agent_address(&root);
+    if (!address)
+        error_set(error, ENOTCONN, "the agent of site %s has not said where it listens", site->name);
+    return address;
+}
+
+static bool post_once(Post *post, GError **error)
 {
     SiteTable *site_table = post->site_table;
     Site site = copy_of(site_table, post->site);
     if (!site.id)
         return fail(error, EIO, "its site has been removed, or its bytes have not reached one yet");
+    if (site.state == ATLAS__SITE_STATE__UNREACHABLE)
+        return fail(error, EIO, "site %s is unreachable", site.name);
     if (clock_now_us() < site.backoff_until_us)
         return fail(error, EIO, "site %s is not answering", site.name);
+    g_autofree char *address = find_address(site_table, &site, error);
+    if (!address)
+        return false;
     HttpCall call = *post->call;
     call.site = site.name;
-    call.address = site.address;
+    call.address = address;
     call.receive = forward;
     call.context = post;
-    call.stall_us = call.stall_us ? MIN(call.stall_us, site_table->options->site_timeout_us)
-                                  : site_table->options->site_timeout_us;
-    if (patient) {
-        call.keep_waiting = is_heard;
-        call.waiting_context = post;
-    }
+    post->stall_us = call.stall_us ? MIN(call.stall_us, site_table->options->site_timeout_us)
+                                   : site_table->options->site_timeout_us;
+    call.stall_us = site_table->own ? STATION_STALL_US : post->stall_us;
+    call.keep_waiting = keep_waiting;
+    call.waiting_context = post;
     if (!post->reply_type)
         return http_post(site_table->http, &call, error);
     post->reply = http_post_message(site_table->http, &call, post->reply_type, post->arena, error);
@@ -313,6 +379,8 @@ static bool post_once(Post *post, bool patient, GError **error)
 static void back_off(SiteTable *site_table, uint32_t id)
 {
     LOCK(site_table);
+    if (id == site_table->own)
+        return;
     Site *site = find(site_table, id);
     site->backoff_until_us = clock_now_us() + BACKOFF_US;
     /* The manager may still hear from it, so it is given work to do, which puts it last for new files. */
@@ -322,9 +390,10 @@ static void back_off(SiteTable *site_table, uint32_t id)
 
 static bool post_with_retries(Post *post, bool patient, GError **error)
 {
+    post->patient = patient;
     for (int64_t deadline_us = 0;; g_usleep(RETRY_US)) {
         g_autoptr(GError) cause = NULL;
-        if (post_once(post, patient, &cause))
+        if (post_once(post, &cause))
             return true;
         deadline_us = deadline_us ? deadline_us : clock_now_us() + RESTART_US;
         bool refused = error_is(cause, ENOTCONN) && !post->received;
@@ -378,6 +447,10 @@ static void add_filesystem(const GArray *sites, unsigned first, struct statvfs *
 
 void site_table_statfs(SiteTable *site_table, struct statvfs *space)
 {
+    if (site_table->own && statvfs(copy_of(site_table, site_table->own).path, space) == 0) {
+        space->f_namemax = MAX_NAME_BYTES;
+        return;
+    }
     LOCK(site_table);
     *space = (struct statvfs){
         .f_bsize = STATFS_BLOCK_BYTES, .f_frsize = STATFS_BLOCK_BYTES, .f_namemax = MAX_NAME_BYTES};

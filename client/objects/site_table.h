@@ -16,6 +16,11 @@ SiteTable *site_table_new(const Credentials *credentials, const ClientOptions *o
 
 void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, size_t count);
 
+/* For a station. Its own site is used whatever the manager says of it, and is all that statfs counts. A call
+ * to any other site ends soon after `is_patient` has returned false. */
+void site_table_set_own(SiteTable *site_table, uint32_t site, const char *root,
+                        bool (*is_patient)(void *context, int64_t waited_us), void *context);
+
 /* Fails if the options give a path for a site that does not exist. */
 bool site_table_check_paths(SiteTable *site_table, GError **error);
 

@@ -206,7 +206,7 @@ static void retire_blocks(WriteBehind *writer)
 }
 
 /* The agent holds a block back until the one before it has come, which on a slow link may take long. */
-static bool awaits_its_turn(void *context)
+static bool awaits_its_turn(void *context, int64_t stalled_us G_GNUC_UNUSED)
 {
     const Block *block = context;
     WriteBehind *writer = block->writer;

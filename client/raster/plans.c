@@ -1,9 +1,12 @@
 #include "client/raster/plans.h"
 
 #include "base/error.h"
+#include "client/file/contents.h"
 #include "client/file/files.h"
 #include "client/objects/site_table.h"
 #include "client/session/batcher.h"
+#include "client/session/home.h"
+#include "client/session/lease_stream.h"
 
 #include <fcntl.h>
 
@@ -89,7 +92,12 @@ Atlas__ViewRequest plans_request(const Client *client, uint64_t dir, const char 
 
 Atlas__ViewPlan *plans_ask(Client *client, const Atlas__ViewRequest *request, Arena *arena, GError **error)
 {
-    if (!batcher_drain(client->session->batcher, error))
+    void *local = NULL;
+    if (client->session->station)
+        contents_commit_homes(client->contents);
+    if (home_read(client->session, "PlanView", request, &local, arena, error))
+        return local;
+    if (!lease_stream_wake(client->session, error) || !batcher_drain(client->session->batcher, error))
         return NULL;
     g_autoptr(GError) cause = NULL;
     for (int64_t started_us = clock_now_us();;) {

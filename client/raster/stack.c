@@ -163,7 +163,7 @@ static void warm(void *item)
 
 static void keep(Client *client, Stack *stack)
 {
-    if (!client->session->options.cache_directory || stack->plan->n_shapes)
+    if (!client->session->caches || stack->plan->n_shapes)
         return;
     parallel_start(warm, g_memdup2(&(Warming){client, stack_ref(stack)}, sizeof(Warming)));
     g_mutex_lock(&client->stacks->lock);

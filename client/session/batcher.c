@@ -233,6 +233,8 @@ bool batcher_finish(Batcher *batcher, int64_t patience_us, GError **error)
 
 static Atlas__Result *call_once(Batcher *batcher, Atlas__Op *op, bool durable, Arena *arena, GError **error)
 {
+    if (!uplink_check(batcher->session->uplink, error))
+        return NULL;
     LOCK(batcher);
     Waiter waiter = {0};
     Queued *queued = enqueue(batcher, make_record(batcher, op, false), false);

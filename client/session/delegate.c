@@ -2,6 +2,7 @@
 
 #include "client/session/batcher.h"
 #include "client/session/cache_items.h"
+#include "client/session/home.h"
 
 /* One operation being carried out. */
 typedef struct {
@@ -229,7 +230,7 @@ static bool carry_out(const LocalOp *local)
 
 bool delegate(Session *session, Atlas__Op *op, GBytes *body, Attr *attr)
 {
-    if (!session->options.cache_directory || !batcher_throttle(session->batcher))
+    if (!session->caches || !batcher_throttle(session->batcher))
         return false;
     LOCK(session->cache);
     if (!op->time_ns)
@@ -248,7 +249,7 @@ const Atlas__Attr *result_subject(const Atlas__Result *result)
     return NULL;
 }
 
-bool delegate_or_call(Session *session, Atlas__Op *op, Attr *attr, GError **error)
+bool delegate_or_call(Session *session, Atlas__Op *op, bool at_home, Attr *attr, GError **error)
 {
     /* Times come from this machine's clock either way, so that they are in order among themselves. */
     if (!op->time_ns)
@@ -256,7 +257,7 @@ bool delegate_or_call(Session *session, Atlas__Op *op, Attr *attr, GError **erro
     if (delegate(session, op, NULL, attr))
         return true;
     g_autoptr(Arena) arena = arena_new();
-    const Atlas__Result *result = batcher_call(session->batcher, op, false, arena, error);
+    const Atlas__Result *result = home_or_call(session, op, &at_home, arena, error);
     const Atlas__Attr *subject = result ? result_subject(result) : NULL;
     *attr = subject ? attr_from_wire(subject) : (Attr){0};
     return result;
@@ -273,7 +274,7 @@ Atlas__Make make_op_of(const NewInode *inode)
 bool delegate_unlink(Session *session, uint64_t dir, const char *name, bool directory, GError **error)
 {
     Atlas__Unlink unlink = MESSAGE(unlink, .dir = dir, .name = bytes_of(name), .directory = directory);
-    return delegate_or_call(session, &OP(UNLINK, unlink, &unlink), &(Attr){0}, error);
+    return delegate_or_call(session, &OP(UNLINK, unlink, &unlink), false, &(Attr){0}, error);
 }
 
 GBytes *delegate_sites(Session *session, uint64_t dir)

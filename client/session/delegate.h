@@ -13,8 +13,9 @@
  * that the operation made or changed. `body` is the file's bytes, for an Update that replaces its object. */
 bool delegate(Session *session, Atlas__Op *op, GBytes *body, Attr *attr);
 
-/* Delegates the operation, or has the manager carry it out. */
-bool delegate_or_call(Session *session, Atlas__Op *op, Attr *attr, GError **error);
+/* Delegates the operation, or has the station or the manager carry it out. See home_or_call() for `at_home`.
+ */
+bool delegate_or_call(Session *session, Atlas__Op *op, bool at_home, Attr *attr, GError **error);
 
 /* The same for an Unlink. */
 bool delegate_unlink(Session *session, uint64_t dir, const char *name, bool directory, GError **error);

@@ -53,6 +53,7 @@ typedef struct __attribute__((packed)) {
 typedef struct {
     char *path;
     uint64_t last_seq;
+    bool synced;
 } Segment;
 
 struct Journal {
@@ -196,7 +197,8 @@ bool journal_has_records(const char *cache_directory)
 
 static void add_segment(Journal *journal, const char *path, uint64_t last_seq)
 {
-    g_queue_push_tail(&journal->segments, g_memdup2(&(Segment){g_strdup(path), last_seq}, sizeof(Segment)));
+    g_queue_push_tail(&journal->segments,
+                      g_memdup2(&(Segment){g_strdup(path), last_seq, false}, sizeof(Segment)));
     journal->unsynced = true;
 }
 
@@ -269,6 +271,26 @@ bool journal_append(Journal *journal, const Record *record, GError **error)
         return false;
     journal->last_seq = record->seq;
     return true;
+}
+
+int journal_prepare_sync(Journal *journal, GError **error)
+{
+    for (GList *item = journal->segments.head; item && item->next; item = item->next) {
+        Segment *segment = item->data;
+        g_auto(Fd) fd = segment->synced ? -1 : open(segment->path, O_RDONLY | O_CLOEXEC);
+        if (!segment->synced && (fd < 0 || fdatasync(fd) != 0)) {
+            error_set_errno(error, "sync %s", segment->path);
+            return -1;
+        }
+        segment->synced = true;
+    }
+    if (journal->unsynced && !io_sync_directory(AT_FDCWD, journal->directory, error))
+        return -1;
+    journal->unsynced = false;
+    int fd = fcntl(journal->fd, F_DUPFD_CLOEXEC, 0);
+    if (fd < 0)
+        error_set_errno(error, "sync the journal");
+    return fd;
 }
 
 static bool trim(Journal *journal, uint64_t seq, GError **error)

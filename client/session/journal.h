@@ -1,6 +1,7 @@
 /* The operations that a client has carried out under a lease and the manager has not committed yet. They
- * survive the crash of the client's process. The journal is not synced: fsync(2) waits for the manager
- * instead. Not thread-safe. */
+ * survive the crash of the client's process. Its journal is not synced: fsync(2) waits for the manager
+ * instead. A station has one too, for what its own catalog has not committed, and does sync it.
+ * Not thread-safe. */
 #pragma once
 
 #include "proto/message.h"
@@ -28,6 +29,10 @@ Journal *journal_open(const char *cache_directory, uint64_t committed_seq, GArra
 bool journal_has_records(const char *cache_directory);
 
 bool journal_append(Journal *journal, const Record *record, GError **error);
+
+/* Returns a new descriptor, or -1. Syncing that makes every record so far durable, and need not hold up the
+ * next. It fails if there has been none since the journal was opened or emptied. */
+int journal_prepare_sync(Journal *journal, GError **error);
 
 /* Frees the space of records before `seq`, a file at a time. A file that cannot be removed is left for the
  * next call, and a power cut may bring one back. */

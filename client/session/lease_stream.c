@@ -9,6 +9,7 @@
 #include "client/session/lease_stream.h"
 
 #include "base/error.h"
+#include "base/locks.h"
 #include "base/process.h"
 #include "client/objects/site_table.h"
 #include "client/session/batcher.h"
@@ -18,13 +19,15 @@
 #define COMMIT_WAIT_US (500 * MILLISECOND_US)
 #define RECONNECT_US (100 * MILLISECOND_US)
 #define REFUSED_RECONNECT_US (5 * SECOND_US)
+#define AWAKE_US (10 * SECOND_US)
+#define WAKING_POLL_US (5 * MILLISECOND_US)
 
 /* Recalls up to `serial` can be honoured once operations up to `seq` are committed. */
 typedef struct {
     uint64_t serial, seq;
 } PendingRecalls;
 
-typedef struct {
+typedef struct LeaseStream {
     Session *session;
     OpenFileHooks hooks;
     uint64_t epoch;     /* the one that has been taken in full */
@@ -32,6 +35,10 @@ typedef struct {
     uint64_t new_epoch_seq;
     uint64_t seen_serial, honoured_serial;
     GArray *pending;
+
+    GMutex lock; /* for the rest */
+    GCond woken;
+    int64_t needed_us; /* when a station last needed the stream, or 0 while that sleeps */
 } LeaseStream;
 
 static void sleep_until(int64_t boot_us)
@@ -94,7 +101,7 @@ static Atlas__Renewal *new_renewal(const LeaseStream *leases, Arena *arena)
 {
     Atlas__Renewal *renewal = MESSAGE_NEW(arena, renewal);
     renewal->session = leases->session->id;
-    renewal->caches = leases->session->options.cache_directory != NULL;
+    renewal->caches = leases->session->caches;
     renewal->epoch = leases->epoch;
     return renewal;
 }
@@ -129,7 +136,29 @@ static bool exchange(LeaseStream *leases, RpcStream *stream, Atlas__Renewal **re
     return true;
 }
 
-/* Runs one stream until it breaks or, with `until_confirmed`, until the manager has seen the epoch taken. */
+/* Returns whether a station's stream has just been put to sleep. */
+static bool fall_asleep(LeaseStream *leases)
+{
+    Session *session = leases->session;
+    if (!session->uplink || leases->hooks.any_held(leases->hooks.context))
+        return false;
+    LOCK(leases);
+    if (clock_now_us() - leases->needed_us < AWAKE_US)
+        return false;
+    leases->needed_us = 0;
+    cache_extend(session->cache, 0);
+    return true;
+}
+
+static void await_need(LeaseStream *leases)
+{
+    LOCK(leases);
+    while (leases->session->uplink && !leases->needed_us)
+        g_cond_wait(&leases->woken, &leases->lock);
+}
+
+/* Runs one stream until it breaks, falls asleep or, with `until_confirmed`, until the manager has seen the
+ * epoch taken. */
 static bool run_stream(LeaseStream *leases, bool until_confirmed, GError **error)
 {
     Session *session = leases->session;
@@ -137,7 +166,12 @@ static bool run_stream(LeaseStream *leases, bool until_confirmed, GError **error
         rpc_stream_open(session->manager, "Attend", until_confirmed ? START_TIMEOUT_US : RPC_NO_TIMEOUT);
     g_autoptr(Arena) arena = arena_new();
     Atlas__Renewal *renewal = new_renewal(leases, arena);
-    while (!g_atomic_int_get(&session->stopping)) {
+    /* A station says where it is in its own calls. */
+    if (session->caches && session->options.mount_point) {
+        renewal->host = (char *)g_get_host_name();
+        renewal->mount_point = bytes_of(session->options.mount_point);
+    }
+    while (!g_atomic_int_get(&session->stopping) && !fall_asleep(leases)) {
         bool confirms = renewal->epoch != 0;
         g_autoptr(GError) cause = NULL;
         if (!exchange(leases, stream, &renewal, &arena, &cause))
@@ -150,11 +184,21 @@ static bool run_stream(LeaseStream *leases, bool until_confirmed, GError **error
 
 static void *run(void *context)
 {
+    LeaseStream *leases = context;
     for (g_autofree char *last = NULL;;) {
         g_autoptr(GError) error = NULL;
-        /* A stopping process ends soon, and until then this thread keeps its state reachable. */
-        while (run_stream(context, false, &error))
-            g_usleep(REFUSED_RECONNECT_US);
+        await_need(leases);
+        if (run_stream(leases, false, &error)) {
+            /* A stopping process ends soon, and until then this thread keeps its state reachable. */
+            if (g_atomic_int_get(&leases->session->stopping))
+                g_usleep(REFUSED_RECONNECT_US);
+            continue;
+        }
+        if (leases->session->uplink && (rpc_unanswered(error) || error_is(error, EHOSTUNREACH))) {
+            uplink_recover(leases->session->uplink);
+            g_usleep(RECONNECT_US);
+            continue;
+        }
         if (g_strcmp0(last, error->message) != 0)
             g_warning("%s", error->message);
         g_free(last);
@@ -168,8 +212,31 @@ bool lease_stream_start(Session *session, OpenFileHooks hooks, GError **error)
 {
     LeaseStream *leases = g_new(LeaseStream, 1);
     *leases = (LeaseStream){session, hooks, .pending = g_array_new(FALSE, FALSE, sizeof(PendingRecalls))};
-    if (!run_stream(leases, true, error))
+    session->lease_stream = leases;
+    if (!session->uplink && !run_stream(leases, true, error))
         return false;
     process_start_thread("lease stream", run, leases);
+    return true;
+}
+
+static void note_need(LeaseStream *leases)
+{
+    LOCK(leases);
+    leases->needed_us = clock_now_us();
+    g_cond_signal(&leases->woken);
+}
+
+bool lease_stream_wake(Session *session, GError **error)
+{
+    for (int64_t started_us = clock_now_us(); session->uplink; g_usleep(WAKING_POLL_US)) {
+        int64_t waited_us = clock_now_us() - started_us;
+        note_need(session->lease_stream);
+        if (cache_lease_runs(session->cache))
+            break;
+        if (!uplink_is_patient(session->uplink, waited_us))
+            return fail(error, EHOSTUNREACH, "this machine is cut off from the manager");
+        if (waited_us > session->options.manager_timeout_us)
+            return fail(error, ETIMEDOUT, "the manager has not taken this client's session in time");
+    }
     return true;
 }

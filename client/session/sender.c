@@ -136,7 +136,7 @@ static GPtrArray *take_batch(Batcher *batcher)
 static void set_send_error(Batcher *batcher, const GError *error)
 {
     LOCK(batcher);
-    if (error && !batcher->send_error)
+    if (error && !batcher->send_error && !error_is(error, EHOSTUNREACH))
         g_warning("%s; changes are kept and sent again, and 'atlasctl doctor' looks for the cause",
                   error->message);
     g_clear_error(&batcher->send_error);
@@ -260,10 +260,11 @@ static bool send_batch(Batcher *batcher, Acknowledged *acked, GPtrArray *taken)
 
 static void *run_commits(void *context)
 {
+    Uplink *uplink = ((Batcher *)context)->session->uplink;
     for (Acknowledged acked = {.closed = g_array_new(FALSE, FALSE, sizeof(uint64_t))};;) {
         g_autoptr(GPtrArray) batch = take_batch(context);
         if (!send_batch(context, &acked, batch))
-            g_usleep(REFUSED_RESEND_US);
+            g_usleep(uplink && uplink_is_cut_off(uplink) ? RESEND_US : REFUSED_RESEND_US);
     }
     return NULL;
 }

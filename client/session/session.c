@@ -7,6 +7,7 @@
 #include "client/session/batcher.h"
 #include "client/session/cache.h"
 #include "client/session/failures.h"
+#include "client/session/home.h"
 #include "client/session/small_file_upload.h"
 
 #include <unistd.h>
@@ -58,6 +59,8 @@ void *session_read(Session *session, const char *method, const void *request, Ar
 void *session_read_briefly(Session *session, const char *method, const void *request, Arena *arena,
                            GError **error)
 {
+    if (session->uplink)
+        return session_call(session, method, request, arena, error);
     uint64_t seq = batcher_last_seq(session->batcher);
     g_autoptr(GError) cause = NULL;
     for (int64_t started_us = clock_now_us(); !g_atomic_int_get(&session->cut_off);) {
@@ -80,7 +83,7 @@ static bool reserve_ids(Session *session, GError **error)
     g_autoptr(Arena) arena = arena_new();
     Atlas__ReserveRequest request = MESSAGE(reserve_request, .session = session->id);
     /* A command that has used its first numbers is copying a tree. */
-    bool few = !session->options.cache_directory && !g_atomic_int_exchange(&session->has_reserved, true);
+    bool few = !session->caches && !g_atomic_int_exchange(&session->has_reserved, true);
     request.count = few ? IDS_FOR_A_COMMAND : IDS_FOR_A_MOUNT;
     const Atlas__Reservation *reservation = session_call(session, "Reserve", &request, arena, error);
     if (!reservation)
@@ -93,13 +96,14 @@ static bool reserve_ids(Session *session, GError **error)
     return true;
 }
 
-bool session_reclaim(Session *session, GError **cause)
+bool session_reclaim(Session *session, bool at_home, GError **cause)
 {
+    if (!error_is(*cause, ENOSPC))
+        return false;
     g_autoptr(Arena) arena = arena_new();
     const Atlas__Reclaimed *reply =
-        error_is(*cause, ENOSPC) ? session_call(session, "Reclaim", MESSAGE_NEW(arena, empty), arena, NULL)
-                                 : NULL;
-    if (reply && reply->room)
+        at_home ? NULL : session_call(session, "Reclaim", MESSAGE_NEW(arena, empty), arena, NULL);
+    if (at_home ? session->station->reclaim(session->station->station) : reply && reply->room)
         g_clear_error(cause);
     return !*cause;
 }
@@ -180,19 +184,26 @@ Session *session_new(const Credentials *credentials, const ClientOptions *option
     *session = (Session){.credentials = credentials,
                          .options = *options,
                          .id = random_id(),
+                         .caches = options->cache_directory && !options->home,
                          .manager = session_channel(credentials),
                          .site_table = site_table_new(credentials, &session->options),
                          .cache = cache_new(options->cache_items),
                          .failures = failures_new()};
+    session->uplink = options->home ? uplink_start(session->manager) : NULL;
     session->batcher = batcher_start(session);
     return session;
 }
 
 bool session_start(Session *session, GError **error)
 {
+    const char *cache = session->options.cache_directory;
+    if (session->options.home)
+        return (!journal_has_records(cache) && !small_file_upload_is_waiting(session)) ||
+               fail(error, EEXIST, "%s holds unsent changes of a mount without home=: mount that one first",
+                    cache);
     return session_refresh_sites(session, SESSION_CONNECT_TIMEOUT_US, error) &&
            site_table_check_paths(session->site_table, error) &&
-           (!session->options.cache_directory || (recover(session, error) && reserve_ids(session, error)));
+           (!session->caches || (recover(session, error) && reserve_ids(session, error)));
 }
 
 bool session_stop(Session *session, GError **error)
@@ -201,9 +212,8 @@ bool session_stop(Session *session, GError **error)
         return false;
     g_atomic_int_set(&session->stopping, true);
     /* Were the manager to forget the session first, a crash here would have the journal applied twice. */
-    bool caches = session->options.cache_directory;
-    bool unsent = caches && small_file_upload_is_waiting(session);
-    if (caches && !unsent) {
+    bool unsent = session->caches && small_file_upload_is_waiting(session);
+    if (session->caches && !unsent) {
         g_autofree char *path = session_path(session);
         unlink(path);
     }

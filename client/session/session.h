@@ -8,23 +8,28 @@
 
 #include "base/clock.h"
 #include "client/objects/site_table.h"
-#include "proto/rpc.h"
+#include "client/session/uplink.h"
 
 typedef struct Batcher Batcher;
 typedef struct Cache Cache;
+typedef struct StationCalls StationCalls;
 
 typedef struct Session {
     const Credentials *credentials;
     ClientOptions options;
     uint64_t id;
+    bool caches; /* it takes leases, and has a journal */
     RpcChannel *manager;
     SiteTable *site_table;
     Cache *cache;
     Batcher *batcher;
     struct Failures *failures;
-    int stopping;     /* atomic */
-    int64_t heard_us; /* atomic: the last notice from the manager */
-    int cut_off;      /* atomic: a call has gone unanswered since then, and that was long ago */
+    struct LeaseStream *lease_stream;
+    Uplink *uplink;              /* these two are NULL unless it serves a station */
+    const StationCalls *station; /* set before the client is used */
+    int stopping;                /* atomic */
+    int64_t heard_us;            /* atomic: the last notice from the manager */
+    int cut_off;                 /* atomic: a call has gone unanswered since then, and that was long ago */
 
     GMutex id_lock;
     uint64_t next_id, ids_left;
@@ -55,13 +60,13 @@ void *session_call(Session *session, const char *method, const void *request, Ar
 void *session_read(Session *session, const char *method, const void *request, Arena *arena, GError **error);
 
 /* The same, but it fails with ENOTCONN after a few seconds of silence from the manager, and then at once
- * until that has been heard again. */
+ * until that has been heard again. At a station, every call fails sooner still, with EHOSTUNREACH. */
 void *session_read_briefly(Session *session, const char *method, const void *request, Arena *arena,
                            GError **error);
 
 /* Whether a call that failed with `*cause` is worth making again, because that was ENOSPC and a site turns
  * out to have room once removed files are gone. If so, clears it. */
-bool session_reclaim(Session *session, GError **cause);
+bool session_reclaim(Session *session, bool at_home, GError **cause);
 
 /* A number for a new inode or object, or 0. */
 uint64_t session_new_id(Session *session, GError **error);

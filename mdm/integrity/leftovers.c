@@ -13,6 +13,8 @@
 #define SETTING_POLL_US SECOND_US
 
 enum {
+    /* A metered site sends the list of its files only in one round of so many: by default, once a week. */
+    METERED_ROUNDS = 168,
     MAX_PATHS_PER_CALL = 1024,
     /* The collector rests this many times as long as listing the sites took. */
     REST_FACTOR = 100
@@ -156,6 +158,7 @@ typedef struct {
     Manager *manager;
     Worker *worker;
     int64_t ended_us;
+    unsigned rounds;
 } Collector;
 
 static int64_t collect(void *context)
@@ -169,8 +172,10 @@ static int64_t collect(void *context)
     int64_t started_us = clock_now_us();
     size_t count = 0;
     Atlas__SiteStatus **sites = sites_list(manager->sites, &count, arena);
+    bool metered_too = ++collector->rounds % METERED_ROUNDS == 0;
     for (size_t i = 0; i < count; i++)
-        leftovers_collect(manager, sites[i], true, NULL, NULL);
+        if (metered_too || !sites[i]->metered)
+            leftovers_collect(manager, sites[i], true, NULL, NULL);
     collector->ended_us = workers_now_us(manager->workers);
     worker_rest(collector->worker, (clock_now_us() - started_us) * REST_FACTOR);
     return SETTING_POLL_US;
@@ -181,6 +186,6 @@ void collector_start(Manager *manager)
     Collector *collector = g_new(Collector, 1);
     *collector =
         (Collector){manager, worker_new(manager->workers, "collector", (Pacing){0}, collect, collector),
-                    workers_now_us(manager->workers)};
+                    workers_now_us(manager->workers), 0};
     worker_start(collector->worker, 0);
 }

@@ -83,6 +83,12 @@ static void choose_scrub(Manager *manager, const ObjectInfo *object, GArray *che
         if (clock_wall_ns() - check->replica.verified_ns > every_ns)
             check->mode = CHECK_VERIFY;
     }
+    /* A metered link is worth a checksum every `scrub_every`, but not a look every round. */
+    for (unsigned i = checks->len; i-- > first;) {
+        const ReplicaCheck *check = &g_array_index(checks, ReplicaCheck, i);
+        if (check->mode == CHECK_STAT && sites_is_metered(manager->sites, check->replica.site))
+            g_array_remove_index(checks, i);
+    }
 }
 
 static int64_t scrub_page(void *context)

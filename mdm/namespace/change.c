@@ -5,6 +5,7 @@
 #include "mdm/catalog/packs.h"
 #include "mdm/catalog/schema.h"
 #include "mdm/namespace/quotas.h"
+#include "mdm/sites/sites.h"
 
 void change_init(Change *change, Manager *manager, uint64_t session, const char *client, Arena *arena)
 {
@@ -62,6 +63,19 @@ static void publish(const Change *change, EventKind kind, const GArray *keys)
     events_publish(change->manager->events, kind, (const uint64_t *)keys->data, keys->len);
 }
 
+static void tell_stations(Manager *manager, const GArray *sites)
+{
+    stations_announce(manager->stations);
+    for (unsigned i = 0; i < sites->len; i++) {
+        uint32_t site = (uint32_t)g_array_index(sites, uint64_t, i);
+        Store *store = catalog_begin_read(manager->catalog);
+        bool any = homes_first_on(store, site);
+        if (catalog_end_read(manager->catalog, store, NULL))
+            sites_note_homes(manager->sites, site, any);
+        stations_flush(manager->stations, site, FLUSH_SENDING);
+    }
+}
+
 bool change_run(Change *change, CatalogWork work, void *context, GError **error)
 {
     for (;; leases_wait(change->manager->leases)) {
@@ -77,11 +91,8 @@ bool change_run(Change *change, CatalogWork work, void *context, GError **error)
         events_publish_all(change->manager->events, change->rescans);
         g_array_set_size(change->files, 0);
         g_array_set_size(change->to_replicate, 0);
-        if (change->stations->len)
-            stations_announce(change->manager->stations);
-        for (unsigned i = 0; ok && i < change->stations->len; i++)
-            stations_flush(change->manager->stations, (uint32_t)g_array_index(change->stations, uint64_t, i),
-                           FLUSH_SENDING);
+        if (ok && change->stations->len)
+            tell_stations(change->manager, change->stations);
         g_array_set_size(change->stations, 0);
         return ok || error_move(error, &cause);
     }

@@ -156,9 +156,10 @@ static bool deliver_to_sites(Manager *manager, Tasks *tasks, GError **error)
     g_auto(Fd) fd = -1;
     if (count)
         qsort((void *)sites, count, sizeof(Atlas__SiteStatus *), compare_room);
-    for (size_t turn = 0; turn < 2 * count && chosen->len < BACKUP_SITES; turn++) {
+    /* A third pass tries the metered sites, until one has taken it, if no other has. */
+    for (size_t turn = 0; turn < 3 * count && chosen->len < (turn < 2 * count ? BACKUP_SITES : 1); turn++) {
         Atlas__SiteStatus *site = sites[turn % count];
-        if (!site || site->state != ATLAS__SITE_STATE__UP ||
+        if (!site || site->state != ATLAS__SITE_STATE__UP || (site->metered && turn < 2 * count) ||
             (turn < count && shares_filesystem(site, chosen)))
             continue;
         if (fd < 0 && (fd = make_backup(manager, false, error)) < 0)

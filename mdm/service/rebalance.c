@@ -71,7 +71,7 @@ static void consider(Store *store, Plan *plan, uint64_t id)
     for (size_t i = 0; i < object.live_count; i++) {
         size_t from = index_of(plan, object.live[i].site);
         ptrdiff_t to =
-            from < plan->count && !object.live[i].adopted
+            from < plan->count && !object.live[i].adopted && object.live[i].site != object.home_site
                 ? balance_move(plan->loads, eligible, plan->count, from, (double)object.stored_bytes)
                 : -1;
         if (to >= 0) {

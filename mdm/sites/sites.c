@@ -4,6 +4,7 @@
 #include "base/locks.h"
 #include "base/revocations.h"
 #include "base/text.h"
+#include "mdm/catalog/home_rows.h"
 
 #include <math.h>
 #include <xxhash.h>
@@ -63,7 +64,7 @@ Site *site_add(Sites *sites, uint32_t id, const char *name)
     return site;
 }
 
-Sites *sites_load(Manager *manager, Store *store)
+static Sites *new_sites(Manager *manager)
 {
     Sites *sites = g_new(Sites, 1);
     *sites = (Sites){.manager = manager,
@@ -71,11 +72,25 @@ Sites *sites_load(Manager *manager, Store *store)
                      .started_ns = clock_wall_ns(),
                      .all = g_ptr_array_new(),
                      .save_us = INT64_MAX};
+    return sites;
+}
+
+Sites *sites_new_own(Manager *manager, const char *name)
+{
+    Sites *sites = new_sites(manager);
+    site_add(sites, manager->own_site, name)->state = ATLAS__SITE_STATE__UP;
+    return sites;
+}
+
+Sites *sites_load(Manager *manager, Store *store)
+{
+    Sites *sites = new_sites(manager);
     g_autoptr(Arena) arena = arena_new();
     size_t count = 0;
     const SiteRow *rows = site_rows_list(store, &count, arena);
     for (size_t i = 0; i < count; i++) {
         Site *site = site_add(sites, rows[i].id, rows[i].name);
+        site->has_homes = homes_first_on(store, site->id);
         site->mode = rows[i].mode;
         site->recovering = rows[i].recovering;
         site_set_report(site, g_bytes_new(rows[i].report.data, rows[i].report.len));

@@ -17,6 +17,9 @@ typedef enum {
 
 Sites *sites_load(Manager *manager, Store *store);
 
+/* For a station, which knows only of its own site, and takes that to be up. */
+Sites *sites_new_own(Manager *manager, const char *name);
+
 /* Waits, just after a start, until every site has been heard from or has had its chance. */
 void sites_await_start(Sites *sites);
 
@@ -24,8 +27,7 @@ void sites_await_start(Sites *sites);
  * several times a second. */
 void sites_watch(Sites *sites);
 
-/* Says whether a site has home directories. Such a site is metered, and is never lost through silence. At a
- * start, call it before the first sites_watch(). */
+/* Says whether a site has home directories. Such a site is metered, and is never lost through silence. */
 void sites_note_homes(Sites *sites, uint32_t id, bool any);
 
 /* Whether the site dials out or has home directories. Routine work should spare its link. */

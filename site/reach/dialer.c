@@ -174,7 +174,7 @@ static bool take_tickets(const void *data, size_t size, void *context, GError **
     return true;
 }
 
-static bool is_wanted(void *context)
+static bool is_wanted(void *context, int64_t stalled_us G_GNUC_UNUSED)
 {
     const Line *line = context;
     LOCK(line->dialer);
