@@ -1,5 +1,6 @@
 #!/bin/bash
-# demo.sh [FILE.csv]: starts three sites, mounts them, queries and migrates a CSV file, and cleans up.
+# demo.sh [FILE.csv]: starts three sites, mounts them, queries and migrates a CSV file, has a field station
+# record through an outage, and cleans up.
 set -euo pipefail
 
 readonly SHOWN_LINES=12
@@ -47,24 +48,43 @@ is_running() {
 start() {
     show atlasctl up fed --site a=sites/a --site b=sites/b --site c=sites/c
     show atlasfs fed mnt -o "cache=$work/cache,pidfile=$work/mount.pid"
-    mount_pid=$(<mount.pid)
+    mount_pids[mnt]=$(<mount.pid)
+}
+
+start_station() {
+    show atlasfs fed hut -o "home=c,cache=$work/hut-cache,pidfile=$work/hut.pid"
+    mount_pids[hut]=$(<hut.pid)
+}
+
+wait_for_exit() {
+    local tenths
+    for ((tenths = 0; tenths < 150; tenths++)); do
+        is_running "$1" || return 0
+        sleep 0.1
+    done
+    kill -KILL "$1"
 }
 
 # The mount's process outlives the unmount while it flushes.
-wait_for_mount_exit() {
-    local tenths
-    for ((tenths = 0; tenths < 150; tenths++)); do
-        is_running "$mount_pid" || break
-        sleep 0.1
-    done
-    if is_running "$mount_pid"; then kill -KILL "$mount_pid"; fi
-    mount_pid=
+stop_mount() {
+    show "${unmount[@]}" "$1"
+    wait_for_exit "${mount_pids[$1]}"
+    unset "mount_pids[$1]"
 }
 
 stop() {
-    show "${unmount[@]}" mnt
-    wait_for_mount_exit
+    stop_mount mnt
     show atlasctl down fed
+}
+
+# Appends one reading for each minute that is named, and syncs it.
+log_minutes() {
+    local minute
+    for minute; do
+        echo "2026-01-01T00:$minute:00Z,46.55,7.98,-1$((10#$minute % 10))" | tee -a logged.csv >>hut/hut/log.csv
+        sync hut/hut/log.csv
+    done
+    echo "The logger has appended and synced $# readings."
 }
 
 clean_up() {
@@ -72,8 +92,11 @@ clean_up() {
     set +e
     trap '' INT TERM HUP PIPE
     if ((status == 1)); then tail -n 5 fed/log/* >&2 2>/dev/null; fi
-    fusermount3 -uzq mnt 2>/dev/null
-    if [[ -n $mount_pid ]]; then wait_for_mount_exit; fi
+    local point
+    for point in mnt hut; do
+        fusermount3 -uzq "$point" 2>/dev/null
+        if [[ -v mount_pids[$point] ]]; then wait_for_exit "${mount_pids[$point]}"; fi
+    done
     if [[ -d fed ]]; then atlasctl down fed >/dev/null 2>&1; fi
     cd / && rm -rf --one-file-system "$work"
     exit "$status"
@@ -89,12 +112,12 @@ scan_with_awk() {
         $1 >= "2020-02-01" && $1 < "2020-02-08")' "$file"
 }
 
-mount_pid=
+declare -A mount_pids=()
 work=$(mktemp -d -t atlasfs-demo-XXXXXX)
 cd "$work"
 trap clean_up EXIT
 trap 'exit 130' INT TERM HUP PIPE
-mkdir -p sites/{a,b,c} mnt
+mkdir -p sites/{a,b,c} mnt hut
 
 if [[ -n $data ]]; then
     file=data.csv
@@ -145,6 +168,31 @@ heading "Move $moved to site c, straight from site to site"
 show atlasctl -f fed migrate /readings "${selection[@]}" --to c
 show atlasctl -f fed where /readings
 confirm_unchanged
+
+heading "Make site c a field station, whose logger alone writes in /hut"
+show mkdir mnt/hut
+show atlasctl -f fed policy set /hut home=c replicas=2 layout=records
+start_station
+echo time,lat,lon,temp | tee logged.csv >hut/hut/log.csv
+log_minutes 00 01 02
+show atlasctl -f fed sync /hut
+
+heading "Lose the manager: the logger carries on, and its mount even starts again"
+manager_pid=$(<fed/run/mdm.pid)
+show kill "$manager_pid"
+wait_for_exit "$manager_pid"
+log_minutes 03 04 05
+stop_mount hut
+start_station
+log_minutes 06 07
+show cat "hut/hut/+time=2026-01-01T00:05:00Z...csv"
+show atlasctl -f fed status
+
+heading "Bring it back: everything arrives by itself"
+show atlasctl up fed
+show atlasctl -f fed sync /hut
+confirm "the office has every reading" cmp logged.csv mnt/hut/log.csv
+stop_mount hut
 
 heading "Stop everything and start again"
 stop
