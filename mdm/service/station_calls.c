@@ -284,6 +284,8 @@ static bool take_batch(Store *store, void *context, GError **error)
     update->seq = station.seq = batch->seq;
     station.mount->heard_ns = clock_wall_ns();
     station_save(store, &station, change->arena);
+    /* After a restart, clients may be caching the home under the earlier manager's leases. */
+    change->claim.delegated = false;
     return change_claim(change, true) ? fault_pass("home.applied", error) : fail_code(error, EINPROGRESS);
 }
 
