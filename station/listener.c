@@ -7,6 +7,7 @@
 #include "station/outbox.h"
 #include "station/rescue.h"
 #include "station/terms.h"
+#include "station/upkeep.h"
 
 #define ANSWER_US (10 * SECOND_US)
 #define WORK_US SECOND_US
@@ -181,7 +182,13 @@ static bool take_news(Listener *listener, const Atlas__HomeWatch *watch, const A
     /* The kernel reports a close after close(2) has returned. */
     if ((recalls || news->flush != listener->flush) && station->session->options.await_closes)
         station->session->options.await_closes();
+    /* After a flush, the manager takes an object of another size for damaged. */
+    g_autoptr(GError) unmeasured = NULL;
+    if (recalls || news->flush != listener->flush)
+        upkeep_measure_inherited(station, &unmeasured);
     LOCK(station);
+    if (unmeasured)
+        state_report(station, PROBLEM_SITE, unmeasured->message);
     if (!terms_follow(station, watch, news, error))
         return false;
     if (news->terms || !station->met)

@@ -66,6 +66,9 @@ struct Station {
      */
     uint64_t removed[REMOVED_SLOTS];
 
+    /* For station/upkeep.c: files that a program may still be writing through an earlier mount. */
+    GArray *inherited;
+
     bool met;       /* the manager has answered since the start */
     bool displaced; /* another mount is the site's station */
     bool caught_up; /* there is no home that it has yet to be granted or to load */

@@ -5,6 +5,7 @@
 #include "base/io.h"
 #include "base/process.h"
 #include "client/session/batcher.h"
+#include "mdm/catalog/holds.h"
 #include "mdm/catalog/inodes.h"
 #include "mdm/catalog/objects.h"
 #include "station/database.h"
@@ -72,7 +73,7 @@ bool upkeep_measure(Station *station, uint64_t ino, bool if_longer, GError **err
 static bool measure_unsettled(Station *station, GError **error)
 {
     LOCK(station);
-    g_autoptr(GArray) inos = rows_list_unsettled(station->store, NULL);
+    GArray *inos = station->inherited = rows_list_unsettled(station->store, NULL);
     for (unsigned i = 0; i < inos->len; i++) {
         if (!upkeep_measure(station, g_array_index(inos, uint64_t, i), false, error))
             return false;
@@ -81,10 +82,26 @@ static bool measure_unsettled(Station *station, GError **error)
     return database_check(station, error);
 }
 
+bool upkeep_measure_inherited(Station *station, GError **error)
+{
+    for (unsigned i = 0;; i++, g_thread_yield()) {
+        LOCK(station);
+        if (i >= station->inherited->len)
+            return true;
+        uint64_t ino = g_array_index(station->inherited, uint64_t, i);
+        if (!holds_any(station->store, ino, true) && !upkeep_measure(station, ino, true, error))
+            return false;
+        outbox_seal_if_full(station);
+    }
+}
+
 bool upkeep_settle(Station *station, GError **error)
 {
+    if (!upkeep_measure_inherited(station, error))
+        return false;
     g_autoptr(GArray) generations = numbers_new();
     g_mutex_lock(&station->lock);
+    g_array_set_size(station->inherited, 0);
     g_autoptr(GArray) inos = rows_list_unsettled(station->store, generations);
     g_mutex_unlock(&station->lock);
     if (inos->len && !fault_omits("station.settle") && syncfs(station->root_fd) != 0)

@@ -245,6 +245,23 @@ def test_a_power_cut_with_no_manager_keeps_what_was_synced(on_disks, access):
     fed.ctl("scrub")
 
 
+def test_a_file_that_grew_after_its_mount_was_killed_is_the_same_everywhere():
+    with rig.Federation(sites=("hq", SITE)) as fed:
+        local = Local(fed.up())
+        write_durably(local.home / "log", b"before")
+        [stored] = local.objects()
+        crash(local.mount)
+        local.start()
+        # This is what a program does whose writes still pass through the kernel.
+        append(stored, b" and after")
+        local.assert_same()
+        fed.kill("mdm")
+        append(stored, b" again")
+        local.mount.unmount()
+        local.start()
+        assert read_all(local.home) == {"log": b"before and after again"}
+
+
 def test_a_journal_that_cannot_be_written_or_synced_loses_nothing(local):
     for step in ("journal.append", "station.syncing"):
         (local.fed.faults / f"{step}.error").touch()
