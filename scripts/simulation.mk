@@ -30,7 +30,7 @@ endif
 # The simulation defines the functions of proto/rpc.h, so those in the library are not linked.
 $(SIMULATION): private override LDFLAGS += $(SIMULATION_WRAPPED:%=-Wl,--wrap=%)
 $(SIMULATION): $(SIMULATION_SOURCES:%.c=$(BUILD)/obj/%.o) $(BUILD)/obj/test/simulation/manager_main.o \
-		$(call libraries,client $(LINK_mdm))
+		$(call libraries,$(LINK_station))
 	$(link)
 
 $(BUILD)/obj/test/simulation/manager_main.o: mdm/main.c | $(GENERATED)

@@ -6,6 +6,7 @@
 #include "test/simulation/disk.h"
 #include "test/simulation/network.h"
 #include "test/simulation/run.h"
+#include "test/simulation/station.h"
 #include "test/simulation/workload.h"
 
 #define FEDERATION "simulated"
@@ -17,6 +18,7 @@
 
 enum {
     MAX_FAULTS = 12,
+    MAX_FLAPS = 12,
     MAX_THREADS = 2
 };
 
@@ -36,6 +38,7 @@ typedef struct {
     Credentials credentials;
     ClientOptions options;
     int64_t renewed_us;
+    Client *client;
     User *user; /* once its threads have ended their work */
 } Machine;
 
@@ -82,16 +85,16 @@ static void crash(Machine *machine, bool power_cut, int64_t downtime_us)
     run_trace("%s %s", machine->name, power_cut ? "loses power" : "dies");
     machine->downtime_us = downtime_us;
     network_disconnect(process, power_cut);
+    disk_release_catalog(process);
     if (machine == &manager) {
         for (unsigned i = 0; i < client_count; i++)
             look_for_lapse(&clients[i]);
-        disk_release_catalog();
-        if (power_cut && disk_cut_catalog())
+        if (power_cut && disk_cut_catalog(CATALOG_PATH))
             history_note_lost_commits();
     } else {
         history_note_crash(machine->number, power_cut);
         if (power_cut)
-            disk_cut_journal(machine->options.cache_directory);
+            (machine->options.home ? station_cut_power : disk_cut_journal)(machine->options.cache_directory);
     }
     scheduler_wake(process);
     scheduler_kill(process);
@@ -112,9 +115,10 @@ static void *run_client(void *context)
     Client *client = client_start(&machine->credentials, &machine->options, &error);
     if (!client && !rpc_unanswered(error))
         run_fail("the client does not start: %s", error->message);
-    if (!client)
+    if (!client || (machine->options.home && !station_mount(client)))
         crash(machine, false, choose_us(100 * MILLISECOND_US, 2 * SECOND_US));
     run_trace("has mounted");
+    machine->client = client;
     User *user = workload_new_user(client, machine->number);
     Thread *threads[MAX_THREADS];
     unsigned count = 1 + choose(MAX_THREADS);
@@ -163,11 +167,11 @@ static void boot_manager(void)
                            : NULL;
     if (!catalog)
         run_fail("make the federation: %s", error->message);
-    disk_release_catalog();
+    disk_release_catalog(scheduler_process());
     boot(&manager);
 }
 
-static void boot_client(unsigned number)
+static void boot_client(unsigned number, const char *home)
 {
     Machine *client = &clients[number];
     char *name = g_strdup_printf("client%u", number);
@@ -180,6 +184,9 @@ static void boot_client(unsigned number)
     g_mkdir_with_parents(name, 0700);
     ClientOptions *options = &client->options;
     options->cache_directory = name;
+    options->home = home;
+    options->site_paths = g_hash_table_new(g_str_hash, g_str_equal);
+    options->mount_point = name;
     options->cache_items = CHOOSE_FROM(size_t, 8, options->cache_items, options->cache_items);
     options->batch_size = CHOOSE_FROM(unsigned, 2, options->batch_size, options->batch_size);
     options->batch_us = CHOOSE_FROM(int64_t, options->batch_us, SECOND_US);
@@ -187,9 +194,39 @@ static void boot_client(unsigned number)
     boot(client);
 }
 
+static void *flap(void *context)
+{
+    const Machine *client = context;
+    for (unsigned left = 2 + choose(MAX_FLAPS - 1); left; left--) {
+        int64_t down_us = choose_us(50 * MILLISECOND_US, MAX_FAULT_US / MAX_FLAPS / 2);
+        network_partition(client->name, TO_MANAGER | FROM_MANAGER, scheduler_now_us() + down_us);
+        scheduler_sleep(down_us + choose_us(10 * MILLISECOND_US, MAX_FAULT_US / MAX_FLAPS / 2));
+    }
+    return NULL;
+}
+
+/* The station starts again with no manager, and works for a while. Returns when it can reach one. */
+static int64_t strand(Machine *station)
+{
+    int64_t end_us = scheduler_now_us() + MAX_FAULT_US;
+    run_trace("%s is cut off until %.6f", station->name, (double)end_us / SECOND_US);
+    network_partition(station->name, TO_MANAGER | FROM_MANAGER, end_us);
+    if (chance(30))
+        crash(&manager, chance(50), MAX_FAULT_US);
+    crash(station, chance(70), choose_us(10 * MILLISECOND_US, SECOND_US));
+    return end_us;
+}
+
 /* Returns when it will be over. */
 static int64_t strike(Machine *client)
 {
+    if (client->options.home && chance(30))
+        return strand(client);
+    if (chance(client->options.home ? 20 : 5)) {
+        run_trace("the link of %s starts to flap", client->name);
+        scheduler_spawn(scheduler_process(), flap, client);
+        return scheduler_now_us() + MAX_FAULT_US;
+    }
     Machine *victim = chance(40) ? &manager : client;
     int64_t length_us = choose_us(chance(25) ? 8 * SECOND_US : 10 * MILLISECOND_US, MAX_FAULT_US);
     int64_t end_us = scheduler_now_us() + length_us;
@@ -199,6 +236,7 @@ static int64_t strike(Machine *client)
     } else if (kind < 70) {
         run_trace("%s is paused until %.6f", victim->name, (double)end_us / SECOND_US);
         victim->process->paused_until_us = MAX(victim->process->paused_until_us, end_us);
+        victim->process->stalled_us += length_us;
     } else {
         unsigned directions = 1 + choose(TO_MANAGER | FROM_MANAGER);
         run_trace("%s cannot%s%s until %.6f", client->name, directions & TO_MANAGER ? " send" : "",
@@ -239,6 +277,13 @@ static void *sync_user(void *user)
     return NULL;
 }
 
+static void *await_sent(void *user)
+{
+    (void)user;
+    station_await_sent(clients[STATION].client);
+    return NULL;
+}
+
 static void *read_all(void *user)
 {
     return workload_read_all(user);
@@ -250,17 +295,21 @@ static void compare_views(char **seen, const char *stored)
     g_auto(GStrv) expected = g_strsplit(stored, "\n", -1);
     for (unsigned i = 0; i < client_count; i++) {
         g_auto(GStrv) lines = g_strsplit(seen[i], "\n", -1);
-        for (unsigned at = 0; lines[at] && expected[at]; at++)
+        for (unsigned at = 0; lines[at] && *lines[at] && expected[at]; at++)
             if (!g_str_equal(lines[at], expected[at]))
                 run_fail("%s sees '%s', but the manager has '%s'", clients[i].name, lines[at], expected[at]);
     }
 }
 
+/* Sets the bool `context` if the station's site is reported to have no agent, which is no news. */
 static bool take_progress(const void *message, void *context, GError **error)
 {
-    (void)context;
     const Atlas__Progress *progress = message;
-    return !progress->n_failures || fail(error, EBADMSG, "%s", progress->failures[0]);
+    for (size_t i = 0; i < progress->n_failures; i++)
+        if (!g_str_has_prefix(progress->failures[i], "site " STATION_SITE " is "))
+            return fail(error, EBADMSG, "%s", progress->failures[i]);
+    *(bool *)context |= progress->n_failures > 0;
+    return true;
 }
 
 static void check_catalog(const Credentials *admin, bool conflicts)
@@ -268,11 +317,14 @@ static void check_catalog(const Credentials *admin, bool conflicts)
     g_autoptr(Arena) arena = arena_new();
     g_autoptr(GError) error = NULL;
     g_autoptr(RpcChannel) channel = client_connect(admin, &error);
+    bool lacks_agent = false;
+    if (channel)
+        rpc_call_streaming(channel, "Fsck", MESSAGE_NEW(arena, fsck_request), take_progress, &lacks_agent,
+                           &error);
+    if (lacks_agent && error && g_str_has_prefix(error->message, "1 problem found"))
+        g_clear_error(&error);
     const Atlas__FederationStatus *status =
-        channel && rpc_call_streaming(channel, "Fsck", MESSAGE_NEW(arena, fsck_request), take_progress, NULL,
-                                      &error)
-            ? rpc_call(channel, "Status", MESSAGE_NEW(arena, empty), RPC_NO_TIMEOUT, arena, &error)
-            : NULL;
+        error ? NULL : rpc_call(channel, "Status", MESSAGE_NEW(arena, empty), RPC_NO_TIMEOUT, arena, &error);
     if (!status)
         run_fail("fsck: %s", error->message);
     if (status->n_incidents && !conflicts)
@@ -281,7 +333,7 @@ static void check_catalog(const Credentials *admin, bool conflicts)
 
 void *federation_run(void *context)
 {
-    static Credentials credentials;
+    static Credentials credentials, site;
     static ClientOptions options;
     Verdict *verdict = context;
     history_start();
@@ -296,9 +348,13 @@ void *federation_run(void *context)
     if (!admin)
         run_fail("the admin's client does not start: %s", error->message);
     unsigned count = 2 + choose(MAX_CLIENTS - 1);
-    workload_start(admin, count);
-    while (client_count < count)
-        boot_client(client_count++);
+    const char *home = chance(50) ? STATION_SITE : NULL;
+    site = credentials_for(ROLE_SITE, (char *)STATION_SITE);
+    if (home)
+        station_add_site(&site);
+    workload_start(admin, count, home);
+    for (; client_count < count; client_count++)
+        boot_client(client_count, client_count == STATION ? home : NULL);
 
     inject_faults();
     workload_stop();
@@ -307,6 +363,8 @@ void *federation_run(void *context)
         while (!client->user || client->process->dead)
             scheduler_sleep(SECOND_US);
         run_in(client, sync_user);
+        if (client->options.home)
+            run_in(client, await_sent);
     }
     char *seen[MAX_CLIENTS] = {0};
     for (unsigned i = 0; i < client_count; i++)

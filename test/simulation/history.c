@@ -5,6 +5,9 @@
  *
  * A change that was not answered stays open until its client's next sync, and need not take effect.
  *
+ * In a home, that holds for the station's calls. Any other client must see a tree that the station has had,
+ * and no older one than anybody has seen before, unless the manager has lost commits since.
+ *
  * docs/guarantees.md promises less in these cases, so they are left out:
  *
  *   - A client is away, by a lapse of its leases or a power cut, with changes that it has not synced. If it
@@ -205,17 +208,30 @@ typedef struct {
     enum {
         OPEN,
         CLOSE,
+        CLOSE_ELSEWHERE, /* a read of a home by another client than its station */
         ROLL_BACK
     } kind;
     const Call *call;
     const Incident *power_cut;
 } Step;
 
+/* The times of the first and the last step at which a tree was possible. */
+typedef struct {
+    int64_t first_us, last_us;
+} Span;
+
+/* A read has shown that the manager had the station's tree of `since_us`, or a later one. */
+typedef struct {
+    const Call *call;
+    int64_t since_us;
+} Sighting;
+
 typedef struct {
     const Area *area;
     const Call *open[MAX_OPEN_CALLS];
     GHashTable *possible;
-    GHashTable *past; /* every tree so far, as a Possibility with nothing done -> the last Step that had it */
+    GHashTable *past; /* every tree so far, as a Possibility with nothing done -> its Span */
+    GPtrArray *sightings;
 } Search;
 
 static unsigned hash_possibility(const void *possibility)
@@ -233,9 +249,20 @@ static GHashTable *new_possibilities(void)
     return g_hash_table_new_full(hash_possibility, equal_possibilities, g_free, NULL);
 }
 
-static void add_possibility(GHashTable *set, const Possibility *possibility, const Step *step)
+static void add_possibility(GHashTable *set, const Possibility *possibility)
 {
-    g_hash_table_insert(set, g_memdup2(possibility, sizeof(*possibility)), (void *)step);
+    g_hash_table_add(set, g_memdup2(possibility, sizeof(*possibility)));
+}
+
+static void add_to_past(Search *search, const Tree *tree, const Step *step)
+{
+    Possibility key = {.tree = *tree};
+    Span *span = g_hash_table_lookup(search->past, &key);
+    if (span)
+        span->last_us = step->time_us;
+    else
+        g_hash_table_insert(search->past, g_memdup2(&key, sizeof(key)),
+                            g_memdup2(&(Span){step->time_us, step->time_us}, sizeof(Span)));
 }
 
 /* Adds to `reached` all that can follow from `from` as open calls take effect. A read takes effect as soon as
@@ -248,9 +275,9 @@ static void explore(Search *search, Possibility from, const Step *step, GHashTab
             from.done |= (uint64_t)1 << i;
     if (g_hash_table_contains(reached, &from))
         return;
-    add_possibility(reached, &from, step);
+    add_possibility(reached, &from);
     if (search->past)
-        add_possibility(search->past, &(Possibility){.tree = from.tree}, step);
+        add_to_past(search, &from.tree, step);
     for (unsigned i = 0; i < MAX_OPEN_CALLS; i++) {
         if (!search->open[i] || !op_changes(&search->open[i]->op) || from.done >> i & 1)
             continue;
@@ -309,7 +336,7 @@ static void close_call(Search *search, const Step *step)
     g_hash_table_iter_init(&iterator, reached);
     for (const Possibility *next = NULL; g_hash_table_iter_next(&iterator, (void **)&next, NULL);)
         if (next->done >> slot & 1 || step->call->op.code == UNANSWERED)
-            add_possibility(kept, &(Possibility){next->tree, next->done & ~((uint64_t)1 << slot)}, step);
+            add_possibility(kept, &(Possibility){next->tree, next->done & ~((uint64_t)1 << slot)});
     if (!g_hash_table_size(kept))
         report(search, step->call);
     g_hash_table_unref(search->possible);
@@ -326,10 +353,39 @@ static void roll_back(Search *search, const Step *step)
     g_hash_table_unref(explore_all(search, step));
     GHashTableIter iterator;
     g_hash_table_iter_init(&iterator, search->past);
-    const Step *last = NULL;
-    for (void *possibility = NULL; g_hash_table_iter_next(&iterator, &possibility, (void **)&last);)
-        if (last->time_us > durable_us)
-            add_possibility(search->possible, possibility, step);
+    const Span *span = NULL;
+    for (void *possibility = NULL; g_hash_table_iter_next(&iterator, &possibility, (void **)&span);)
+        if (span->last_us > durable_us)
+            add_possibility(search->possible, possibility);
+}
+
+/* The time of the oldest tree that the manager can have had during a call. */
+static int64_t oldest_visible_us(const Search *search, const Call *call)
+{
+    int64_t lost_us = 0, oldest_us = 0;
+    FOR_EACH (Incident, loss, incidents)
+        if (loss->kind == LOST_COMMITS && loss->time_us < call->returned_us)
+            lost_us = loss->time_us;
+    FOR_EACH (Sighting, sighting, search->sightings)
+        if (sighting->call->called_us > lost_us && sighting->call->returned_us < call->called_us)
+            oldest_us = MAX(oldest_us, sighting->since_us);
+    return oldest_us;
+}
+
+static void close_elsewhere(Search *search, const Step *step)
+{
+    g_hash_table_unref(explore_all(search, step));
+    int64_t oldest_us = oldest_visible_us(search, step->call);
+    Sighting sighting = {step->call, NEVER};
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, search->past);
+    const Span *span = NULL;
+    for (Possibility *past = NULL; g_hash_table_iter_next(&iterator, (void **)&past, (void **)&span);)
+        if (span->last_us >= oldest_us && tree_apply(&past->tree, &step->call->op))
+            sighting.since_us = MIN(sighting.since_us, span->first_us);
+    if (sighting.since_us == NEVER)
+        report(search, step->call);
+    g_ptr_array_add(search->sightings, g_memdup2(&sighting, sizeof(sighting)));
 }
 
 static int compare_steps(const void *a, const void *b)
@@ -338,18 +394,26 @@ static int compare_steps(const void *a, const void *b)
     return (first > second) - (first < second);
 }
 
-void history_check(unsigned number, Verdict *verdict)
+void history_check(unsigned number, unsigned station, Verdict *verdict)
 {
     Area area = survey(number);
-    Search search = {.area = &area, .possible = new_possibilities()};
+    Search search = {.area = &area,
+                     .possible = new_possibilities(),
+                     .past = station == NO_CLIENT ? NULL : new_possibilities(),
+                     .sightings = new_list()};
     GArray *steps = g_array_new(FALSE, FALSE, sizeof(Step));
     FOR_EACH (Call, call, calls) {
         verdict->calls += call->area == number;
-        if (!counts(&area, call))
+        bool elsewhere = station != NO_CLIENT && call->client != station;
+        if (elsewhere ? call->area != number || call->op.code == UNANSWERED : !counts(&area, call))
             continue;
         verdict->checked++;
-        g_array_append_vals(
-            steps, (Step[]){{call->called_us, OPEN, call, NULL}, {closed_us(call), CLOSE, call, NULL}}, 2);
+        if (elsewhere)
+            g_array_append_vals(steps, (&(Step){call->returned_us, CLOSE_ELSEWHERE, call, NULL}), 1);
+        else
+            g_array_append_vals(
+                steps, (Step[]){{call->called_us, OPEN, call, NULL}, {closed_us(call), CLOSE, call, NULL}},
+                2);
     }
     FOR_EACH (Incident, absence, area.absences) {
         if (absence->kind != POWER_CUT)
@@ -358,13 +422,15 @@ void history_check(unsigned number, Verdict *verdict)
         search.past = search.past ? search.past : new_possibilities();
     }
     g_array_sort(steps, compare_steps);
-    add_possibility(search.possible, &(Possibility){.tree = tree_new()}, NULL);
+    add_possibility(search.possible, &(Possibility){.tree = tree_new()});
     for (unsigned i = 0; i < steps->len && g_array_index(steps, Step, i).time_us < area.end_us; i++) {
         const Step *step = &g_array_index(steps, Step, i);
         if (step->kind == OPEN)
             search.open[find_open(&search, NULL)] = step->call;
         else if (step->kind == CLOSE)
             close_call(&search, step);
+        else if (step->kind == CLOSE_ELSEWHERE)
+            close_elsewhere(&search, step);
         else
             roll_back(&search, step);
     }

@@ -6,7 +6,10 @@
 
 #include "test/simulation/model.h"
 
+#include <limits.h>
 #include <stdbool.h>
+
+#define NO_CLIENT UINT_MAX
 
 /* An operation from its call to its return. */
 typedef struct {
@@ -39,5 +42,5 @@ typedef struct {
 } Verdict;
 
 /* Fails the run unless the calls in the area `number` agree with the model, and otherwise adds to `*verdict`.
- */
-void history_check(unsigned number, Verdict *verdict);
+ * If the area is a home, `station` is its station. */
+void history_check(unsigned number, unsigned station, Verdict *verdict);

@@ -1,10 +1,11 @@
 /* A seeded simulation of a manager and several clients, with restarts, power cuts, pauses and lost messages.
  *
- * The manager, from its main() down to SQLite, and the client library are the product's own code. The linker
- * replaces only what lies under them: threads, time and randomness (system.c, scheduler.c), the network
- * (network.c) and syncs (disk.c). Everything therefore runs on one real thread, and the seed decides all that
- * happens. federation.c directs a run, workload.c makes the clients' calls, and history.c checks them against
- * model.c. There are no sites, so files have names and attributes but no contents.
+ * The manager, from its main() down to SQLite, the client library and the station are the product's own code.
+ * The linker replaces only what lies under them: threads, time and randomness (system.c, scheduler.c), the
+ * network (network.c) and syncs (disk.c). Everything therefore runs on one real thread, and the seed decides
+ * all that happens. federation.c directs a run, workload.c makes the clients' calls, and history.c checks
+ * them against model.c. No site has an agent, so files have names and attributes but no contents. In half of
+ * the runs, one client is a station with a home (station.c).
  *
  * A seed gives the same run only with the same code, so every seed must pass. Each runs in a child process,
  * which starts with fresh static variables and need free nothing. */

@@ -6,6 +6,8 @@
 
 /* How long a connection may be silent before an end gives it up. */
 #define MAX_SILENCE_US (8 * SECOND_US)
+/* How often a call that waits asks its channel's patience. */
+#define PATIENCE_STEP_US (50 * MILLISECOND_US)
 
 /* The way between a client's machine and the manager. */
 typedef struct {
@@ -33,6 +35,10 @@ struct RpcChannel {
     const Credentials *credentials;
     const ProtobufCServiceDescriptor *service;
     Link *link;
+    bool metered;
+    bool *forgotten; /* its present connection is, as by a NAT */
+    RpcPatience patience;
+    void *patience_context;
 };
 
 /* A call, as both ends see it. It lasts as long as the run. */
@@ -41,6 +47,8 @@ struct RpcStream {
     RpcChannel *channel;
     const ProtobufCMethodDescriptor *method;
     Process *caller, *server;
+    bool *forgotten; /* its connection is */
+    bool given_up;
     int64_t deadline_us;
     int64_t received_us; /* the last request */
     Pipe requests, replies;
@@ -111,11 +119,13 @@ static void send_packet(RpcStream *call, Pipe *pipe, GBytes *bytes, GError *erro
     int64_t held_us = MAX(link->cut_until_us[pipe->direction] - now_us, 0);
     if (chance(loss_percent))
         held_us += choose_us(10 * MILLISECOND_US, 3 * SECOND_US);
-    if (!pipe->blocked && (held_us > MAX_SILENCE_US || chance(loss_percent))) {
+    if (!pipe->blocked && (*call->forgotten || held_us > MAX_SILENCE_US || chance(loss_percent))) {
         run_trace("call %u: its %s is lost", call->number, pipe == &call->requests ? "request" : "reply");
         pipe->blocked = true;
         break_pipe(&call->requests, MAX_SILENCE_US);
-        break_pipe(&call->replies, MAX_SILENCE_US);
+        *call->forgotten |= call->channel->metered && chance(30);
+        if (!*call->forgotten)
+            break_pipe(&call->replies, MAX_SILENCE_US);
     }
     int64_t arrival_us = now_us + held_us + choose_us(link->latency_us, 3 * link->latency_us);
     g_queue_push_tail(&pipe->packets,
@@ -123,15 +133,32 @@ static void send_packet(RpcStream *call, Pipe *pipe, GBytes *bytes, GError *erro
     scheduler_wake(pipe);
 }
 
-/* The next message, or NULL at the end, with `*error` set unless that was orderly. */
-static void *receive(const RpcStream *call, Pipe *pipe, Arena *arena, GError **error)
+static bool is_patient(const RpcStream *call, int64_t waited_us)
 {
-    int64_t end_us = 0;
-    for (const Packet *next = NULL;; scheduler_wait(pipe, MIN(end_us, next ? next->arrival_us : NEVER))) {
-        next = g_queue_peek_head(&pipe->packets);
-        end_us = MIN(pipe->broken_us, call->deadline_us);
+    const RpcChannel *channel = call->channel;
+    return !channel->patience || channel->patience(channel->patience_context, call->method->name, waited_us);
+}
+
+/* The next message, or NULL at the end, with `*error` set unless that was orderly. */
+static void *receive(RpcStream *call, Pipe *pipe, Arena *arena, GError **error)
+{
+    int64_t started_us = scheduler_now_us();
+    int64_t step_us =
+        pipe == &call->replies && call->channel->patience ? started_us + PATIENCE_STEP_US : NEVER;
+    for (int64_t due_us = 0;; scheduler_wait(pipe, due_us)) {
+        if (scheduler_now_us() >= step_us) {
+            call->given_up |= !is_patient(call, scheduler_now_us() - started_us);
+            step_us = scheduler_now_us() + PATIENCE_STEP_US;
+        }
+        if (call->given_up && pipe == &call->replies) {
+            error_set(error, EHOSTUNREACH, "this machine is cut off from the manager");
+            return NULL;
+        }
+        const Packet *next = g_queue_peek_head(&pipe->packets);
+        int64_t end_us = MIN(pipe->broken_us, call->deadline_us);
         if (next && next->arrival_us <= MIN(scheduler_now_us(), end_us))
             break;
+        due_us = MIN(MIN(end_us, step_us), next ? next->arrival_us : NEVER);
         if (scheduler_now_us() < end_us)
             continue;
         if (end_us == call->deadline_us)
@@ -228,7 +255,26 @@ RpcChannel *rpc_channel_new(const Credentials *credentials, const ProtobufCServi
     (void)name;
     (void)address;
     g_assert(server == ROLE_MANAGER);
-    return g_memdup2(&(RpcChannel){credentials, service, link_of(credentials->name)}, sizeof(RpcChannel));
+    RpcChannel *channel = g_new(RpcChannel, 1);
+    *channel = (RpcChannel){credentials, service, link_of(credentials->name), .forgotten = g_new0(bool, 1)};
+    return channel;
+}
+
+void rpc_channel_set_metered(RpcChannel *channel)
+{
+    channel->metered = true;
+}
+
+void rpc_channel_reconnect(RpcChannel *channel)
+{
+    run_trace("connects afresh");
+    channel->forgotten = g_new0(bool, 1);
+}
+
+void rpc_channel_set_patience(RpcChannel *channel, RpcPatience patience, void *context)
+{
+    channel->patience = patience;
+    channel->patience_context = context;
 }
 
 RpcChannel *rpc_channel_ref(RpcChannel *channel)
@@ -269,7 +315,9 @@ RpcStream *rpc_stream_open(RpcChannel *channel, const char *method, int64_t time
                         .requests = {.direction = TO_MANAGER, .broken_us = NEVER},
                         .replies = {.direction = FROM_MANAGER, .broken_us = NEVER}};
     g_ptr_array_add(calls, call);
-    if (call->server && !call->server->dead) {
+    call->given_up = !is_patient(call, 0);
+    call->forgotten = channel->forgotten;
+    if (!call->given_up && call->server && !call->server->dead) {
         run_trace("call %u: %s", call->number, method);
         scheduler_spawn(call->server, serve, call);
     } else {
@@ -281,7 +329,8 @@ RpcStream *rpc_stream_open(RpcChannel *channel, const char *method, int64_t time
 void rpc_stream_send(RpcStream *stream, const void *message, bool last)
 {
     (void)last;
-    send_packet(stream, &stream->requests, message_pack(message), NULL);
+    if (!stream->given_up)
+        send_packet(stream, &stream->requests, message_pack(message), NULL);
 }
 
 void *rpc_stream_receive(RpcStream *stream, Arena *arena, GError **error)

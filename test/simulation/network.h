@@ -1,6 +1,8 @@
 /* proto/rpc.h inside one process. As over TCP, the messages of a call arrive in order and once each, after a
  * delay. Different calls overtake each other. When a message is lost its call breaks, which each end notices
- * some time later. A client's machine is known by the name in its credentials. */
+ * some time later. A metered channel sends no pings, so there the caller may never notice, and all of its
+ * calls go unanswered until it connects afresh. A client's machine is known by the name in its credentials.
+ */
 #pragma once
 
 #include "test/simulation/scheduler.h"

@@ -255,8 +255,14 @@ void scheduler_sleep(int64_t duration_us)
     scheduler_wait(NULL, now_us + duration_us);
 }
 
+void scheduler_stall(int64_t duration_us)
+{
+    scheduler_sleep(duration_us);
+    running->process->stalled_us += duration_us;
+}
+
 void scheduler_preempt(void)
 {
     if (chance(preemption_percent))
-        scheduler_sleep(choose_us(1, chance(2) ? 200 * MILLISECOND_US : MILLISECOND_US));
+        scheduler_stall(choose_us(1, chance(2) ? 200 * MILLISECOND_US : MILLISECOND_US));
 }

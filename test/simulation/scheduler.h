@@ -15,6 +15,7 @@
 typedef struct {
     const char *name;
     int64_t paused_until_us;
+    int64_t stalled_us; /* how long its own machine has held its threads up, in all */
     bool dead;
 } Process;
 
@@ -46,6 +47,9 @@ bool scheduler_wait(const void *object, int64_t deadline_us);
 void scheduler_wake(const void *object);
 void scheduler_wake_one(const void *object);
 void scheduler_sleep(int64_t duration_us);
+
+/* A sleep that is the machine's doing, such as a wait for its disk. */
+void scheduler_stall(int64_t duration_us);
 
 /* Sometimes lets other threads run for a moment, as a kernel might at any time. */
 void scheduler_preempt(void);

@@ -2,14 +2,19 @@
 
 #include "base/error.h"
 #include "client/namespace/names.h"
+#include "client/namespace/xattrs.h"
 #include "test/simulation/run.h"
 #include "test/simulation/scheduler.h"
 
 #include <inttypes.h>
 #include <stdio.h>
 
+/* What reading the clock may add to a call. */
+#define SLACK_US (10 * MILLISECOND_US)
+
 enum {
     MAX_AREAS = MAX_CLIENTS + 2,
+    HOME_AREA = 0,
     MAX_BURST = 16,
     /* A user's calls are on the inodes that it has met most recently. */
     RECENT_INODES = 3
@@ -36,6 +41,7 @@ static Area areas[MAX_AREAS];
 static unsigned area_count;
 static double sync_percent, crowd_percent;
 static unsigned last_changer, crowded_area;
+static unsigned station = NO_CLIENT;
 static bool stopping;
 
 static void add_area(Client *admin, unsigned readers, unsigned writers)
@@ -51,16 +57,32 @@ static void add_area(Client *admin, unsigned readers, unsigned writers)
     areas[area_count++] = (Area){readers | writers, writers, .inos[TOP_TAG] = made.attr.ino};
 }
 
-void workload_start(Client *admin, unsigned client_count)
+static void add_home(Client *admin, unsigned readers, const char *site)
+{
+    g_autoptr(GError) error = NULL;
+    station = STATION;
+    add_area(admin, readers, 1U << STATION);
+    Atlas__Xattr policy = MESSAGE(xattr, .name = bytes_of("user.atlas.home"), .value = bytes_of(site));
+    Atlas__SetXattrs set = MESSAGE(set_xattrs, .ino = areas[HOME_AREA].inos[TOP_TAG], .n_xattrs = 1,
+                                   .xattrs = (Atlas__Xattr *[]){&policy});
+    if (!xattrs_set(admin, &set, &error))
+        run_fail("make a home: %s", error->message);
+}
+
+void workload_start(Client *admin, unsigned client_count, const char *site)
 {
     unsigned everyone = (1U << client_count) - 1;
+    unsigned writers = site ? everyone & ~(1U << STATION) : everyone;
     sync_percent = CHOOSE_FROM(double, 1, 5, 20);
     crowd_percent = CHOOSE_FROM(double, 0, 5, 20);
-    add_area(admin, everyone, everyone);
+    if (site)
+        add_home(admin, everyone, site);
+    add_area(admin, everyone, writers);
     if (chance(50))
-        add_area(admin, everyone, 1 + choose(everyone));
+        add_area(admin, everyone, (1 + choose(everyone)) & writers);
     for (unsigned client = 0; client < client_count; client++)
-        add_area(admin, chance(50) ? choose(everyone + 1) : 0, 1U << client);
+        if (client != station)
+            add_area(admin, chance(50) ? choose(everyone + 1) : 0, 1U << client);
 }
 
 User *workload_new_user(Client *client, unsigned number)
@@ -175,6 +197,21 @@ static Op as_stat(Tag tag, const Attr *attr)
                 .code = attr->nlink ? 0 : ENOENT};
 }
 
+/* A clock that stands still while the caller's own machine holds it up. */
+static int64_t unstalled_us(void)
+{
+    return scheduler_now_us() - scheduler_process()->stalled_us;
+}
+
+/* Call when a station has answered from its home. */
+static void check_promptness(int64_t called_us, const GError *error)
+{
+    if (rpc_unanswered(error) || error_is(error, EHOSTUNREACH))
+        run_fail("a call in the home has needed the link: %s", error->message);
+    if (unstalled_us() - called_us > SLACK_US)
+        run_fail("a call in the home has waited for more than its own machine");
+}
+
 /* Returns the operation with its outcome. */
 static Op perform(User *user, unsigned area, Op op)
 {
@@ -182,8 +219,13 @@ static Op perform(User *user, unsigned area, Op op)
     Answer answer = {0};
     Call *call = history_call(user->number, area, &op);
     trace_op(area, "calls", &call->op);
+    int64_t called_us = unstalled_us();
     if (!call_client(user->client, &areas[area], &op, &answer, &error))
-        op.code = rpc_unanswered(error) ? UNANSWERED : error_code(error);
+        op.code = rpc_unanswered(error) || (user->number == station && error_is(error, EHOSTUNREACH))
+                      ? UNANSWERED
+                      : error_code(error);
+    if (user->number == station && area == HOME_AREA)
+        check_promptness(called_us, error);
     Tag found = !op.code && answer.attr.ino ? meet(user, area, &answer.attr) : NO_TAG;
     if (op.verb == LOOK_UP)
         op.inode = found;
@@ -264,7 +306,11 @@ static bool sync_changes(User *user, GError **error)
 {
     int64_t called_us = scheduler_tick_us();
     run_trace("calls sync");
-    if (!names_sync(user->client, ROOT_INO, error))
+    int64_t unstalled_call_us = unstalled_us();
+    bool synced = names_sync(user->client, ROOT_INO, error);
+    if (user->number == station)
+        check_promptness(unstalled_call_us, *error);
+    if (!synced)
         return false;
     run_trace("ends  sync");
     history_note_sync(user->number, called_us);
@@ -278,7 +324,9 @@ static unsigned await_burst(const User *user)
     bool drawn =
         scheduler_wait(&crowded_area, scheduler_now_us() +
                                           choose_us(chance(50) ? SECOND_US : MILLISECOND_US, 6 * SECOND_US));
-    unsigned area = drawn ? crowded_area : choose(area_count);
+    unsigned area = drawn                                   ? crowded_area
+                    : user->number == station && chance(60) ? HOME_AREA
+                                                            : choose(area_count);
     while (!(areas[area].readers >> user->number & 1))
         area = choose(area_count);
     if (!drawn && chance(crowd_percent)) {
@@ -342,7 +390,7 @@ static void read_tree(GString *text, User *user, unsigned area, Tag tag)
 char *workload_read_all(User *user)
 {
     GString *text = g_string_new(NULL);
-    for (unsigned area = 0; area < area_count; area++)
+    for (unsigned area = 0; area < (user->number == station ? HOME_AREA + 1 : area_count); area++)
         read_tree(text, user, area, TOP_TAG);
     return g_string_free(text, FALSE);
 }
@@ -351,6 +399,6 @@ Verdict workload_check(void)
 {
     Verdict verdict = {0};
     for (unsigned area = 0; area < area_count; area++)
-        history_check(area, &verdict);
+        history_check(area, area == HOME_AREA ? station : NO_CLIENT, &verdict);
     return verdict;
 }
