@@ -2,9 +2,13 @@
 
 A run has rounds. In each the workers fill new directories while faults strike one after another. Then an
 audit restarts everything from its disk, reads all that is owed, and removes it.
+
+One machine may be a field station. It has a site that dials out and the mount that writes that site's home,
+each with a disk. The two lose their power together, and share one link.
 """
 
 import collections
+import contextlib
 import itertools
 import os
 import random
@@ -14,12 +18,13 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import disks
 import rig
 import workers
-from chaos_oracle import FORGETFUL, Oracle
-from steps import MIB
+from chaos_oracle import FORGETFUL, HOME, STATION, STATION_MACHINES, STATION_SITE, Oracle
+from steps import MIB, incidents, snapshot
 
 DISK_BYTES = 192 * MIB
 FAULTS_A_ROUND = 50
@@ -27,20 +32,40 @@ PATIENCE = "timeout=3,site_timeout=1"
 # The mount "near" opens the directories of these sites itself, so it cannot outlive their power.
 NEAR_SITES = ("site-a", "site-b")
 NEAR = "passthrough_floor=0,site.c=/nonexistent"
+HUT = STATION_SITE.removeprefix("site-")
+FAR_FROM_HUT = f"site.{HUT}=/nonexistent"
+AT_HUT = f"home={HUT},passthrough_floor=0,site.a=/nonexistent,site.b=/nonexistent,site.c=/nonexistent"
 # The options that each mount chooses from whenever it starts.
-MOUNTS = {"near": [NEAR, NEAR, f"{NEAR},nopassthrough"], "far": ["access=agent"], "away": ["access=agent"]}
+MOUNTS = {
+    "near": [NEAR, NEAR, f"{NEAR},nopassthrough"],
+    "far": ["access=agent"],
+    "away": ["access=agent"],
+    STATION: [AT_HUT, f"{AT_HUT},nopassthrough", f"{AT_HUT},batch_size=7"],
+}
 # Each mount runs in a group of its own, by which its packets are told apart.
-GROUPS = {"near": 60001, "far": 60002, "away": 60003}
+GROUPS = {"near": 60001, "far": 60002, "away": 60003} | dict.fromkeys(STATION_MACHINES, 60004)
 DAEMONS = ("mdm", "site-a", "site-b", "site-c")
-MACHINES = (*DAEMONS, *MOUNTS)
+MACHINES = (*DAEMONS, *MOUNTS, STATION_SITE)
 POLICIES = {"single": "replicas=1", "double": "replicas=2", "spread": "spread=2"}
 WEIGHTS = {"kill": 26, "pause": 16, "cut_off": 15, "starve": 15, "drop_writes": 14, "cut_power": 14}
+WEIGHTS |= {"flap": 6, "outage": 8}
 # How often each of MACHINES is struck, where not equally.
 TARGETS = {
-    "cut_power": [8, 1, 1, 6, 1, 1, 1],
-    "drop_writes": [2, 3, 3, 3, 1, 1, 1],
-    "starve": [2, 3, 3, 3, 1, 1, 1],
+    "cut_power": [8, 1, 1, 6, 1, 1, 1, 2, 0],
+    "drop_writes": [2, 3, 3, 3, 1, 1, 1, 1, 1],
+    "starve": [2, 3, 3, 3, 1, 1, 1, 1, 1],
+    "flap": [name == STATION for name in MACHINES],
 }
+# What may happen during an outage of the station's link.
+WHILE_CUT_OFF = [
+    *[("cut_power", STATION)] * 3,
+    *[(kind, STATION) for kind in ("kill", "unmount")],
+    ("kill", STATION_SITE),
+    ("kill", "mdm"),
+    ("cut_power", "mdm"),
+]
+# The workers whose pieces of work are short.
+WRITERS = ("creator", "overwriter", "mapper", "appender")
 
 
 def schedule(seed, kinds):
@@ -55,14 +80,20 @@ def schedule(seed, kinds):
 
 
 class Chaos:
-    def __init__(self, fed, seed, kinds=workers.KINDS, migrations=True):
+    def __init__(self, fed, seed, kinds=workers.KINDS, migrations=True, station_kinds=()):
+        """There is a station only if it has workers."""
         self.fed, self.seed, self.migrations = fed, seed, migrations
         self.rng = random.Random(seed)
         self.done = collections.Counter()
-        self.jobs = [(mount, kind) for mount in MOUNTS for kind in kinds]
+        self.has_station = bool(station_kinds)
+        self.names = [name for name in MACHINES if self.has_station or name not in STATION_MACHINES]
+        self.jobs = [
+            (mount, kind) for mount in MOUNTS for kind in (station_kinds if mount == STATION else kinds)
+        ]
         self.mounts, self.workers, self.directories = {}, {}, {}
         self.lives = self.rounds = self.faults = 0
         self.findings = []
+        self.maybe_damaged = set()  # In any round.
         # The machines whose process may be dead: a fault killed it, or its disk failed and it may give up.
         self.excused = set(MACHINES)
         self.stopping = threading.Event()
@@ -70,10 +101,13 @@ class Chaos:
         fed.disturbed = True
 
     def __enter__(self):
-        self.machines = disks.Machines(self.fed, MACHINES, DISK_BYTES)
-        for name in MOUNTS:
-            (self.machines[name].point / "atlasfs.log").symlink_to(self.fed.dir / "log" / f"{name}.log")
+        self.machines = disks.Machines(self.fed, self.names, DISK_BYTES)
+        for name in set(MOUNTS) & set(self.names):
+            (log := self.fed.dir / "log" / f"{name}.log").touch()
+            (self.machines[name].point / "atlasfs.log").symlink_to(log)
             self.machines[name].sync()
+        if self.has_station:
+            self.found_station()
         self.revive()
         for name, policy in POLICIES.items():
             (self.mounts["near"].path / name).mkdir()
@@ -90,33 +124,72 @@ class Chaos:
     def __exit__(self, *_):
         self.stop_work()
 
+    def found_station(self):
+        self.machines.boot()
+        self.fed.ctl("invite", "--role", "site", HUT, "-o", self.fed.dir / "hut.conf")
+        self.start_station_agent()
+        self.await_station_site()
+        founder = self.fed.mount("founder")
+        (founder.path / HOME).mkdir()
+        founder.unmount()
+        self.fed.ctl("policy", "set", f"/{HOME}", f"home={HUT}", "replicas=2")
+
+    def start_station_agent(self):
+        files = ["--join", self.fed.dir / "hut.conf", "--pidfile", self.fed.path / f"run/{STATION_SITE}.pid"]
+        root = self.fed.site_root(HUT)
+        self.fed.spawn("atlas-site", *files, "--root", root, "--dial-out", group=GROUPS[STATION_SITE])
+        rig.wait_until(lambda: self.machines.pids(STATION_SITE), 60, "the station's agent to start")
+
+    def await_station_site(self, state="up"):
+        def has_state():
+            time.sleep(0.05)
+            return any(
+                (site["name"], site["state"]) == (HUT, state) for site in self.fed.json("status")["sites"]
+            )
+
+        rig.wait_until(has_state, 90, f"site {HUT} to be {state}")
+
     def start_round(self):
         self.rounds += 1
         self.log = workers.Log(self.fed.dir / f"round-{self.rounds}.events", "chaos")
         self.log.path.touch()
-        top = self.mounts["near"].path
-        self.logs = f"{self.rng.choice(['single', 'double'])}/{self.rounds}-logs"
+        shared = f"{self.rng.choice(['single', 'double'])}/{self.rounds}-logs"
+        self.logs = {
+            mount: f"{HOME}/{self.rounds}-logs" if mount == STATION else shared for mount, _ in self.jobs
+        }
         for mount, kind in self.jobs:
             policy = "spread" if kind == "holder" else self.rng.choice(["single", "double"])
-            self.directories[mount, kind] = f"{policy}/{self.rounds}-{mount}-{kind}"
-        for directory in [self.logs, *self.directories.values()]:
-            (top / directory).mkdir()
-        for name in workers.SHARED_LOGS:
-            with rig.opened(top / self.logs / name) as fd:
+            # A reader reads the directories beside its own.
+            at_home = mount == STATION or (self.has_station and (mount, kind) == ("far", "reader"))
+            self.directories[mount, kind] = f"{HOME if at_home else policy}/{self.rounds}-{mount}-{kind}"
+        for directory in self.list_directories():
+            self.writable(directory).mkdir()
+        for directory, name in itertools.product(set(self.logs.values()), workers.SHARED_LOGS):
+            with rig.opened(self.writable(directory) / name) as fd:
                 os.fsync(fd)
         self.stopping.clear()
         self.revive()
         self.admin = threading.Thread(target=self.administer)
         self.admin.start()
 
+    def list_directories(self):
+        return sorted({*self.logs.values(), *self.directories.values()})
+
+    def writable(self, directory):
+        return self.mounts[STATION if directory.startswith(HOME) else "near"].path / directory
+
+    def stop_workers(self, *mounts):
+        theirs = [worker for (mount, _), worker in self.workers.items() if mount in mounts]
+        for worker in theirs:
+            if worker.poll() is None:
+                os.killpg(worker.pid, signal.SIGKILL)
+        for worker in theirs:
+            worker.wait()
+
     def stop_work(self):
         self.stopping.set()
         self.directories = {}
-        for worker in self.workers.values():
-            if worker.poll() is None:
-                os.killpg(worker.pid, signal.SIGKILL)
-        for worker in self.workers.values():
-            worker.wait()
+        self.stop_workers(*MOUNTS)
         if self.admin:
             self.admin.join()
 
@@ -126,15 +199,18 @@ class Chaos:
 
     def revive(self):
         """Starts whatever is not running."""
-        dead = {name for name in MACHINES if not self.machines.pids(name)}
+        dead = {name for name in self.names if not self.machines.pids(name)}
         for name in dead - self.excused:
             self.find(f"{name} died by itself")
         self.excused -= dead
         if dead & set(DAEMONS):
             self.machines.boot()
-        for name in sorted(dead & set(MOUNTS)):
+        for name in dead:
             if not self.machines[name].is_on():
                 self.machines[name].boot()
+        if STATION_SITE in dead:
+            self.start_station_agent()
+        for name in sorted(dead & set(MOUNTS)):
             rig.wait_until(lambda name=name: self.try_mounting(name), 60, f"{name} to mount")
         for job in self.directories:
             if job not in self.workers or self.workers[job].poll() is not None:
@@ -143,27 +219,29 @@ class Chaos:
     def try_mounting(self, name):
         """Its replay may have to wait for another mount's lease, for longer than it is told to."""
         options = f"{self.rng.choice(MOUNTS[name])},{PATIENCE}"
+        if self.has_station and name == "near":
+            options += f",{FAR_FROM_HUT}"
         try:
             self.mounts[name] = self.fed.mount(name, options, group=GROUPS[name])
         except AssertionError as error:
-            print(f"{name} did not mount: {str(error).strip().splitlines()[-1]}")
+            # A station waits for nobody.
+            (self.find if name == STATION else print)(
+                f"{name} did not mount: {str(error).strip().splitlines()[-1]}"
+            )
             return False
         return True
 
     def start_worker(self, job):
         mount, kind = job
         self.lives += 1
-        places = [self.mounts[mount].path, self.directories[job], self.logs, self.log.path]
+        places = [self.mounts[mount].path, self.directories[job], self.logs[mount], self.log.path]
         command = [sys.executable, "-S", workers.__file__, kind, *places, self.lives, self.seed]
         env = self.fed.env | {"PATH": str(self.fed.bin), "ATLAS_FEDERATION": str(self.fed.path)}
         self.workers[job] = subprocess.Popen(list(map(str, command)), env=env, process_group=0)
         (self.fed.dir / "run" / f"{mount}-{kind}.pid").write_text(str(self.workers[job].pid))
 
     def administer(self):
-        rng, directories = (
-            random.Random(f"{self.seed} {self.rounds}"),
-            [self.logs, *self.directories.values()],
-        )
+        rng, directories = random.Random(f"{self.seed} {self.rounds}"), self.list_directories()
         while self.migrations and not self.stopping.wait(0.15):
             move = [
                 "migrate",
@@ -194,21 +272,60 @@ class Chaos:
         self.linger()
         rig.signal_all(pids, signal.SIGCONT)
 
-    def cut_off(self, name):
+    def unmount(self, name):
+        self.excused.add(name)
+        self.stop_workers(name)
+        self.mounts[name].unmount()
+        self.log("unmounted")
+
+    @contextlib.contextmanager
+    def link_down(self, name):
         """Only ever in the network namespace of this test process."""
         assert self.fed.own_network
         ports = ", ".join(address.rpartition(":")[2] for address in self.ports.get(name, ()))
         rules = (
             [f"meta skgid {GROUPS[name]}"]
-            if name in MOUNTS
+            if name in GROUPS
             else [f"tcp {end} {{ {ports} }}" for end in ("sport", "dport")]
         )
         chain = "type filter hook output priority 0;" + "".join(f"{rule} drop;" for rule in rules)
         rig.run("nft", f"table inet chaos {{ chain out {{ {chain} }}; }}")
         try:
-            self.linger()
+            yield
         finally:
             rig.run("nft", "delete table inet chaos")
+
+    def cut_off(self, name):
+        with self.link_down(name):
+            self.linger()
+
+    def flap(self, name):
+        for _ in range(self.rng.randint(3, 8)):
+            with self.link_down(name):
+                time.sleep(self.rng.choice([0.05, 0.2, 0.8]))
+            time.sleep(self.rng.choice([0.02, 0.1, 0.3]))
+
+    def outage(self, *faults):
+        """The station is cut off while these faults strike, and until its work has gone on after each."""
+        self.done["outage"] += 1
+        print(time.strftime("%T"), "the station's link goes down", flush=True)
+        with self.link_down(STATION):
+            self.await_station_work()
+            for fault in faults:
+                self.strike(*fault)
+                self.await_station_work()
+        print(time.strftime("%T"), "the station's link is back", flush=True)
+
+    def await_station_work(self):
+        since, jobs = time.time(), [(STATION, kind) for kind in WRITERS if (STATION, kind) in self.jobs]
+
+        def has_gone_on():
+            time.sleep(0.2)
+            self.revive()
+            oracle = Oracle(self.log.path)
+            return oracle.station_is_unsound or all(oracle.last_done.get(job, 0) > since for job in jobs)
+
+        rig.wait_until(has_gone_on, 60, "the station to work with no link")
 
     def starve(self, name):
         with self.machines[name].full():
@@ -237,6 +354,8 @@ class Chaos:
         """Does one fault to these machines, and starts again whatever it stopped."""
         if kind == "cut_power" and "near" not in names and set(names) & set(NEAR_SITES):
             names = (*names, "near")
+        if kind == "cut_power" and set(names) & set(STATION_MACHINES):
+            names = tuple(dict.fromkeys([*names, *STATION_MACHINES]))
         self.faults += 1
         self.done[kind] += 1
         print(self.faults, time.strftime("%T"), kind, *names, flush=True)
@@ -247,6 +366,7 @@ class Chaos:
         if kind == "drop_writes" and not self.machines[names[0]].takes_writes():
             self.strike("cut_power", *names)
         self.revive()
+        self.log("revived")
 
     def run(self, count, kinds=tuple(WEIGHTS)):
         """Injects `count` faults, and returns the findings of all audits."""
@@ -254,7 +374,10 @@ class Chaos:
             if kind in FORGETFUL and self.rng.random() < 0.6:
                 self.log.lull.touch()
                 time.sleep(0.4)
-            self.strike(kind, *names)
+            if kind == "outage":
+                self.outage(*self.rng.choices(WHILE_CUT_OFF, k=self.rng.randint(1, 3)))
+            else:
+                self.strike(kind, *names)
             time.sleep(self.rng.random() * 0.25)
             if number % FAULTS_A_ROUND == 0 and number < count:
                 self.audit()
@@ -266,11 +389,13 @@ class Chaos:
         """Afterwards no cache, of a process or of the kernel, can stand in for what a disk lacks."""
         for mount in self.mounts.values():
             mount.unmount()
-        for name in MACHINES:
+        for name in self.names:
             self.kill(name)
             self.machines[name].sync()
-        self.cut_power(*MACHINES)
+        self.cut_power(*self.names)
         self.revive()
+        if self.has_station:
+            self.await_station_site()
 
     def audit(self):
         """Stops the work, and reads all that is owed. Returns the findings so far."""
@@ -280,9 +405,12 @@ class Chaos:
         self.restart_from_disks()
         oracle = Oracle(self.log.path)
         self.check_upkeep(oracle)
-        self.checker = self.fed.mount("checker")
+        self.checker = self.fed.mount("checker", FAR_FROM_HUT if self.has_station else "")
         for finding in oracle.check(self.checker.path):
             self.find(finding)
+        if self.has_station:
+            self.maybe_damaged |= oracle.maybe_damaged
+            self.check_home()
         self.done["owed"] += oracle.count_owed()
         self.done["reads"] += oracle.reads
         print(f"audit of {oracle.count_owed()} writes in {time.monotonic() - began:.1f} s", flush=True)
@@ -303,10 +431,38 @@ class Chaos:
             unaccepted -= named
             self.done["accepted"] += len(named)
 
+    def check_home(self):
+        """The office has just the station's tree, on replicas of its own, and with no false damage."""
+        if (result := self.fed.ctl("sync", f"/{HOME}", check=False)).returncode:
+            self.find(f"the home could not be synced:\n{result.stderr}")
+            return
+        for text in incidents(self.fed):
+            if f"/{HOME}/" in text and not any(f"/{file}" in text for file in self.maybe_damaged):
+                self.find(f"the manager reports: {text}")
+        self.kill(STATION_SITE)
+        self.await_station_site("silent")
+        office = self.fed.mount("office", FAR_FROM_HUT)
+        here, there = snapshot(self.writable(HOME)), snapshot(office.path / HOME)
+        for file in self.maybe_damaged:
+            # Accepting a damaged file gives it the time of its object, of which the station is not told.
+            for tree in here, there:
+                if (path := Path(file.removeprefix(f"{HOME}/"))) in tree:
+                    tree[path] = tree[path][-1]
+        for path in sorted(here.keys() | there.keys()):
+            if here.get(path) != there.get(path):
+                ours, theirs = (f"{tree.get(path)!s:.99}" for tree in (here, there))
+                self.find(f"/{HOME}/{path} is {ours} at the station, and {theirs} elsewhere")
+        self.done["mirrored"] += len(here)
+        office.unmount()
+        self.revive()
+        self.await_station_site()
+
     def remove_files(self):
         for policy in POLICIES:
             for directory in (self.checker.path / policy).iterdir():
                 shutil.rmtree(directory)
+        for directory in self.writable(HOME).iterdir() if self.has_station else ():
+            shutil.rmtree(directory)
         self.checker.unmount()
 
     def owed(self):

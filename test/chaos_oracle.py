@@ -5,13 +5,19 @@ site or its own mount's machine loses power or drops writes. The manager's power
 keeps what the manager has not made durable. While it is owed, a later fsync of the file on the same mount
 makes it owed for good. So does `atlasctl sync`, even after dropped writes, since it must report those.
 
-The log has two more events than the workers write, which enclose each fault:
+A station owes the same, but only faults of its own machine excuse it, and unmounting it counts as a sync. No
+call in its home may fail, unless a fault has struck its mount or one of its disks.
+
+The log has more events than the workers write:
 
     fault NUMBER KIND MACHINE...
-    healed
+    healed      the fault is over
+    revived     all that it had stopped is running again
+    unmounted   the station has been unmounted in order
 """
 
 import dataclasses
+import math
 import re
 import time
 from collections import Counter, defaultdict
@@ -19,6 +25,8 @@ from collections import Counter, defaultdict
 from workers import AT_END, BLOCK, block, line, number_in
 
 FORGETFUL = ("cut_power", "drop_writes")
+STATION, STATION_SITE = STATION_MACHINES = ("station", "site-hut")
+HOME = "home"
 FAULTS_SHOWN, FAILURES_SHOWN = 8, 3
 
 
@@ -58,10 +66,18 @@ class Fault:
     machines: list
     began: float
     ended: float = 0
+    revived: float = math.inf
 
     def exposes(self, write):
-        is_on_its_way = any(name == write.mount or name.startswith("site-") for name in self.machines)
+        site = STATION_SITE if write.mount == STATION else "site-"
+        is_on_its_way = any(name == write.mount or name.startswith(site) for name in self.machines)
         return self.kind in FORGETFUL and is_on_its_way
+
+    def disturbs_station(self):
+        """Its mount needs both of its disks, but neither its agent nor its link."""
+        if self.kind in ("kill", "unmount"):
+            return STATION in self.machines
+        return self.kind in (*FORGETFUL, "starve") and bool(set(self.machines) & set(STATION_MACHINES))
 
     def __str__(self):
         end = clock(self.ended) if self.ended else "now"
@@ -85,6 +101,9 @@ class Oracle:
         self.faults = []
         self.findings = []
         self.reads = 0
+        self.last_done = {}  # By mount and kind, when the last piece of work that succeeded began.
+        # One of the station's disks has dropped writes, which any later call may report until it boots.
+        self.station_is_unsound = False
         # Files that may be refused as damaged, since a disk may have dropped some of their bytes.
         self.maybe_damaged = set()
         for text in log.read_text().split("\n")[:-1]:
@@ -106,9 +125,29 @@ class Oracle:
         self.faults.append(Fault(number, kind, list(machines), when))
         for write in self.unsynced:
             self.expose(write)
+        if kind in FORGETFUL and self.faults[-1].disturbs_station():
+            self.station_is_unsound = kind == "drop_writes"
 
     def on_healed(self, when, _who):
         self.faults[-1].ended = when
+
+    def on_revived(self, when, _who):
+        for fault in self.faults:
+            fault.revived = min(fault.revived, when)
+
+    def on_unmounted(self, when, _who):
+        for write in list(self.unsynced):
+            if write.mount == STATION and write.is_owed():
+                self.make_durable(write, when, "close and unmounting")
+
+    def on_done(self, _when, mount, kind, began):
+        self.last_done[mount, kind] = float(began)
+
+    def on_error(self, when, mount, kind, began, *why):
+        if mount != STATION or self.station_is_unsound:
+            return
+        if not any(fault.disturbs_station() and fault.revived >= float(began) for fault in self.faults):
+            self.report(HOME, f"the {kind} failed at {clock(when)}: {' '.join(why)}", float(began))
 
     def on_try(self, when, mount, file, *numbers):
         write = Write(file, mount, *map(int, numbers), when)

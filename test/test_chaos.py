@@ -5,12 +5,11 @@ import pytest
 import disks
 import rig
 import workers
-from chaos import MACHINES, Chaos
-from chaos_oracle import Oracle
+from chaos import WRITERS, Chaos
+from chaos_oracle import STATION, STATION_SITE, Oracle
 from rig import wait_until
 
 needs_disks = pytest.mark.skipif(not disks.AVAILABLE, reason="needs root and loop devices")
-WRITERS = ("creator", "overwriter", "mapper", "appender")
 
 
 @pytest.fixture
@@ -31,9 +30,13 @@ def test_no_acknowledged_byte_is_lost_under_faults(fed, request):
         pytest.skip("needs a network namespace")
     count = request.config.getoption("faults")
     kinds = workers.KINDS if count else (*WRITERS, "logger", "streamer", "reader")
-    with Chaos(fed, request.config.getoption("seed"), kinds) as chaos:
+    station_kinds = workers.KINDS if count else WRITERS
+    with Chaos(fed, request.config.getoption("seed"), kinds, station_kinds=station_kinds) as chaos:
         let_work(chaos, 100)
-        findings = chaos.run(count) if count else chaos.run(12, ("kill", "pause", "cut_off", "starve"))
+        chaos.outage(("cut_power", STATION), ("kill", STATION_SITE))
+        findings = (
+            chaos.run(count) if count else chaos.run(10, ("kill", "pause", "cut_off", "starve", "flap"))
+        )
     print(dict(chaos.done))
     assert not findings, "\n".join(findings)
     fed.ctl("fsck")
@@ -43,7 +46,7 @@ def test_no_acknowledged_byte_is_lost_under_faults(fed, request):
 def test_all_that_was_synced_outlives_a_power_cut(fed):
     with Chaos(fed, seed=2, kinds=WRITERS) as chaos:
         let_work(chaos, 300)
-        chaos.strike("cut_power", *MACHINES)
+        chaos.strike("cut_power", *chaos.names)
         let_work(chaos, 100)
         assert chaos.audit() == []
     assert chaos.done["owed"] > 100
@@ -70,9 +73,25 @@ def test_the_checker_notices_a_missing_generation_check(fed):
         assert chaos.audit() != []
 
 
-def findings_after(directory, events, data):
-    """`events` are those of the mount m, with semicolons between them. `data` is what the file f then has."""
-    log = workers.Log(directory / "events", "m")
+@needs_disks
+@pytest.mark.parametrize(("safeguard", "first"), [("sync", []), ("settle", ["unmount"])])
+def test_the_checker_notices_a_station_that_does_not_sync(fed, safeguard, first):
+    if not fed.own_network:
+        pytest.skip("needs a network namespace")
+    (fed.faults / f"station.{safeguard}.omit").touch()
+    with Chaos(fed, seed=5, kinds=(), migrations=False, station_kinds=WRITERS) as chaos:
+        with chaos.link_down(STATION):
+            let_work(chaos, 60)
+            for kind in [*first, "cut_power"]:
+                chaos.strike(kind, STATION)
+        chaos.stop_work()
+        findings = Oracle(chaos.log.path).check(chaos.mounts[STATION].path)
+    assert any("acknowledged by" in finding for finding in findings)
+
+
+def findings_after(directory, events, data, mount="m"):
+    """`events` are those of `mount`, with semicolons between them. `data` is what the file f then has."""
+    log = workers.Log(directory / "events", mount)
     for event in events.split(";"):
         log(event)
     (directory / "f").write_bytes(data)
@@ -98,6 +117,22 @@ def findings_after(directory, events, data):
 )
 def test_the_oracle_knows_what_is_owed(tmp_path, events, is_owed):
     assert bool(findings_after(tmp_path, f"try f 1 0 1; {events}", bytes(workers.BLOCK))) == is_owed
+
+
+@pytest.mark.parametrize(
+    ("events", "is_wrong"),
+    [
+        ("closed f 1; fault 1 cut_power site-a mdm; healed", True),
+        ("closed f 1; fault 1 cut_power station site-hut; healed", False),
+        ("closed f 1; unmounted; fault 1 cut_power station site-hut; healed", True),
+        ("fault 1 cut_off station; error creator 0 EIO", True),
+        ("fault 1 kill site-hut; error creator 0 EIO", True),
+        ("fault 1 kill station; healed; revived; error creator 0 ENOTCONN", False),
+        ("fault 1 kill station; healed; revived; error creator 9e9 ENOTCONN", True),
+    ],
+)
+def test_the_oracle_excuses_a_station_only_for_its_own_faults(tmp_path, events, is_wrong):
+    assert bool(findings_after(tmp_path, f"try f 1 0 1; {events}", bytes(workers.BLOCK), STATION)) == is_wrong
 
 
 def test_the_oracle_allows_only_later_writes_in_a_block(tmp_path):

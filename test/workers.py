@@ -12,6 +12,8 @@ which chaos_oracle.py reads. Each line is a time, a mount's name and one of thes
     flushed FILE             `atlasctl sync` succeeded, and did not leave the file out
     read FILE PLACE FOUND    a block was read: the number of its write, or x and its bytes in hexadecimal
     removing FILE            nothing more is owed of the file
+    done KIND BEGAN          a piece of work that began at this time has ended with no error
+    error KIND BEGAN WHY...  or one of its calls has failed
 """
 
 import contextlib
@@ -103,6 +105,7 @@ class OpenFile:
         except OSError as error:
             self.failed = True
             self.worker.log("failed", self.name, call, error)
+            self.worker.log("error", *self.worker.piece, call, self.name, error)
             raise
 
     @contextlib.contextmanager
@@ -151,6 +154,7 @@ class Worker:
         self.next_number = life * 10**7 + 1
         self.rng = random.Random(f"{seed} {top} {life}")
         self.large_files = []
+        self.piece = None
 
     def name_of(self, path):
         return path.relative_to(self.mount)
@@ -331,13 +335,19 @@ class Worker:
         """Takes the other workers' leases away."""
         directory = self.rng.choice(sorted(self.top.parent.iterdir()) or [self.top])
         for path in itertools.islice(filter(Path.is_file, directory.iterdir()), 5):
-            path.read_bytes()
+            with contextlib.suppress(FileNotFoundError):
+                path.read_bytes()
         self.rest(1)
 
     def run(self, kind):
         while True:
-            with contextlib.suppress(OSError):
+            self.piece = kind, f"{time.time():.3f}"
+            try:
                 getattr(self, kind)()
+            except OSError as error:
+                self.log("error", *self.piece, error)
+            else:
+                self.log("done", *self.piece)
             self.rest(0.2)
 
 
