@@ -249,6 +249,9 @@ bool handle_watch_homes(RpcCall *call, GError **error)
         if (!read_news(&watch, news, error))
             return false;
         if (!waiting || news->terms || news->flush != request->flushed || news->seq < request->acked_seq) {
+            /* The station forgets the batches up to `seq`, of which the last may not be on the disk yet. */
+            if (news->seq > request->acked_seq && !catalog_sync(manager->catalog, error))
+                return false;
             ProtobufCBinaryData packed = message_bytes(arena, news);
             call->reply = message_unpack(call->arena, news->base.descriptor, packed.data, packed.len, error);
             return call->reply && revocations_admit(&call->peer, error);
