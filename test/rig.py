@@ -331,7 +331,7 @@ class Federation:
         options["env"] = self.env | options.get("env", {})
         return run(self.bin / program, *args, **options)
 
-    def spawn(self, program, *args):
+    def spawn(self, program, *args, **popen):
         """Starts one of the project's programs in the background, logged and cleaned up with the rest."""
         name = f"{program}-{len(self.children)}"
         with open(self.dir / "log" / f"{name}.log", "wb") as log:
@@ -342,6 +342,7 @@ class Federation:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
+                **popen,
             )
         (self.dir / "run" / f"{name}.pid").write_text(str(child.pid))
         self.children.append(child)
