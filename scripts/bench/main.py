@@ -22,6 +22,7 @@ import pyramid
 import records
 import scenes
 import small_files
+import station_return
 import throughput
 import tiles
 import wan_link
@@ -46,6 +47,7 @@ BENCHMARKS: dict[str, Callable[[Settings], None]] = {
     "wan-jobs": job_speed.run,
     "wan-tiles": tiles.run,
     "wan-rasters": scenes.run,
+    "station-return": station_return.run,
     "planning": job_speed.run_planning,
     "dispersion": job_speed.run_dispersion,
     "manager": manager.run,
@@ -71,6 +73,7 @@ SIZES = (
     ),
     ("--tree-files", "N", 4000, "number of files in the source tree"),
     ("--peer-files", "N", 30, "number of files that a peer is timed on across the link"),
+    ("--offline-files", "N", 100_000, "number of files that a station makes while it is cut off"),
     ("--catalog", "N", 10_000_000, "number of files that the manager is filled with"),
     ("--rows", "N", 15_000_000, "number of rows in the table; it is measured again with ten times as many"),
     ("--tiles", "N", pyramid.PAPER_TILES, "number of tiles"),
@@ -127,7 +130,7 @@ def main() -> None:
         signal.signal(number, leave)
     print(describe_machine(arguments.dir))
     for name in arguments.only or BENCHMARKS:
-        if name.startswith("wan-") and os.geteuid() != 0:
+        if name.startswith(("wan-", "station-")) and os.geteuid() != 0:
             print(f"\n{name} is left out: network namespaces need root.")
             continue
         with tempfile.TemporaryDirectory(prefix="atlasfs-bench-", dir=arguments.dir.resolve()) as scratch:
@@ -141,6 +144,7 @@ def main() -> None:
                 catalog=arguments.catalog,
                 peers=not arguments.no_peers,
                 peer_files=arguments.peer_files,
+                offline_files=arguments.offline_files,
                 rows=arguments.rows,
                 tiles=arguments.tiles,
                 scene_side=arguments.scene,

@@ -36,6 +36,7 @@ class Settings:
     catalog: int
     peers: bool
     peer_files: int
+    offline_files: int
     rows: int
     tiles: int
     scene_side: int
