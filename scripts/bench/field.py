@@ -13,11 +13,11 @@ from typing import Any
 from hosts import INTERFACE, Host
 from link import Link, linked_hosts
 from scattered import Scattered
-from targets import BIN, TIMEOUT_S, Settings, Target, make_directories, mounted
+from targets import BIN, Settings, Target, make_directories, mounted
 
 SITE, HOME = "hut", "field/hut"
 ROUND_TRIP_MS, RATE_MBIT = 200, 2
-POLL_S = 0.1
+POLL_S, WAIT_S = 0.1, 120
 
 
 @contextmanager
@@ -32,7 +32,7 @@ def dropping(host: Host, table: str, packets: str = "") -> Iterator[None]:
 
 
 def wait_until(holds: Callable[[], object], what: str) -> None:
-    deadline = time.monotonic() + TIMEOUT_S
+    deadline = time.monotonic() + WAIT_S
     while not holds():
         if time.monotonic() > deadline:
             raise SystemExit(f"bench: gave up waiting for {what}")
@@ -46,6 +46,7 @@ class Field:
         self.scratch, self.link = scratch, link
         self.office = Scattered(scratch, link.server)
         self.point, self.storage = make_directories(scratch)
+        self.cache = self.point.with_name("cache")
         self.credentials = scratch / "logger.conf"
         self.office_storage = Path(tempfile.mkdtemp(dir=scratch))
         self.office.add_site("hq", link.server, self.office_storage)
@@ -87,9 +88,22 @@ class Field:
     def await_sent(self) -> None:
         wait_until(lambda: (now := self.status())["connected"] and not now["unsent"], "the station to send")
 
+    def settle(self) -> None:
+        """Waits until the office has everything, and has nothing more to do with it."""
+        self.await_sent()
+        wait_until(lambda: all(site["state"] == "up" for site in self.office.json("status")["sites"]), SITE)
+        self.office.ctl("sync")
+
     @contextmanager
     def cut_off(self) -> Iterator[None]:
         with dropping(self.link.server, "cut"), dropping(self.link.client, "cut"):
+            yield
+
+    @contextmanager
+    def known_cut_off(self) -> Iterator[None]:
+        """The block starts once the station has noticed."""
+        with self.cut_off():
+            wait_until(lambda: not self.status()["connected"], "the station to notice the cut")
             yield
 
 

@@ -22,7 +22,10 @@ import pyramid
 import records
 import scenes
 import small_files
+import station_link
 import station_return
+import station_start
+import station_work
 import throughput
 import tiles
 import wan_link
@@ -47,7 +50,11 @@ BENCHMARKS: dict[str, Callable[[Settings], None]] = {
     "wan-jobs": job_speed.run,
     "wan-tiles": tiles.run,
     "wan-rasters": scenes.run,
+    "station-work": station_work.run,
     "station-return": station_return.run,
+    "station-start": station_start.run,
+    "station-idle": station_link.run_idle,
+    "station-cut": station_link.run_cut,
     "planning": job_speed.run_planning,
     "dispersion": job_speed.run_dispersion,
     "manager": manager.run,
@@ -74,6 +81,8 @@ SIZES = (
     ("--tree-files", "N", 4000, "number of files in the source tree"),
     ("--peer-files", "N", 30, "number of files that a peer is timed on across the link"),
     ("--offline-files", "N", 100_000, "number of files that a station makes while it is cut off"),
+    ("--home-files", "N", 1_000_000, "number of files in the home that is mounted"),
+    ("--idle", "SECONDS", 360, "for how long an idle station's traffic is counted"),
     ("--catalog", "N", 10_000_000, "number of files that the manager is filled with"),
     ("--rows", "N", 15_000_000, "number of rows in the table; it is measured again with ten times as many"),
     ("--tiles", "N", pyramid.PAPER_TILES, "number of tiles"),
@@ -145,6 +154,8 @@ def main() -> None:
                 peers=not arguments.no_peers,
                 peer_files=arguments.peer_files,
                 offline_files=arguments.offline_files,
+                home_files=arguments.home_files,
+                idle_s=arguments.idle,
                 rows=arguments.rows,
                 tiles=arguments.tiles,
                 scene_side=arguments.scene,

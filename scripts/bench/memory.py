@@ -13,10 +13,14 @@ SETTLE_S = 2
 FILES_PER_DIRECTORY = 500
 
 
+def status_mib(target: Target, key: str) -> float:
+    lines = Path(f"/proc/{target.pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(f"{key}:")) / 1024
+
+
 def idle_resident_mib(target: Target) -> float:
     time.sleep(SETTLE_S)
-    lines = Path(f"/proc/{target.pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS:")) / 1024
+    return status_mib(target, "VmRSS")
 
 
 def write_small_files(root: Path, count: int) -> None:

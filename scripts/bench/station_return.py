@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 
 import trees
-from field import HOME, RATE_MBIT, ROUND_TRIP_MS, Field, field_with, wait_until
+from field import HOME, RATE_MBIT, ROUND_TRIP_MS, Field, field_with
 from link import linked_hosts
 from migration import new_directory, time_rsync
 from report import ABSENT, figure, print_table, ratio
@@ -63,8 +63,7 @@ def time_return(tree: Tree, settings: Settings) -> tuple[float, float, float]:
     """Seconds until the names have arrived and until the replicas have, and the bytes that it took."""
     with field_with(settings, "replicas=2") as field, field.station() as station:
         field.link.shape(ROUND_TRIP_MS, RATE_MBIT)
-        with field.cut_off():
-            wait_until(lambda: not field.status()["connected"], "the station to notice the cut")
+        with field.known_cut_off():
             create(station.path, tree)
             before = sum(field.link.client.traffic())
         names = trees.timed(lambda: await_rows(field, NAMES, len(tree)))

@@ -37,6 +37,8 @@ class Settings:
     peers: bool
     peer_files: int
     offline_files: int
+    home_files: int
+    idle_s: int
     rows: int
     tiles: int
     scene_side: int
