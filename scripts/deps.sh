@@ -29,7 +29,7 @@ packages_of() {
     bench)
         echo python3 python3-grpcio python3-protobuf protobuf-compiler fio mergerfs iproute2 rsync e2fsprogs \
             glusterfs-server glusterfs-client moosefs-master moosefs-chunkserver moosefs-client python3-venv \
-            python3-gdal nginx-light procps wrk postgresql
+            python3-gdal nginx-light nftables procps wrk postgresql
         ;;
     interop) echo default-jdk-headless maven python3-venv ca-certificates gdal-bin ;;
     nfs) echo qemu-system-x86 cpio kmod ;;

@@ -7,6 +7,7 @@
 #include "mdm/catalog/inodes.h"
 #include "mdm/namespace/reads.h"
 #include "mdm/views/views.h"
+#include "station/creates.h"
 #include "station/database.h"
 #include "station/fetch.h"
 #include "station/outbox.h"
@@ -26,7 +27,7 @@ typedef enum {
  * failure to read is for the caller to find, and so makes it the station's. */
 static Keeper find_keeper(Station *station, uint64_t ino, bool held, uint64_t *home)
 {
-    *home = rows_home_of(station->store, ino);
+    *home = creates_home_of(station, ino);
     const Home *own = *home ? state_home(station, *home) : NULL;
     if (own ? own->state == HOME_HELD || (held && own->state != HOME_LOADING) : store_failed(station->store))
         return KEEPER_STATION;
@@ -269,7 +270,8 @@ static bool answer_read(void *context, const char *method, const void *request, 
     if (keeper == KEEPER_MANAGER && !(home && holds_any(station->store, ino, true)) &&
         !is_on_the_way(station, &call, ino, lookup ? &lookup->name : NULL))
         return false;
-    bool answered = reads_answer(station->store, &call, error);
+    bool answered = creates_answer(station, ino, lookup ? &lookup->name : NULL, &call) ||
+                    reads_answer(station->store, &call, error);
     *reply = database_check(station, error) && answered ? call.reply : NULL;
     return true;
 }

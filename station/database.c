@@ -8,6 +8,7 @@
 #include "mdm/catalog/xattrs.h"
 #include "mdm/namespace/commit.h"
 #include "mdm/namespace/quotas.h"
+#include "station/creates.h"
 
 #include <inttypes.h>
 #include <unistd.h>
@@ -153,6 +154,7 @@ static void redo(Station *station, GBytes *packed)
 bool database_undo(Station *station)
 {
     assert_locked(&station->lock);
+    creates_drop(station);
     store_abort(station->store);
     store_begin(station->store);
     load(station);
@@ -164,6 +166,7 @@ bool database_undo(Station *station)
 
 static bool try_commit(Station *station, GError **error)
 {
+    store_catch_up(station->store);
     if (memcmp(&station->facts, &station->committed, sizeof(Facts)) != 0)
         rows_save_facts(station->store, &station->facts);
     if (!store_commit(station->store, false, error))
@@ -291,27 +294,51 @@ static bool append(Station *station, GBytes *packed)
            journal_append(station->journal, &(Record){station->facts.op_seq + 1, .op = packed}, NULL);
 }
 
+/* Returns its result, or NULL. */
+static const Atlas__Result *carry_out(Station *station, const Atlas__Op *op, bool *durable, Arena *arena,
+                                      GError **error)
+{
+    const Atlas__Result *result = creates_take(station, op, arena);
+    if (result && op->kind_case == ATLAS__OP__KIND_MAKE) {
+        count_change(station, true);
+        count_change(station, true);
+    }
+    if (result)
+        return result;
+    g_auto(Change) change = {0};
+    change_init(&change, &station->manager, LOCAL_SESSION, "", arena);
+    bool done = start(station, &change, op, op->kind_case != ATLAS__OP__KIND_UPDATE, error);
+    finish(station, &change, op, done);
+    *durable = change.durable;
+    return database_check(station, error) && done ? change.result : NULL;
+}
+
+/* After a power cut, a file that is not settled is given a new generation, and the size and time of its
+ * object. That is all that these do, unless they are the ones to unsettle it. */
+static bool is_measurable(const Atlas__Op *op)
+{
+    return op->kind_case == ATLAS__OP__KIND_UPDATE ||
+           (op->kind_case == ATLAS__OP__KIND_OPEN && !op->open->discard);
+}
+
 static const Atlas__Result *apply_once(Station *station, Atlas__Op *op, bool replayable, bool *durable,
                                        Arena *arena, GError **error)
 {
     bool journalled = is_journalled(op);
     op->seq = journalled && replayable ? station->facts.op_seq + 1 : 0;
-    g_auto(Change) change = {0};
-    change_init(&change, &station->manager, LOCAL_SESSION, "", arena);
     g_autoptr(GBytes) packed = message_pack(op);
-    bool done = start(station, &change, op, op->kind_case != ATLAS__OP__KIND_UPDATE, error);
-    finish(station, &change, op, done);
-    if (!database_check(station, error) || !done)
+    bool unsettles = false;
+    const Atlas__Result *result = carry_out(station, op, &unsettles, arena, error);
+    if (!result)
         return NULL;
     if (journalled && !(replayable && append(station, packed)))
-        return database_save(station, error) ? change.result : NULL;
+        return database_save(station, error) ? result : NULL;
     g_ptr_array_add(station->pending, g_steal_pointer(&packed));
     station->facts.op_seq += journalled;
-    /* After a power cut, the size and time of a file that is not settled are taken from its object. */
-    if (journalled && (op->kind_case != ATLAS__OP__KIND_UPDATE || change.durable))
+    if (journalled && (unsettles || !is_measurable(op)))
         station->needed_seq = station->facts.op_seq;
-    *durable = change.durable;
-    return change.result;
+    *durable = unsettles;
+    return result;
 }
 
 const Atlas__Result *database_apply(Station *station, Atlas__Op *op, bool replayable, bool *durable,

@@ -16,9 +16,6 @@
 
 #include "station/state.h"
 
-/* Holds and locks belong to this session. */
-#define LOCAL_SESSION 1
-
 /* Opens or makes the catalog, and loads what the station keeps of it. */
 bool database_open(Station *station, const char *directory, GError **error);
 /* Call once the station knows its site. */

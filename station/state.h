@@ -10,6 +10,10 @@
 #include "mdm/core/manager.h"
 #include "station/rows.h"
 
+/* Holds and locks belong to this session. */
+#define LOCAL_SESSION 1
+
+typedef struct Creates Creates;
 typedef struct Station Station;
 
 /* What `atlasctl status` reports. Each has one message at a time. */
@@ -47,6 +51,8 @@ struct Station {
     GArray *homes;
     Atlas__Terms *terms; /* NULL until it has met the manager */
     Arena *terms_arena;
+
+    Creates *creates; /* see station/creates.h; NULL if there are none */
 
     /* For station/database.c. */
     char *catalog_path;

@@ -6,6 +6,7 @@
  *
  *   calls.c      answers the client, and decides what is left to the manager
  *   database.c   makes operations durable, through a journal
+ *   creates.c    keeps the newest files in memory, so that their rows are written once
  *   outbox.c     sends the rows that have changed, in numbered batches
  *   listener.c   keeps one call to the manager open, by which it hears its terms
  *   terms.c      follows those terms: homes are granted, recalled or taken away

@@ -20,14 +20,42 @@ struct Creation {
     uint64_t backlog_bytes;
 };
 
-typedef struct {
+struct BulkRun {
     Change *change;
     uint64_t next_id;
     GHashTable *by_ino, *by_handle;
     GPtrArray *all;
-} Run;
+};
 
-static Creation *add(Run *run, const Attr *attr)
+BulkRun *bulk_run_new(Change *change)
+{
+    BulkRun *run = g_new(BulkRun, 1);
+    *run = (BulkRun){change, federation_next_id(change->store), g_hash_table_new(g_int64_hash, g_int64_equal),
+                     g_hash_table_new(g_int64_hash, g_int64_equal), g_ptr_array_new()};
+    return run;
+}
+
+void bulk_run_free(BulkRun *run)
+{
+    g_hash_table_unref(run->by_ino);
+    g_hash_table_unref(run->by_handle);
+    g_ptr_array_unref(run->all);
+    g_free(run);
+}
+
+const Attr *bulk_run_find(const BulkRun *run, uint64_t ino)
+{
+    const Creation *creation = g_hash_table_lookup(run->by_ino, &ino);
+    return creation ? &creation->attr : NULL;
+}
+
+/* A station's catalog has one client, whose operations wait for no lease and come with their objects. */
+static bool is_station(const BulkRun *run)
+{
+    return run->change->manager->own_site;
+}
+
+static Creation *add(BulkRun *run, const Attr *attr)
 {
     Creation *creation = arena_alloc(run->change->arena, sizeof(Creation));
     creation->attr = *attr;
@@ -36,16 +64,18 @@ static Creation *add(Run *run, const Attr *attr)
     return creation;
 }
 
-static Creation *find_directory(Run *run, uint64_t ino)
+static Creation *find_directory(BulkRun *run, uint64_t ino)
 {
     Creation *dir = g_hash_table_lookup(run->by_ino, &ino);
     Attr attr = {0};
     if (dir)
         return S_ISDIR(dir->attr.mode) ? dir : NULL;
-    return inode_load_directory(run->change->store, ino, &attr, NULL) && !attr.home ? add(run, &attr) : NULL;
+    return inode_load_directory(run->change->store, ino, &attr, NULL) && (!attr.home || is_station(run))
+               ? add(run, &attr)
+               : NULL;
 }
 
-static Creation *find_newborn(const Run *run, uint64_t ino)
+static Creation *find_newborn(const BulkRun *run, uint64_t ino)
 {
     Creation *creation = g_hash_table_lookup(run->by_ino, &ino);
     return creation && creation->make ? creation : NULL;
@@ -53,17 +83,17 @@ static Creation *find_newborn(const Run *run, uint64_t ino)
 
 /* Each of these takes an operation into the run, or changes nothing and ends the run before it. */
 
-static Creation *take_make(Run *run, const Atlas__Op *op, int64_t time_ns)
+static bool take_make(BulkRun *run, const Atlas__Op *op, int64_t time_ns)
 {
     const Atlas__Make *make = op->make;
-    bool simple =
-        op->delegated ? !make->handle || run->change->claim.session : !make->handle && !make->placed;
+    bool simple = op->delegated || is_station(run) ? !make->handle || run->change->claim.session
+                                                   : !make->handle && !make->placed;
     if (!simple || !make->name.len || !make->ino || make->ino >= run->next_id || !op_check_make(make, NULL) ||
         (make->placed && !make->placed->object) || g_hash_table_contains(run->by_handle, &make->handle))
-        return NULL;
+        return false;
     Creation *dir = find_directory(run, make->dir);
     if (!dir)
-        return NULL;
+        return false;
     Attr attr = attr_make(make, &dir->attr, time_ns);
     attr_link(&attr, &dir->attr, time_ns);
     if (make->placed)
@@ -75,10 +105,10 @@ static Creation *take_make(Run *run, const Atlas__Op *op, int64_t time_ns)
     creation->handle = make->handle;
     if (make->handle)
         g_hash_table_insert(run->by_handle, (void *)&make->handle, creation);
-    return creation;
+    return true;
 }
 
-static bool take_update(const Run *run, const Atlas__Update *update, int64_t time_ns)
+static bool take_update(const BulkRun *run, const Atlas__Update *update, int64_t time_ns)
 {
     Creation *creation = find_newborn(run, update->ino);
     if (!creation || !S_ISREG(creation->attr.mode) || !update->placed || !update->placed->object ||
@@ -97,10 +127,10 @@ static bool take_update(const Run *run, const Atlas__Update *update, int64_t tim
     return true;
 }
 
-static bool take_follower(const Run *run, const Atlas__Op *op, int64_t time_ns)
+static bool take_follower(const BulkRun *run, const Atlas__Op *op, int64_t time_ns)
 {
     Creation *creation = NULL;
-    switch (op->delegated ? op->kind_case : ATLAS__OP__KIND__NOT_SET) {
+    switch (op->delegated || is_station(run) ? op->kind_case : ATLAS__OP__KIND__NOT_SET) {
     case ATLAS__OP__KIND_UPDATE:
         return take_update(run, op->update, time_ns);
     case ATLAS__OP__KIND_SET_ATTR:
@@ -118,7 +148,14 @@ static bool take_follower(const Run *run, const Atlas__Op *op, int64_t time_ns)
     }
 }
 
-static bool write_rows(const Run *run)
+bool bulk_run_take(BulkRun *run, const Atlas__Op *op)
+{
+    int64_t time_ns = op->time_ns ? op->time_ns : clock_wall_ns();
+    return op->kind_case == ATLAS__OP__KIND_MAKE ? take_make(run, op, time_ns)
+                                                 : take_follower(run, op, time_ns);
+}
+
+bool bulk_run_write(const BulkRun *run)
 {
     Store *store = run->change->store;
     g_autoptr(GArray) files = g_array_sized_new(FALSE, FALSE, sizeof(NewFile), run->all->len);
@@ -154,27 +191,21 @@ BulkCreate bulk_create_write(Change *change, const Atlas__Batch *batch, size_t f
     size_t count = batch->n_ops - first;
     if (!is_worth_trying(ops, count) || quotas_are_in_use(change))
         return (BulkCreate){1, NULL};
-    g_autoptr(GHashTable) by_ino = g_hash_table_new(g_int64_hash, g_int64_equal);
-    g_autoptr(GHashTable) by_handle = g_hash_table_new(g_int64_hash, g_int64_equal);
-    g_autoptr(GPtrArray) all = g_ptr_array_new();
     g_autoptr(GPtrArray) taken = g_ptr_array_new();
-    Run run = {change, federation_next_id(change->store), by_ino, by_handle, all};
+    g_autoptr(BulkRun) run = bulk_run_new(change);
     for (size_t i = 0; i < count && (!ops[i]->seq || ops[i]->seq > committed); i++) {
         const Atlas__Op *op = ops[i];
         /* One that is not to wait for a lease may have to be undone by itself. */
-        if (batch->no_wait && !op->delegated)
+        if ((batch->no_wait && !op->delegated) || !bulk_run_take(run, op))
             break;
-        int64_t time_ns = op->time_ns ? op->time_ns : clock_wall_ns();
-        Creation *creation = op->kind_case == ATLAS__OP__KIND_MAKE ? take_make(&run, op, time_ns) : NULL;
-        if (!creation && !take_follower(&run, op, time_ns))
-            break;
-        g_ptr_array_add(taken, creation);
+        g_ptr_array_add(taken,
+                        op->kind_case == ATLAS__OP__KIND_MAKE ? run->all->pdata[run->all->len - 1] : NULL);
         committed = MAX(committed, op->seq);
     }
     if (!taken->len)
         return (BulkCreate){1, NULL};
     store_mark(change->store);
-    bool written = write_rows(&run);
+    bool written = bulk_run_write(run);
     store_unmark(change->store, written);
     return (BulkCreate){taken->len, written ? (Creation **)arena_copy(change->arena, (void *)taken->pdata,
                                                                       taken->len * sizeof(Creation *))

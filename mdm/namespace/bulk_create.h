@@ -7,6 +7,23 @@
 
 typedef struct Creation Creation;
 
+typedef struct BulkRun BulkRun;
+
+/* An empty run. No quota may be in use. */
+BulkRun *bulk_run_new(Change *change);
+void bulk_run_free(BulkRun *run);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(BulkRun, bulk_run_free)
+
+/* Adds an operation, or returns false if the run must end before it. A Make must outlive the run. Whether its
+ * name and its numbers are free is not looked at. */
+bool bulk_run_take(BulkRun *run, const Atlas__Op *op);
+
+/* An inode that the run has made, or made something in, as it is by now; or NULL. */
+const Attr *bulk_run_find(const BulkRun *run, uint64_t ino);
+
+/* Returns false if a name or a number is taken. What it has written must then be undone. */
+bool bulk_run_write(const BulkRun *run);
+
 typedef struct {
     size_t count; /* of the operations in the run; at least 1 */
     Creation *

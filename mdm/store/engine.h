@@ -11,6 +11,8 @@ struct Store {
     GError *error;
     bool full; /* set by the engine's begin() */
     bool uses_reserve;
+    bool (*deferred)(void *context);
+    void *deferred_context;
 };
 
 struct Rows {

@@ -77,6 +77,27 @@ size_t store_max_key_bytes(const Store *store)
     return store->engine->max_key_bytes;
 }
 
+void store_defer(Store *store, bool (*write)(void *context), void *context)
+{
+    store->deferred = write;
+    store->deferred_context = context;
+}
+
+void store_catch_up(Store *store)
+{
+    bool (*write)(void *context) = store->deferred;
+    store->deferred = NULL;
+    if (write && !write(store->deferred_context) && !store->error)
+        error_set(&store->error, EIO, "catalog: a new row has the key of an existing one");
+}
+
+/* Whether a statement may run. */
+static bool is_ready(Store *store)
+{
+    store_catch_up(store);
+    return !store->error;
+}
+
 void store_copy(Store *store, const char *path)
 {
     if (!store->error)
@@ -91,12 +112,13 @@ void store_verify(Store *store)
 
 uint64_t store_changes(Store *store)
 {
+    store_catch_up(store);
     return store->engine->changes(store);
 }
 
 void store_upgrade(Store *store, const char *script, int format)
 {
-    if (!store->error)
+    if (is_ready(store))
         store->engine->upgrade(store, script, format);
 }
 
@@ -108,7 +130,7 @@ void store_begin(Store *store)
 
 bool store_commit(Store *store, bool durable, GError **error)
 {
-    if (!store->error)
+    if (is_ready(store))
         store->engine->commit(store);
     if (!store->error && durable)
         store_sync(store);
@@ -177,13 +199,13 @@ void store_unmark(Store *store, bool keep)
 
 void store_run_values(Store *store, const char *sql, const Value *values)
 {
-    if (!store->error)
+    if (is_ready(store))
         store->engine->run(store, sql, values);
 }
 
 uint64_t store_change_values(Store *store, const char *sql, const Value *values)
 {
-    uint64_t count = store->error ? 0 : store->engine->change(store, sql, values);
+    uint64_t count = is_ready(store) ? store->engine->change(store, sql, values) : 0;
     return store->error ? 0 : count;
 }
 
@@ -204,7 +226,7 @@ void new_rows_clear(NewRows *table)
 bool store_insert_all(Store *store, const char *sql, const NewRows *table)
 {
     uint64_t count =
-        store->error || !table->rows
+        !is_ready(store) || !table->rows
             ? 0
             : store->engine->insert_all(store, sql, table->values, table->values->len / table->rows);
     return !store->error && count == table->rows;
@@ -213,12 +235,12 @@ bool store_insert_all(Store *store, const char *sql, const NewRows *table)
 /* After an error there are no rows, which NULL stands for. */
 Rows *store_select_values(Store *store, const char *sql, const Value *values)
 {
-    return store->error ? NULL : store->engine->select(store, sql, values, false);
+    return is_ready(store) ? store->engine->select(store, sql, values, false) : NULL;
 }
 
 uint64_t store_number_values(Store *store, const char *sql, const Value *values)
 {
-    g_autoptr(Rows) rows = store->error ? NULL : store->engine->select(store, sql, values, true);
+    g_autoptr(Rows) rows = is_ready(store) ? store->engine->select(store, sql, values, true) : NULL;
     return rows_next(rows) ? rows_u64(rows, 0) : 0;
 }
 

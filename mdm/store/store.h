@@ -111,6 +111,12 @@ bool store_take_reserve_use(Store *store);
  * says that it has been called for the same work before. */
 bool store_make_room(Store *store, bool again);
 
+/* Has `write` called once, before the next statement or commit, for rows that the caller has put off writing.
+ * If it returns false, that sticks as an error. NULL withdraws it. */
+void store_defer(Store *store, bool (*write)(void *context), void *context);
+/* Calls it now. */
+void store_catch_up(Store *store);
+
 /* Nested transactions: each store_mark() is ended by one store_unmark(). */
 void store_mark(Store *store);
 void store_unmark(Store *store, bool keep);

@@ -34,9 +34,9 @@ def run_idle(settings: Settings) -> None:
             raise SystemExit("bench: the idle station has lost its link")
     received, sent = ((now - then) / seconds * DAY_S / 1e6 for then, now in zip(before, after, strict=True))
     print(
-        f"\n## An idle station\n\nWhat the interface of its machine counted in {settings.idle_s} s, with every "
-        f"header, from {QUIET_S} s after its last transfer.\nThe machine runs an agent that dials out, and "
-        "the mount."
+        f"\n## An idle station\n\nWhat the interface of its machine counted in {settings.idle_s} s, with "
+        f"every header, from {QUIET_S} s after its last transfer.\nThe machine runs an agent that dials out, "
+        "and the mount."
     )
     row = ["MB a day", *(f"{each:.2f}" for each in (received, sent, received + sent)), f"under {GOAL_MB}"]
     print_table(["Traffic", "Received", "Sent", "Both", "Target"], [row])
