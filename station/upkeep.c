@@ -22,6 +22,8 @@
 enum {
     /* The lock is given up after each so many. */
     FILES_AT_A_TIME = 1000,
+    /* A start must look at each file that is not settled, so they are settled sooner after this many. */
+    SETTLE_OPS = 32768,
     /* A disk with less than this part of it free is short of room. */
     ROOM_DIVISOR = 10
 };
@@ -115,11 +117,27 @@ bool upkeep_settle(Station *station, GError **error)
     return true;
 }
 
+static uint64_t count_operations(Station *station)
+{
+    LOCK(station);
+    return station->facts.op_seq;
+}
+
+static void await_settling(Station *station, uint64_t settled_ops)
+{
+    int64_t due_us = clock_now_us() + SETTLE_US;
+    do
+        g_usleep(TICK_US);
+    while (clock_now_us() < due_us && count_operations(station) < settled_ops + SETTLE_OPS);
+}
+
 static void *run_settling(void *context)
 {
-    for (Station *station = context;;) {
+    Station *station = context;
+    for (uint64_t settled_ops = count_operations(station);;) {
         g_autoptr(GError) error = NULL;
-        g_usleep(SETTLE_US);
+        await_settling(station, settled_ops);
+        settled_ops = count_operations(station);
         upkeep_settle(station, &error);
         LOCK(station);
         state_report(station, PROBLEM_SITE, error ? error->message : NULL);

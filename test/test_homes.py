@@ -277,6 +277,41 @@ def test_a_journal_that_cannot_be_written_or_synced_loses_nothing(local):
     local.assert_same()
 
 
+def test_new_files_are_the_same_from_memory_from_the_journal_and_at_the_office(local):
+    def facts(top):
+        found = {path.relative_to(top): path.stat() for path in (top, *top.rglob("*"))}
+        return {path: (s.st_ino, s.st_mode, s.st_nlink, s.st_size, s.st_mtime_ns) for path, s in found.items()}
+
+    home, answered = local.home, {}
+    local.fed.kill("mdm")
+    for n in range(20):
+        (directory := home / f"day{n}").mkdir(0o2750)
+        for name in ("empty", "plain", "dated", "again"):
+            with opened(directory / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as fd:
+                os.write(fd, b"" if name == "empty" else contents_for(n))
+                os.fchmod(fd, 0o600 + n)
+        os.utime(directory / "dated", ns=(n, n))
+        assert errno_of(os.mkdir, directory / "plain") == errno.EEXIST
+        os.unlink(directory / "again")
+        (directory / "again").write_bytes(b"second")
+        for path in (directory, *(directory / name for name in ("empty", "plain", "dated", "again"))):
+            answered[path.relative_to(home)] = (info := path.stat()).st_ino, info.st_mode, info.st_size
+    written = facts(home)
+    assert {path: (written[path][0], written[path][1], written[path][3]) for path in answered} == answered
+    (home / "day0/last").write_bytes(b"only in the journal")
+    crash(local.mount)
+    local.start()
+    assert (home / "day0/last").read_bytes() == b"only in the journal"
+    replayed = facts(home)
+    assert {path: each[:4] for path, each in written.items()}.items() < {
+        path: each[:4] for path, each in replayed.items()
+    }.items()
+    assert [replayed[Path(f"day{n}/dated")][4] for n in range(20)] == list(range(20))
+    local.fed.up()
+    local.assert_same()
+    assert facts(local.seen) == facts(home)
+
+
 def test_others_cannot_change_a_home_and_names_do_not_cross_its_edge(local):
     fed, home, seen = local.fed, local.home, local.seen
     (home / "f").write_bytes(b"data")
