@@ -40,7 +40,7 @@ static const char tables[] =
 /* Holds and locks end with the process, so they lie in tables in memory, which hide the stored ones. */
 static void keep_holds_in_memory(Store *store)
 {
-    g_autoptr(GString) script = g_string_new("PRAGMA cache_size = -24576;");
+    g_autoptr(GString) script = g_string_new("PRAGMA cache_size = -12288;");
     g_autoptr(Rows) rows = store_select(
         store,
         "SELECT replace(sql, 'CREATE TABLE', 'CREATE TEMP TABLE') FROM main.sqlite_schema"

@@ -280,7 +280,9 @@ def test_a_journal_that_cannot_be_written_or_synced_loses_nothing(local):
 def test_new_files_are_the_same_from_memory_from_the_journal_and_at_the_office(local):
     def facts(top):
         found = {path.relative_to(top): path.stat() for path in (top, *top.rglob("*"))}
-        return {path: (s.st_ino, s.st_mode, s.st_nlink, s.st_size, s.st_mtime_ns) for path, s in found.items()}
+        return {
+            path: (s.st_ino, s.st_mode, s.st_nlink, s.st_size, s.st_mtime_ns) for path, s in found.items()
+        }
 
     home, answered = local.home, {}
     local.fed.kill("mdm")

@@ -25,10 +25,12 @@ def name_of(number: int) -> str:
 
 
 def fill(home: Path, count: int) -> None:
+    """All but the last are empty, which is quicker. Each has its object and all of its rows even so."""
     for first in range(0, count, FILES_PER_DIRECTORY):
         (home / name_of(first)).parent.mkdir()
         names = map(name_of, range(first, min(first + FILES_PER_DIRECTORY, count)))
-        trees.create(home, dict.fromkeys(names, CONTENTS))
+        trees.create(home, dict.fromkeys(names, b""))
+    (home / name_of(count - 1)).write_bytes(CONTENTS)
     trees.fsync(home)
 
 
@@ -82,7 +84,7 @@ def run(settings: Settings) -> None:
                 seconds = time.perf_counter() - started
                 rows.append(["List every file", figure(seconds), ABSENT, *memory_cells(station)])
     print(
-        f"\n## A home of {count:,} files\n\nThe station is cut off throughout, so all of them are unsent. "
+        f"\n## A home of {count:,} empty files\n\nThe station is cut off throughout, so all of them are unsent. "
         "It is killed as soon as the last is made.\nA mount is timed until the newest file has been read, "
         f"with its catalog out of the page cache;\nafter an unmount, as the median of {settings.rounds} rounds."
     )
