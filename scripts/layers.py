@@ -19,7 +19,7 @@ LAYERS = {
     "mdm": "store catalog core sites namespace integrity replication packs organize views jobs recovery "
     "service main",
     "client": "types objects session readcache file namespace raster views client metrics",
-    "station": "rows state creates database outbox upkeep fetch rescue terms listener calls station",
+    "station": "rows state creates database outbox upkeep terms fetch rescue listener calls station",
     "cli": "output command watch stations status_json deploy transfer commands main",
 }
 

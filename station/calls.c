@@ -253,6 +253,7 @@ static bool is_on_the_way(Station *station, RpcCall *call, uint64_t ino, const P
 static bool answer_read(void *context, const char *method, const void *request, void **reply, Arena *arena,
                         GError **error)
 {
+    g_assert(request);
     Station *station = context;
     RpcCall call = {&station->manager, .arena = arena, .request = request};
     if (g_str_equal(method, "PlanView"))

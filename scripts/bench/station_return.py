@@ -4,6 +4,7 @@ import random
 import sqlite3
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from statistics import median
@@ -89,15 +90,19 @@ def time_peer(source: Path, tree: Tree, settings: Settings) -> tuple[float, floa
         return seconds, sum(link.client.traffic())
 
 
+def medians(rounds: Sequence[Sequence[float]]) -> list[float]:
+    return [median(column) for column in zip(*rounds, strict=True)]
+
+
 def run(settings: Settings) -> None:
     tree = readings(settings.offline_files)
     rounds = [time_return(tree, settings) for _ in range(settings.rounds)]
-    names, replicas, traffic = map(median, zip(*rounds, strict=True))
+    names, replicas, traffic = medians(rounds)
     rsync, peer_rows = None, []
     if settings.peers:
         create(source := new_directory(settings), tree)
         peer_rounds = [time_peer(source, tree, settings) for _ in range(settings.rounds)]
-        rsync, rsync_traffic = map(median, zip(*peer_rounds, strict=True))
+        rsync, rsync_traffic = medians(peer_rounds)
         peer_rows = [["rsync -a", figure(rsync), ABSENT, ABSENT, figure(rsync_traffic / len(tree))]]
     print(
         f"\n## A station's return at {RATE_MBIT} Mbit/s and {ROUND_TRIP_MS} ms\n\n{len(tree):,} files of "

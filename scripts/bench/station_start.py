@@ -84,8 +84,9 @@ def run(settings: Settings) -> None:
                 seconds = time.perf_counter() - started
                 rows.append(["List every file", figure(seconds), ABSENT, *memory_cells(station)])
     print(
-        f"\n## A home of {count:,} empty files\n\nThe station is cut off throughout, so all of them are unsent. "
-        "It is killed as soon as the last is made.\nA mount is timed until the newest file has been read, "
-        f"with its catalog out of the page cache;\nafter an unmount, as the median of {settings.rounds} rounds."
+        f"\n## A home of {count:,} empty files\n\nThe station is cut off throughout, so all of them are "
+        "unsent. It is killed as soon as the last is made.\nA mount is timed until the newest file has been "
+        "read, with its catalog out of the page cache;\nafter an unmount, as the median of "
+        f"{settings.rounds} rounds."
     )
     print_table(["Step", "Seconds", "Target", "Resident MiB", "At most", "Target"], rows)
