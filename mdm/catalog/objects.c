@@ -105,7 +105,8 @@ static void load_replicas(Store *store, ObjectInfo *info, Arena *arena)
             ARENA_APPEND(arena, info->live, info->live_count, replica);
         if (rows_int(rows, 7))
             ARENA_APPEND(arena, info->damaged, info->damaged_count, replica);
-        info->stale_count += rows_u32(rows, 8);
+        if (rows_int(rows, 8))
+            ARENA_APPEND(arena, info->stale, info->stale_count, replica);
     }
 }
 

@@ -38,7 +38,7 @@ typedef struct {
     uint32_t home_site;   /* whose station may be writing its replica there, or 0 */
     int64_t changed_ns;
     ProtobufCBinaryData checksum; /* empty until sealed */
-    ReplicaInfo *live, *damaged;
+    ReplicaInfo *live, *damaged, *stale;
     size_t live_count, damaged_count, stale_count;
 } ObjectInfo;
 
