@@ -3,6 +3,7 @@
 
 #include "base/clock.h"
 #include "base/error.h"
+#include "proto/site.pb-c.h"
 
 #define RECONNECT_POLL_US (100 * MILLISECOND_US)
 
@@ -14,6 +15,7 @@ struct RpcStream {
     grpc_call *call;
     bool headers_sent, answered, heard;
     bool given_up; /* by the channel's RpcPatience */
+    grpc_metadata compression;
     grpc_metadata_array headers, trailers;
     grpc_status_code status;
     grpc_slice details;
@@ -72,12 +74,29 @@ static grpc_op *add_op(RpcStream *stream, grpc_op_type type)
     return op;
 }
 
+/* These name many objects, by paths and labels that differ little. */
+static bool is_worth_compressing(const ProtobufCMessageDescriptor *type)
+{
+    return type == &atlas__seal_request__descriptor || type == &atlas__copy_request__descriptor;
+}
+
+static void add_headers(RpcStream *stream)
+{
+    grpc_op *op = add_op(stream, GRPC_OP_SEND_INITIAL_METADATA);
+    if (!is_worth_compressing(stream->method->input))
+        return;
+    stream->compression.key = grpc_slice_from_static_string(GRPC_COMPRESSION_REQUEST_ALGORITHM_MD_KEY);
+    stream->compression.value = grpc_slice_from_static_string("deflate");
+    op->data.send_initial_metadata.count = 1;
+    op->data.send_initial_metadata.metadata = &stream->compression;
+}
+
 static void add_send(RpcStream *stream, const void *message, bool last)
 {
     g_assert(!stream->outgoing);
     g_assert(((const ProtobufCMessage *)message)->descriptor == stream->method->input);
     if (!stream->headers_sent)
-        add_op(stream, GRPC_OP_SEND_INITIAL_METADATA);
+        add_headers(stream);
     stream->headers_sent = true;
     stream->outgoing = rpc_core_pack(message);
     add_op(stream, GRPC_OP_SEND_MESSAGE)->data.send_message.send_message = stream->outgoing;

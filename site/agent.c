@@ -50,6 +50,7 @@ static bool handle_seal(RpcCall *call, GError **error G_GNUC_UNUSED)
 {
     Agent *agent = call->context;
     seal_objects(&agent->root, call->request, call->reply, call->arena);
+    call->compress = true;
     return true;
 }
 
