@@ -3,11 +3,13 @@
  * 1. Open. A small object is created at its final path. A large one is written to a partial file, which is
  *    named for its checksum and locked, so that a later attempt can resume it.
  * 2. Fetch. Its ranges are requested over several connections. Each range is written from its start, so in
- *    a resumed file whatever a range lacks begins at its first hole.
+ *    a resumed file whatever a range lacks begins at its first hole. If the object has a basis, such as a
+ *    stale replica, each request gives the hashes of its blocks, and those that are the same are taken from
+ * it. The basis is only read.
  * 3. Sync, together with the other objects of the request.
  * 4. Verify. It is dropped from the page cache, read from the disk, and compared with its checksum. A
- *    resumed file that fails is fetched once more from the start.
- * 5. Rename, if it is a partial file, and sync the new name.
+ *    file that fails, and was resumed or had a basis, is fetched once more in full.
+ * 5. Rename, if it is a partial file, and sync the new name together with the others.
  *
  * An object's first error ends its steps, and its file is removed. Only a partial file whose transfer was
  * cut off is kept.
@@ -23,6 +25,8 @@
 #include "base/locks.h"
 #include "base/parallel.h"
 #include "base/text.h"
+#include "dcm/block_hashes.h"
+#include "dcm/copy_compression.h"
 #include "dcm/durable.h"
 #include "dcm/labels.h"
 #include "dcm/seal.h"
@@ -33,10 +37,10 @@
 
 #define STALL_US (30 * SECOND_US)
 #define PROGRESS_US (200 * MILLISECOND_US)
-#define RESUMABLE_BYTES (16 * MIB)
+#define RESUMABLE_BYTES MIB
 #define REQUEST_BYTES (8 * MIB)
 /* The last block before a hole may have been written only in part. */
-#define OVERLAP_BYTES (128 * KIB)
+#define OVERLAP_BYTES MAX_BLOCK_BYTES
 #define KEEP_PARTIAL_NS DAY_NS
 
 enum {
@@ -48,7 +52,9 @@ typedef struct {
     const Atlas__CopyItem *item;
     char *partial; /* its path until it is whole, if it can be resumed */
     int fd;
+    int basis; /* or -1 */
     bool resumed;
+    bool renamed;   /* and the new name is not synced yet */
     Hasher *hasher; /* has read back what has arrived of it, or some of that */
     GError *error;  /* under the lock while fetching */
 } Incoming;
@@ -77,6 +83,7 @@ typedef struct {
     Incoming **targets; /* for each range; NULL once it has ended */
     Incoming *first;
     uint64_t bytes;
+    uint64_t carried_bytes; /* that have come over the link */
     bool done;
 } Fetch;
 
@@ -112,7 +119,12 @@ static bool claim_partial(const Receiver *receiver, Incoming *incoming)
 
 static void open_incoming(const Receiver *receiver, Incoming *incoming)
 {
-    if (incoming->item->to->size < RESUMABLE_BYTES || !claim_partial(receiver, incoming))
+    /* A basis only saves bytes, so one that cannot be opened is no failure. */
+    const Atlas__CopyItem *item = incoming->item;
+    incoming->basis = item->basis_path.len && item->to->size >= MIN_BLOCK_BYTES
+                          ? root_open(receiver->root, bytes_text(item->basis_path), O_RDONLY, NULL)
+                          : -1;
+    if (item->to->size < RESUMABLE_BYTES || !claim_partial(receiver, incoming))
         incoming->fd =
             root_open(receiver->root, path_of(incoming), O_RDWR | O_CREAT | O_EXCL, &incoming->error);
     if (incoming->fd >= 0)
@@ -152,11 +164,34 @@ static void plan_ranges(Receiver *receiver, GArray *fetches, Incoming *incoming)
         uint64_t end = MIN(start + step, size);
         off_t hole = incoming->resumed ? lseek(incoming->fd, (off_t)start, SEEK_HOLE) : -1;
         uint64_t kept = MIN((uint64_t)MAX(hole, 0), end);
-        uint64_t from = kept > start + OVERLAP_BYTES ? kept - OVERLAP_BYTES : start;
+        uint64_t from = kept > start + OVERLAP_BYTES ? (kept / OVERLAP_BYTES - 1) * OVERLAP_BYTES : start;
         add_range(receiver, fetches, incoming, from, end);
         LOCK(receiver);
         receiver->unreported_bytes += from - start;
     }
+}
+
+/* What the basis cannot give is left out, for the checksum to notice. */
+static bool take_from_basis(const Incoming *incoming, uint64_t start, uint64_t length, GError **error)
+{
+    g_autofree void *buffer = g_malloc(MIN(length, STRETCH_FROM_NETWORK));
+    for (uint64_t offset = start; offset < start + length; offset += STRETCH_FROM_NETWORK) {
+        ssize_t count = io_read_at(incoming->basis, buffer,
+                                   MIN(start + length - offset, STRETCH_FROM_NETWORK), offset, NULL);
+        if (count > 0 &&
+            !object_write(incoming->fd, buffer, (size_t)count, offset, STRETCH_FROM_NETWORK, error))
+            return false;
+    }
+    return true;
+}
+
+static bool store_frame(const Incoming *incoming, const Frame *frame, const void *data, GError **error)
+{
+    uint64_t offset = frame->offset - incoming->item->from_offset;
+    if (frame->kind == FRAME_SAME)
+        return fault_pass("copy.reuse", error) && take_from_basis(incoming, offset, frame->length, error);
+    return fault_pass("copy.write", error) &&
+           object_write(incoming->fd, data, frame->length, offset, STRETCH_FROM_NETWORK, error);
 }
 
 static bool take_frame(const Frame *frame, const void *data, void *context, GError **error)
@@ -165,28 +200,30 @@ static bool take_frame(const Frame *frame, const void *data, void *context, GErr
     Receiver *receiver = fetch->receiver;
     Incoming *incoming = fetch->targets[frame->range];
     const Atlas__ExportRange *range = fetch->request->ranges[frame->range];
-    if (!incoming || (frame->kind == FRAME_DATA &&
-                      (frame->offset < range->start || frame->offset + frame->length > range->end)))
+    if (!incoming || (frame->kind == FRAME_SAME && !range->n_hashes) ||
+        (frame->length && (frame->offset < range->start || frame->offset + frame->length > range->end)))
         return fail(error, EPROTO, "site %s sent what was not asked for", receiver->request->from_site);
     const Atlas__CopyItem *item = incoming->item;
     g_autoptr(GError) cause = NULL;
-    if (frame->kind != FRAME_DATA)
+    if (frame->length)
+        store_frame(incoming, frame, data, &cause);
+    else
         fetch->targets[frame->range] = NULL;
-    else if (fault_pass("copy.write", &cause))
-        object_write(incoming->fd, data, frame->length, frame->offset - item->from_offset,
-                     STRETCH_FROM_NETWORK, &cause);
     if (frame->kind == FRAME_FAILED ||
         (frame->kind == FRAME_END && frame->offset != MAX(item->from_size, item->to->size)))
         error_set(&cause, EBADMSG, "%s on site %s: %s", bytes_text(range->path), receiver->request->from_site,
                   frame->kind == FRAME_END ? "it has the wrong size" : g_strerror((int)frame->offset));
     if (cause)
         set_failure(receiver, incoming, cause);
-    throttle_pass(&receiver->throttle, frame->length);
+    if (frame->kind == FRAME_DATA) {
+        fetch->carried_bytes += frame->length;
+        throttle_pass(&receiver->throttle, frame->length);
+    }
     LOCK(receiver);
     receiver->unreported_bytes += frame->length;
     if (receiver->cancelled)
         return fail_code(error, ECANCELED);
-    return !cause || frame->kind != FRAME_DATA || error_move(error, &cause);
+    return !cause || !frame->length || error_move(error, &cause);
 }
 
 static bool is_worth_fetching(const Fetch *fetch)
@@ -198,22 +235,55 @@ static bool is_worth_fetching(const Fetch *fetch)
     return false;
 }
 
+/* Returns whether any range has them. */
+static bool add_hashes(Fetch *fetch)
+{
+    bool any = false;
+    for (size_t i = 0; i < fetch->request->n_ranges; i++) {
+        const Incoming *incoming = fetch->targets[i];
+        Atlas__ExportRange *range = fetch->request->ranges[i];
+        if (incoming->basis < 0)
+            continue;
+        range->block_bytes = block_hashes_block_bytes(incoming->item->to->size);
+        block_hashes_compute(range, incoming->basis, range->start - incoming->item->from_offset);
+        any |= range->n_hashes > 0;
+    }
+    return any;
+}
+
+/* A copy that has been called off gives up its partial file at once, so that the next attempt can have it. */
+static bool keep_waiting(void *context, int64_t stalled_us)
+{
+    Receiver *receiver = context;
+    LOCK(receiver);
+    return !receiver->cancelled && stalled_us < STALL_US;
+}
+
 static void fetch_ranges(Fetch *fetch)
 {
     const Atlas__CopyRequest *request = fetch->receiver->request;
-    FrameReader reader = {.range_count = fetch->request->n_ranges, .take = take_frame, .context = fetch};
+    if (!is_worth_fetching(fetch))
+        return;
+    FrameReader reader = {fetch->request->n_ranges, take_frame, fetch, .expects_same = add_hashes(fetch)};
+    g_autoptr(CopyDecompressor) decompressor = copy_decompressor_new(&reader);
+    fetch->request->compress = copy_compression_pays(request->from_site);
     HttpCall call = {.site = request->from_site,
                      .address = request->from_address,
                      .route = ROUTE_EXPORT,
                      .request = fetch->request,
-                     .receive = copy_read,
-                     .context = &reader,
-                     .stall_us = STALL_US};
-    if (!is_worth_fetching(fetch))
-        return;
+                     .receive = copy_decompress,
+                     .context = decompressor,
+                     .stall_us = PROGRESS_US,
+                     .keep_waiting = keep_waiting,
+                     .waiting_context = fetch->receiver};
     g_autoptr(GError) error = NULL;
-    if (http_post(fetch->receiver->http, &call, &error))
+    int64_t started_us = clock_now_us();
+    if (http_post(fetch->receiver->http, &call, &error)) {
+        copy_note_speed(request->from_site, fetch->carried_bytes, clock_now_us() - started_us);
         error_set(&error, ENOTCONN, "site %s sent only part of the object", request->from_site);
+    }
+    for (size_t i = 0; i < reader.range_count; i++)
+        g_clear_pointer(&fetch->request->ranges[i]->hashes, g_free);
     for (size_t i = 0; i < reader.range_count; i++)
         if (fetch->targets[i])
             set_failure(fetch->receiver, fetch->targets[i], error);
@@ -303,25 +373,37 @@ static bool verify(Receiver *receiver, Incoming *incoming, Atlas__Sealed *sealed
                 bytes_text(incoming->item->from_path), receiver->request->from_site);
 }
 
-static bool finish(Receiver *receiver, Incoming *incoming, Atlas__Sealed *sealed)
+static void finish(Receiver *receiver, Incoming *incoming, Atlas__Sealed *sealed)
 {
-    if (!verify(receiver, incoming, sealed) && incoming->resumed && error_is(incoming->error, EBADMSG) &&
-        ftruncate(incoming->fd, 0) == 0) {
-        /* What the earlier attempt wrote was never synced. */
+    if (!verify(receiver, incoming, sealed) && (incoming->resumed || incoming->basis >= 0) &&
+        error_is(incoming->error, EBADMSG) && ftruncate(incoming->fd, 0) == 0) {
+        /* What the earlier attempt wrote was never synced, and a basis may have changed since it was hashed.
+         */
         g_clear_error(&incoming->error);
         incoming->resumed = false;
+        fd_clear(&incoming->basis);
         fetch_all(receiver, incoming, 1);
         verify(receiver, incoming, sealed);
     }
-    const char *path = bytes_text(incoming->item->to->path);
-    if (incoming->error || !fault_pass("copy.verified", &incoming->error))
-        return false;
-    if (!incoming->partial)
-        return true;
-    if (!root_rename(receiver->root, incoming->partial, path, &incoming->error))
-        return false;
+    if (incoming->error || !fault_pass("copy.verified", &incoming->error) || !incoming->partial ||
+        !root_rename(receiver->root, incoming->partial, bytes_text(incoming->item->to->path),
+                     &incoming->error))
+        return;
     incoming->partial = NULL;
-    return root_sync_name(receiver->root, path, &incoming->error);
+    incoming->renamed = true;
+    /* Nobody can claim it now, and syncing an object takes the same lock. */
+    if (flock(incoming->fd, LOCK_UN) != 0)
+        error_set_errno(&incoming->error, "unlock %s", path_of(incoming));
+}
+
+static void sync_new_names(const Receiver *receiver)
+{
+    g_autoptr(GArray) copies = g_array_new(FALSE, FALSE, sizeof(Syncing));
+    for (Incoming *incoming = receiver->incoming; incoming < receiver->incoming + receiver->request->n_items;
+         incoming++)
+        if (incoming->renamed && fault_pass("copy.renamed", &incoming->error))
+            g_array_append_vals(copies, &(Syncing){path_of(incoming), incoming->fd, &incoming->error}, 1);
+    durable_sync_all(receiver->root, copies);
 }
 
 static void abandon(const Receiver *receiver, Incoming *incoming)
@@ -341,17 +423,25 @@ static void *run_receiver(void *context)
         open_incoming(receiver, &receiver->incoming[i]);
     }
     fetch_all(receiver, receiver->incoming, count);
+    for (size_t i = 0; i < count; i++) {
+        MESSAGE_APPEND(receiver->arena, receiver->last, outcomes, MESSAGE_NEW(receiver->arena, sealed));
+        finish(receiver, &receiver->incoming[i], receiver->last->outcomes[i]);
+    }
+    sync_new_names(receiver);
     g_autoptr(GByteArray) labels = g_byte_array_new();
-    for (Incoming *incoming = receiver->incoming; incoming < receiver->incoming + count; incoming++) {
-        Atlas__Sealed *sealed = MESSAGE_NEW(receiver->arena, sealed);
-        MESSAGE_APPEND(receiver->arena, receiver->last, outcomes, sealed);
-        if (finish(receiver, incoming, sealed)) {
-            labels_add(labels, incoming->item->to->label, sealed);
-        } else {
+    for (size_t i = 0; i < count; i++) {
+        Incoming *incoming = &receiver->incoming[i];
+        Atlas__Sealed *sealed = receiver->last->outcomes[i];
+        if (incoming->error) {
             seal_set_failure(sealed, incoming->error, receiver->arena);
             abandon(receiver, incoming);
+        } else {
+            labels_add(labels, incoming->item->to->label, sealed);
         }
+        /* The caller knows it. */
+        sealed->checksum.len = 0;
         fd_clear(&incoming->fd);
+        fd_clear(&incoming->basis);
         hasher_free(incoming->hasher);
         g_clear_error(&incoming->error);
     }

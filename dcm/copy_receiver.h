@@ -2,7 +2,8 @@
  *
  * Small objects share a request, and are synced together. A large one is fetched in ranges over several
  * connections, into a file named for its checksum, so that an attempt which was cut off is taken up where it
- * stopped. */
+ * stopped. Blocks that an earlier replica on this site has are not sent, and the rest is compressed where
+ * that pays. */
 #pragma once
 
 #include "dcm/copy_sender.h"

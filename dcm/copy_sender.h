@@ -2,11 +2,11 @@
  *
  *   0   4  the range's index in the request
  *   4   4  kind
- *   8   8  DATA: where the bytes belong. END: the object's size. FAILED: an errno value
- *   16  8  DATA: how many bytes follow. Otherwise 0
+ *   8   8  DATA and SAME: where the bytes belong. END: the object's size. FAILED: an errno value
+ *   16  8  DATA: how many bytes follow. SAME: how many the receiver has already. Otherwise 0
  *
- * Each range ends with END or FAILED. Holes are not sent. Ranges come in the order that they lie on the disk.
- */
+ * Each range ends with END or FAILED. Holes are not sent, and SAME stands for blocks whose hashes the request
+ * gave. Ranges come in the order that they lie on the disk. */
 #pragma once
 
 #include "dcm/http.h"
@@ -21,7 +21,8 @@ enum {
 typedef enum {
     FRAME_DATA,
     FRAME_END,
-    FRAME_FAILED
+    FRAME_FAILED,
+    FRAME_SAME
 } FrameKind;
 
 typedef struct {
@@ -29,12 +30,13 @@ typedef struct {
     uint64_t offset, length;
 } Frame;
 
-/* Takes a reply apart, however it is cut up. Start it zeroed but for the first three members. */
+/* Takes a reply apart, however it is cut up. Start it zeroed but for the first four members. */
 typedef struct {
     size_t range_count;
     /* Called for each piece of data, with its own offset and length, and for each other frame. */
     bool (*take)(const Frame *frame, const void *data, void *context, GError **error);
     void *context;
+    bool expects_same; /* the request gave hashes */
     Frame frame;
     size_t header_bytes;
 } FrameReader;

@@ -146,7 +146,9 @@ static bool read_elsewhere(SiteAccess *site_access, Reading *readings, size_t co
     Atlas__ExportRequest *request = MESSAGE_NEW(arena, export_request);
     for (const Reading *reading = readings; reading < readings + count; reading++) {
         Atlas__ExportRange *range = MESSAGE_NEW(arena, export_range);
-        *range = (Atlas__ExportRange){range->base, reading->part->path, reading->offset, reading->end};
+        range->path = reading->part->path;
+        range->start = reading->offset;
+        range->end = reading->end;
         MESSAGE_APPEND(arena, request, ranges, range);
     }
     HttpCall call = {.site = readings->part->site,

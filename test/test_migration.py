@@ -210,12 +210,12 @@ def test_a_crash_in_mid_copy_loses_nothing_and_leaves_nothing(fed, victim):
     fed.ctl("sync")
     rate = len(DATA) // round(15 * rig.TIME_SCALE)
     migration = fed.spawn("atlasctl", "-f", fed.path, "migrate", "/", "--to", "b", "--rate", rate)
-    rig.wait_until(lambda: on_disk(fed, "b"), what="the copy to begin")
+    (partial,) = rig.wait_until(lambda: on_disk(fed, "b"), what="the copy to begin")
     fed.kill(victim)
     assert migration.wait(rig.COMMAND_TIMEOUT_S) == 1
     fed.up()
     assert site_of(fed, "/survey.bin") == "a"
-    await_no_strays(fed)
+    assert on_disk(fed, "b") == {partial}
     fed.ctl("migrate", "/", "--to", "b")
     assert fed.ctl("get", "/survey.bin", "-", text=False).stdout == DATA
     await_no_strays(fed)

@@ -10,9 +10,10 @@ enum {
 static bool transcribe(const Frame *frame, const void *data, void *context, GError **error G_GNUC_UNUSED)
 {
     g_assert_true(frame->range < RANGES && frame->offset + frame->length <= INT64_MAX);
-    for (uint64_t i = 0; i < MAX(frame->length, 1); i++) {
+    bool has_data = frame->kind == FRAME_DATA;
+    for (uint64_t i = 0; i < (has_data ? frame->length : 1); i++) {
         const uint64_t facts[] = {frame->range, frame->kind, frame->offset + i,
-                                  frame->length ? ((const uint8_t *)data)[i] : 0};
+                                  has_data ? ((const uint8_t *)data)[i] : frame->length};
         g_string_append_len(context, (const char *)facts, sizeof(facts));
     }
     return true;
@@ -20,7 +21,7 @@ static bool transcribe(const Frame *frame, const void *data, void *context, GErr
 
 static bool read_in_pieces(const uint8_t *data, size_t size, size_t piece, GString *transcript)
 {
-    FrameReader reader = {.range_count = RANGES, .take = transcribe, .context = transcript};
+    FrameReader reader = {RANGES, transcribe, transcript, .expects_same = size % 2};
     GError *error = NULL;
     bool ok = true;
     for (size_t at = 0; ok && at < size; at += piece)
