@@ -1,9 +1,6 @@
 #include "mdm/replication/move_batch.h"
 
 #include "base/error.h"
-#include "base/io.h"
-
-#define BATCH_BYTES (32 * MIB)
 
 typedef struct {
     Tasks *tasks;
@@ -18,7 +15,7 @@ size_t move_batch_length(GArray *list, size_t first)
     const Listed *listed = &g_array_index(list, Listed, first);
     size_t limit = MIN(list->len - first, MAX_MOVES);
     size_t count = 1;
-    for (uint64_t bytes = listed->size; count < limit && (bytes += listed[count].size) <= BATCH_BYTES;)
+    for (uint64_t bytes = listed->size; count < limit && (bytes += listed[count].size) <= MOVE_BATCH_BYTES;)
         count++;
     return count;
 }

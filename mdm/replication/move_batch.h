@@ -1,9 +1,13 @@
 /* Lists of objects, cut into batches for the mover. */
 #pragma once
 
+#include "base/io.h"
 #include "mdm/catalog/object_lists.h"
 #include "mdm/core/tasks.h"
 #include "mdm/replication/mover.h"
+
+/* Only a batch of one object is larger. */
+#define MOVE_BATCH_BYTES (32 * MIB)
 
 /* How many from `first` on make one batch. */
 size_t move_batch_length(GArray *list, size_t first);

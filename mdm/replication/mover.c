@@ -104,6 +104,31 @@ static bool check_droppable(MoveState *state)
                 "it is in a home, whose site keeps its replica: set replicas=2 for a second");
 }
 
+static bool choose_step(const Run *run, Store *store, MoveState *state)
+{
+    state->move->ino = state->object.ino;
+    Situation situation = {run->manager, store, run->orders, state->move, &state->object, run->arena};
+    return run->orders->goal(&situation, &state->step, &state->error) && check_droppable(state) &&
+           (!state->step.to || choose_source(run, state));
+}
+
+static bool has_step(const MoveState *state)
+{
+    return state->step.to || state->step.drop || state->step.tidy;
+}
+
+/* The path of a replica on the site that is stale or damaged, and so may have most of the blocks; or none. */
+static ProtobufCBinaryData find_basis(const ObjectInfo *object, uint32_t site)
+{
+    for (size_t i = 0; i < object->stale_count; i++)
+        if (object->stale[i].site == site)
+            return object->stale[i].path;
+    for (size_t i = 0; i < object->damaged_count; i++)
+        if (object->damaged[i].site == site)
+            return object->damaged[i].path;
+    return (ProtobufCBinaryData){0};
+}
+
 /* After a failure of the store nothing is concluded, since an object that cannot be read looks removed. */
 static void plan(const Run *run, Store *store, MoveState *state)
 {
@@ -112,23 +137,21 @@ static void plan(const Run *run, Store *store, MoveState *state)
             finish(run, state, NULL);
         return;
     }
-    state->move->ino = state->object.ino;
-    Situation situation = {run->manager, store, run->orders, state->move, &state->object, run->arena};
-    bool possible = run->orders->goal(&situation, &state->step, &state->error) && check_droppable(state) &&
-                    (!state->step.to || choose_source(run, state));
+    bool possible = choose_step(run, store, state);
     if (store_failed(store)) {
         g_clear_error(&state->error);
     } else if (!possible) {
         finish(run, state,
                state->last_failure ? g_steal_pointer(&state->last_failure) : g_steal_pointer(&state->error));
         g_clear_error(&state->error);
-    } else if (!state->step.to && !state->step.drop && !state->step.tidy) {
+    } else if (!has_step(state)) {
         finish(run, state, NULL);
     } else if (state->object.being_written) {
         error_set(&state->error, ETXTBSY, "it is open for writing");
     } else if (state->step.to && state->object.checksum.len) {
         Atlas__CopyItem *item = state->item = MESSAGE_NEW(run->arena, copy_item);
         item->from_path = state->source->replica->path;
+        item->basis_path = find_basis(&state->object, state->step.to);
         item->checksum = state->object.checksum;
         item->to = MESSAGE_NEW(run->arena, stored_object);
         item->to->label =
@@ -430,4 +453,27 @@ void mover_run(Manager *manager, Move *moves, size_t count, const Orders *orders
     }
     if (orders->transfer)
         correct_transfer(&run);
+}
+
+void mover_forecast(Manager *manager, Move *moves, size_t count, const Orders *orders, Forecast *forecasts)
+{
+    g_autoptr(Arena) arena = arena_new();
+    Run run = {.manager = manager, .orders = orders, .arena = arena};
+    Store *store = catalog_begin_read(manager->catalog);
+    for (size_t i = 0; i < count; i++) {
+        MoveState state = {.move = &moves[i], .source = &(Source){0}};
+        forecasts[i] = (Forecast){.has_step = objects_load(store, moves[i].object, &state.object, arena) &&
+                                              choose_step(&run, store, &state) && has_step(&state)};
+        if (forecasts[i].has_step && state.step.to)
+            forecasts[i].link = (SitePair){state.source->replica->site, state.step.to};
+        moves[i].error = state.error;
+    }
+    g_autoptr(GError) error = NULL;
+    if (catalog_end_read(manager->catalog, store, &error))
+        return;
+    for (size_t i = 0; i < count; i++) {
+        forecasts[i] = (Forecast){0};
+        g_clear_error(&moves[i].error);
+        moves[i].error = g_error_copy(error);
+    }
 }

@@ -73,3 +73,16 @@ struct Orders {
 /* Runs at most MAX_MOVES, for different objects, having waited for others that are for the same. One for an
  * object that has gone succeeds. The caller frees their errors. */
 void mover_run(Manager *manager, Move *moves, size_t count, const Orders *orders);
+
+typedef struct {
+    uint32_t from, to;
+} SitePair;
+
+typedef struct {
+    bool has_step;
+    SitePair link; /* zeros if the step copies nothing */
+} Forecast;
+
+/* Says what the first step of each move would be now, and takes none. A move that can take none gets its
+ * error, which the caller frees. */
+void mover_forecast(Manager *manager, Move *moves, size_t count, const Orders *orders, Forecast *forecasts);

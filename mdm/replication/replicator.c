@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "mdm/replication/file_split.h"
 #include "mdm/replication/goals.h"
-#include "mdm/replication/move_batch.h"
+#include "mdm/replication/link_queues.h"
 #include "mdm/sites/sites.h"
 
 #include <inttypes.h>
@@ -17,6 +17,8 @@
 
 enum {
     SWEEP_PAGE = 4096,
+    /* A sweep pauses while this many objects are queued, which bounds the memory. */
+    MAX_QUEUED = 1 << 20,
     MAX_LOGGED_PER_SWEEP = 10
 };
 
@@ -27,10 +29,14 @@ struct Replicator {
     uint64_t lacking; /* atomic */
 
     /* The worker's own. */
+    LinkQueues *queues;
+    Orders replicating, draining;
+    GArray *to_split; /* of uint64_t: objects whose moves have ended, and that a policy may spread */
     uint64_t digest;
     uint64_t swept_to; /* 0 between sweeps */
     uint64_t failures; /* since the present sweep began */
     bool sweep_wanted;
+    int64_t listed_us; /* when the present sweep listed its last page; 0 before that, and between sweeps */
     int64_t looked_us, sweep_at_us, retry_us;
 };
 
@@ -72,26 +78,34 @@ static bool goal_return_and_tidy(const Situation *situation, Step *step, GError 
     return goal_return(situation, step, error) && (step->to || goal_replicate(situation, step, error));
 }
 
-static void run_list(Replicator *replicator, GArray *list, Orders orders)
+static int64_t now_us(const Replicator *replicator)
 {
-    Manager *manager = replicator->manager;
-    orders.context = replicator;
-    orders.patient = true;
-    orders = move_batch_announce(list, orders);
-    for (size_t first = 0, count = 0; first < list->len; first += count) {
-        count = move_batch_length(list, first);
-        orders.rate = settings_amount(manager->settings, SETTING_REPAIR_RATE);
-        g_autoptr(GArray) moves =
-            move_batch_run(manager, &g_array_index(list, Listed, first), count, &orders);
-        for (const Move *move = (Move *)moves->data; move < (Move *)moves->data + count; move++) {
-            if (error_is(move->error, ETXTBSY) && !orders.fences)
-                worker_queue(replicator->worker, &move->ino, 1, 0);
-            else if (move->error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
-                g_warning("replicate object %" PRIx64 " of inode %" PRIu64 ": %s", move->object, move->ino,
-                          move->error->message);
-        }
-    }
-    transfer_end(orders.transfer);
+    return workers_now_us(replicator->manager->workers);
+}
+
+static int64_t retry_delay_us(const Replicator *replicator)
+{
+    return MAX(replicator->retry_us, FIRST_RETRY_US);
+}
+
+/* Has a sweep try again. Returns whether the failure is to be logged. */
+static bool count_failure(Replicator *replicator)
+{
+    replicator->sweep_at_us = MIN(replicator->sweep_at_us, now_us(replicator) + retry_delay_us(replicator));
+    return replicator->failures++ < MAX_LOGGED_PER_SWEEP;
+}
+
+static void note_move(const Move *move, const Orders *orders, void *context)
+{
+    Replicator *replicator = context;
+    if (error_is(move->error, ETXTBSY) && !orders->fences)
+        worker_queue(replicator->worker, &move->ino, 1, 0);
+    else if (move->error && count_failure(replicator))
+        g_warning("replicate object %" PRIx64 " of inode %" PRIu64 ": %s", move->object, move->ino,
+                  move->error->message);
+    if (!orders->fences && policy_splits_file(move->size, false, 2) &&
+        policies_in_use(replicator->manager, POLICY_SPREAD))
+        g_array_append_val(replicator->to_split, move->object);
 }
 
 static int compare_listed(const void *a, const void *b)
@@ -101,13 +115,13 @@ static int compare_listed(const void *a, const void *b)
     return (first > second) - (first < second);
 }
 
-static void split_if_wanted(Replicator *replicator, const Listed *listed)
+static void split_if_wanted(Replicator *replicator, uint64_t id)
 {
     Manager *manager = replicator->manager;
     g_autoptr(Arena) arena = arena_new();
     ObjectInfo object;
     Store *store = catalog_begin_read(manager->catalog);
-    bool found = objects_load(store, listed->object, &object, arena);
+    bool found = objects_load(store, id, &object, arena);
     if (!catalog_end_read(manager->catalog, store, NULL) || !found || object.chunk || object.pack)
         return;
     g_autoptr(GError) error = NULL;
@@ -116,7 +130,7 @@ static void split_if_wanted(Replicator *replicator, const Listed *listed)
                        &error);
     if (error_is(error, ETXTBSY))
         worker_queue(replicator->worker, &object.ino, 1, 0);
-    else if (error && replicator->failures++ < MAX_LOGGED_PER_SWEEP)
+    else if (error && count_failure(replicator))
         g_warning("inode %" PRIu64 ": %s", object.ino, error->message);
 }
 
@@ -129,8 +143,25 @@ static bool give_up_returning(Store *store, void *context, GError **error G_GNUC
     return true;
 }
 
+static void return_objects(Replicator *replicator, GArray *list)
+{
+    Manager *manager = replicator->manager;
+    Orders orders = move_batch_announce(
+        list, (Orders){.goal = goal_return_and_tidy, .patient = true, .fences = true, .purpose = "return"});
+    for (size_t first = 0, count = 0; first < list->len; first += count) {
+        count = move_batch_length(list, first);
+        orders.rate = settings_amount(manager->settings, SETTING_REPAIR_RATE);
+        g_autoptr(GArray) moves =
+            move_batch_run(manager, &g_array_index(list, Listed, first), count, &orders);
+        for (size_t i = 0; i < count; i++)
+            note_move(&g_array_index(moves, Move, i), &orders, replicator);
+    }
+    transfer_end(orders.transfer);
+    catalog_write(manager->catalog, give_up_returning, list, LAZILY, NULL);
+}
+
 /* Takes the numbers of inodes and packs that have changed, or NULL for the next page of the sweep. */
-static void search_and_run(Replicator *replicator, const GArray *changed)
+static void search_and_queue(Replicator *replicator, const GArray *changed)
 {
     g_autoptr(GArray) list = object_list_new();
     g_autoptr(GArray) leaving = object_list_new();
@@ -149,30 +180,20 @@ static void search_and_run(Replicator *replicator, const GArray *changed)
         replicator->swept_to =
             object_list_add_page(store, list, leaving, replicator->swept_to, SWEEP_PAGE, singles);
     }
-    replicator->failures += !catalog_end_read(catalog, store, NULL);
+    if (!catalog_end_read(catalog, store, NULL))
+        count_failure(replicator);
     g_array_sort(list, compare_listed);
-    run_list(replicator, returning,
-             (Orders){.goal = goal_return_and_tidy, .fences = true, .purpose = "return"});
     if (returning->len)
-        catalog_write(catalog, give_up_returning, returning, LAZILY, NULL);
-    run_list(replicator, list, (Orders){.goal = goal_unaided, .purpose = "replicate"});
-    for (unsigned i = 0; policies_in_use(replicator->manager, POLICY_SPREAD) && i < list->len; i++)
-        if (policy_splits_file(g_array_index(list, Listed, i).size, false, 2))
-            split_if_wanted(replicator, &g_array_index(list, Listed, i));
-    run_list(replicator, leaving,
-             (Orders){.goal = goal_unaided, .fences = true, .wait_us = DRAIN_WAIT_US, .purpose = "drain"});
-}
-
-static int64_t now_us(const Replicator *replicator)
-{
-    return workers_now_us(replicator->manager->workers);
+        return_objects(replicator, returning);
+    link_queues_add(replicator->queues, list, &replicator->replicating);
+    link_queues_add(replicator->queues, leaving, &replicator->draining);
 }
 
 static bool sweep_is_due(Replicator *replicator)
 {
     uint64_t digest = sites_digest(replicator->manager->sites);
     bool due = replicator->sweep_wanted || digest != replicator->digest ||
-               now_us(replicator) >= replicator->sweep_at_us;
+               (!replicator->listed_us && now_us(replicator) >= replicator->sweep_at_us);
     replicator->sweep_wanted = false;
     replicator->digest = digest;
     return due;
@@ -182,9 +203,18 @@ static void sweep_page(Replicator *replicator)
 {
     if (!replicator->swept_to)
         replicator->failures = 0;
-    search_and_run(replicator, NULL);
-    if (replicator->swept_to)
+    search_and_queue(replicator, NULL);
+    replicator->listed_us = replicator->swept_to ? 0 : now_us(replicator);
+}
+
+/* A sweep is judged once its moves have ended. A busy link does not put off the retries on others for long.
+ */
+static void end_sweep_if_done(Replicator *replicator)
+{
+    if (!replicator->listed_us || (link_queues_length(replicator->queues) &&
+                                   now_us(replicator) - replicator->listed_us < retry_delay_us(replicator)))
         return;
+    replicator->listed_us = 0;
     bool unfinished = replicator->failures || sites_count(replicator->manager->sites).draining;
     replicator->retry_us =
         unfinished ? CLAMP(replicator->retry_us * 2, FIRST_RETRY_US, SWEEP_INTERVAL_US) : 0;
@@ -197,30 +227,45 @@ static void look_at_changes(Replicator *replicator)
     bool scan = false;
     g_autoptr(GArray) changed = worker_take(replicator->worker, &scan);
     replicator->sweep_wanted |= scan;
-    uint64_t before = replicator->failures;
-    search_and_run(replicator, changed);
+    search_and_queue(replicator, changed);
     replicator->looked_us = now_us(replicator);
-    if (replicator->failures > before)
-        replicator->sweep_at_us =
-            MIN(replicator->sweep_at_us, replicator->looked_us + MAX(replicator->retry_us, FIRST_RETRY_US));
 }
 
-/* A sweep goes a page at a time, so that new files do not wait for it. The worker is never idle, because a
- * site's standing changes with time alone. */
+/* A sweep goes a page at a time, so that new files do not wait for it. A step lasts until the queues are
+ * empty, and takes in new work meanwhile. The worker is never idle, because a site's standing changes with
+ * time alone. */
 static int64_t replicate_some(void *context)
 {
     Replicator *replicator = context;
-    if (now_us(replicator) - replicator->looked_us >= TICK_US)
-        look_at_changes(replicator);
-    if (replicator->swept_to || sweep_is_due(replicator))
-        sweep_page(replicator);
+    do {
+        if (now_us(replicator) - replicator->looked_us >= TICK_US)
+            look_at_changes(replicator);
+        bool sweeps = link_queues_length(replicator->queues) < MAX_QUEUED &&
+                      (replicator->swept_to || sweep_is_due(replicator));
+        if (sweeps)
+            sweep_page(replicator);
+        link_queues_run(replicator->queues,
+                        sweeps ? 0 : MAX(replicator->looked_us + TICK_US - now_us(replicator), 0));
+        for (unsigned i = 0; i < replicator->to_split->len; i++)
+            split_if_wanted(replicator, g_array_index(replicator->to_split, uint64_t, i));
+        g_array_set_size(replicator->to_split, 0);
+        end_sweep_if_done(replicator);
+    } while (link_queues_length(replicator->queues));
     return replicator->swept_to ? 0 : TICK_US;
 }
 
 Replicator *replicator_new(Manager *manager)
 {
     Replicator *replicator = g_new(Replicator, 1);
-    *replicator = (Replicator){.manager = manager};
+    Orders orders = {.goal = goal_unaided, .context = replicator, .patient = true, .purpose = "replicate"};
+    *replicator = (Replicator){.manager = manager,
+                               .queues = link_queues_new(manager, note_move, replicator),
+                               .replicating = orders,
+                               .draining = orders,
+                               .to_split = g_array_new(FALSE, FALSE, sizeof(uint64_t))};
+    replicator->draining.fences = true;
+    replicator->draining.wait_us = DRAIN_WAIT_US;
+    replicator->draining.purpose = "drain";
     replicator->worker =
         worker_new(manager->workers, "replicator", (Pacing){.batch_us = TICK_US}, replicate_some, replicator);
     events_subscribe(manager->events, EVENT_REPLICAS, replicator->worker);

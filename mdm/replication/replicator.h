@@ -1,5 +1,6 @@
 /* The replicator is the worker that gives every object the replicas which its policy asks for, and moves
- * objects off sites that are being drained. It copies at `repair_rate`. Thread-safe.
+ * objects off sites that are being drained. Each link has a queue (mdm/replication/link_queues.h), and is
+ * used at `repair_rate`. Thread-safe.
  *
  * It looks at a file a moment after an EVENT_REPLICAS names it. It sweeps all objects after a start, a change
  * of policy or of a site's standing, or a failure, and otherwise every hour. So a lost event does no harm. */
