@@ -28,8 +28,14 @@ class Scattered:
         self, name: str, host: Host, root: Path, *options: str | Path, prefix: Sequence[str | Path] = ()
     ) -> None:
         """The root is seen only in its agent's own mount namespace, so others have to ask the agent."""
-        self.ctl("invite", "--role=site", name, "-o", credentials := self.home / f"{name}.conf")
-        (point := self.home / f"site-{name}").mkdir()
+        self.ctl("invite", "--role=site", name, "-o", self.home / f"{name}.conf")
+        (self.home / f"site-{name}").mkdir()
+        self.start_site(name, host, root, *options, prefix=prefix)
+
+    def start_site(
+        self, name: str, host: Host, root: Path, *options: str | Path, prefix: Sequence[str | Path] = ()
+    ) -> None:
+        credentials, point = self.home / f"{name}.conf", self.home / f"site-{name}"
         hidden: list[str | Path] = [
             "unshare",
             "--mount",
