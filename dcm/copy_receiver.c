@@ -37,6 +37,8 @@
 
 #define STALL_US (30 * SECOND_US)
 #define PROGRESS_US (200 * MILLISECOND_US)
+#define HANDOVER_US (3 * SECOND_US)
+#define HANDOVER_POLL_US (20 * MILLISECOND_US)
 #define RESUMABLE_BYTES MIB
 #define REQUEST_BYTES (8 * MIB)
 /* The last block before a hole may have been written only in part. */
@@ -66,6 +68,7 @@ typedef struct {
     Arena *arena;
     Incoming *incoming;
     Atlas__CopyProgress *last;
+    int64_t started_us;
     Throttle throttle;
     GMutex lock;
     GCond finished;
@@ -99,6 +102,18 @@ static void set_failure(Receiver *receiver, Incoming *incoming, const GError *er
         incoming->error = g_error_copy(error);
 }
 
+/* An attempt whose caller has just gone takes a moment to notice. */
+static bool lock_partial(const Receiver *receiver, int fd)
+{
+    while (flock(fd, LOCK_EX | LOCK_NB) != 0) {
+        if (errno != EWOULDBLOCK || lseek(fd, 0, SEEK_END) <= 0 ||
+            clock_now_us() - receiver->started_us > HANDOVER_US)
+            return false;
+        g_usleep(HANDOVER_POLL_US);
+    }
+    return true;
+}
+
 /* Another copy of the same bytes may be using it, or have just given it its name. */
 static bool claim_partial(const Receiver *receiver, Incoming *incoming)
 {
@@ -106,7 +121,7 @@ static bool claim_partial(const Receiver *receiver, Incoming *incoming)
     g_autofree char *path = g_build_filename(PARTIAL_DIRECTORY, name, NULL);
     g_auto(Fd) fd = root_open(receiver->root, path, O_RDWR | O_CREAT, NULL);
     g_auto(Fd) named =
-        fd >= 0 && flock(fd, LOCK_EX | LOCK_NB) == 0 ? root_open(receiver->root, path, O_RDONLY, NULL) : -1;
+        fd >= 0 && lock_partial(receiver, fd) ? root_open(receiver->root, path, O_RDONLY, NULL) : -1;
     struct stat locked;
     struct stat found;
     if (named < 0 || fstat(fd, &locked) != 0 || fstat(named, &found) != 0 || locked.st_ino != found.st_ino)
@@ -486,6 +501,7 @@ bool copy_receive(const Root *root, HttpClient *http, const Atlas__CopyRequest *
                          .arena = arena,
                          .incoming = arena_alloc(arena, request->n_items * sizeof(Incoming)),
                          .last = MESSAGE_NEW(arena, copy_progress),
+                         .started_us = clock_now_us(),
                          .throttle.rate = request->rate};
     GThread *worker = g_thread_new("import", run_receiver, &receiver);
     Atlas__CopyProgress progress = ATLAS__COPY_PROGRESS__INIT;

@@ -173,7 +173,7 @@ def test_a_stale_replica_outlasts_a_break_at_any_step_of_its_replacement(fed, fa
     await_no_strays(fed)
 
 
-@pytest.mark.parametrize("victim", ["site-a", "site-b"])
+@pytest.mark.parametrize("victim", ["site-a", "site-b", "mdm"])
 def test_a_broken_copy_is_taken_up_where_it_stopped(fed, victim):
     fed.disturbed = True
     fed.put("/f", data := contents_for("large", 12_000_000))
@@ -185,8 +185,8 @@ def test_a_broken_copy_is_taken_up_where_it_stopped(fed, victim):
     assert migration.wait() == 1
     (fed.faults / "export.read.slow").unlink()
     kept = fed.partial_bytes("b")
-    assert site_of(fed, "/f") == "a"
     before = fed.up().traffic("b")
+    assert site_of(fed, "/f") == "a"
     fed.ctl("migrate", "/f", "--to", "b")
     assert fed.traffic("b") - before < len(data) - kept + 300 * KIB
     assert fed.replicas("/f")["b"].read_bytes() == data
