@@ -206,3 +206,13 @@ def test_a_busy_link_does_not_delay_an_idle_one():
             wait_until(lambda: fed.partial_bytes("b"), what="the long copy to begin")
         wait_until(lambda: set(fed.replicas("/idle/f")) == {"a", "c"}, 30, "the short copy")
         assert set(fed.replicas("/busy/f")) == {"a"}
+
+
+def test_a_changed_file_goes_to_the_site_that_has_its_stale_replica():
+    with Metered("abc") as fed:
+        file = Replicated(fed.up(), DATA)
+        for site in "ab":
+            fed.ctl("site", "set", site, "link=1M")
+        fed.ctl("policy", "unset", "/", "sites")
+        assert file.cost_of((0, b"!")) < 50_000
+        assert set(fed.replicas("/f")) == {"a", "b"}

@@ -31,6 +31,21 @@ static uint32_t gather_chunk(const Situation *situation, const SiteChoice *choic
     return sites[chunk_further_site(sites, count, chunk.geohash)].site;
 }
 
+/* A site that has a stale replica is sent only what has changed. 0 if none of them can take it. */
+static uint32_t find_stale_site(const Situation *situation, const SiteChoice *choice)
+{
+    const ObjectInfo *object = situation->object;
+    if (!object->stale_count)
+        return 0;
+    size_t count = 0;
+    const uint32_t *usable =
+        site_choice_list(situation->manager, situation->store, choice, &count, situation->arena);
+    for (size_t i = 0; i < object->stale_count; i++)
+        if (ids_contain(usable, count, object->stale[i].site))
+            return object->stale[i].site;
+    return 0;
+}
+
 static uint32_t choose_site(const Situation *situation, bool another, GError **error)
 {
     const ObjectInfo *object = situation->object;
@@ -42,7 +57,8 @@ static uint32_t choose_site(const Situation *situation, bool another, GError **e
         ARENA_APPEND(situation->arena, avoid, count, object->live[i].site);
     SiteChoice choice = {
         .ino = object->ino, .size = MAX(object->stored_bytes, 1), .avoid = avoid, .avoid_count = count};
-    uint32_t site = object->chunk ? geo_placement_choose(situation, &choice) : 0;
+    uint32_t site =
+        object->chunk ? geo_placement_choose(situation, &choice) : find_stale_site(situation, &choice);
     site = object->chunk && !site ? gather_chunk(situation, &choice) : site;
     return site ? site
                 : site_choice_best(situation->manager, situation->store, &choice, situation->arena, error);
