@@ -182,14 +182,15 @@ static void report_moves(LinkQueues *queues, const Batch *batch)
         queues->ended(move, &batch->group->orders, queues->context);
         if (!orders)
             continue;
-        if (orders != later_orders && again->len) {
+        if (later_orders && orders != later_orders) {
             link_queues_add(queues, again, later_orders);
             g_array_set_size(again, 0);
         }
         later_orders = orders;
         object_list_add(again, move->object, move->size);
     }
-    link_queues_add(queues, again, later_orders);
+    if (later_orders)
+        link_queues_add(queues, again, later_orders);
 }
 
 static void end_batch(LinkQueues *queues, Batch *batch)
