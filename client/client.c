@@ -93,6 +93,16 @@ bool client_stop(Client *client, GError **error)
     return session_stop(client->session, error);
 }
 
+void client_probe_links(Client *client)
+{
+    site_table_probe(client->session->site_table);
+}
+
+Atlas__SiteLink **client_links(Client *client, size_t *count, Arena *arena)
+{
+    return site_table_links(client->session->site_table, count, arena);
+}
+
 void client_statfs(Client *client, struct statvfs *space)
 {
     /* If the manager is away, the last figures are the best there are. */

@@ -8,6 +8,7 @@
 #include "base/credentials.h"
 #include "client/types.h"
 #include "proto/rpc.h"
+#include "proto/types.pb-c.h"
 
 #include <sys/statvfs.h>
 
@@ -24,6 +25,10 @@ Client *client_start(const Credentials *credentials, const ClientOptions *option
 bool client_stop(Client *client, GError **error);
 
 uint64_t client_session(const Client *client);
+
+/* As site_table_probe() and site_table_links(). */
+void client_probe_links(Client *client);
+Atlas__SiteLink **client_links(Client *client, size_t *count, Arena *arena);
 
 /* Space on a filesystem that several sites share counts once, and only where new data can go is it free. A
  * station gives that of its own site. */

@@ -12,11 +12,19 @@
 /* Calling. Thread-safe; connections are kept and reused. */
 
 typedef struct HttpClient HttpClient;
+typedef struct LinkMeter LinkMeter;
 
 /* Counts of requests. One that was sent and not answered may have been carried out all the same. */
 typedef struct {
     unsigned sent, answered;
 } HttpAttempts;
+
+/* What the time that a call takes says about the link. */
+typedef enum {
+    HTTP_UNTIMED,  /* nothing: the agent has work to do, or holds the call back */
+    HTTP_TRANSFER, /* it only moves bytes */
+    HTTP_PROBE
+} HttpTiming;
 
 typedef struct {
     const char *site;
@@ -32,9 +40,13 @@ typedef struct {
     bool (*keep_waiting)(void *context, int64_t stalled_us);
     void *waiting_context;
     HttpAttempts *attempts; /* added to, if set */
+    HttpTiming timing;
 } HttpCall;
 
 HttpClient *http_client_new(const Credentials *credentials);
+
+/* What its calls have shown of the links. */
+LinkMeter *http_client_meter(HttpClient *client);
 
 /* Fails with ENOTCONN if the agent could not be reached or the connection broke. */
 bool http_post(HttpClient *client, const HttpCall *call, GError **error);

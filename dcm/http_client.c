@@ -3,8 +3,11 @@
 #include "base/clock.h"
 #include "base/error.h"
 #include "base/metrics.h"
+#include "dcm/link_meter.h"
 
 #include <curl/curl.h>
+#include <linux/tcp.h>
+#include <netinet/in.h>
 
 enum {
     MAX_IDLE_CONNECTIONS = 16, /* for each site */
@@ -16,6 +19,7 @@ enum {
 struct HttpClient {
     const Credentials *credentials;
     struct curl_slist *headers;
+    LinkMeter *meter;
     GMutex lock;
     GHashTable *idle; /* address -> GPtrArray of CURL */
 };
@@ -27,6 +31,9 @@ typedef struct {
     GString *error_text;
     curl_off_t moved;
     int64_t moved_at_us;
+    LinkTiming timing;    /* has no meter until a timed call has its connection */
+    int64_t receiving_us; /* spent in the call's `receive` */
+    LinkMeter *meter;
 } Transfer;
 
 HttpClient *http_client_new(const Credentials *credentials)
@@ -37,7 +44,13 @@ HttpClient *http_client_new(const Credentials *credentials)
     client->headers =
         curl_slist_append(curl_slist_append(NULL, "Content-Type: application/x-protobuf"), "Expect:");
     client->idle = g_hash_table_new(g_str_hash, g_str_equal);
+    client->meter = link_meter_new();
     return client;
+}
+
+LinkMeter *http_client_meter(HttpClient *client)
+{
+    return client->meter;
 }
 
 static size_t on_body(char *data, size_t one G_GNUC_UNUSED, size_t size, void *context)
@@ -46,8 +59,12 @@ static size_t on_body(char *data, size_t one G_GNUC_UNUSED, size_t size, void *c
     long status = 0;
     curl_easy_getinfo(transfer->curl, CURLINFO_RESPONSE_CODE, &status);
     metrics_add(COUNTER_RECEIVED_BYTES, size);
-    if (status == HTTP_OK)
-        return transfer->call->receive(data, size, transfer->call->context, &transfer->error) ? size : 0;
+    if (status == HTTP_OK) {
+        int64_t started_us = clock_now_us();
+        bool taken = transfer->call->receive(data, size, transfer->call->context, &transfer->error);
+        transfer->receiving_us += clock_now_us() - started_us;
+        return taken ? size : 0;
+    }
     g_string_append_len(transfer->error_text, data,
                         (gssize)MIN(size, MAX_ERROR_BYTES - transfer->error_text->len));
     return size;
@@ -62,6 +79,8 @@ static int on_progress(void *context, curl_off_t down_total G_GNUC_UNUSED, curl_
     if (down + up != transfer->moved) {
         transfer->moved = down + up;
         transfer->moved_at_us = now_us;
+        if (transfer->timing.meter)
+            link_timing_advance(&transfer->timing, (uint64_t)up, (uint64_t)down);
     }
     if (now_us - transfer->moved_at_us < call->stall_us ||
         (call->keep_waiting && call->keep_waiting(call->waiting_context, now_us - transfer->moved_at_us)))
@@ -76,9 +95,12 @@ static int on_progress(void *context, curl_off_t down_total G_GNUC_UNUSED, curl_
 static int on_sending(void *context, char *remote G_GNUC_UNUSED, char *local G_GNUC_UNUSED,
                       int remote_port G_GNUC_UNUSED, int local_port G_GNUC_UNUSED)
 {
-    HttpAttempts *attempts = ((Transfer *)context)->call->attempts;
-    if (attempts)
-        attempts->sent++;
+    Transfer *transfer = context;
+    const HttpCall *call = transfer->call;
+    if (call->attempts)
+        call->attempts->sent++;
+    if (call->timing != HTTP_UNTIMED)
+        transfer->timing = link_timing_start(transfer->meter, call->site);
     return CURL_PREREQFUNC_OK;
 }
 
@@ -161,6 +183,26 @@ static bool check_outcome(Transfer *transfer, CURLcode outcome, GError **error)
                 transfer->error_text->str);
 }
 
+/* The kernel knows the connection's round trip, without the time that the agent takes to answer. */
+static void note_round_trip(const Transfer *transfer)
+{
+    curl_socket_t socket = CURL_SOCKET_BAD;
+    struct tcp_info info = {0};
+    if (curl_easy_getinfo(transfer->curl, CURLINFO_ACTIVESOCKET, &socket) == CURLE_OK &&
+        getsockopt(socket, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){sizeof(info)}) == 0 &&
+        info.tcpi_min_rtt)
+        link_meter_note_round_trip(transfer->meter, transfer->call->site,
+                                   (double)info.tcpi_min_rtt / SECOND_US);
+}
+
+/* A call that spent most of its time in its receiver shows how fast that is, and not the link. */
+static void finish_timing(const Transfer *transfer)
+{
+    note_round_trip(transfer);
+    if (transfer->receiving_us < (clock_now_us() - transfer->timing.started_us) / 2)
+        link_timing_finish(&transfer->timing, transfer->call->timing == HTTP_PROBE);
+}
+
 bool http_post(HttpClient *client, const HttpCall *call, GError **error)
 {
     g_autoptr(GBytes) body = message_pack(call->request);
@@ -169,7 +211,11 @@ bool http_post(HttpClient *client, const HttpCall *call, GError **error)
     g_autofree char *redirection = g_strconcat("::", call->address, NULL);
     g_autoptr(GString) error_text = g_string_new(NULL);
     CURL *curl = take_connection(client, call->address);
-    Transfer transfer = {.call = call, .curl = curl, .error_text = error_text, .moved_at_us = clock_now_us()};
+    Transfer transfer = {.call = call,
+                         .curl = curl,
+                         .error_text = error_text,
+                         .moved_at_us = clock_now_us(),
+                         .meter = client->meter};
     struct curl_slist *connect_to = curl_slist_append(NULL, redirection);
 
     curl_easy_setopt(curl, CURLOPT_URL, url);
@@ -181,6 +227,8 @@ bool http_post(HttpClient *client, const HttpCall *call, GError **error)
     curl_easy_setopt(curl, CURLOPT_PREREQDATA, &transfer);
     bool ok = check_outcome(&transfer, curl_easy_perform(curl), error);
     metrics_add(COUNTER_SENT_BYTES, ok ? g_bytes_get_size(body) : 0);
+    if (ok && transfer.timing.meter)
+        finish_timing(&transfer);
 
     curl_easy_setopt(curl, CURLOPT_CONNECT_TO, NULL);
     curl_slist_free_all(connect_to);

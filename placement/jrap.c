@@ -23,7 +23,8 @@ Estimate jrap_estimate(const Candidate *candidate, uint64_t size)
 {
     double bytes = candidate->backlog_bytes + (double)(size ? size : JRAP_ASSUMED_BYTES);
     Estimate estimate = {.verdict = verdict_for(candidate, size),
-                         .transfer_seconds = bytes / at_least_one(candidate->link_bandwidth),
+                         .transfer_seconds =
+                             candidate->round_trip_seconds + bytes / at_least_one(candidate->link_bandwidth),
                          .store_seconds = bytes / at_least_one(candidate->storage_bandwidth)};
     estimate.completion_seconds = fmax(estimate.transfer_seconds, estimate.store_seconds);
     return estimate;

@@ -16,9 +16,10 @@ typedef struct {
     bool allowed; /* by the policy and the caller */
     double free_bytes;
     double backlog_bytes;
-    double link_bandwidth; /* bytes a second */
+    double link_bandwidth; /* bytes a second, from whoever holds the bytes */
     double storage_bandwidth;
     bool last_resort; /* it is chosen only if no other is eligible */
+    double round_trip_seconds;
 } Candidate;
 
 typedef enum {

@@ -56,6 +56,7 @@ typedef struct {
     Atlas__SiteState state; /* SILENT unless the manager has taken it in */
     double free_bytes;
     bool lacks_relay;
+    int64_t links_us; /* the manager has the links that were timed before this */
 } Beat;
 
 Monitor *monitor_new(const Root *root, RpcChannel *manager, AgentAddresses addresses)
@@ -214,9 +215,14 @@ static bool beat(Monitor *monitor, Beat *last, GError **error)
     monitor->hurry_us = monitor->hurry_us > clock_now_us() ? monitor->hurry_us : INT64_MAX;
     g_mutex_unlock(&monitor->lock);
     fill_report(monitor, &report, arena);
+    int64_t links_us = clock_now_us();
+    report.links = monitor->hooks.list_links(monitor->hooks.context, last->links_us, &report.n_links, arena);
     const Atlas__SiteOrders *orders =
         rpc_call(monitor->manager, "Heartbeat", &report, HEARTBEAT_TIMEOUT_US, arena, error);
     note_beat(monitor, &report, orders ? NULL : *error);
+    /* The manager may have restarted. A metered site does not pay to tell it again. */
+    if (!orders && !report.metered)
+        last->links_us = 0;
     if (!orders)
         return false;
     take_orders(monitor, orders);
@@ -225,7 +231,8 @@ static bool beat(Monitor *monitor, Beat *last, GError **error)
     if (report.state != last->state)
         g_message("site %s is %s%s%s", monitor->root->site, site_state_name(report.state),
                   *report.problem ? ": " : "", report.problem);
-    *last = (Beat){report.state, report.resources->free_bytes, report.dials_out && !report.attached};
+    *last =
+        (Beat){report.state, report.resources->free_bytes, report.dials_out && !report.attached, links_us};
     return true;
 }
 
@@ -329,7 +336,8 @@ static void *run_timings(void *context)
 
 bool monitor_start(Monitor *monitor, GError **error)
 {
-    g_assert(monitor->hooks.extend_report && monitor->hooks.take_orders && monitor->hooks.reconnect);
+    g_assert(monitor->hooks.extend_report && monitor->hooks.take_orders && monitor->hooks.reconnect &&
+             monitor->hooks.list_links);
     g_autoptr(GError) cause = NULL;
     if (beat(monitor, &(Beat){.state = ATLAS__SITE_STATE__UP}, &cause))
         time_resources(monitor, false, NULL);

@@ -22,11 +22,12 @@ typedef struct {
 Monitor *monitor_new(const Root *root, RpcChannel *manager, AgentAddresses addresses);
 
 /* What the rest of an agent adds to each report, does with each of the manager's orders, and does when a
- * heartbeat is answered after one that was not. None may wait. */
+ * heartbeat is answered after one that was not; and the links that it has timed since then. None may wait. */
 typedef struct {
     void (*extend_report)(void *context, Atlas__SiteReport *report, Arena *arena);
     void (*take_orders)(void *context, const Atlas__SiteOrders *orders);
     void (*reconnect)(void *context);
+    Atlas__SiteLink **(*list_links)(void *context, int64_t since_us, size_t *count, Arena *arena);
     void *context;
 } MonitorHooks;
 

@@ -13,6 +13,8 @@
 #include "dcm/bricks.h"
 #include "dcm/copy_receiver.h"
 #include "dcm/labels.h"
+#include "dcm/link_meter.h"
+#include "dcm/link_probe.h"
 #include "dcm/quarantine.h"
 #include "dcm/routes.h"
 #include "dcm/scan.h"
@@ -218,6 +220,7 @@ static const HttpRoute routes[] = {
     {ROUTE_READ, ROLES_MOUNTING, &atlas__object_call__descriptor, read_object},
     {ROUTE_STORE, ROLES_MOUNTING, &atlas__bundle__descriptor, route_store_on_root},
     {ROUTE_FETCH, ROLES_MOUNTING, &atlas__bundle__descriptor, route_fetch_on_root},
+    {ROUTE_PROBE, ROLES_MOUNTING, &atlas__link_probe__descriptor, route_probe},
     {ROUTE_DESCRIBE, ROLES_MOUNTING | ROLE_SITE, &atlas__describe_request__descriptor, describe},
     {ROUTE_FILTER, ROLES_MOUNTING | ROLE_SITE, &atlas__filter_request__descriptor, filter},
     {ROUTE_BRICKS, ROLES_MOUNTING, &atlas__bricks_request__descriptor, route_bricks_on_root},
@@ -265,6 +268,11 @@ static void reconnect(void *context)
     Agent *agent = context;
     if (agent->dialer)
         dialer_renew(agent->dialer);
+}
+
+static Atlas__SiteLink **list_links(void *agent, int64_t since_us, size_t *count, Arena *arena)
+{
+    return link_meter_list(http_client_meter(((Agent *)agent)->http), since_us, count, arena);
 }
 
 static bool check_health(void *agent, GError **error)
@@ -355,7 +363,8 @@ bool agent_start(const Credentials *credentials, const AgentOptions *options, GE
     agent->edge = edge_new(agent->site_access, agent->http, manager, agent->monitor, ports.addresses.local);
     agent->relay = options->dials_out ? NULL : relay_new(credentials->name);
     agent->dialer = options->dials_out ? dialer_new(credentials, agent->monitor) : NULL;
-    monitor_set_hooks(agent->monitor, (MonitorHooks){extend_report, take_orders, reconnect, agent});
+    monitor_set_hooks(agent->monitor,
+                      (MonitorHooks){extend_report, take_orders, reconnect, list_links, agent});
     agent->root.is_adopted = monitor_is_adopted;
     agent->root.adoptions = agent->monitor;
     monitor_restore(agent->monitor);

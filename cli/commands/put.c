@@ -11,6 +11,7 @@
 #include "placement/shares.h"
 
 #define NO_BETA G_MININT
+#define WORTH_PROBING_BYTES (4 * MIB)
 
 int put_beta_option = NO_BETA;
 char *put_shares_option;
@@ -64,6 +65,7 @@ static const Atlas__Job *start_job(Invocation *invocation, Atlas__JobSpec *spec,
 {
     Atlas__StartJobRequest request =
         MESSAGE(start_job_request, .spec = spec, .dry = dry, .session = client_session(invocation->client));
+    request.links = client_links(invocation->client, &request.n_links, invocation->arena);
     return command_call(invocation, "StartJob", &request, error);
 }
 
@@ -89,6 +91,8 @@ static bool copy_all(TreeImport *put, Atlas__JobSpec *spec, bool single, uint64_
 {
     Copy *copy = &put->copy;
     spec->bytes = copy->total_bytes;
+    if (spec->bytes >= WORTH_PROBING_BYTES)
+        client_probe_links(copy->client);
     const Atlas__Job *job = spec->stores ? start_job(copy->invocation, spec, false, error) : NULL;
     if (spec->stores && !job)
         return false;

@@ -4,7 +4,11 @@
 #include "base/error.h"
 #include "base/io.h"
 #include "base/locks.h"
+#include "base/parallel.h"
 #include "base/revocations.h"
+#include "dcm/link_meter.h"
+#include "dcm/link_probe.h"
+#include "dcm/routes.h"
 #include "placement/jrap.h"
 #include "proto/attr.h"
 #include "proto/resources.h"
@@ -19,6 +23,20 @@
 #define STATFS_BLOCK_BYTES 4096
 /* More than a client is likely to have written and not yet sent. */
 #define NEARLY_FULL_BYTES (8 * GIB)
+/* A link is probed at most this often, and rounds of probes are at least a minute apart. */
+#define PROBE_AFTER_US (600 * SECOND_US)
+#define PROBE_ROUND_US (60 * SECOND_US)
+
+enum {
+    MAX_PROBED_SITES = 16 /* in one round */
+};
+
+/* Whether a site is on this machine. */
+typedef enum {
+    PLACE_ELSEWHERE,
+    PLACE_UNCHECKED, /* its agent runs on this kernel, but perhaps in a container with a network of its own */
+    PLACE_HERE
+} Place;
 
 /* The strings are interned, so they can be used without the lock. */
 typedef struct {
@@ -26,7 +44,14 @@ typedef struct {
     const char *name, *path, *address, *filesystem;
     Atlas__SiteState state;
     uint64_t boot;
-    Candidate candidate;
+    Candidate candidate; /* at the far end of this client's link */
+    Link usual_link;     /* to the manager, or as an admin has set it */
+    Link read_link;
+    double measured_link_rate; /* to the manager */
+    bool metered, dials_out;
+    Place place;
+    int64_t placed_us, probed_us; /* when `place` was checked, and the link probed; or 0 */
+    double offered_bytes;         /* its free space as the manager last gave it */
     Backlog backlog;
     unsigned new_files;
     int64_t backoff_until_us;
@@ -41,8 +66,13 @@ struct SiteTable {
     uint32_t own; /* these three are set before the table is used */
     bool (*is_patient)(void *context, int64_t waited_us);
     void *patience_context;
+    char *kernel; /* this boot's id, or NULL */
     GMutex lock;
     GArray *sites;
+    bool follows_notices; /* nothing else has changed the sites since the last renewal */
+    bool any_unchecked;
+    double own_rate; /* that of a local site's link to the manager, or 0 */
+    int64_t next_round_us;
 };
 
 SiteTable *site_table_new(const Credentials *credentials, const ClientOptions *options)
@@ -52,6 +82,8 @@ SiteTable *site_table_new(const Credentials *credentials, const ClientOptions *o
                               .options = options,
                               .http = http_client_new(credentials),
                               .sites = g_array_new(FALSE, TRUE, sizeof(Site))};
+    if (g_file_get_contents("/proc/sys/kernel/random/boot_id", &site_table->kernel, NULL, NULL))
+        g_strchomp(site_table->kernel);
     return site_table;
 }
 
@@ -61,6 +93,31 @@ static Site *find(SiteTable *site_table, uint32_t id)
         if (g_array_index(site_table->sites, Site, i).id == id)
             return &g_array_index(site_table->sites, Site, i);
     return NULL;
+}
+
+/* Works out the site's links from what is known now. */
+static void update_links(SiteTable *site_table, Site *site)
+{
+    assert_locked(&site_table->lock);
+    Atlas__SiteLink known = link_meter_get(http_client_meter(site_table->http), site->name);
+    known.local = site->place == PLACE_HERE;
+    site->candidate.last_resort = site->metered;
+    link_apply(link_resolve(link_from_wire(&known, LINK_SEND), site->usual_link, site_table->own_rate),
+               &site->candidate);
+    site->read_link =
+        link_resolve(link_from_wire(&known, LINK_RECEIVE), site->usual_link, site_table->own_rate);
+}
+
+static void update_all_links(SiteTable *site_table)
+{
+    site_table->own_rate = 0;
+    for (unsigned i = 0; i < site_table->sites->len; i++) {
+        const Site *site = &g_array_index(site_table->sites, Site, i);
+        if (site->place == PLACE_HERE)
+            site_table->own_rate = MAX(site_table->own_rate, site->measured_link_rate);
+    }
+    for (unsigned i = 0; i < site_table->sites->len; i++)
+        update_links(site_table, &g_array_index(site_table->sites, Site, i));
 }
 
 static void update_site(SiteTable *site_table, Site *site, const Atlas__SiteStatus *status)
@@ -74,6 +131,11 @@ static void update_site(SiteTable *site_table, Site *site, const Atlas__SiteStat
         site->backoff_until_us = 0;
         site->backlog.bytes = 0;
     }
+    if (site->boot != report->boot || g_strcmp0(site->filesystem, report->filesystem) != 0) {
+        bool same_kernel = site_table->kernel && g_str_has_prefix(report->filesystem, site_table->kernel);
+        site->place = same_kernel ? PLACE_UNCHECKED : PLACE_ELSEWHERE;
+    }
+    site_table->any_unchecked |= site->place == PLACE_UNCHECKED;
     revocations_note(status->name, status->epoch);
     site->boot = report->boot;
     site->name = g_intern_string(status->name);
@@ -82,6 +144,12 @@ static void update_site(SiteTable *site_table, Site *site, const Atlas__SiteStat
     site->filesystem = g_intern_string(report->filesystem);
     site->state = status->state;
     site->candidate = (Candidate)CANDIDATE_OF(status);
+    site->offered_bytes = site->candidate.free_bytes;
+    site->usual_link = link_of_site(status);
+    site->measured_link_rate = report->resources->link_bandwidth;
+    site->metered = status->metered;
+    site->dials_out = report->dials_out;
+    update_links(site_table, site);
     /* The manager's figure has this client's own bytes in it, as far as they have been committed. */
     double own = backlog_add(&site->backlog, 0, &site->candidate, clock_now_us());
     site->backlog.bytes = MAX(own, site->candidate.backlog_bytes);
@@ -92,10 +160,8 @@ static void update_site(SiteTable *site_table, Site *site, const Atlas__SiteStat
     site->measured_free_bytes = report->resources->free_bytes;
 }
 
-void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, size_t count)
+static void remove_unlisted(SiteTable *site_table, Atlas__SiteStatus *const *sites, size_t count)
 {
-    LOCK(site_table);
-    /* One that is no longer listed has been removed. */
     for (Site *site = (Site *)site_table->sites->data;
          site && site < (Site *)site_table->sites->data + site_table->sites->len; site++) {
         size_t at = 0;
@@ -109,6 +175,10 @@ void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, s
                            .filesystem = "",
                            .new_files = site->new_files};
     }
+}
+
+static void update_listed(SiteTable *site_table, Atlas__SiteStatus *const *sites, size_t count)
+{
     for (size_t i = 0; i < count; i++) {
         if (sites[i]->id == site_table->own)
             revocations_note(sites[i]->name, sites[i]->epoch);
@@ -119,6 +189,28 @@ void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, s
             g_array_append_vals(site_table->sites, &(Site){.id = sites[i]->id}, 1);
         update_site(site_table, find(site_table, sites[i]->id), sites[i]);
     }
+    update_all_links(site_table);
+}
+
+void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, size_t count)
+{
+    LOCK(site_table);
+    /* This list may be older than the last notice. */
+    site_table->follows_notices = false;
+    remove_unlisted(site_table, sites, count);
+    update_listed(site_table, sites, count);
+}
+
+void site_table_take_notice(SiteTable *site_table, const Atlas__Notice *notice)
+{
+    LOCK(site_table);
+    if (!notice->only_changed_sites)
+        remove_unlisted(site_table, notice->sites, notice->n_sites);
+    for (unsigned i = 0; i < site_table->sites->len; i++) {
+        Site *site = &g_array_index(site_table->sites, Site, i);
+        site->candidate.free_bytes = site->offered_bytes;
+    }
+    update_listed(site_table, notice->sites, notice->n_sites);
 }
 
 void site_table_set_own(SiteTable *site_table, uint32_t site, const char *root,
@@ -135,8 +227,12 @@ void site_table_set_own(SiteTable *site_table, uint32_t site, const char *root,
                                      .address = "127.0.0.1:0",
                                      .filesystem = "",
                                      .state = ATLAS__SITE_STATE__UP,
-                                     .candidate = {.link_bandwidth = INFINITY, .storage_bandwidth = INFINITY},
+                                     .candidate = {.storage_bandwidth = INFINITY},
+                                     .place = PLACE_HERE,
+                                     .placed_us = clock_now_us(),
+                                     .metered = true,
                                      .measured_free_bytes = INFINITY};
+    update_links(site_table, find(site_table, site));
     site_table->own = site;
     site_table->is_patient = is_patient;
     site_table->patience_context = context;
@@ -184,11 +280,130 @@ bool site_table_is_on_loopback(SiteTable *site_table, uint32_t site)
     return address && address_split(address, &host, &(uint16_t){0}, NULL) && address_is_loopback(host);
 }
 
+/* A site whose disk hangs does not serve, and is left for later. Returns 0 if there is none. */
+static uint32_t next_unchecked(SiteTable *site_table)
+{
+    LOCK(site_table);
+    for (unsigned i = 0; site_table->any_unchecked && i < site_table->sites->len; i++) {
+        const Site *site = &g_array_index(site_table->sites, Site, i);
+        if (site->place == PLACE_UNCHECKED && site_state_serves(site->state))
+            return site->id;
+    }
+    site_table->any_unchecked = false;
+    return 0;
+}
+
+/* It reads markers, and so is left to the threads that are about to use a site. */
+static void find_local_sites(SiteTable *site_table)
+{
+    for (uint32_t id = 0; (id = next_unchecked(site_table));) {
+        Root root;
+        bool here = !copy_of(site_table, id).dials_out && site_table_is_on_loopback(site_table, id);
+        g_auto(Fd) directory = !here && site_table_root(site_table, id, &root) ? root_enter(&root, NULL) : -1;
+        LOCK(site_table);
+        Site *site = find(site_table, id);
+        if (site->place != PLACE_UNCHECKED)
+            continue;
+        site->place = here || directory >= 0 ? PLACE_HERE : PLACE_ELSEWHERE;
+        site->placed_us = clock_now_us();
+        update_all_links(site_table);
+    }
+}
+
+static Atlas__SiteLink **list_links(SiteTable *site_table, int64_t since_us, size_t *count, Arena *arena)
+{
+    assert_locked(&site_table->lock);
+    Atlas__SiteLink **links = link_meter_list(http_client_meter(site_table->http), since_us, count, arena);
+    for (unsigned i = 0; i < site_table->sites->len; i++) {
+        const Site *site = &g_array_index(site_table->sites, Site, i);
+        if (site->place != PLACE_HERE || site->placed_us < since_us)
+            continue;
+        Atlas__SiteLink link = MESSAGE(site_link, .site = (char *)site->name, .local = true);
+        ARENA_APPEND(arena, links, *count, arena_copy(arena, &link, sizeof(link)));
+    }
+    return links;
+}
+
+Atlas__SiteLink **site_table_links(SiteTable *site_table, size_t *count, Arena *arena)
+{
+    find_local_sites(site_table);
+    LOCK(site_table);
+    return list_links(site_table, 0, count, arena);
+}
+
+void site_table_fill_renewal(SiteTable *site_table, int64_t *told_us, Atlas__Renewal *renewal, Arena *arena)
+{
+    LOCK(site_table);
+    int64_t now_us = clock_now_us();
+    renewal->links = list_links(site_table, *told_us, &renewal->n_links, arena);
+    *told_us = now_us;
+    renewal->knows_sites = site_table->follows_notices;
+    site_table->follows_notices = true;
+}
+
+static bool needs_probe(SiteTable *site_table, const Site *site)
+{
+    if (!site_state_serves(site->state) || site->metered || site->place != PLACE_ELSEWHERE ||
+        site->usual_link.origin == LINK_SET ||
+        (site->probed_us && clock_now_us() - site->probed_us < PROBE_AFTER_US))
+        return false;
+    return site->read_link.origin == LINK_GUESSED ||
+           link_meter_get(http_client_meter(site_table->http), site->name).age_s * SECOND_US > PROBE_AFTER_US;
+}
+
+/* Fills in `targets`, and counts them as probed. With one site, there is nothing to choose. */
+static size_t pick_probes(SiteTable *site_table, ProbeTarget targets[MAX_PROBED_SITES])
+{
+    LOCK(site_table);
+    unsigned serving = 0;
+    for (unsigned i = 0; i < site_table->sites->len; i++) {
+        const Site *site = &g_array_index(site_table->sites, Site, i);
+        if (site->place == PLACE_HERE && site->metered)
+            return 0;
+        serving += site_state_serves(site->state);
+    }
+    size_t count = 0;
+    for (unsigned i = 0; serving > 1 && i < site_table->sites->len && count < MAX_PROBED_SITES; i++) {
+        Site *site = &g_array_index(site_table->sites, Site, i);
+        if (!needs_probe(site_table, site))
+            continue;
+        site->probed_us = clock_now_us();
+        targets[count++] = (ProbeTarget){site->name, site->address};
+    }
+    return count;
+}
+
+void site_table_probe(SiteTable *site_table)
+{
+    ProbeTarget targets[MAX_PROBED_SITES];
+    find_local_sites(site_table);
+    link_probe(site_table->http, targets, pick_probes(site_table, targets));
+    LOCK(site_table);
+    update_all_links(site_table);
+}
+
+static void run_probes(void *site_table)
+{
+    site_table_probe(site_table);
+}
+
+/* Call before comparing sites. */
+static void prepare_choice(SiteTable *site_table)
+{
+    find_local_sites(site_table);
+    LOCK(site_table);
+    if (!site_table->options->cache_directory || clock_now_us() < site_table->next_round_us)
+        return;
+    site_table->next_round_us = clock_now_us() + PROBE_ROUND_US;
+    parallel_start(run_probes, site_table);
+}
+
 double site_table_merit(SiteTable *site_table, uint32_t site)
 {
+    prepare_choice(site_table);
     Site known = copy_of(site_table, site);
     bool serves = site_state_serves(known.state) && clock_now_us() >= known.backoff_until_us;
-    return serves ? MIN(known.candidate.link_bandwidth, known.candidate.storage_bandwidth) : -1;
+    return serves ? MIN(link_effective_rate(known.read_link), known.candidate.storage_bandwidth) : -1;
 }
 
 static bool has_less_room(SiteTable *site_table, uint32_t id, uint64_t bytes)
@@ -249,6 +464,7 @@ static void add_work(Site *site, uint64_t size)
 
 bool site_table_count_new_file(SiteTable *site_table, uint32_t site)
 {
+    prepare_choice(site_table);
     LOCK(site_table);
     Site *known = find(site_table, site);
     if (known)
@@ -258,6 +474,8 @@ bool site_table_count_new_file(SiteTable *site_table, uint32_t site)
 
 uint32_t site_table_choose(SiteTable *site_table, GBytes *allowed, const GArray *avoid, uint64_t size)
 {
+    if (g_bytes_get_size(allowed) != sizeof(uint32_t))
+        prepare_choice(site_table);
     LOCK(site_table);
     size_t allowed_bytes = 0;
     const uint32_t *allowed_ids = g_bytes_get_data(allowed, &allowed_bytes);
@@ -347,6 +565,12 @@ static char *find_address(SiteTable *site_table, const Site *site, GError **erro
     return address;
 }
 
+static bool only_moves_bytes(const char *route)
+{
+    return g_str_equal(route, ROUTE_OBJECT) || g_str_equal(route, ROUTE_READ) ||
+           g_str_equal(route, ROUTE_STORE) || g_str_equal(route, ROUTE_FETCH);
+}
+
 static bool post_once(Post *post, GError **error)
 {
     SiteTable *site_table = post->site_table;
@@ -363,6 +587,7 @@ static bool post_once(Post *post, GError **error)
     HttpCall call = *post->call;
     call.site = site.name;
     call.address = address;
+    call.timing = only_moves_bytes(call.route) && site.place != PLACE_HERE ? HTTP_TRANSFER : HTTP_UNTIMED;
     call.receive = forward;
     call.context = post;
     post->stall_us = call.stall_us ? MIN(call.stall_us, site_table->options->site_timeout_us)
@@ -393,8 +618,11 @@ static bool post_with_retries(Post *post, bool patient, GError **error)
     post->patient = patient;
     for (int64_t deadline_us = 0;; g_usleep(RETRY_US)) {
         g_autoptr(GError) cause = NULL;
-        if (post_once(post, &cause))
+        if (post_once(post, &cause)) {
+            LOCK(post->site_table);
+            update_links(post->site_table, find(post->site_table, post->site));
             return true;
+        }
         deadline_us = deadline_us ? deadline_us : clock_now_us() + RESTART_US;
         bool refused = error_is(cause, ENOTCONN) && !post->received;
         if (refused && is_heard(post) && clock_now_us() < deadline_us)
@@ -447,7 +675,8 @@ static void add_filesystem(const GArray *sites, unsigned first, struct statvfs *
 
 void site_table_statfs(SiteTable *site_table, struct statvfs *space)
 {
-    if (site_table->own && statvfs(copy_of(site_table, site_table->own).path, space) == 0) {
+    const char *own_path = site_table->own ? copy_of(site_table, site_table->own).path : NULL;
+    if (own_path && statvfs(own_path, space) == 0) {
         space->f_namemax = MAX_NAME_BYTES;
         return;
     }

@@ -14,7 +14,22 @@ typedef struct SiteTable SiteTable;
 
 SiteTable *site_table_new(const Credentials *credentials, const ClientOptions *options);
 
+/* Takes a list of all the sites. */
 void site_table_update(SiteTable *site_table, Atlas__SiteStatus *const *sites, size_t count);
+
+void site_table_take_notice(SiteTable *site_table, const Atlas__Notice *notice);
+
+/* Says in a renewal whether the next notice may list only changes, and adds the links that have been timed
+ * since `*told_us`, which it moves on. Does not wait. */
+void site_table_fill_renewal(SiteTable *site_table, int64_t *told_us, Atlas__Renewal *renewal, Arena *arena);
+
+/* This client's links, for a call in which the manager is to choose sites for it. */
+Atlas__SiteLink **site_table_links(SiteTable *site_table, size_t *count, Arena *arena);
+
+/* Probes some of the links that have not been timed lately, and waits for that. It sends nothing to a metered
+ * site, nor from the machine of one. A mount does this by itself, in the background, when it has sites to
+ * choose among. */
+void site_table_probe(SiteTable *site_table);
 
 /* For a station. Its own site is used whatever the manager says of it, and is all that statfs counts. A call
  * to any other site ends soon after `is_patient` has returned false. */

@@ -35,6 +35,7 @@ typedef struct LeaseStream {
     uint64_t new_epoch_seq;
     uint64_t seen_serial, honoured_serial;
     GArray *pending;
+    int64_t links_told_us; /* on this stream */
 
     GMutex lock; /* for the rest */
     GCond woken;
@@ -112,6 +113,7 @@ static bool exchange(LeaseStream *leases, RpcStream *stream, Atlas__Renewal **re
 {
     Session *session = leases->session;
     int64_t sent_us = clock_boot_us();
+    site_table_fill_renewal(session->site_table, &leases->links_told_us, *renewal, *arena);
     rpc_stream_send(stream, *renewal, false);
     arena_free(*arena);
     *arena = arena_new();
@@ -121,7 +123,7 @@ static bool exchange(LeaseStream *leases, RpcStream *stream, Atlas__Renewal **re
         return false;
     __atomic_store_n(&session->heard_us, clock_now_us(), __ATOMIC_RELAXED);
     g_atomic_int_set(&session->cut_off, false);
-    site_table_update(session->site_table, notice->sites, notice->n_sites);
+    site_table_take_notice(session->site_table, notice);
     if (!notice->epoch || g_atomic_int_get(&session->stopping))
         return true;
     if (notice->epoch != leases->epoch) {
@@ -166,6 +168,7 @@ static bool run_stream(LeaseStream *leases, bool until_confirmed, GError **error
         rpc_stream_open(session->manager, "Attend", until_confirmed ? START_TIMEOUT_US : RPC_NO_TIMEOUT);
     g_autoptr(Arena) arena = arena_new();
     Atlas__Renewal *renewal = new_renewal(leases, arena);
+    leases->links_told_us = 0;
     /* A station says where it is in its own calls. */
     if (session->caches && session->options.mount_point) {
         renewal->host = (char *)g_get_host_name();

@@ -232,6 +232,7 @@ static bool send_batch(Batcher *batcher, Acknowledged *acked, GPtrArray *taken)
     Atlas__Batch *batch = MESSAGE_NEW(arena, batch);
     batch->session = batcher->session->id;
     batch->no_wait = true;
+    batch->links = site_table_links(batcher->session->site_table, &batch->n_links, arena);
     batch->answered_seq = acked->answered_seq;
     batch->changed_seq = acked->changed_seq;
     batch->durable = acked->closed->len >= MAX_UNSYNCED_CLOSES;

@@ -74,6 +74,28 @@ static bool find_home(Store *store, Round *round, Slice *slice, GError **error)
             fail(error, EIO, "its site has only just come back"));
 }
 
+/* Offers have one rate for each site, so those that have been measured from the site that holds most of the
+ * input stand for all. That site sends as fast as the best of its links allows. */
+static void use_measured_links(Round *round)
+{
+    Offers *offers = &round->offers;
+    size_t holder = 0;
+    for (size_t i = 0; i < offers->count; i++)
+        holder = offers->offers[i].held_bytes > offers->offers[holder].held_bytes ? i : holder;
+    if (!offers->count || offers->offers[holder].held_bytes <= 0)
+        return;
+    const Link *links =
+        link_table_row(round->job->jobs->manager->sites, (Position){.site = offers->sites[holder]->id},
+                       LINK_SEND, offers->sites, offers->count, round->arena);
+    for (size_t i = 0; i < offers->count; i++) {
+        if (links[i].origin != LINK_TRANSFERS)
+            continue;
+        offers->offers[i].store_rate = fmax(links[i].rate, 1);
+        if (links[holder].origin != LINK_SET)
+            offers->offers[holder].link_rate = fmax(offers->offers[holder].link_rate, links[i].rate);
+    }
+}
+
 static bool find_homes(Round *round, GError **error)
 {
     Catalog *catalog = round->job->jobs->manager->catalog;
@@ -89,6 +111,7 @@ static bool find_homes(Round *round, GError **error)
             error_set(&round->stranded, error_code(cause), "%s: %s", slice->path, cause->message);
     }
     g_ptr_array_set_size(round->slices, (int)kept);
+    use_measured_links(round);
     return catalog_end_read(catalog, store, error);
 }
 
@@ -226,6 +249,18 @@ static bool is_at_work(const Job *job, const Lane *lane)
            (job->record->state == JOB_STATE(STORING) && lane->share->store_seconds <= 0);
 }
 
+/* Gives the two offers the rate at which slices would go from site `from` to site `to`. */
+static void use_link(const Round *round, size_t from, size_t to, Offer *sender, Offer *taker)
+{
+    const Offers *offers = &round->offers;
+    Link link = link_table_get(round->job->jobs->manager->sites, (Position){.site = offers->sites[from]->id},
+                               LINK_SEND, offers->sites[to]->id);
+    bool measured = link.origin == LINK_TRANSFERS;
+    bool capped = link_of_site(offers->sites[from]).origin == LINK_SET;
+    sender->link_rate = measured && !capped ? fmax(link.rate, 1) : offers->offers[from].link_rate;
+    taker->store_rate = measured ? fmax(link.rate, 1) : offers->offers[to].store_rate;
+}
+
 /* How many slices from the end of the lane's queue are worth moving to `idle`. With `all`, that is all or
  * none. */
 static unsigned count_worth_moving(const Round *round, const Lane *lane, size_t idle, bool all)
@@ -238,6 +273,8 @@ static unsigned count_worth_moving(const Round *round, const Lane *lane, size_t 
     busy.compute_rate = lane_rate(lane);
     busy.held_bytes = (double)lane->queued_bytes;
     busy.busy_seconds = fmax(busy.busy_seconds - busy.held_bytes / busy.compute_rate, 0);
+    size_t priced = offers->count;
+    Offer taker = offers->offers[idle];
     double bytes = 0;
     unsigned count = 0;
     for (const GList *item = lane->queue.tail; item; item = item->prev, count++) {
@@ -246,9 +283,10 @@ static unsigned count_worth_moving(const Round *round, const Lane *lane, size_t 
         if (home == offers->count || !g_str_equal(slice->sites, round->sites))
             break;
         bytes += size_of(slice);
-        busy.link_rate = offers->offers[home].link_rate;
-        if ((!all || !item->prev) &&
-            !analysis_is_worth_moving(&offers->offers[idle], &busy, bytes, FETCH_SETUP_SECONDS))
+        if (home != priced)
+            use_link(round, home, idle, &busy, &taker);
+        priced = home;
+        if ((!all || !item->prev) && !analysis_is_worth_moving(&taker, &busy, bytes, FETCH_SETUP_SECONDS))
             break;
         busy.held_bytes -= all ? 0 : size_of(slice);
     }

@@ -57,14 +57,21 @@ static bool check_spec(const Atlas__JobSpec *spec, GError **error)
            fail(error, EINVAL, "beta may be at most %d", MAX_BETA);
 }
 
+typedef struct {
+    Job *job;
+    Position writer;
+} Storing;
+
 static bool plan_storing(Store *store, void *context, GError **error)
 {
-    Job *job = context;
+    const Storing *storing = context;
+    Job *job = storing->job;
     Atlas__JobSpec *spec = job->record->spec;
     g_autoptr(Arena) scratch = arena_new();
     Policy policy = policies_at(store, spec->path, scratch);
-    Offers offers = offers_collect(job->jobs->manager, store,
-                                   job_demand(job, policy.values[POLICY_SITES], true), scratch);
+    Offers offers =
+        offers_collect_from(job->jobs->manager, store, job_demand(job, policy.values[POLICY_SITES], true),
+                            storing->writer, scratch);
     for (size_t i = 0; *spec->app && i < offers.count; i++)
         offers.offers[i].busy_seconds = jobs_busy_seconds(job->jobs, offers.sites[i]->id, NULL);
     spec->beta = spec->n_weights ? (uint32_t)spec->n_weights : spec->beta;
@@ -94,11 +101,11 @@ static bool check_empty(Store *store, void *context, GError **error)
     return offers_check(&offers, job->record->spec->beta, error);
 }
 
-static bool plan(Job *job, GError **error)
+static bool plan(Job *job, Position writer, GError **error)
 {
     Catalog *catalog = job->jobs->manager->catalog;
     if (job->record->spec->stores)
-        return catalog_read(catalog, plan_storing, job, error);
+        return catalog_read(catalog, plan_storing, &(Storing){job, writer}, error);
     return job->slice_count ? assign_slices(job, true, error)
                             : catalog_read(catalog, check_empty, job, error);
 }
@@ -122,16 +129,18 @@ bool handle_start_job(RpcCall *call, GError **error)
     if (!spec->stores && !slices_cut(manager, spec, 0, &cutting, arena, error))
         return false;
     take_slices(job, &cutting);
+    Position writer = link_table_hear_client(call, request->links, request->n_links);
     LOCK(jobs);
     if (jobs->active->len == MAX_ACTIVE)
         return fail(error, EAGAIN, "%d jobs are under way already", MAX_ACTIVE);
-    if (!plan(job, error) || (!request->dry && !persistence_add(job, error)))
+    if (!plan(job, writer, error) || (!request->dry && !persistence_add(job, error)))
         return false;
     call->reply = show(job, call->arena);
     if (request->dry)
         return true;
     for (size_t i = 0; spec->stores && i < record->n_shares; i++)
-        sites_add_backlog(manager->sites, record->shares[i]->site, record->shares[i]->planned_bytes);
+        sites_add_written(manager->sites, record->shares[i]->site, writer, record->shares[i]->planned_bytes,
+                          0);
     job_advance(job);
     g_ptr_array_add(jobs->active, g_steal_pointer(&job));
     worker_wake(jobs->dispatcher);

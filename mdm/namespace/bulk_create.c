@@ -226,5 +226,6 @@ void bulk_create_announce(Change *change, const Creation *creation)
     change_touch(change, &creation->dir);
     change_show(change, &creation->made);
     if (creation->backlog_bytes)
-        sites_add_backlog(change->manager->sites, attr->location.site, creation->backlog_bytes);
+        sites_add_written(change->manager->sites, attr->location.site, change->position,
+                          creation->backlog_bytes, 0);
 }

@@ -7,12 +7,14 @@
 
 #include "mdm/catalog/inodes.h"
 #include "mdm/core/manager.h"
+#include "mdm/sites/link_table.h"
 
 typedef struct {
     Manager *manager;
     Store *store;
     Arena *arena;
     const char *client; /* its name, for incidents */
+    Position position;  /* the client's */
     Claim claim;
     GArray *claimed;
     bool durable;

@@ -279,6 +279,7 @@ bool handle_commit(RpcCall *call, GError **error)
     if (commit.batch->n_ops > MAX_BATCH_OPS)
         return fail(error, EINVAL, "a batch may hold at most %d operations", MAX_BATCH_OPS);
     change_init(&commit.change, manager, commit.batch->session, call->peer.name, call->arena);
+    commit.change.position = link_table_hear_client(call, commit.batch->links, commit.batch->n_links);
     commit.change.durable = commit.batch->durable;
     bool ok = change_run(&commit.change, run_batch, &commit, error);
     change_clear(&commit.change);

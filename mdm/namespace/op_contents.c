@@ -54,7 +54,7 @@ static bool replace_object(Change *change, const Atlas__Update *update, GError *
         objects_detach(change->store, attr.ino);
     attr_update(&attr, update, change->time_ns);
     objects_attach(change->store, &attr);
-    sites_add_backlog(change->manager->sites, attr.location.site, attr.size);
+    sites_add_written(change->manager->sites, attr.location.site, change->position, attr.size, 0);
     change_save(change, &attr);
     return true;
 }
@@ -64,8 +64,8 @@ static void count_growth(Change *change, const Attr *attr, uint64_t bytes)
 {
     int64_t since_ns =
         bytes < LARGE_WRITE_BYTES ? 0 : objects_changed_ns(change->store, attr->location.object);
-    sites_add_late_backlog(change->manager->sites, attr->location.site, bytes,
-                           since_ns ? (clock_wall_ns() - since_ns) / (SECOND_NS / SECOND_US) : 0);
+    sites_add_written(change->manager->sites, attr->location.site, change->position, bytes,
+                      since_ns ? (clock_wall_ns() - since_ns) / (SECOND_NS / SECOND_US) : 0);
 }
 
 /* Whether a truncation comes from a journal after its lease has lapsed and the file has been written again.
@@ -134,8 +134,11 @@ bool op_supply(Change *change, const Atlas__Supply *supply, GError **error)
 
 static bool choose_next_site(Change *change, const Atlas__Split *split, GError **error)
 {
-    SiteChoice choice = {
-        .ino = split->ino, .size = split->size_hint, .avoid = split->avoid, .avoid_count = split->n_avoid};
+    SiteChoice choice = {.ino = split->ino,
+                         .size = split->size_hint,
+                         .avoid = split->avoid,
+                         .avoid_count = split->n_avoid,
+                         .from = change->position};
     g_autoptr(GError) cause = NULL;
     change->result->site = site_choice_best(change->manager, change->store, &choice, change->arena, &cause);
     return change->result->site || fail(error, ENOSPC, "its site is full, and %s", cause->message);

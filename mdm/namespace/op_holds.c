@@ -55,7 +55,8 @@ static bool place(Change *change, Attr *attr, const Atlas__Open *open, uint32_t 
                          .ino = attr->ino,
                          .size = open->size_hint,
                          .avoid = open->avoid,
-                         .avoid_count = open->n_avoid};
+                         .avoid_count = open->n_avoid,
+                         .from = change->position};
     wanted = change->manager->own_site ? change->manager->own_site : wanted;
     uint32_t site = sites_is_up(change->manager->sites, wanted)
                         ? wanted

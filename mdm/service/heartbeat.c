@@ -47,6 +47,8 @@ bool handle_heartbeat(RpcCall *call, GError **error)
     Atlas__SiteOrders *orders = call->reply;
     report.clock_ahead_ms = report.clock_ns ? report.clock_ns / 1000000 - clock_wall_ns() / 1000000 : 0;
     report.heard_ns = clock_wall_ns();
+    link_table_hear_site(sites, call->peer.name, report.links, report.n_links);
+    report.n_links = 0;
     if (!complete_address(call, &report.rpc_address, error) ||
         !complete_address(call, &report.http_address, error))
         return false;

@@ -116,6 +116,7 @@ static const RpcMethod methods[] = {
     {"ProbeSites", ROLES_MOUNTING, handle_probe_sites, false},
     {"GetPolicy", ROLES_MOUNTING, handle_get_policy, false},
     {"Explain", ROLES_MOUNTING, handle_explain, false},
+    {"ListLinks", ROLES_MOUNTING, handle_list_links, false},
     {"Where", ROLES_MOUNTING, handle_where, true},
     {"Sync", ROLES_MOUNTING, handle_sync, true},
     {"Flush", ROLES_MOUNTING, handle_flush, false},

@@ -31,6 +31,7 @@ typedef struct {
     uint64_t session;
     bool forget;
     bool locks_lost;
+    uint64_t sites_told; /* on its stream */
 } SessionChange;
 
 static bool drop_locks(Store *store, void *context, GError **error G_GNUC_UNUSED)
@@ -99,6 +100,7 @@ static bool answer_renewal(RpcCall *call, const Atlas__Renewal *renewal, bool fi
         return false;
     session->session = renewal->session;
     mounts_hear(call->peer.name, renewal);
+    link_table_hear_client(call, renewal->links, renewal->n_links);
     bool current = leases_renew(manager->leases, renewal);
     /* That a session caches must be on disk before it does, for a restarted manager to wait for it. */
     if (!current && renewal->caches &&
@@ -111,7 +113,7 @@ static bool answer_renewal(RpcCall *call, const Atlas__Renewal *renewal, bool fi
     leases_notice(manager->leases, renewal->session, current && !first, notice, arena);
     leadership_check();
     notice->locks_lost = session->locks_lost;
-    notice->sites = sites_list(manager->sites, &notice->n_sites, arena);
+    sites_fill_notice(manager->sites, renewal->knows_sites && !first, &session->sites_told, notice, arena);
     return revocations_admit(&call->peer, error) && rpc_send(call, notice, error);
 }
 

@@ -101,6 +101,7 @@ void sites_shut_out(Sites *sites, const char *name)
     if (!site)
         return;
     site->shut_out = true;
+    site_note_change(sites, site);
     hang_up(site);
     fall_silent(sites, site, "it has been revoked");
 }
@@ -336,6 +337,7 @@ void sites_note_homes(Sites *sites, uint32_t id, bool any)
     if (!site || site->has_homes == any)
         return;
     site->has_homes = any;
+    site_note_change(sites, site);
     /* The probe brings the agent its new orders. */
     site->contact.doubted = true;
     leases_announce(sites->manager->leases);

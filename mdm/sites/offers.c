@@ -97,7 +97,7 @@ static bool spares_metered(const Offers *offers, const char *rule)
     return false;
 }
 
-Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *arena)
+Offers offers_collect_from(Manager *manager, Store *store, Demand demand, Position from, Arena *arena)
 {
     Offers offers = {.demand = demand, .known = !*demand.app || app_find(demand.app)};
     offers.sites = sites_list(manager->sites, &offers.count, arena);
@@ -105,18 +105,20 @@ Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *aren
     offers.reasons = (const char **)arena_alloc(arena, offers.count * sizeof(char *));
     const char *rule = app_rule_load(store, demand.app, arena);
     double speed = usual_speed(store, &offers);
+    const Link *links = link_table_row(manager->sites, from, LINK_SEND, offers.sites, offers.count, arena);
     bool spares = spares_metered(&offers, rule);
     for (size_t i = 0; i < offers.count; i++) {
         const Atlas__SiteStatus *site = offers.sites[i];
         const Atlas__RegisteredApp *registered = registration(site, demand.app);
         const char *idle = *demand.app ? why_not_run(site, &demand, rule) : "";
-        const char *closed = spares && site->metered ? "its link is metered" : why_not_send(site, &demand);
+        const char *closed =
+            spares && site->metered && !links[i].local ? "its link is metered" : why_not_send(site, &demand);
         double link = fmax(site->resources->link_bandwidth, 1);
         Offer *offer = &offers.offers[i];
         *offer = (Offer){INFINITY, (double)site->backlog_bytes, link, INFINITY, .link_rate = link};
         if (demand.stores) {
             offer->free_bytes = floor(site->resources->free_bytes);
-            offer->store_rate = fmin(link, fmax(site->resources->storage_bandwidth, 1));
+            offer->store_rate = fmax(fmin(links[i].rate, site->resources->storage_bandwidth), 1);
         }
         if (*demand.app)
             offer->compute_rate = *idle ? 0 : rate_of(store, site, demand.app, speed);
@@ -127,6 +129,11 @@ Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *aren
         offers.whole_files |= registered && registered->whole_files;
     }
     return offers;
+}
+
+Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *arena)
+{
+    return offers_collect_from(manager, store, demand, (Position){0}, arena);
 }
 
 size_t offers_find(const Offers *offers, uint32_t site)

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "mdm/core/manager.h"
+#include "mdm/sites/link_table.h"
 #include "placement/shares.h"
 #include "proto/rpc.h"
 
@@ -23,6 +24,10 @@ typedef struct {
     bool whole_files;     /* it is not to be given slices */
 } Offers;
 
+/* With the links from `from`, which is where the bytes are. */
+Offers offers_collect_from(Manager *manager, Store *store, Demand demand, Position from, Arena *arena);
+
+/* The same with the sites' links to the manager. */
 Offers offers_collect(Manager *manager, Store *store, Demand demand, Arena *arena);
 
 /* The index of a site, or the count. */

@@ -10,6 +10,7 @@
 
 typedef struct {
     Atlas__SiteStatus **sites;
+    Link *links;
     Candidate *candidates;
     size_t count;
 } Table;
@@ -34,10 +35,12 @@ static Table make_table(Manager *manager, Store *store, const SiteChoice *choice
     Table table = {0};
     table.sites = sites_list(manager->sites, &table.count, arena);
     table.candidates = arena_alloc(arena, table.count * sizeof(Candidate));
+    table.links = link_table_row(manager->sites, choice->from, LINK_SEND, table.sites, table.count, arena);
     count_new_files(store, &table, arena);
     for (size_t i = 0; i < table.count; i++) {
         uint32_t id = table.sites[i]->id;
         table.candidates[i] = (Candidate)CANDIDATE_OF(table.sites[i]);
+        link_apply(table.links[i], &table.candidates[i]);
         table.candidates[i].allowed = !allowed_count || ids_contain(allowed, allowed_count, id);
         table.candidates[i].last_resort &= !allowed_count;
         table.candidates[i].up &= !ids_contain(choice->avoid, choice->avoid_count, id);
@@ -124,7 +127,8 @@ static bool explain(Store *store, void *context, GError **error)
         attr.size = 0;
     }
     SiteChoice choice = {.dir = dir.ino,
-                         .size = request->size || !S_ISREG(attr.mode) ? request->size : attr.size};
+                         .size = request->size || !S_ISREG(attr.mode) ? request->size : attr.size,
+                         .from = link_table_hear_client(call, request->links, request->n_links)};
     Table table = make_table(call->context, store, &choice, call->arena);
     explanation->size = choice.size ? choice.size : JRAP_ASSUMED_BYTES;
     for (size_t i = 0; i < table.count; i++) {
@@ -137,6 +141,9 @@ static bool explain(Store *store, void *context, GError **error)
         estimate->transfer_seconds = times.transfer_seconds;
         estimate->store_seconds = times.store_seconds;
         estimate->completion_seconds = times.completion_seconds;
+        estimate->link_rate = table.links[i].rate;
+        estimate->round_trip_seconds = table.links[i].round_trip_seconds;
+        estimate->link_origin = (char *)link_origin_name(table.links[i].origin);
         MESSAGE_APPEND(call->arena, explanation, estimates, estimate);
     }
     ptrdiff_t chosen = jrap_choose(table.candidates, table.count, choice.size);

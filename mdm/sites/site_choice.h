@@ -2,6 +2,7 @@
 #pragma once
 
 #include "mdm/core/manager.h"
+#include "mdm/sites/link_table.h"
 #include "proto/rpc.h"
 
 typedef struct {
@@ -10,6 +11,7 @@ typedef struct {
     uint64_t size; /* 0 if not known */
     const uint32_t *avoid;
     size_t avoid_count;
+    Position from; /* where the bytes are */
 } SiteChoice;
 
 /* Returns the site, or 0: with ENOSPC if the sites that could be used are full, EROFS if they are

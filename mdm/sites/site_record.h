@@ -1,5 +1,6 @@
 /* The manager's record of each site, for the files that implement mdm/sites/sites.h: sites.c keeps it,
- * contact.c calls the agents and takes their reports, and relays.c chooses relays. Every function here needs
+ * contact.c calls the agents and takes their reports, relays.c chooses relays, and site_changes.c
+ * finds what clients should hear of. link_table.c keeps its rows here too. Every function here needs
  * the lock of the Sites, and none waits. */
 #pragma once
 
@@ -32,6 +33,8 @@ typedef struct {
     RpcChannel *channel;
 } Contact;
 
+typedef struct LinkRow LinkRow;
+
 typedef struct {
     uint32_t id;
     char *name;
@@ -54,6 +57,10 @@ typedef struct {
     Backlog backlog;
     double unreported_bytes; /* sent there since its last report */
     Contact contact;
+    LinkRow *links;  /* NULL until it reports one */
+    uint64_t change; /* the number of its last, or 0 */
+    uint64_t digest; /* as of that */
+    GList in_changed;
 } Site;
 
 struct Sites {
@@ -63,7 +70,10 @@ struct Sites {
     GCond heard;
     GPtrArray *all; /* by name; none is ever removed */
     bool saving;
-    int64_t save_us; /* when the reports are next to be saved */
+    int64_t save_us;          /* when the reports are next to be saved */
+    GHashTable *client_links; /* an address -> LinkRow */
+    GQueue changed;           /* the sites, by their last change */
+    uint64_t last_change;
 };
 
 /* NULL if there is none. */
@@ -77,6 +87,9 @@ void site_set_report(Site *site, GBytes *packed);
 
 /* Judges the site anew, given the state that its agent reports, and tells the clients of any change. */
 void site_set_state(Sites *sites, Site *site, Atlas__SiteState reported, const char *problem);
+
+/* Call when anything that clients are told of the site may have changed. */
+void site_note_change(Sites *sites, Site *site);
 
 Atlas__SiteStatus *site_describe(Site *site, Arena *arena);
 

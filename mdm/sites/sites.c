@@ -71,6 +71,7 @@ static Sites *new_sites(Manager *manager)
                      .started_us = clock_now_us(),
                      .started_ns = clock_wall_ns(),
                      .all = g_ptr_array_new(),
+                     .client_links = g_hash_table_new(g_str_hash, g_str_equal),
                      .save_us = INT64_MAX};
     return sites;
 }
@@ -179,9 +180,11 @@ void site_set_state(Sites *sites, Site *site, Atlas__SiteState reported, const c
     Atlas__SiteState state = judge(site);
     if (site_state_serves(state))
         site->served_us = clock_now_us();
-    if (site->state == state)
-        return;
+    bool same = site->state == state;
     site->state = state;
+    site_note_change(sites, site);
+    if (same)
+        return;
     g_message("site %s is %s%s%s", site->name, site_state_name(state), *problem ? ": " : "", problem);
     leases_announce(sites->manager->leases);
 }
@@ -412,21 +415,32 @@ bool sites_end_recovering(Sites *sites, uint32_t id, GError **error)
     return true;
 }
 
-void sites_add_late_backlog(Sites *sites, uint32_t id, uint64_t bytes, int64_t elapsed_us)
+/* A backlog is worked off at the speed of the site's link to the manager. Bytes that come by a faster link
+ * count for as many as take the same time. */
+static void add_backlog(Sites *sites, uint32_t id, uint64_t bytes, double link_rate, int64_t elapsed_us)
 {
     LOCK(sites);
     Site *site = site_by_id(sites, id);
     if (!site)
         return;
     int64_t now_us = clock_now_us();
-    double left = backlog_add(&(Backlog){(double)bytes, now_us - elapsed_us}, 0, &site->speeds, now_us);
+    double usual = fmin(site->speeds.link_bandwidth, site->speeds.storage_bandwidth);
+    double rate = fmin(link_rate, site->speeds.storage_bandwidth);
+    double work = (double)bytes * (rate > usual ? usual / rate : 1);
+    double left = backlog_add(&(Backlog){work, now_us - elapsed_us}, 0, &site->speeds, now_us);
     backlog_add(&site->backlog, left, &site->speeds, now_us);
     site->unreported_bytes += (double)bytes;
+    site_note_change(sites, site);
+}
+
+void sites_add_written(Sites *sites, uint32_t id, Position writer, uint64_t bytes, int64_t elapsed_us)
+{
+    add_backlog(sites, id, bytes, link_table_get(sites, writer, LINK_SEND, id).rate, elapsed_us);
 }
 
 void sites_add_backlog(Sites *sites, uint32_t id, uint64_t bytes)
 {
-    sites_add_late_backlog(sites, id, bytes, 0);
+    add_backlog(sites, id, bytes, 0, 0);
 }
 
 SiteMode sites_mode(Sites *sites, uint32_t id)
@@ -478,6 +492,7 @@ bool handle_set_site(RpcCall *call, GError **error)
             override->clear ? NAN : override->value;
     }
     site->group = *request->group ? g_intern_string(request->group) : site->group;
+    site_note_change(manager->sites, site);
     g_mutex_unlock(&manager->sites->lock);
     /* The notice that asks for this carries the new figures, so every client has them on return. */
     leases_flush(manager->leases, true);

@@ -5,6 +5,7 @@
 #include "mdm/catalog/objects.h"
 #include "mdm/catalog/site_rows.h"
 #include "mdm/core/manager.h"
+#include "mdm/sites/link_table.h"
 #include "proto/rpc.h"
 
 /* What a replica on a site is worth. */
@@ -38,6 +39,10 @@ void sites_shut_out(Sites *sites, const char *name);
 
 /* Every site, in order of name, in `arena`. */
 Atlas__SiteStatus **sites_list(Sites *sites, size_t *count, Arena *arena);
+
+/* Lists the sites in a notice: all, or those that have changed since the call that set `*told`. After a
+ * removal it lists all in any case. */
+void sites_fill_notice(Sites *sites, bool only_changed, uint64_t *told, Atlas__Notice *notice, Arena *arena);
 
 typedef struct {
     unsigned up, draining;
@@ -73,8 +78,8 @@ bool sites_restarted_since(Sites *sites, uint32_t id, int64_t time_ns);
 int64_t sites_last_restart(Sites *sites);
 
 void sites_add_backlog(Sites *sites, uint32_t id, uint64_t bytes);
-/* The same for bytes that the site has had `elapsed_us` to work off already. */
-void sites_add_late_backlog(Sites *sites, uint32_t id, uint64_t bytes, int64_t elapsed_us);
+/* The same for bytes that come from `writer`, which the site has had `elapsed_us` to work off already. */
+void sites_add_written(Sites *sites, uint32_t id, Position writer, uint64_t bytes, int64_t elapsed_us);
 
 /* Calls the site's agent and waits. Fails at once, with EIO, if it is silent or unreachable. */
 void *sites_call(Sites *sites, uint32_t id, const char *method, const void *request, int64_t timeout_us,
