@@ -142,6 +142,24 @@ static bool parse_data(Parser *parser, const char *value, GError **error)
     return true;
 }
 
+/* A site, or all those of a group that has a count. */
+static bool parse_writers(Parser *parser, const char *name, GError **error)
+{
+    const Scenario *scenario = parser->scenario;
+    g_autofree char *first = g_strconcat(name, "1", NULL);
+    size_t single = GPOINTER_TO_SIZE(g_hash_table_lookup(parser->site_numbers, name));
+    size_t number = single ? single : GPOINTER_TO_SIZE(g_hash_table_lookup(parser->site_numbers, first));
+    if (!number)
+        return fail(error, EINVAL, "'%s' is not a site or a group of sites that is given above", name);
+    size_t end = number;
+    while (!single && end < scenario->site_count &&
+           scenario->sites[end].traits == scenario->sites[number - 1].traits)
+        end++;
+    parser->job.first_writer = number - 1;
+    parser->job.writer_count = end - parser->job.first_writer;
+    return true;
+}
+
 static bool parse_job_key(Parser *parser, const char *key, const char *value, GError **error)
 {
     SimJob *job = &parser->job;
@@ -165,9 +183,11 @@ static bool parse_job_key(Parser *parser, const char *key, const char *value, GE
         return parse_count(value, 1, MAX_BETA, &job->beta, error);
     if (g_str_equal(key, "count"))
         return parse_count(value, 1, MAX_REPEATS, &job->count, error);
+    if (g_str_equal(key, "from"))
+        return parse_writers(parser, value, error);
     return g_str_equal(key, "data")
                ? parse_data(parser, value, error)
-               : fail(error, EINVAL, "the keys are kind, app, size, data, beta, at and count");
+               : fail(error, EINVAL, "the keys are kind, app, size, data, from, beta, at and count");
 }
 
 static bool parse_keys(Parser *parser, const char *group,
@@ -217,6 +237,8 @@ static bool add_job(Parser *parser, const char *group, const char *name, GError 
     if (analysis ? !job->data_count || job->bytes > 0 : job->data_count || job->bytes < MAX_BETA)
         return fail(error, EINVAL, "an analysis needs data, and another job a size of %d bytes or more",
                     MAX_BETA);
+    if (job->writer_count && (analysis || job->beta > 1))
+        return fail(error, EINVAL, "from is only for a job that stores on one site");
     if (job->beta > scenario->site_count)
         return fail(error, EINVAL, "beta is %zu, but the number of sites above is %zu", job->beta,
                     scenario->site_count);

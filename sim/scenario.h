@@ -44,6 +44,8 @@ typedef struct {
     size_t beta, count; /* it comes `count` times at once */
     Holding *data;
     size_t data_count;
+    size_t first_writer,
+        writer_count; /* the sites beside which its writers sit, in turn; none for the manager */
 } SimJob;
 
 typedef struct Strategy Strategy;

@@ -1,11 +1,13 @@
 #include "sim/simulation.h"
 
 #include "base/clock.h"
+#include "placement/links.h"
 #include "sim/strategy.h"
 
 #include <math.h>
 
 #define GIGABYTE 1e9
+#define AT_MANAGER SIZE_MAX
 
 enum {
     MAX_SITES_NAMED = 8
@@ -14,6 +16,7 @@ enum {
 typedef struct {
     double used_bytes;
     double stored_at, analysed_at; /* when it will have done what it has been given */
+    double sent_at;                /* when the writer beside it will have its link to itself again */
     double worked_seconds;
 } Load;
 
@@ -22,7 +25,8 @@ typedef struct {
     Arena *arena;   /* for the results */
     double *traits; /* the first trait of every site, then the second */
     Load *loads;
-    Offer *offers;
+    Offer *offers, *managers_offers;
+    double *distances; /* from the writer */
     Portion *portions; /* for a job that stores, all is received */
     GRand *random;
 } World;
@@ -51,27 +55,50 @@ static void draw_sites(World *world)
     }
 }
 
-static Question pose(const World *world, const Strategy *strategy, const SimJob *job)
+/* Two sites are joined through the manager's network, so the slower of their links counts. */
+static double link_from(const World *world, size_t writer, size_t site)
+{
+    const double *links = trait_of(world, TRAIT_LINK);
+    Link known = site == writer ? LINK_NONE_TO_CROSS : (Link){.origin = LINK_GUESSED};
+    return link_resolve(known, (Link){.rate = links[site]}, writer == AT_MANAGER ? 0 : links[writer]).rate;
+}
+
+static Offer offer_to(const World *world, const SimJob *job, size_t writer, size_t site)
+{
+    bool queues = world->scenario->queues;
+    Load load = queues ? world->loads[site] : (Load){0};
+    if (queues && writer != AT_MANAGER && writer != site)
+        load.stored_at = fmax(load.stored_at, world->loads[writer].sent_at);
+    double link = link_from(world, writer, site);
+    double store_rate = fmin(link, trait_of(world, TRAIT_STORAGE)[site]);
+    bool analyses = job->kind != KIND_PLACEMENT;
+    return (Offer){.free_bytes = trait_of(world, TRAIT_FREE)[site] - load.used_bytes,
+                   .backlog_bytes = fmax(load.stored_at - job->at_seconds, 0) * store_rate,
+                   .store_rate = store_rate,
+                   .compute_rate = analyses ? trait_of(world, job->trait)[site] : INFINITY,
+                   .busy_seconds = analyses ? fmax(load.analysed_at - job->at_seconds, 0) : 0,
+                   .link_rate = link};
+}
+
+static Question pose(const World *world, const Strategy *strategy, const SimJob *job, size_t writer)
 {
     Question question = {world->offers,
                          trait_of(world, TRAIT_STORAGE),
-                         trait_of(world, TRAIT_DISTANCE),
+                         world->distances,
                          world->scenario->site_count,
                          job->beta,
                          job->bytes,
                          world->random,
-                         strategy};
+                         strategy,
+                         world->managers_offers};
+    const double *distances = trait_of(world, TRAIT_DISTANCE);
     for (size_t i = 0; i < question.count; i++) {
-        Load load = world->scenario->queues ? world->loads[i] : (Load){0};
-        double link = trait_of(world, TRAIT_LINK)[i];
-        double store_rate = fmin(link, question.storage_rates[i]);
-        bool analyses = job->kind != KIND_PLACEMENT;
-        world->offers[i] = (Offer){.free_bytes = trait_of(world, TRAIT_FREE)[i] - load.used_bytes,
-                                   .backlog_bytes = fmax(load.stored_at - job->at_seconds, 0) * store_rate,
-                                   .store_rate = store_rate,
-                                   .compute_rate = analyses ? trait_of(world, job->trait)[i] : INFINITY,
-                                   .busy_seconds = analyses ? fmax(load.analysed_at - job->at_seconds, 0) : 0,
-                                   .link_rate = link};
+        world->offers[i] = offer_to(world, job, writer, i);
+        world->managers_offers[i] =
+            writer == AT_MANAGER ? world->offers[i] : offer_to(world, job, AT_MANAGER, i);
+        world->distances[i] = writer == AT_MANAGER ? distances[i]
+                              : i == writer        ? -1
+                                                   : fabs(distances[i] - distances[writer]);
     }
     for (size_t i = 0; i < job->data_count; i++) {
         world->offers[job->data[i].site].held_bytes += job->data[i].bytes;
@@ -80,9 +107,10 @@ static Question pose(const World *world, const Strategy *strategy, const SimJob 
     return question;
 }
 
-static bool decide(const World *world, const Strategy *strategy, const SimJob *job, double *planning_us)
+static bool decide(const World *world, const Strategy *strategy, const SimJob *job, size_t writer,
+                   double *planning_us)
 {
-    Question question = pose(world, strategy, job);
+    Question question = pose(world, strategy, job, writer);
     Division division = {0};
     memset(world->portions, 0, question.count * sizeof(Portion));
     int64_t start_us = clock_now_us();
@@ -95,7 +123,7 @@ static bool decide(const World *world, const Strategy *strategy, const SimJob *j
 }
 
 /* Returns how long the job takes. */
-static double carry_out(World *world, const SimJob *job)
+static double carry_out(World *world, const SimJob *job, size_t writer)
 {
     double sent_seconds = 0;
     double last = 0;
@@ -110,7 +138,16 @@ static double carry_out(World *world, const SimJob *job)
             continue;
         double seconds = analysis_seconds(offer, portion, sent_seconds);
         load->used_bytes += job->kind == KIND_ANALYSIS ? 0 : portion.received_bytes;
-        load->stored_at = job->at_seconds + shares_store_seconds(offer, portion.received_bytes);
+        double stored_at = job->at_seconds + shares_store_seconds(offer, portion.received_bytes);
+        /* A site takes from many writers at once, so one with a slow link holds it only for its share of the
+         * time. */
+        double taking_rate =
+            writer == AT_MANAGER || writer == i ? offer->store_rate : world->managers_offers[i].store_rate;
+        load->stored_at = writer == AT_MANAGER
+                              ? stored_at
+                              : fmax(load->stored_at, job->at_seconds) + portion.received_bytes / taking_rate;
+        if (writer != AT_MANAGER && writer != i)
+            world->loads[writer].sent_at = stored_at;
         load->analysed_at = job->kind == KIND_PLACEMENT ? load->analysed_at : job->at_seconds + seconds;
         load->worked_seconds += portion.received_bytes / offer->store_rate +
                                 (portion.kept_bytes + portion.received_bytes) / offer->compute_rate;
@@ -162,8 +199,9 @@ static void run_jobs(World *world, const Strategy *strategy, Results *results)
         JobResult *result = &results->jobs[i];
         for (size_t turn = 0; turn < job->count; turn++) {
             double planning_us = 0;
-            bool found = decide(world, strategy, job, &planning_us);
-            double seconds = found ? carry_out(world, job) : INFINITY;
+            size_t writer = job->writer_count ? job->first_writer + turn % job->writer_count : AT_MANAGER;
+            bool found = decide(world, strategy, job, writer, &planning_us);
+            double seconds = found ? carry_out(world, job, writer) : INFINITY;
             if (!result->division)
                 result->division = found ? describe(world) : "none";
             result->seconds += seconds / (double)(job->count * scenario->draws);
@@ -184,6 +222,8 @@ Results *simulation_run(const Scenario *scenario, Arena *arena)
                    arena_alloc(arena, scenario->trait_count * count * sizeof(double)),
                    arena_alloc(arena, count * sizeof(Load)),
                    arena_alloc(arena, count * sizeof(Offer)),
+                   arena_alloc(arena, count * sizeof(Offer)),
+                   arena_alloc(arena, count * sizeof(double)),
                    arena_alloc(arena, count * sizeof(Portion)),
                    random};
     Results *results = arena_alloc(arena, scenario->strategy_count * sizeof(Results));

@@ -12,6 +12,12 @@ static bool divide_by_jrap(const Question *question, Division *division)
     return shares_divide(question->offers, question->count, question->bytes, question->beta, 1, division);
 }
 
+static bool divide_by_managers_links(const Question *question, Division *division)
+{
+    return shares_divide(question->managers_offers, question->count, question->bytes, question->beta, 1,
+                         division);
+}
+
 static bool divide_by_algorithm_1(const Question *question, Division *division)
 {
     return baseline_divide(question->offers, question->count, question->bytes, question->beta, division);
@@ -102,6 +108,7 @@ static bool analyse_equally(const Question *question, Portion *portions)
 static const Strategy strategies[] = {
     {.name = "jrap", .divide = divide_by_jrap, .analyse = analyse_by_jrap},
     {.name = "algorithm1", .divide = divide_by_algorithm_1},
+    {.name = "manager-link", .divide = divide_by_managers_links},
     {"storage+link", divide_by_some, .storage = true, .link = true},
     {"storage+compute", divide_by_some, .storage = true, .compute = true},
     {"compute+link", divide_by_some, .link = true, .compute = true},

@@ -15,6 +15,7 @@ typedef struct {
     double bytes;
     GRand *random;
     const Strategy *strategy;
+    const Offer *managers_offers; /* as they would be if the writer sat at the manager */
 } Question;
 
 struct Strategy {

@@ -79,6 +79,20 @@ def test_dispersion_and_gossip_meet_their_targets(tmp_path):
     assert "sites: it must be a whole number" in simulate(path, tmp_path, check=False).stderr
 
 
+def test_writers_are_placed_by_their_own_links(tmp_path):
+    sites = "[site hq]\nstorage=100\nlink=100\n[site hut]\ncount=2\nstorage=20\nlink=2\n"
+    head = HEAD.replace("jrap", "jrap,manager-link") + "queues=yes\n"
+    (path := tmp_path / "huts.conf").write_text(head + sites + JOB + "kind=placement\nfrom=hut\ncount=4\n")
+    rows = simulate(path, tmp_path)
+    # Each of two writers has two files, of which the second waits for the first.
+    assert (rows["j", "jrap"]["sites"], float(rows["j", "jrap"]["seconds"])) == ("hut1", 7.5)
+    assert rows["j", "manager-link"]["sites"] == "hq"
+    assert float(rows["j", "manager-link"]["seconds"]) == pytest.approx(75, abs=1)
+    for keys, words in (("from=nowhere", "is not a site"), ("from=hq\nbeta=2", "stores on one site")):
+        path.write_text(head + sites + JOB + keys)
+        assert words in simulate(path, tmp_path, check=False).stderr
+
+
 def test_jobs_queue_and_use_up_room(tmp_path):
     text = (
         HEAD
