@@ -290,7 +290,8 @@ static void fetch_ranges(Fetch *fetch)
                      .context = decompressor,
                      .stall_us = PROGRESS_US,
                      .keep_waiting = keep_waiting,
-                     .waiting_context = fetch->receiver};
+                     .waiting_context = fetch->receiver,
+                     .timing = HTTP_TRANSFER};
     g_autoptr(GError) error = NULL;
     int64_t started_us = clock_now_us();
     if (http_post(fetch->receiver->http, &call, &error)) {

@@ -82,8 +82,9 @@ static bool plan(Store *store, void *context, GError **error)
         if (!split->source.replica || sites_serves(manager->sites, whole->live[i].site))
             split->source = (Source){.object = whole, .replica = &whole->live[i], .ready = true};
     spec.bytes = whole->size;
-    Offers offers =
-        offers_collect(manager, store, (Demand){policy.values[POLICY_SITES], "", false, true}, arena);
+    Offers offers = offers_collect_from(
+        manager, store, (Demand){policy.values[POLICY_SITES], "", false, true},
+        (Position){.site = split->source.replica ? split->source.replica->site : 0}, arena);
     /* Among the backlogs is this file's own. */
     for (size_t i = 0; i < offers.count; i++)
         offers.offers[i].backlog_bytes = 0;

@@ -57,6 +57,7 @@ static uint32_t choose_site(const Situation *situation, bool another, GError **e
         ARENA_APPEND(situation->arena, avoid, count, object->live[i].site);
     SiteChoice choice = {
         .ino = object->ino, .size = MAX(object->stored_bytes, 1), .avoid = avoid, .avoid_count = count};
+    choice.from.site = object->live_count ? object->live->site : 0;
     uint32_t site =
         object->chunk ? geo_placement_choose(situation, &choice) : find_stale_site(situation, &choice);
     site = object->chunk && !site ? gather_chunk(situation, &choice) : site;

@@ -85,8 +85,8 @@ static bool choose_source(const Run *run, MoveState *state)
         if (ids_contain(move->avoid, move->avoid_count, replica->site) ||
             !sites_check_serving(run->manager->sites, replica->site, cause ? NULL : &cause))
             continue;
-        double bandwidth =
-            sites_get(run->manager->sites, replica->site, run->arena)->resources->link_bandwidth;
+        double bandwidth = link_effective_rate(link_table_get(
+            run->manager->sites, (Position){.site = state->step.to}, LINK_RECEIVE, replica->site));
         state->source->replica = bandwidth > fastest ? replica : state->source->replica;
         fastest = MAX(fastest, bandwidth);
     }
