@@ -73,6 +73,13 @@ const Atlas__FederationStatus *command_fetch_status(Invocation *invocation, GErr
     return command_call(invocation, "Status", MESSAGE_NEW(invocation->arena, empty), error);
 }
 
+bool command_manager_answers(Invocation *invocation)
+{
+    RpcChannel *manager = manager_of(invocation, NULL);
+    return manager && rpc_call(manager, "Probe", MESSAGE_NEW(invocation->arena, probe_request), SECOND_US / 2,
+                               invocation->arena, NULL);
+}
+
 const Atlas__FederationStatus *command_probe_status(Invocation *invocation, GError **error)
 {
     return command_call(invocation, "ProbeSites", MESSAGE_NEW(invocation->arena, empty), error)

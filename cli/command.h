@@ -66,6 +66,9 @@ const Atlas__FederationStatus *command_fetch_status(Invocation *invocation, GErr
 /* The same, after having the manager probe the sites, so that a later status shows one that has been cut off.
  */
 const Atlas__FederationStatus *command_probe_status(Invocation *invocation, GError **error);
+
+/* Waits only half a second. */
+bool command_manager_answers(Invocation *invocation);
 /* For a call that may be made twice: it rides out a restart of the manager. The reply is in `arena`.
  * Thread-safe once connected. */
 void *command_call_patiently(Invocation *invocation, const char *method, const void *request, Arena *arena,

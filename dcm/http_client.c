@@ -13,6 +13,8 @@ enum {
     MAX_IDLE_CONNECTIONS = 16, /* for each site */
     BUFFER_BYTES = 256 * 1024,
     MAX_ERROR_BYTES = 4096,
+    /* A call that has stalled is asked this often whether it goes on. */
+    POLL_MS = 100,
     HTTP_OK = 200
 };
 
@@ -21,8 +23,14 @@ struct HttpClient {
     struct curl_slist *headers;
     LinkMeter *meter;
     GMutex lock;
-    GHashTable *idle; /* address -> GPtrArray of CURL */
+    GHashTable *idle; /* address -> GPtrArray of Connection */
 };
+
+/* curl keeps a connection open in the multi handle that has used it. */
+typedef struct {
+    CURL *curl;
+    CURLM *multi;
+} Connection;
 
 typedef struct {
     const HttpCall *call;
@@ -117,15 +125,15 @@ static void set_pem(CURL *curl, CURLoption option, char *pem)
     curl_easy_setopt(curl, option, (&(struct curl_blob){pem, strlen(pem), CURL_BLOB_COPY}));
 }
 
-static CURL *take_connection(HttpClient *client, const char *address)
+static Connection *take_connection(HttpClient *client, const char *address)
 {
     g_mutex_lock(&client->lock);
     GPtrArray *idle = g_hash_table_lookup(client->idle, address);
-    CURL *curl = idle && idle->len ? g_ptr_array_steal_index(idle, idle->len - 1) : NULL;
+    Connection *connection = idle && idle->len ? g_ptr_array_steal_index(idle, idle->len - 1) : NULL;
     g_mutex_unlock(&client->lock);
-    if (curl)
-        return curl;
-    curl = curl_easy_init();
+    if (connection)
+        return connection;
+    CURL *curl = curl_easy_init();
     set_pem(curl, CURLOPT_CAINFO_BLOB, client->credentials->authority_pem);
     set_pem(curl, CURLOPT_SSLCERT_BLOB, client->credentials->certificate_pem);
     set_pem(curl, CURLOPT_SSLKEY_BLOB, client->credentials->key_pem);
@@ -145,11 +153,16 @@ static CURL *take_connection(HttpClient *client, const char *address)
     curl_easy_setopt(curl, CURLOPT_PREREQFUNCTION, on_sending);
     curl_easy_setopt(curl, CURLOPT_SOCKOPTFUNCTION, discard_on_close);
     curl_easy_setopt(curl, CURLOPT_NOPROGRESS, 0L);
-    return curl;
+    connection = g_new(Connection, 1);
+    *connection = (Connection){curl, curl_multi_init()};
+    /* The sites behind one relay share its address. */
+    curl_multi_setopt(connection->multi, CURLMOPT_MAXCONNECTS, (long)MAX_IDLE_CONNECTIONS);
+    return connection;
 }
 
-static void keep_connection(HttpClient *client, const char *address, CURL *curl)
+static void keep_connection(HttpClient *client, const char *address, Connection *connection)
 {
+    curl_multi_remove_handle(connection->multi, connection->curl);
     g_mutex_lock(&client->lock);
     GPtrArray *idle = g_hash_table_lookup(client->idle, address);
     if (!idle) {
@@ -157,9 +170,26 @@ static void keep_connection(HttpClient *client, const char *address, CURL *curl)
         g_hash_table_insert(client->idle, g_strdup(address), idle);
     }
     if (idle->len < MAX_IDLE_CONNECTIONS)
-        g_ptr_array_add(idle, g_steal_pointer(&curl));
+        g_ptr_array_add(idle, g_steal_pointer(&connection));
     g_mutex_unlock(&client->lock);
-    curl_easy_cleanup(curl);
+    if (!connection)
+        return;
+    curl_easy_cleanup(connection->curl);
+    curl_multi_cleanup(connection->multi);
+    g_free(connection);
+}
+
+/* curl_easy_perform() would look at a stalled call only once a second. */
+static CURLcode perform(const Connection *connection)
+{
+    CURLMcode code = curl_multi_add_handle(connection->multi, connection->curl);
+    for (int running = 1; code == CURLM_OK && running;) {
+        code = curl_multi_perform(connection->multi, &running);
+        if (code == CURLM_OK && running)
+            code = curl_multi_poll(connection->multi, NULL, 0, POLL_MS, NULL);
+    }
+    const CURLMsg *outcome = curl_multi_info_read(connection->multi, &(int){0});
+    return outcome ? outcome->data.result : CURLE_FAILED_INIT;
 }
 
 static bool check_outcome(Transfer *transfer, CURLcode outcome, GError **error)
@@ -210,7 +240,8 @@ bool http_post(HttpClient *client, const HttpCall *call, GError **error)
     g_autofree char *url = g_strconcat("https://", server, call->route, NULL);
     g_autofree char *redirection = g_strconcat("::", call->address, NULL);
     g_autoptr(GString) error_text = g_string_new(NULL);
-    CURL *curl = take_connection(client, call->address);
+    Connection *connection = take_connection(client, call->address);
+    CURL *curl = connection->curl;
     Transfer transfer = {.call = call,
                          .curl = curl,
                          .error_text = error_text,
@@ -225,14 +256,14 @@ bool http_post(HttpClient *client, const HttpCall *call, GError **error)
     curl_easy_setopt(curl, CURLOPT_WRITEDATA, &transfer);
     curl_easy_setopt(curl, CURLOPT_XFERINFODATA, &transfer);
     curl_easy_setopt(curl, CURLOPT_PREREQDATA, &transfer);
-    bool ok = check_outcome(&transfer, curl_easy_perform(curl), error);
+    bool ok = check_outcome(&transfer, perform(connection), error);
     metrics_add(COUNTER_SENT_BYTES, ok ? g_bytes_get_size(body) : 0);
     if (ok && transfer.timing.meter)
         finish_timing(&transfer);
 
     curl_easy_setopt(curl, CURLOPT_CONNECT_TO, NULL);
     curl_slist_free_all(connect_to);
-    keep_connection(client, call->address, curl);
+    keep_connection(client, call->address, connection);
     return ok;
 }
 

@@ -188,7 +188,10 @@ def on_disks():
 
 @pytest.fixture(scope="module")
 def data_path(request):
-    """Each key of `rig.DATA_PATHS` in turn, and for the POSIX tests "packed" and "home"; or "plain" under --plain."""
+    """Each key of `rig.DATA_PATHS` in turn, and for the POSIX tests "packed" and "home".
+
+    Under --plain it is "plain".
+    """
     return request.param
 
 

@@ -142,6 +142,7 @@ static bool run_status(Invocation *invocation, GError **error)
     bool asks = !count || measure_option;
     for (size_t i = 0; i < count; i++)
         asks |= stations[i].status->connected;
+    asks = asks || command_manager_answers(invocation);
     g_autoptr(GError) cause = NULL;
     const Atlas__FederationStatus *status = asks && (!measure_option || measure_all(invocation, &cause))
                                                 ? command_probe_status(invocation, &cause)

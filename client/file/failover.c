@@ -89,14 +89,18 @@ bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GE
         return false;
     if (!*cause)
         return true;
-    if (!error_is(*cause, EIO) || content->state.write_hold)
+    bool cut_off = error_is(*cause, EHOSTUNREACH);
+    if ((!cut_off && !error_is(*cause, EIO)) || content->state.write_hold)
         return error_move(error, cause);
-    bool site_answers = site_table_is_answering(content->client->session->site_table,
-                                                extents_site_at(content->backing.extents, offset));
+    bool site_answers =
+        !cut_off && site_table_is_answering(content->client->session->site_table,
+                                            extents_site_at(content->backing.extents, offset));
     if (!content->state.pinned && try_another(content, offset)) {
         if (site_answers)
             parallel_start(ask_for_check,
                            g_memdup2(&(Suspect){content->client, content->ino}, sizeof(Suspect)));
+    } else if (cut_off) {
+        return error_move(error, cause);
     } else if (content->state.at_home) {
         /* The station takes up the replica that the manager puts in its place. */
         parallel_start(ask_for_check, g_memdup2(&(Suspect){content->client, content->ino}, sizeof(Suspect)));

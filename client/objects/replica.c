@@ -27,7 +27,7 @@ struct Replica {
 static bool blame_site(GError **error)
 {
     static const int callers[] = {ENOSPC, EDQUOT,  EFBIG,  ENXIO,  EOPNOTSUPP, EROFS,
-                                  EINVAL, EREMOTE, EMFILE, ENFILE, ERANGE};
+                                  EINVAL, EREMOTE, EMFILE, ENFILE, ERANGE,     EHOSTUNREACH};
     if (!error || !*error)
         return false;
     bool kept = false;

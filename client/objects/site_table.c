@@ -527,6 +527,13 @@ static bool is_heard(void *context)
     return site_state_answers(copy_of(post->site_table, post->site).state);
 }
 
+static bool check_uplink(const SiteTable *site_table, const Site *site, GError **error)
+{
+    return !site_table->own || site->id == site_table->own ||
+           site_table->is_patient(site_table->patience_context, 0) ||
+           fail(error, EHOSTUNREACH, "this machine is cut off from site %s", site->name);
+}
+
 /* At a station, this is asked long before the call counts as stalled. */
 static bool keep_waiting(void *context, int64_t stalled_us)
 {
@@ -554,10 +561,7 @@ static char *find_address(SiteTable *site_table, const Site *site, GError **erro
 {
     Root root;
     if (site->id != site_table->own)
-        return !site_table->own || site_table->is_patient(site_table->patience_context, 0) ||
-                       fail(error, EHOSTUNREACH, "this machine is cut off from site %s", site->name)
-                   ? g_strdup(site->address)
-                   : NULL;
+        return check_uplink(site_table, site, error) ? g_strdup(site->address) : NULL;
     site_table_root(site_table, site->id, &root);
     char *address = root_agent_address(&root);
     if (!address)
@@ -623,6 +627,10 @@ static bool post_with_retries(Post *post, bool patient, GError **error)
             update_links(post->site_table, find(post->site_table, post->site));
             return true;
         }
+        /* The site is not to blame for a station's own link. */
+        Site site = copy_of(post->site_table, post->site);
+        if (error_is(cause, ETIMEDOUT) && !check_uplink(post->site_table, &site, error))
+            return false;
         deadline_us = deadline_us ? deadline_us : clock_now_us() + RESTART_US;
         bool refused = error_is(cause, ENOTCONN) && !post->received;
         if (refused && is_heard(post) && clock_now_us() < deadline_us)

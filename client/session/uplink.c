@@ -21,7 +21,7 @@
 #define TEST_POLL_US (10 * MILLISECOND_US)
 
 enum {
-    LATE_ROUND_TRIPS = 4,
+    LATE_ROUND_TRIPS = 3,
     /* The pause between probes is this part of the time that the station has been cut off. */
     PAUSE_DIVISOR = 16
 };
@@ -125,9 +125,11 @@ static bool probe(Uplink *uplink)
     int64_t now_us = clock_now_us();
     bool answered = !rpc_unanswered(error) && !error_is(error, EHOSTUNREACH);
     if (answered) {
-        /* One probe that sat out a short outage must not make every later call wait as long. */
+        /* One probe that sat out a short outage, or made a new connection, must not make every later call
+         * wait as long. */
         int64_t sample_us = MIN(now_us - started_us, MAX(LATE_US, LATE_ROUND_TRIPS * uplink->round_trip_us));
-        uplink->round_trip_us += (sample_us - uplink->round_trip_us) / 8;
+        uplink->round_trip_us +=
+            uplink->reconnected_us > uplink->heard_us ? 0 : (sample_us - uplink->round_trip_us) / 8;
         uplink->heard_us = now_us;
     } else {
         reconnect(uplink);

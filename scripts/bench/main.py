@@ -21,6 +21,7 @@ import migration
 import pyramid
 import records
 import scenes
+import slow_copies
 import small_files
 import station_link
 import station_return
@@ -47,6 +48,7 @@ BENCHMARKS: dict[str, Callable[[Settings], None]] = {
     "wan-release": wan_release.run,
     "wan-batch": wan_write.run_batch_sizes,
     "wan-migration": migration.run,
+    "wan-copies": slow_copies.run,
     "wan-jobs": job_speed.run,
     "wan-tiles": tiles.run,
     "wan-rasters": scenes.run,

@@ -4,6 +4,7 @@
 
 #include "client/session/batcher.h"
 #include "client/session/cache.h"
+#include "client/session/lease_stream.h"
 #include "test/unit/support.h"
 
 #define SESSION_TEST(function) cmocka_unit_test_setup_teardown(function, start_session, stop_session)
@@ -37,6 +38,34 @@ RpcChannel *rpc_channel_new(const Credentials *credentials, const ProtobufCServi
     (void)name;
     (void)address;
     return NULL;
+}
+
+/* Only a station's session uses these. */
+
+bool lease_stream_wake(Session *unused G_GNUC_UNUSED, GError **error G_GNUC_UNUSED)
+{
+    g_assert_not_reached();
+}
+
+char *rpc_channel_address(RpcChannel *channel G_GNUC_UNUSED)
+{
+    g_assert_not_reached();
+}
+
+void rpc_channel_set_metered(RpcChannel *channel G_GNUC_UNUSED)
+{
+    g_assert_not_reached();
+}
+
+void rpc_channel_reconnect(RpcChannel *channel G_GNUC_UNUSED)
+{
+    g_assert_not_reached();
+}
+
+void rpc_channel_set_patience(RpcChannel *channel G_GNUC_UNUSED, RpcPatience patience G_GNUC_UNUSED,
+                              void *context G_GNUC_UNUSED)
+{
+    g_assert_not_reached();
 }
 
 bool rpc_unanswered(const GError *error)
