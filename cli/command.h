@@ -38,7 +38,7 @@ extern const Command command_up, command_down, command_status, command_site, com
     command_query, command_scrub, command_fsck, command_rebalance, command_adopt, command_config,
     command_trash, command_quota, command_backup, command_restore, command_recover, command_catalog,
     command_renew, command_job, command_describe, command_versions, command_unpack, command_find,
-    command_raster, command_top, command_doctor, command_links;
+    command_raster, command_top, command_doctor, command_links, command_backlog;
 
 /* For a Command's `options`. `type` is the end of a GOptionArg's name, such as INT or FILENAME. */
 #define OPTIONS(...) ((const GOptionEntry[]){__VA_ARGS__, G_OPTION_ENTRY_NULL})

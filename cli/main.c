@@ -14,6 +14,7 @@ static const Command *const commands[] = {
     &command_fsck,     &command_trash,   &command_quota,   &command_backup,    &command_restore,
     &command_recover,  &command_catalog, &command_config,  &command_versions,  &command_unpack,
     &command_find,     &command_raster,  &command_top,     &command_doctor,    &command_links,
+    &command_backlog,
 };
 
 static Invocation invocation;

@@ -1,5 +1,6 @@
 #include "cli/status_json.h"
 
+#include "cli/backlog.h"
 #include "cli/output.h"
 #include "proto/resources.h"
 
@@ -29,6 +30,9 @@ json_t *status_json_of_site(const Atlas__SiteStatus *site)
     json_object_set_new(json, "last_heard",
                         report->heard_ns ? json_string(output_time(report->heard_ns)) : json_null());
     json_object_set_new(json, "metered", json_boolean(site->metered));
+    json_object_set_new(json, "rate",
+                        site->background_rate > 0 ? json_real(site->background_rate) : json_null());
+    json_object_set_new(json, "window", *site->window ? output_text(site->window) : json_null());
     json_object_set_new(json, "dials_out", json_boolean(report->dials_out));
     json_object_set_new(json, "relay", report->attached ? output_text(report->relay) : json_null());
     json_object_set_new(json, "graph", status_json_of_graph(report->graph));
@@ -90,11 +94,12 @@ json_t *status_json_of_federation(const Atlas__FederationStatus *status, RpcChan
                               json_pack("{s:s, s:s, s:o}", "time", output_time(incident->time_ns), "client",
                                         incident->client, "text", output_text(incident->text)));
     }
-    return json_pack("{s:s, s:s, s:o, s:s, s:i, s:s?, s:o, s:I, s:I, s:o, s:o, s:o}", "federation",
+    return json_pack("{s:s, s:s, s:o, s:s, s:i, s:s?, s:o, s:I, s:I, s:o, s:o, s:o, s:o}", "federation",
                      status->federation, "manager", address, "other_managers", others_json(manager),
                      "version", status->version, "mounts", (int)status->clients, "backed_up",
                      status->backed_up_ns ? output_time(status->backed_up_ns) : NULL, "catalog",
                      catalog_json(status), "damaged_replicas", (json_int_t)status->damaged_replicas,
-                     "lacking_replicas", (json_int_t)status->lacking_replicas, "sites",
-                     status_json_of_sites(status), "mounted", mounts_json(status), "incidents", incidents);
+                     "lacking_replicas", (json_int_t)status->lacking_replicas, "backlog",
+                     backlog_json(status), "sites", status_json_of_sites(status), "mounted",
+                     mounts_json(status), "incidents", incidents);
 }

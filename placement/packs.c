@@ -23,6 +23,8 @@ void folder_derive(Folder *folder)
     folder->kind = XXH3_64bits_withSeed(values[POLICY_SITES], strlen(values[POLICY_SITES]),
                                         folder->top * (POLICY_MAX_REPLICAS + 1) +
                                             (uint64_t)policy_number(&folder->policy, POLICY_REPLICAS));
+    for (PolicyKey key = POLICY_KEEP; key <= POLICY_EVICT_AFTER && policy_keeps(&folder->policy); key++)
+        folder->kind = XXH3_64bits_withSeed(values[key], strlen(values[key]), folder->kind);
     folder->path_bytes = parent ? parent->path_bytes + DIRECTORY_ENTRY_BYTES + strlen(folder->name) : 0;
     bool deep_enough = parent && parent->parent;
     folder->side = deep_enough && policy_has_tiles(&folder->policy)

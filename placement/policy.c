@@ -34,6 +34,14 @@ static bool check_sites(const char *value, GError **error)
     return true;
 }
 
+static bool check_keep(const char *value, GError **error)
+{
+    g_auto(GStrv) names = policy_site_names(value);
+    if (!names || g_strv_length(names) > POLICY_MAX_REPLICAS)
+        return fail(error, EINVAL, "name from 1 to %d sites, or none", POLICY_MAX_REPLICAS);
+    return check_sites(value, error);
+}
+
 static bool parse_count(const char *value, int most, double *number, GError **error)
 {
     guint64 count = 0;
@@ -86,6 +94,8 @@ static const KeyRules rules[POLICY_KEY_COUNT] = {
     [POLICY_QUOTA] = {"quota", "none", .parse = parse_limit},
     [POLICY_QUOTA_FILES] = {"quota_files", "none", .parse = parse_limit},
     [POLICY_HOME] = {"home", "", .check = text_check_name},
+    [POLICY_KEEP] = {"keep", "", .check = check_keep},
+    [POLICY_EVICT_AFTER] = {"evict_after", "", .parse = parse_retention},
 };
 
 Policy policy_defaults(void)
@@ -158,6 +168,20 @@ bool policy_has_home(const Policy *policy)
     return *policy->values[POLICY_HOME];
 }
 
+bool policy_keeps(const Policy *policy)
+{
+    return *policy->values[POLICY_KEEP] && !g_str_equal(policy->values[POLICY_KEEP], "none");
+}
+
+bool policy_replicas_differ(const Policy *one, const Policy *other)
+{
+    static const PolicyKey keys[] = {POLICY_REPLICAS, POLICY_SPREAD, POLICY_KEEP, POLICY_EVICT_AFTER};
+    bool differ = false;
+    for (size_t i = 0; i < G_N_ELEMENTS(keys); i++)
+        differ |= !g_str_equal(one->values[keys[i]], other->values[keys[i]]);
+    return differ;
+}
+
 bool policy_has_tiles(const Policy *policy)
 {
     return g_str_equal(policy->values[POLICY_LAYOUT], "tiles") && !policy_has_home(policy);
@@ -207,6 +231,16 @@ GStrv policy_site_names(const char *sites)
     return g_ascii_strcasecmp(sites, "all") == 0 ? NULL : split_list(sites);
 }
 
+GStrv policy_kept_names(const Policy *policy)
+{
+    g_auto(GStrv) names = split_list(policy_keeps(policy) ? policy->values[POLICY_KEEP] : "");
+    g_autoptr(GStrvBuilder) distinct = g_strv_builder_new();
+    for (char **name = names; *name; name++)
+        if (!g_strv_contains((const char *const *)name + 1, *name))
+            g_strv_builder_add(distinct, *name);
+    return g_strv_builder_end(distinct);
+}
+
 bool policy_ignores(const Policy *policy, const char *name)
 {
     if (*name == '.' || g_str_equal(name, "_temporary") || g_str_has_suffix(name, "._COPYING_"))
@@ -218,6 +252,14 @@ bool policy_ignores(const Policy *policy, const char *name)
         if (fnmatch(*glob, name, 0) == 0)
             return true;
     return false;
+}
+
+/* What the policy lacks if it leaves no replica for a site outside `keep`. */
+static const char *find_lack_of_spares(const Policy *policy)
+{
+    g_auto(GStrv) kept = policy_kept_names(policy);
+    return policy_number(policy, POLICY_REPLICAS) > g_strv_length(kept) ? NULL
+                                                                        : "more replicas than keep has sites";
 }
 
 /* What a key needs beside itself, if the policy lacks that. */
@@ -257,7 +299,16 @@ static const char *find_lack(const Policy *policy, PolicyKey key)
         return organized && !policy_packs(policy) && !g_str_equal(policy->values[key], "plain") ? no_home
                                                                                                 : NULL;
     case POLICY_SPREAD:
-        return policy_has_home(policy) && policy_number(policy, key) > 1 ? no_home : NULL;
+        if (policy_number(policy, key) == 1)
+            break;
+        return policy_has_home(policy) ? no_home : find_lack_of_spares(policy);
+    case POLICY_EVICT_AFTER:
+        if (policy_number(policy, key) == 0)
+            break;
+        if (!policy_keeps(policy))
+            return "keep=SITE";
+        return policy_has_home(policy) ? no_home : find_lack_of_spares(policy);
+    case POLICY_KEEP:
     case POLICY_SITES:
     case POLICY_REPLICAS:
     case POLICY_HOME:

@@ -35,6 +35,8 @@ typedef enum {
     POLICY_QUOTA,
     POLICY_QUOTA_FILES,
     POLICY_HOME,
+    POLICY_KEEP,
+    POLICY_EVICT_AFTER,
     POLICY_KEY_COUNT
 } PolicyKey;
 
@@ -63,6 +65,10 @@ bool policy_has_rasters(const Policy *policy);
 bool policy_organizes(const Policy *policy);
 
 bool policy_has_home(const Policy *policy);
+bool policy_keeps(const Policy *policy);
+
+/* Whether the two may want different replicas of a file. */
+bool policy_replicas_differ(const Policy *one, const Policy *other);
 
 /* Whether its layout is packed or tiles; and whether it is tiles. In a home it is neither. */
 bool policy_packs(const Policy *policy);
@@ -81,6 +87,9 @@ double policy_number(const Policy *policy, PolicyKey key);
 
 /* The names in a value of `sites`, or NULL for all. The caller frees them. */
 GStrv policy_site_names(const char *sites);
+
+/* The names in `keep`, each once, if there are any. The caller frees them. */
+GStrv policy_kept_names(const Policy *policy);
 
 /* Whether a file or directory is left out of views: by `ignore`, or as hidden or temporary. */
 bool policy_ignores(const Policy *policy, const char *name);

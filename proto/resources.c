@@ -59,3 +59,17 @@ bool site_state_serves(Atlas__SiteState state)
     return site_state_answers(state) && state != ATLAS__SITE_STATE__NO_MARKER &&
            state != ATLAS__SITE_STATE__RECOVERING;
 }
+
+Lacking lacking_of(const Atlas__FederationStatus *status)
+{
+    /* A manager of release 0.1.0 has no backlog, and counts only failures. */
+    Lacking sum = {.failed = status->n_backlog ? 0 : status->lacking_replicas};
+    for (size_t i = 0; i < status->n_backlog; i++) {
+        const Atlas__Waiting *waiting = status->backlog[i];
+        int64_t age_ns = status->clock_ns - waiting->oldest_ns;
+        sum.bytes += waiting->bytes;
+        sum.age_ns = age_ns > sum.age_ns ? age_ns : sum.age_ns;
+        sum.failed += *waiting->target ? 0 : waiting->objects;
+    }
+    return sum;
+}

@@ -20,6 +20,10 @@ enum {
 #define RESOURCE_GROUP "group"
 #define DEFAULT_GROUP "default"
 
+/* So are these, which limit the background copies on a site's link. */
+#define RESOURCE_RATE "rate"
+#define RESOURCE_WINDOW "window"
+
 /* How often the idle agent of a metered site sends a heartbeat. */
 #define METERED_HEARTBEAT_US ((int64_t)60 * 1000 * 1000)
 
@@ -37,6 +41,15 @@ bool site_state_answers(Atlas__SiteState state);
 
 /* Whether objects can be read from a site in this state. */
 bool site_state_serves(Atlas__SiteState state);
+
+/* The sum of a federation's backlog. */
+typedef struct {
+    uint64_t bytes;
+    int64_t age_ns;
+    uint64_t failed; /* objects that wait for no link, since they could not be copied */
+} Lacking;
+
+Lacking lacking_of(const Atlas__FederationStatus *status);
 
 /* An initialiser for placement's Candidate from an Atlas__SiteStatus, for the floors above both. */
 #define CANDIDATE_OF(site)                                                                           \

@@ -20,7 +20,7 @@ LAYERS = {
     "service main",
     "client": "types objects session readcache file namespace raster views client metrics",
     "station": "rows state creates database outbox upkeep terms fetch rescue listener calls station",
-    "cli": "output command watch stations status_json deploy transfer commands main",
+    "cli": "output command watch stations backlog status_json deploy transfer commands main",
 }
 
 # Folders in which no files may call each other in a circle, even within a layer.

@@ -275,14 +275,16 @@ Atlas__EntryChange **rows_list_entries(Store *store, uint64_t dir, const char *a
 Atlas__Trashed *rows_load_trashed(Store *store, uint64_t ino, Arena *arena)
 {
     g_autoptr(Rows) rows = store_select(
-        store, "SELECT lineage, expires - removed, replicas FROM trash WHERE ino = ?1", INT(ino));
+        store, "SELECT lineage, expires - removed, replicas, keep_sites FROM trash WHERE ino = ?1", INT(ino));
     if (!rows_next(rows))
         return NULL;
     ProtobufCBinaryData lineage = rows_bytes(rows, 0);
     Atlas__Trashed *trashed = MESSAGE_NEW(arena, trashed);
     trashed->lineage = message_unpack(arena, &atlas__lineage__descriptor, lineage.data, lineage.len, NULL);
-    trashed->keep = arena_take(arena, g_strdup_printf("%" PRId64 "s", MAX(rows_int(rows, 1) / SECOND_NS, 1)));
+    trashed->trash =
+        arena_take(arena, g_strdup_printf("%" PRId64 "s", MAX(rows_int(rows, 1) / SECOND_NS, 1)));
     trashed->replicas = arena_text(arena, rows_text(rows, 2));
+    trashed->keep = arena_text(arena, rows_text(rows, 3));
     return trashed;
 }
 

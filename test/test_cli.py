@@ -17,7 +17,7 @@ from steps import snapshot
 DATA = random.Random(0).randbytes(2_500_001)
 COMMANDS = """up down status site invite revoke renew policy put get where explain migrate sync query adopt
     rebalance scrub fsck trash quota backup restore recover catalog config job describe versions unpack
-    find raster top doctor links""".split()  # noqa: SIM905
+    find raster top doctor links backlog""".split()  # noqa: SIM905
 
 
 @pytest.fixture

@@ -269,10 +269,11 @@ static void check_data(const Atlas__FederationStatus *status)
         note(FINDING_PROBLEM, "replicas",
              "%" PRIu64 " are damaged: 'atlasctl scrub' repairs them or names their files",
              status->damaged_replicas);
-    if (status->lacking_replicas)
+    uint64_t failed = lacking_of(status).failed;
+    if (failed)
         note(FINDING_WARNING, "replicas", "%" PRIu64 " objects have too few: 'atlasctl sync' says why",
-             status->lacking_replicas);
-    if (!status->damaged_replicas && !status->lacking_replicas)
+             failed);
+    if (!status->damaged_replicas && !failed)
         note(FINDING_OK, "replicas", "none is known to be damaged or lacking");
 }
 

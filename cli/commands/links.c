@@ -1,4 +1,5 @@
-/* atlasctl links. */
+/* atlasctl links and backlog. */
+#include "cli/backlog.h"
 #include "cli/command.h"
 #include "cli/output.h"
 #include "dcm/link_meter.h"
@@ -79,4 +80,24 @@ const Command command_links = {
     "  atlasctl -f fed links",
     .arguments = {0, 0},
     .run = run_links,
+};
+
+static bool run_backlog(Invocation *invocation, GError **error)
+{
+    const Atlas__FederationStatus *status = command_fetch_status(invocation, error);
+    if (status && invocation->json)
+        output_json(json_pack("{s:o}", "backlog", backlog_json(status)));
+    else if (status)
+        backlog_print(status);
+    return status;
+}
+
+const Command command_backlog = {
+    "backlog",
+    "",
+    "Show what waits to be copied on each link, how old it is, and when it will be done",
+    "Files that are open for writing, or that a station has not reported yet, are not counted.\n\n"
+    "  atlasctl -f fed backlog",
+    .arguments = {0, 0},
+    .run = run_backlog,
 };

@@ -1,11 +1,13 @@
 /* atlasctl status and site. */
 #include "base/error.h"
 #include "base/text.h"
+#include "cli/backlog.h"
 #include "cli/deploy/up.h"
 #include "cli/output.h"
 #include "cli/stations.h"
 #include "cli/status_json.h"
 #include "cli/watch.h"
+#include "placement/hours.h"
 #include "proto/resources.h"
 
 static gboolean measure_option, force_option;
@@ -35,6 +37,11 @@ static void print_remark(const Atlas__SiteStatus *site)
         output_line("site %s: %s", site->name, report->problem);
     else if (report->attached)
         output_line("site %s dials out, and is reached through %s", site->name, report->relay);
+    if (site->background_rate > 0)
+        output_line("site %s: background copies use at most %s", site->name,
+                    output_rate(site->background_rate));
+    if (*site->window)
+        output_line("site %s: background copies run only during %s UTC", site->name, site->window);
 }
 
 static void print_sites(const Atlas__FederationStatus *status)
@@ -125,8 +132,8 @@ static void print_federation(const Invocation *invocation, const Atlas__Federati
         output_line("the catalog was copied to the sites at %s", output_time(status->backed_up_ns));
     if (status->damaged_replicas || status->lacking_replicas)
         output_line("replicas damaged: %" G_GUINT64_FORMAT "; objects that lack some: %" G_GUINT64_FORMAT
-                    " ('atlasctl fsck' and 'sync' name them)",
-                    status->damaged_replicas, status->lacking_replicas);
+                    "%s (see 'atlasctl fsck', 'backlog' and 'sync')",
+                    status->damaged_replicas, status->lacking_replicas, backlog_summary(status));
     for (size_t i = 0; i < status->n_incidents; i++) {
         const Atlas__Incident *incident = status->incidents[i];
         output_line("%s %s%s: %s", output_time(incident->time_ns), *incident->client ? "client " : "manager",
@@ -170,14 +177,20 @@ static bool parse_override(Invocation *invocation, const char *pair, Atlas__Over
     char *value = NULL;
     if (!command_split_pair(invocation, pair, &override->resource, &value, error))
         return false;
-    if (!resource_find(override->resource))
-        return fail_misuse(error,
-                           "unknown resource '%s': use free, storage, link, compute, load, capacity or group",
-                           override->resource);
+    bool window = g_str_equal(override->resource, RESOURCE_WINDOW);
+    bool limit = window || g_str_equal(override->resource, RESOURCE_RATE);
+    if (!limit && !resource_find(override->resource))
+        return fail_misuse(
+            error,
+            "unknown resource '%s': use free, storage, link, compute, load, capacity, group, rate or window",
+            override->resource);
     g_autoptr(GError) cause = NULL;
-    override->clear = g_str_equal(value, "auto");
-    return override->clear || text_parse_quantity(value, &override->value, &cause) ||
-           fail_misuse(error, "%s: %s, or auto", override->resource, cause->message);
+    override->clear = g_str_equal(value, "auto") || (limit && g_str_equal(value, "none"));
+    override->text = window ? value : NULL;
+    return override->clear ||
+           (window ? hours_parse(value, &(Hours){0}, &cause)
+                   : text_parse_quantity(value, &override->value, &cause)) ||
+           fail_misuse(error, "%s: %s, or %s", override->resource, cause->message, limit ? "none" : "auto");
 }
 
 static bool set_site(Invocation *invocation, GError **error)
@@ -264,11 +277,13 @@ const Command command_site = {
     "are\n"
     "powers of 1000, and Ki, Mi, Gi and Ti of 1024. The value auto goes back to measuring.\n"
     "Under placement=geo, group=NAME says which sites share a region, and capacity (bytes) weighs them.\n"
+    "rate (bytes a second) and window (hours in UTC) limit the background copies on its link, until none.\n"
     "'drain' moves everything off a site, and goes on by itself if it is interrupted. 'remove' refuses to "
     "drop a\n"
     "last copy. 'resume' undoes either.\n\n"
     "  atlasctl -f fed site set b link=25M storage=auto\n"
     "  atlasctl -f fed site set a free=0             # no new data goes to a\n"
+    "  atlasctl -f fed site set hut rate=100K window=22:00-06:00\n"
     "  atlasctl -f fed site drain b && atlasctl -f fed site remove b",
     .arguments = {1, ANY_NUMBER},
     .options = OPTIONS(WATCH_WAIT_OPTION, WATCH_RATE_OPTION,

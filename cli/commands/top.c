@@ -1,5 +1,6 @@
 /* atlasctl top. */
 #include "base/clock.h"
+#include "cli/backlog.h"
 #include "cli/commands/job_report.h"
 #include "cli/output.h"
 #include "cli/status_json.h"
@@ -83,9 +84,9 @@ static void print_look(const Look *look, const Look *before)
     const Atlas__FederationStatus *status = look->status;
     (void)fputs(isatty(STDOUT_FILENO) ? CLEAR_SCREEN : "", stdout);
     output_line("%s  %u mounted, %.0f calls a second, %" PRIu64 " damaged replicas, %" PRIu64
-                " objects lack some",
+                " objects lack some%s",
                 output_time(status->clock_ns), status->clients, calls_of(look, before),
-                status->damaged_replicas, status->lacking_replicas);
+                status->damaged_replicas, status->lacking_replicas, backlog_summary(status));
     Grid *grid = grid_new();
     grid_add(grid, "SITE", "STATE", "USED", "FREE", "LOAD", "IN", "OUT", "BACKLOG", NULL);
     for (size_t i = 0; i < status->n_sites; i++) {

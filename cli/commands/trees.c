@@ -5,7 +5,8 @@
 #include "cli/watch.h"
 #include "geo/geohash.h"
 
-static char *to_option, *geohash_option;
+static char *to_option, *from_option, *geohash_option, *older_option;
+static gboolean dry_run;
 
 static void take_locations(const void *reply, void *context)
 {
@@ -54,23 +55,45 @@ static bool run_where(Invocation *invocation, GError **error)
     return true;
 }
 
-static bool run_migrate(Invocation *invocation, GError **error)
+static bool parse_migration(Invocation *invocation, Atlas__MigrateRequest *request, GError **error)
 {
     g_autoptr(GError) cause = NULL;
     if (!to_option)
         return fail_misuse(error, "say where to with --to SITE");
-    if (!text_check_name(to_option, &cause) || (geohash_option && !geohash_check(geohash_option, &cause)))
+    if (!text_check_name(to_option, &cause) || (from_option && !text_check_name(from_option, &cause)) ||
+        (geohash_option && !geohash_check(geohash_option, &cause)))
         return fail_misuse(error, "%s", cause->message);
-    Atlas__MigrateRequest request = ATLAS__MIGRATE_REQUEST__INIT;
-    if (!watch_wait_ms(&request.wait_ms, error) || !watch_rate(&request.rate, error) ||
-        !command_path_argument(invocation, 0, &request.path, error))
+    if (from_option && g_str_equal(from_option, to_option))
+        return fail_misuse(error, "--from and --to name the same site");
+    if (older_option && !text_parse_duration(older_option, &request->older_than_s, &cause))
+        return fail_misuse(error, "--older-than: %s", cause->message);
+    if (!watch_wait_ms(&request->wait_ms, error) || !watch_rate(&request->rate, error) ||
+        !command_path_argument(invocation, 0, &request->path, error))
         return false;
-    request.to = to_option;
-    request.geohash = geohash_option;
-    const Atlas__Progress *moved = watch_call(invocation, "Migrate", &request, error);
+    for (unsigned i = 1; i < invocation->count; i++) {
+        ProtobufCBinaryData path;
+        if (!command_path_argument(invocation, i, &path, error))
+            return false;
+        MESSAGE_APPEND(invocation->arena, request, more_paths, path);
+    }
+    request->to = to_option;
+    request->from = from_option;
+    request->geohash = geohash_option;
+    request->dry_run = dry_run;
+    return true;
+}
+
+static bool run_migrate(Invocation *invocation, GError **error)
+{
+    Atlas__MigrateRequest request = ATLAS__MIGRATE_REQUEST__INIT;
+    if (!parse_migration(invocation, &request, error))
+        return false;
+    bool plain = !request.n_more_paths && !from_option && !older_option && !dry_run;
+    const Atlas__Progress *moved = watch_call(invocation, plain ? "Migrate" : "MigrateSome", &request, error);
     if (moved && !invocation->json)
-        output_line("moved %" G_GUINT64_FORMAT " object%s, %s, to %s", moved->done,
-                    moved->done == 1 ? "" : "s", output_bytes((double)moved->done_bytes), to_option);
+        output_line("%s %" G_GUINT64_FORMAT " object%s, %s, to %s", dry_run ? "would move" : "moved",
+                    moved->done, moved->done == 1 ? "" : "s", output_bytes((double)moved->done_bytes),
+                    to_option);
     return moved;
 }
 
@@ -92,13 +115,18 @@ const Command command_where = {
 
 const Command command_migrate = {
     "migrate",
-    "PATH --to SITE [--geohash PREFIX]",
+    "PATH... --to SITE [--from SITE] [--older-than TIME] [--geohash PREFIX] [--dry-run]",
     "Move data from site to site, while it is in use",
     "Each object is copied, synced and verified before the catalog switches to it.\n\n"
     "  atlasctl -f fed migrate /archive --to b\n"
-    "  atlasctl -f fed migrate /quakes --geohash 9 --to c",
-    .arguments = {1, 1},
+    "  atlasctl -f fed migrate /quakes --geohash 9 --to c\n"
+    "  atlasctl -f fed migrate /logs /photos --from a --to b --older-than 30d --dry-run",
+    .arguments = {1, ANY_NUMBER},
     .options = OPTIONS(OPTION("to", FILENAME, &to_option, "The site to move to", "SITE"),
+                       OPTION("from", FILENAME, &from_option, "Move only the replicas on this site", "SITE"),
+                       OPTION("older-than", FILENAME, &older_option,
+                              "Move only files last modified that long ago, such as 30d", "TIME"),
+                       FLAG("dry-run", &dry_run, "Say what would move, and move nothing"),
                        OPTION("geohash", FILENAME, &geohash_option,
                               "Move only the chunks and the tiles that overlap this cell", "PREFIX"),
                        WATCH_WAIT_OPTION, WATCH_RATE_OPTION),

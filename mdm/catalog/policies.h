@@ -15,7 +15,8 @@ Policy policies_trace(Store *store, uint64_t dir, uint64_t origins[POLICY_KEY_CO
 Policy policies_at(Store *store, ProtobufCBinaryData path, Arena *arena);
 
 /* That of a file: of the directory among those it has a name in that asks for the most replicas, or what it
- * had when it went into the trash. An earlier version has its file's, and a pack the strictest of its files'.
+ * had when it went into the trash. It is kept on the sites that any of them keeps. An earlier version has its
+ * file's, and a pack the strictest of its files'.
  */
 Policy policies_of_file(Store *store, uint64_t ino, Arena *arena);
 
@@ -42,6 +43,18 @@ bool policies_check_sites(Store *store, const char *value, GError **error);
 
 /* The ids of the sites that `policy` allows. Their count is 0 if it allows all. */
 uint32_t *policies_sites(Store *store, const Policy *policy, size_t *count, Arena *arena);
+
+typedef struct {
+    uint32_t *ids;
+    size_t count;
+    bool incomplete; /* a site that is being drained, or has been removed, is left out */
+} KeptSites;
+
+/* The sites that `keep` names. */
+KeptSites policies_kept_sites(Store *store, const Policy *policy, Arena *arena);
+
+/* Those that set any key, as uint64_t. */
+GArray *policies_list_directories(Store *store);
 
 /* A bit for each PolicyKey that is in use. */
 unsigned policies_keys_in_use(Store *store);

@@ -126,6 +126,8 @@ static const char *const upgrades[CATALOG_FORMAT] = {
     " PRIMARY KEY(dir, name)) WITHOUT ROWID;",
 
     "ALTER TABLE inode ADD COLUMN home INTEGER NOT NULL DEFAULT 0;"
+    "ALTER TABLE trash ADD COLUMN keep_sites TEXT NOT NULL DEFAULT '';"
+    "ALTER TABLE trash ADD COLUMN evict_after TEXT NOT NULL DEFAULT '';"
     "CREATE TABLE home(dir INTEGER PRIMARY KEY, site INTEGER NOT NULL, granted INTEGER NOT NULL);"
     "CREATE TABLE station(site INTEGER PRIMARY KEY, catalog_id INTEGER NOT NULL, first_id INTEGER NOT NULL,"
     " seq INTEGER NOT NULL, state INTEGER NOT NULL, record BLOB NOT NULL);",

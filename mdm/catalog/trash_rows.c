@@ -8,10 +8,11 @@ void trash_put(Store *store, uint64_t ino, const char *path, const Atlas__Lineag
                const Policy *policy, Arena *arena)
 {
     store_run(store, "DELETE FROM trash WHERE ino = ?1", INT(ino));
-    store_run(store, "INSERT INTO trash VALUES(?1, ?2, ?3, ?4, CAST(?4 AS INTEGER) + ?5, ?6, ?7)", INT(ino),
-              BLOB(bytes_of(path)), BLOB(message_bytes(arena, lineage)), INT(clock_wall_ns()),
+    store_run(store, "INSERT INTO trash VALUES(?1, ?2, ?3, ?4, CAST(?4 AS INTEGER) + ?5, ?6, ?7, ?8, ?9)",
+              INT(ino), BLOB(bytes_of(path)), BLOB(message_bytes(arena, lineage)), INT(clock_wall_ns()),
               INT(policy_number(policy, POLICY_TRASH) * SECOND_NS), TEXT(policy->values[POLICY_REPLICAS]),
-              TEXT(policy->values[POLICY_SITES]));
+              TEXT(policy->values[POLICY_SITES]), TEXT(policy->values[POLICY_KEEP]),
+              TEXT(policy->values[POLICY_EVICT_AFTER]));
     store_run(store, "UPDATE inode SET trashed = trashed | " KEPT_IN_TRASH " WHERE ino = ?1", INT(ino));
 }
 

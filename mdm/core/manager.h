@@ -51,6 +51,12 @@ static inline bool policies_in_use(Manager *manager, PolicyKey key)
     return (unsigned)g_atomic_int_get(&manager->policy_keys) >> key & 1;
 }
 
+/* Whether a file with a single replica may need another. */
+static inline bool policies_ask_for_copies(Manager *manager)
+{
+    return policies_in_use(manager, POLICY_REPLICAS) || policies_in_use(manager, POLICY_KEEP);
+}
+
 static inline void policies_note_use(Manager *manager, PolicyKey key)
 {
     g_atomic_int_or(&manager->policy_keys, 1U << key);

@@ -161,7 +161,7 @@ static void note_file(Change *change, const Attr *attr)
         return;
     if (policies_in_use(change->manager, POLICY_LAYOUT))
         g_array_append_vals(change->files, &attr->ino, 1);
-    if (attr->location.spares[0].site || policies_in_use(change->manager, POLICY_REPLICAS) ||
+    if (attr->location.spares[0].site || policies_ask_for_copies(change->manager) ||
         (policies_in_use(change->manager, POLICY_SPREAD) &&
          policy_splits_file(attr->size, attr->location.irregular, 2)))
         g_array_append_vals(change->to_replicate,

@@ -168,9 +168,11 @@ static bool put_in_trash(Mirror *mirror, uint64_t ino, const Atlas__Trashed *tra
 {
     Arena *arena = mirror->change->arena;
     Policy policy = policy_defaults();
-    policy.values[POLICY_TRASH] = trashed->keep;
+    policy.values[POLICY_TRASH] = trashed->trash;
+    policy.values[POLICY_KEEP] = trashed->keep;
     policy.values[POLICY_REPLICAS] = trashed->replicas;
-    if (!trashed->lineage || !policy_check_value(POLICY_TRASH, trashed->keep, NULL) ||
+    if (!trashed->lineage || !policy_check_value(POLICY_TRASH, trashed->trash, NULL) ||
+        (*trashed->keep && !policy_check_value(POLICY_KEEP, trashed->keep, NULL)) ||
         !policy_check_value(POLICY_REPLICAS, trashed->replicas, NULL))
         return fail(error, EINVAL, "a file in the trash lacks its path or its policy");
     trash_put(mirror->store, ino, lineage_path(trashed->lineage, arena), trashed->lineage, &policy, arena);

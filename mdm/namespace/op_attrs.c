@@ -67,7 +67,8 @@ static bool set_policy(Change *change, Attr *attr, const Atlas__SetXattrs *set, 
     homes_note_change(change, attr);
     change->claim.moves_placement |= key == POLICY_SITES || quota;
     change->rescans |= EVENT_FILES;
-    if (key == POLICY_SITES || key == POLICY_REPLICAS || key == POLICY_SPREAD)
+    if (key == POLICY_SITES || key == POLICY_REPLICAS || key == POLICY_SPREAD || key == POLICY_KEEP ||
+        key == POLICY_EVICT_AFTER)
         change->rescans |= EVENT_REPLICAS;
     if (key == POLICY_LAYOUT || key == POLICY_SCHEME || key == POLICY_GROUP || key == POLICY_VERSIONS)
         change->rescans |= EVENT_DIRECTORIES;

@@ -218,8 +218,7 @@ static void move_tree(Change *change, const Attr *tree, uint64_t from, uint64_t 
         return;
     change->claim.moves_placement |= quotas_charge_move(change, tree->ino, from, to);
     change->claim.moves_placement |= !g_str_equal(before.values[POLICY_SITES], after.values[POLICY_SITES]);
-    if (!g_str_equal(before.values[POLICY_REPLICAS], after.values[POLICY_REPLICAS]) ||
-        !g_str_equal(before.values[POLICY_SPREAD], after.values[POLICY_SPREAD]))
+    if (policy_replicas_differ(&before, &after))
         change->rescans |= EVENT_REPLICAS;
 }
 

@@ -74,14 +74,22 @@ bool goal_disperse(const Situation *situation, Step *step, GError **error G_GNUC
                          .avoid = situation->move->avoid,
                          .avoid_count = situation->move->avoid_count};
     size_t count = 0, usable_count = 0, home_count = 0;
-    uint32_t *homes = rank(situation, &count);
+    const uint32_t *ranked = rank(situation, &count);
+    /* The replicas that are kept stay where they are. */
+    Policy policy = policies_of_file(situation->store, object->ino, situation->arena);
+    KeptSites kept = policies_kept_sites(situation->store, &policy, situation->arena);
+    uint32_t *homes = NULL;
+    for (size_t i = 0; i < kept.count; i++)
+        if (objects_replica_on(object, kept.ids[i]))
+            ARENA_APPEND(situation->arena, homes, home_count, kept.ids[i]);
     const uint32_t *usable =
         site_choice_list(situation->manager, situation->store, &choice, &usable_count, situation->arena);
     for (size_t i = 0; i < count && home_count < object->live_count; i++)
-        if (ids_contain(usable, usable_count, homes[i]) ||
-            (objects_replica_on(object, homes[i]) &&
-             sites_standing(situation->manager->sites, homes[i]) != STANDING_LEAVING))
-            homes[home_count++] = homes[i];
+        if (!ids_contain(homes, home_count, ranked[i]) &&
+            (ids_contain(usable, usable_count, ranked[i]) ||
+             (objects_replica_on(object, ranked[i]) &&
+              sites_standing(situation->manager->sites, ranked[i]) != STANDING_LEAVING)))
+            ARENA_APPEND(situation->arena, homes, home_count, ranked[i]);
     for (size_t i = home_count; i-- > 0;)
         step->to = objects_replica_on(object, homes[i]) ? step->to : homes[i];
     for (size_t i = 0; step->to && i < object->live_count; i++)

@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "mdm/catalog/chunks.h"
+#include "mdm/catalog/inodes.h"
 #include "mdm/catalog/policies.h"
 #include "mdm/replication/chunk_distribution.h"
 #include "mdm/sites/sites.h"
@@ -11,6 +12,43 @@ enum {
     /* The latest chunks of a cell show where it lies. */
     CELL_SAMPLE = 64
 };
+
+/* What the policy asks for one object. */
+typedef struct {
+    Policy policy;
+    KeptSites kept;
+    size_t replicas;
+} Wants;
+
+/* A pack counts from when it was made, since its files may be of any age. */
+static bool is_due_for_eviction(const Situation *situation, const Wants *wants)
+{
+    double after_s = policy_number(&wants->policy, POLICY_EVICT_AFTER);
+    const ObjectInfo *object = situation->object;
+    Attr file = {0};
+    if (after_s == 0 || !wants->kept.count || wants->kept.incomplete || object->home_site ||
+        (!object->pack && !inode_load(situation->store, object->ino, &file, NULL)))
+        return false;
+    double changed_s = (double)(object->pack ? object->changed_ns : file.mtime_ns) / SECOND_NS;
+    return (double)workers_wall_ns(situation->manager->workers) / SECOND_NS - changed_s >= after_s;
+}
+
+static Wants wants_of(const Situation *situation)
+{
+    const ObjectInfo *object = situation->object;
+    Wants wants = {.policy = policies_of_file(situation->store, object->ino, situation->arena)};
+    wants.kept = policies_kept_sites(situation->store, &wants.policy, situation->arena);
+    /* Neither a station's replica nor an adopted original gives way to those that are kept. */
+    size_t fixed = wants.kept.count;
+    for (const ReplicaInfo *replica = object->live; fixed && replica < object->live + object->live_count;
+         replica++)
+        fixed += (replica->adopted || replica->site == object->home_site) &&
+                 !ids_contain(wants.kept.ids, wants.kept.count, replica->site) &&
+                 sites_standing(situation->manager->sites, replica->site) != STANDING_LEAVING;
+    size_t asked = (size_t)policy_number(&wants.policy, POLICY_REPLICAS);
+    wants.replicas = is_due_for_eviction(situation, &wants) ? fixed : MAX(asked, fixed);
+    return wants;
+}
 
 /* 0 if there is no site for it. */
 static uint32_t gather_chunk(const Situation *situation, const SiteChoice *choice)
@@ -46,6 +84,21 @@ static uint32_t find_stale_site(const Situation *situation, const SiteChoice *ch
     return 0;
 }
 
+static uint32_t choose_among(const Situation *situation, const SiteChoice *choice, GError **error)
+{
+    bool chunk = situation->object->chunk;
+    uint32_t site = chunk ? geo_placement_choose(situation, choice) : find_stale_site(situation, choice);
+    site = chunk && !site ? gather_chunk(situation, choice) : site;
+    return site ? site
+                : site_choice_best(situation->manager, situation->store, choice, situation->arena, error);
+}
+
+/* Whether background work would have to wait for the site's hours. */
+static bool is_closed(const Situation *situation, uint32_t site)
+{
+    return situation->orders->patient && !sites_is_open(situation->manager->sites, site);
+}
+
 static uint32_t choose_site(const Situation *situation, bool another, GError **error)
 {
     const ObjectInfo *object = situation->object;
@@ -58,11 +111,14 @@ static uint32_t choose_site(const Situation *situation, bool another, GError **e
     SiteChoice choice = {
         .ino = object->ino, .size = MAX(object->stored_bytes, 1), .avoid = avoid, .avoid_count = count};
     choice.from.site = object->live_count ? object->live->site : 0;
-    uint32_t site =
-        object->chunk ? geo_placement_choose(situation, &choice) : find_stale_site(situation, &choice);
-    site = object->chunk && !site ? gather_chunk(situation, &choice) : site;
-    return site ? site
-                : site_choice_best(situation->manager, situation->store, &choice, situation->arena, error);
+    uint32_t best = choose_among(situation, &choice, error);
+    uint32_t site = best;
+    while (site && is_closed(situation, site)) {
+        ARENA_APPEND(situation->arena, avoid, choice.avoid_count, site);
+        choice.avoid = avoid;
+        site = choose_among(situation, &choice, NULL);
+    }
+    return site ? site : best;
 }
 
 static bool is_good(const Situation *situation, uint32_t site)
@@ -104,16 +160,19 @@ typedef enum {
     WORTH_MISPLACED,   /* the policy leaves its site out */
     WORTH_ORDINARY,
     WORTH_ADOPTED, /* giving it up would free nothing */
-    WORTH_STATIONS /* it cannot be given up */
+    WORTH_FIXED    /* it is a station's or is kept, and cannot be given up */
 } Worth;
 
-static Worth worth_of(const Situation *situation, const ReplicaInfo *replica, const uint32_t *allowed,
-                      size_t count)
+static Worth worth_of(const Situation *situation, const Wants *wants, const ReplicaInfo *replica,
+                      const uint32_t *allowed, size_t count)
 {
     bool in_policy = !count || ids_contain(allowed, count, replica->site);
     uint32_t original = replica->stands_for;
-    if (replica->site == situation->object->home_site)
-        return WORTH_STATIONS;
+    if (replica->site == situation->object->home_site ||
+        ids_contain(wants->kept.ids, wants->kept.count, replica->site))
+        return WORTH_FIXED;
+    if (replica->adopted && wants->kept.count)
+        return WORTH_ADOPTED;
     /* Where the policy has come to name the stand-in's site and not the original's, the stand-in stays. */
     if (original && original != replica->site && objects_replica_on(situation->object, original) &&
         is_good(situation, original) && (!in_policy || !count || ids_contain(allowed, count, original)))
@@ -126,16 +185,16 @@ static Worth worth_of(const Situation *situation, const ReplicaInfo *replica, co
 }
 
 /* The one that is missed least, and among equals that on the site with the least room. */
-static const ReplicaInfo *least_useful(const Situation *situation, const Policy *policy)
+static const ReplicaInfo *least_useful(const Situation *situation, const Wants *wants)
 {
     size_t count = 0;
-    const uint32_t *allowed = policies_sites(situation->store, policy, &count, situation->arena);
+    const uint32_t *allowed = policies_sites(situation->store, &wants->policy, &count, situation->arena);
     const ReplicaInfo *worst = NULL;
-    Worth least = WORTH_STATIONS;
+    Worth least = WORTH_FIXED;
     double least_room = 0;
     for (size_t i = 0; i < situation->object->live_count; i++) {
         const ReplicaInfo *replica = &situation->object->live[i];
-        Worth worth = worth_of(situation, replica, allowed, count);
+        Worth worth = worth_of(situation, wants, replica, allowed, count);
         const Atlas__SiteStatus *site = sites_get(situation->manager->sites, replica->site, situation->arena);
         double room = site ? site->resources->free_bytes : 0;
         if (!worst || worth < least || (worth == least && room < least_room)) {
@@ -148,15 +207,44 @@ static const ReplicaInfo *least_useful(const Situation *situation, const Policy 
     return worst;
 }
 
-bool goal_replicate(const Situation *situation, Step *step, GError **error)
+static bool check_target(const Situation *situation, uint32_t site, GError **error)
+{
+    const Atlas__SiteStatus *to = sites_get(situation->manager->sites, site, situation->arena);
+    if (!sites_check_up(to, error))
+        return false;
+    if (to->resources->free_bytes <= 0 && to->n_overridden)
+        return fail(error, ENOSPC, "site %s has no free space", to->name);
+    return !ids_contain(situation->move->avoid, situation->move->avoid_count, site) ||
+           fail(error, EIO, "site %s could not take it", to->name);
+}
+
+/* A kept site that lacks a replica and can take one, or 0. `why_not` is set if one cannot. */
+static uint32_t find_kept_target(const Situation *situation, const Wants *wants, GError **why_not)
+{
+    uint32_t target = 0;
+    for (size_t i = 0; i < wants->kept.count; i++) {
+        uint32_t site = wants->kept.ids[i];
+        if (!objects_replica_on(situation->object, site) &&
+            check_target(situation, site, *why_not ? NULL : why_not) &&
+            (!target || is_closed(situation, target)))
+            target = site;
+    }
+    return target;
+}
+
+static bool is_safely_kept(const Situation *situation, const Wants *wants)
+{
+    bool safe = true;
+    for (size_t i = 0; i < wants->kept.count; i++)
+        safe &= objects_replica_on(situation->object, wants->kept.ids[i]) &&
+                is_good(situation, wants->kept.ids[i]);
+    return safe;
+}
+
+static bool correct_count(const Situation *situation, const Wants *wants, Step *step, GError **error)
 {
     const ObjectInfo *object = situation->object;
-    if (!objects_check_live(object, error))
-        return false;
-    if (goal_bring_home(situation, step, NULL) && step->to)
-        return true;
-    Policy policy = policies_of_file(situation->store, object->ino, situation->arena);
-    size_t wanted = (size_t)policy_number(&policy, POLICY_REPLICAS);
+    size_t wanted = wants->replicas;
     size_t counts[STANDING_LOST + 1] = {0};
     bool readable = false;
     for (size_t i = 0; i < object->live_count; i++) {
@@ -168,8 +256,8 @@ bool goal_replicate(const Situation *situation, Step *step, GError **error)
     size_t good = counts[STANDING_GOOD];
     bool spent = object->stale_count || object->damaged_count;
     if (good >= wanted) {
-        if (!step->drop && good > wanted)
-            step->drop = least_useful(situation, &policy)->tag;
+        if (!step->drop && good > wanted && is_safely_kept(situation, wants))
+            *step = (Step){.drop = least_useful(situation, wants)->tag, .relies_on = wants->kept};
         step->tidy = spent && !step->drop && object->checksum.len;
         return true;
     }
@@ -189,21 +277,36 @@ bool goal_replicate(const Situation *situation, Step *step, GError **error)
     return fail(error, error_code(cause), "replicas=%zu needs one more site, but %s", wanted, cause->message);
 }
 
+bool goal_replicate(const Situation *situation, Step *step, GError **error)
+{
+    if (!objects_check_live(situation->object, error))
+        return false;
+    if (goal_bring_home(situation, step, NULL) && step->to)
+        return true;
+    Wants wants = wants_of(situation);
+    g_autoptr(GError) unkept = NULL;
+    step->to = find_kept_target(situation, &wants, &unkept);
+    if (step->to)
+        return true;
+    if (!unkept)
+        return correct_count(situation, &wants, step, error);
+    /* A stale replica at the kept site will save bytes when it is back, so nothing is tidied until then. */
+    if (correct_count(situation, &wants, step, NULL) && (step->to || step->drop))
+        return true;
+    return fail(error, error_code(unkept), "keep=%s, but %s", wants.policy.values[POLICY_KEEP],
+                unkept->message);
+}
+
 static bool move_to(const Situation *situation, uint32_t site, Step *step, GError **error)
 {
     const ObjectInfo *object = situation->object;
     if (objects_replica_on(object, site))
         return true;
-    const Atlas__SiteStatus *to = sites_get(situation->manager->sites, site, situation->arena);
-    if (!objects_check_live(object, error) || !sites_check_up(to, error))
+    if (!objects_check_live(object, error) || !check_target(situation, site, error))
         return false;
-    if (to->resources->free_bytes <= 0 && to->n_overridden)
-        return fail(error, ENOSPC, "site %s has no free space", to->name);
-    if (ids_contain(situation->move->avoid, situation->move->avoid_count, site))
-        return fail(error, EIO, "site %s could not take it", to->name);
-    Policy policy = policies_of_file(situation->store, object->ino, situation->arena);
-    bool lacking = (double)object->live_count < policy_number(&policy, POLICY_REPLICAS);
-    *step = (Step){.to = site, .drop = lacking ? 0 : least_useful(situation, &policy)->tag};
+    Wants wants = wants_of(situation);
+    bool lacking = object->live_count < wants.replicas;
+    *step = (Step){.to = site, .drop = lacking ? 0 : least_useful(situation, &wants)->tag};
     return true;
 }
 
@@ -218,7 +321,14 @@ bool goal_bring_home(const Situation *situation, Step *step, GError **error)
 
 bool goal_migrate(const Situation *situation, Step *step, GError **error)
 {
-    return move_to(situation, situation->orders->site, step, error);
+    const Orders *orders = situation->orders;
+    const ReplicaInfo *from = objects_replica_on(situation->object, orders->from_site);
+    if (orders->from_site && !from)
+        return true;
+    if (!move_to(situation, orders->site, step, error))
+        return false;
+    step->drop = from && step->to ? from->tag : step->drop;
+    return true;
 }
 
 bool goal_return(const Situation *situation, Step *step, GError **error)

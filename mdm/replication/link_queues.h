@@ -1,10 +1,12 @@
 /* Moves that wait for their turn, in one queue for each link from a site to another. One thread uses them.
  *
  * Links do not wait for each other. Each has several batches under way while they are small, so that its
- * round trips overlap, and keeps to the rate in the orders by itself. Batches run on other threads, and a
- * queue moves on only within these calls. */
+ * round trips overlap. A link waits for the hours of its two sites, and the links of a site that has a cap
+ * take turns, a batch at a time. Batches run on other threads, and a queue moves on only within these calls.
+ */
 #pragma once
 
+#include "mdm/replication/backlog.h"
 #include "mdm/replication/move_batch.h"
 
 typedef struct LinkQueues LinkQueues;
@@ -12,8 +14,8 @@ typedef struct LinkQueues LinkQueues;
 /* Is told how the move of an object has ended. */
 typedef void (*MoveSink)(const Move *move, const Orders *orders, void *context);
 
-/* The orders' rate is replaced by `repair_rate`, as it is when each batch starts. */
-LinkQueues *link_queues_new(Manager *manager, MoveSink ended, void *context);
+/* The orders' rate is replaced by the link's, as it is when each batch starts. The queues keep `backlog`. */
+LinkQueues *link_queues_new(Manager *manager, CopyBacklog *backlog, MoveSink ended, void *context);
 
 /* Queues each object of an array of Listed for the link that it is expected to cross. The move of one that
  * needs no step, or can take none, ends at once. One that is queued already is looked at again when it has
@@ -25,3 +27,6 @@ void link_queues_run(LinkQueues *queues, int64_t wait_us);
 
 /* How many objects are waiting or under way. */
 size_t link_queues_length(const LinkQueues *queues);
+
+/* Whether any of them is not waiting for a site's hours. */
+bool link_queues_are_busy(const LinkQueues *queues);

@@ -96,20 +96,45 @@ static bool choose_source(const Run *run, MoveState *state)
            fail(&state->error, EIO, "no site can give it");
 }
 
-static bool check_droppable(MoveState *state)
+static bool check_droppable(const Run *run, Store *store, MoveState *state)
 {
-    const ReplicaInfo *stations = objects_replica_on(&state->object, state->object.home_site);
-    return !stations || stations->tag != state->step.drop ||
-           fail(&state->error, EBUSY,
-                "it is in a home, whose site keeps its replica: set replicas=2 for a second");
+    const ObjectInfo *object = &state->object;
+    const ReplicaInfo *dropped = NULL;
+    for (size_t i = 0; state->step.drop && i < object->live_count; i++)
+        dropped = object->live[i].tag == state->step.drop ? &object->live[i] : dropped;
+    if (dropped && dropped->site == object->home_site)
+        return fail(&state->error, EBUSY,
+                    "it is in a home, whose site keeps its replica: set replicas=2 for a second");
+    /* An adopted original has to give way before its file is written. */
+    if (!dropped || dropped->borrowed || !policies_in_use(run->manager, POLICY_KEEP))
+        return true;
+    Policy policy = policies_of_file(store, object->ino, run->arena);
+    KeptSites kept = policies_kept_sites(store, &policy, run->arena);
+    return !ids_contain(kept.ids, kept.count, dropped->site) ||
+           fail(&state->error, EBUSY, "keep=%s holds its replica where it is", policy.values[POLICY_KEEP]);
+}
+
+static SitePair link_of(const MoveState *state)
+{
+    return (SitePair){state->source->replica->site, state->step.to};
+}
+
+static bool check_link(const Run *run, MoveState *state)
+{
+    const Orders *orders = run->orders;
+    if (!orders->may_use || orders->may_use(orders->watcher, link_of(state)))
+        return true;
+    g_clear_error(&state->last_failure);
+    return fail_code(&state->error, ECANCELED);
 }
 
 static bool choose_step(const Run *run, Store *store, MoveState *state)
 {
     state->move->ino = state->object.ino;
+    state->move->changed_ns = state->object.changed_ns;
     Situation situation = {run->manager, store, run->orders, state->move, &state->object, run->arena};
-    return run->orders->goal(&situation, &state->step, &state->error) && check_droppable(state) &&
-           (!state->step.to || choose_source(run, state));
+    return run->orders->goal(&situation, &state->step, &state->error) && check_droppable(run, store, state) &&
+           (!state->step.to || (choose_source(run, state) && check_link(run, state)));
 }
 
 static bool has_step(const MoveState *state)
@@ -199,10 +224,11 @@ static void seal_and_verify(const Run *run)
     FOR_EACH_MOVE (run) {
         if (!is_going(state) || state->item)
             continue;
+        const KeptSites *relied_on = &state->step.relies_on;
         state->source->ready = state->step.tidy || (!state->step.to && state->object.checksum.len);
         for (const ReplicaInfo *replica = state->object.live;
              !state->step.tidy && replica < state->object.live + state->object.live_count; replica++) {
-            if (state->object.checksum.len &&
+            if (state->object.checksum.len && !ids_contain(relied_on->ids, relied_on->count, replica->site) &&
                 (replica->tag == state->step.drop ||
                  sites_standing(run->manager->sites, replica->site) != STANDING_GOOD))
                 continue;
@@ -318,6 +344,10 @@ static bool switch_replicas(Change *change, void *context, size_t index, Attr *f
     source->changed = state->item ? !rewrite_activate(&run->rewrite, store, state->copy, NULL)
                                   : replica_state(store, (ReplicaId){object->id, source->replica->tag}) !=
                                         REPLICA_STATE_LIVE;
+    for (size_t i = 0; i < state->step.relies_on.count; i++) {
+        const ReplicaInfo *kept = objects_replica_on(object, state->step.relies_on.ids[i]);
+        source->changed |= replica_state(store, (ReplicaId){object->id, kept->tag}) != REPLICA_STATE_LIVE;
+    }
     /* The file's directory may have become a home since the plan. */
     if (source->changed || !state->step.drop ||
         replica_is_stations(store, (ReplicaId){object->id, state->step.drop}))
@@ -465,7 +495,7 @@ void mover_forecast(Manager *manager, Move *moves, size_t count, const Orders *o
         forecasts[i] = (Forecast){.has_step = objects_load(store, moves[i].object, &state.object, arena) &&
                                               choose_step(&run, store, &state) && has_step(&state)};
         if (forecasts[i].has_step && state.step.to)
-            forecasts[i].link = (SitePair){state.source->replica->site, state.step.to};
+            forecasts[i].link = link_of(&state);
         moves[i].error = state.error;
     }
     g_autoptr(GError) error = NULL;

@@ -14,6 +14,7 @@
 #pragma once
 
 #include "mdm/catalog/objects.h"
+#include "mdm/catalog/policies.h"
 #include "mdm/core/manager.h"
 #include "mdm/core/transfers.h"
 
@@ -27,6 +28,7 @@ typedef struct {
     uint64_t size;
     /* The mover fills in the rest. */
     uint64_t ino;
+    int64_t changed_ns;
     uint32_t avoid[MAX_AVOIDED]; /* sites that have failed to take it or to give it */
     size_t avoid_count;
     uint64_t copies;
@@ -38,8 +40,13 @@ typedef struct {
     uint32_t to;         /* the site that is to get a replica */
     uint32_t drop;       /* the tag of one that is to go */
     uint32_t stands_for; /* the site whose replica, lost or damaged, the new one stands in for */
+    KeptSites relies_on; /* sites whose replicas are to be verified before it goes, whatever their standing */
     bool tidy;           /* instead, let go of those that are stale or damaged */
 } Step;
+
+typedef struct {
+    uint32_t from, to;
+} SitePair;
 
 typedef struct Orders Orders;
 
@@ -57,13 +64,15 @@ struct Orders {
     /* Does not wait. */
     bool (*goal)(const Situation *situation, Step *step, GError **error);
     void *context;
-    uint32_t site;
+    uint32_t site, from_site;
     bool patient;    /* a replica on a site that has only just gone away still counts */
     bool fences;     /* otherwise an object that is being written fails at once, with ETXTBSY */
     int64_t wait_us; /* for a fenced file's writers to close it */
     double rate;     /* bytes a second; 0 for no limit */
     /* If not NULL, is told of bytes as they arrive, and returns false to call the work off. */
     bool (*progress)(void *watcher, uint64_t bytes);
+    /* If not NULL, says whether a copy may cross a link. If it may not, the move ends with ECANCELED. */
+    bool (*may_use)(void *watcher, SitePair link);
     void *watcher;
     /* As for transfer_begin(), and what move_batch_announce() makes of them. All may be NULL. */
     const char *purpose, *path;
@@ -73,10 +82,6 @@ struct Orders {
 /* Runs at most MAX_MOVES, for different objects, having waited for others that are for the same. One for an
  * object that has gone succeeds. The caller frees their errors. */
 void mover_run(Manager *manager, Move *moves, size_t count, const Orders *orders);
-
-typedef struct {
-    uint32_t from, to;
-} SitePair;
 
 typedef struct {
     bool has_step;

@@ -25,8 +25,8 @@ enum {
 struct Replicator {
     Manager *manager;
     Worker *worker;
-    int drains;       /* atomic */
-    uint64_t lacking; /* atomic */
+    int drains; /* atomic */
+    CopyBacklog *backlog;
 
     /* The worker's own. */
     LinkQueues *queues;
@@ -45,9 +45,9 @@ void replicator_count_drain(Replicator *replicator, int change)
     g_atomic_int_add(&replicator->drains, change);
 }
 
-uint64_t replicator_lacking(Replicator *replicator)
+void replicator_describe(Replicator *replicator, Atlas__FederationStatus *status, Arena *arena)
 {
-    return __atomic_load_n(&replicator->lacking, __ATOMIC_RELAXED);
+    backlog_describe(replicator->backlog, replicator->manager, status, arena);
 }
 
 static bool is_leaving(const Situation *situation)
@@ -174,7 +174,7 @@ static void search_and_queue(Replicator *replicator, const GArray *changed)
         object_list_add_returning(store, returning);
     } else {
         /* Where no policy asks for replicas, an object with a single one needs no thought. */
-        bool singles = policies_in_use(replicator->manager, POLICY_REPLICAS) ||
+        bool singles = policies_ask_for_copies(replicator->manager) ||
                        policies_in_use(replicator->manager, POLICY_SPREAD) ||
                        policies_in_use(replicator->manager, POLICY_HOME);
         replicator->swept_to =
@@ -201,8 +201,10 @@ static bool sweep_is_due(Replicator *replicator)
 
 static void sweep_page(Replicator *replicator)
 {
-    if (!replicator->swept_to)
+    if (!replicator->swept_to) {
         replicator->failures = 0;
+        backlog_begin_sweep(replicator->backlog);
+    }
     search_and_queue(replicator, NULL);
     replicator->listed_us = replicator->swept_to ? 0 : now_us(replicator);
 }
@@ -219,7 +221,7 @@ static void end_sweep_if_done(Replicator *replicator)
     replicator->retry_us =
         unfinished ? CLAMP(replicator->retry_us * 2, FIRST_RETRY_US, SWEEP_INTERVAL_US) : 0;
     replicator->sweep_at_us = now_us(replicator) + (unfinished ? replicator->retry_us : SWEEP_INTERVAL_US);
-    __atomic_store_n(&replicator->lacking, replicator->failures, __ATOMIC_RELAXED);
+    backlog_end_sweep(replicator->backlog);
 }
 
 static void look_at_changes(Replicator *replicator)
@@ -232,7 +234,7 @@ static void look_at_changes(Replicator *replicator)
 }
 
 /* A sweep goes a page at a time, so that new files do not wait for it. A step lasts until the queues are
- * empty, and takes in new work meanwhile. The worker is never idle, because a site's standing changes with
+ * idle, and takes in new work meanwhile. The worker is never idle, because a site's standing changes with
  * time alone. */
 static int64_t replicate_some(void *context)
 {
@@ -250,7 +252,7 @@ static int64_t replicate_some(void *context)
             split_if_wanted(replicator, g_array_index(replicator->to_split, uint64_t, i));
         g_array_set_size(replicator->to_split, 0);
         end_sweep_if_done(replicator);
-    } while (link_queues_length(replicator->queues));
+    } while (link_queues_are_busy(replicator->queues));
     return replicator->swept_to ? 0 : TICK_US;
 }
 
@@ -258,8 +260,10 @@ Replicator *replicator_new(Manager *manager)
 {
     Replicator *replicator = g_new(Replicator, 1);
     Orders orders = {.goal = goal_unaided, .context = replicator, .patient = true, .purpose = "replicate"};
+    CopyBacklog *backlog = backlog_new();
     *replicator = (Replicator){.manager = manager,
-                               .queues = link_queues_new(manager, note_move, replicator),
+                               .backlog = backlog,
+                               .queues = link_queues_new(manager, backlog, note_move, replicator),
                                .replicating = orders,
                                .draining = orders,
                                .to_split = g_array_new(FALSE, FALSE, sizeof(uint64_t))};

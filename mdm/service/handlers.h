@@ -21,3 +21,6 @@ bool handle_sync(RpcCall *call, GError **error);
 
 /* Only the chunks and the packs, which must exist before a cell can be moved. */
 bool sync_layouts(RpcCall *call, Tasks *tasks, ProtobufCBinaryData path, GError **error);
+
+bool handle_get_policy(RpcCall *call, GError **error);
+bool handle_list_policies(RpcCall *call, GError **error);

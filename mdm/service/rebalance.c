@@ -1,5 +1,5 @@
-/* Manager.Rebalance. Chunks and adopted files stay where they are, and no file leaves its `sites` policy. A
- * metered site gets only files whose policy names it. */
+/* Manager.Rebalance. Chunks, adopted files and kept replicas stay where they are, and no file leaves its
+ * `sites` policy. A metered site gets only files whose policy names it. */
 #include "mdm/service/handlers.h"
 
 #include "base/error.h"
@@ -62,6 +62,7 @@ static void consider(Store *store, Plan *plan, uint64_t id)
     Policy policy = policies_of_file(store, object.ino, arena);
     size_t allowed_count = 0;
     const uint32_t *allowed = policies_sites(store, &policy, &allowed_count, arena);
+    KeptSites kept = policies_kept_sites(store, &policy, arena);
     bool *eligible = arena_alloc(arena, plan->count * sizeof(bool));
     for (size_t i = 0; i < plan->count; i++)
         eligible[i] = plan->sites[i]->state == ATLAS__SITE_STATE__UP &&
@@ -71,7 +72,8 @@ static void consider(Store *store, Plan *plan, uint64_t id)
     for (size_t i = 0; i < object.live_count; i++) {
         size_t from = index_of(plan, object.live[i].site);
         ptrdiff_t to =
-            from < plan->count && !object.live[i].adopted && object.live[i].site != object.home_site
+            from < plan->count && !object.live[i].adopted && object.live[i].site != object.home_site &&
+                    !ids_contain(kept.ids, kept.count, object.live[i].site)
                 ? balance_move(plan->loads, eligible, plan->count, from, (double)object.stored_bytes)
                 : -1;
         if (to >= 0) {

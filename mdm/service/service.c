@@ -2,8 +2,6 @@
 
 #include "base/error.h"
 #include "base/revocations.h"
-#include "mdm/catalog/inodes.h"
-#include "mdm/catalog/policies.h"
 #include "mdm/core/transfers.h"
 #include "mdm/integrity/reaper.h"
 #include "mdm/jobs/jobs.h"
@@ -29,36 +27,6 @@
 enum {
     MAX_PROBE_BYTES = 16 << 20
 };
-
-static bool trace_policy(Store *store, void *context, GError **error)
-{
-    RpcCall *call = context;
-    Atlas__Policy *reply = call->reply;
-    Attr attr = {0};
-    Attr dir = {0};
-    if (!inode_resolve(store, ((const Atlas__PathRequest *)call->request)->path, &attr, &dir, error))
-        return false;
-    uint64_t origins[POLICY_KEY_COUNT];
-    Policy policy = policies_trace(store, dir.ino, origins, call->arena);
-    for (PolicyKey key = 0; key < POLICY_KEY_COUNT; key++) {
-        Atlas__PolicyValue *value = MESSAGE_NEW(call->arena, policy_value);
-        value->key = (char *)policy_key_name(key);
-        value->value = (char *)policy.values[key];
-        if (origins[key])
-            value->origin = bytes_of(arena_take(call->arena, inode_path(store, origins[key])));
-        char *warning = origins[key] ? policies_warning(store, &policy, key, call->arena) : NULL;
-        value->warning = warning ? warning : value->warning;
-        MESSAGE_APPEND(call->arena, reply, values, value);
-    }
-    return true;
-}
-
-static bool handle_get_policy(RpcCall *call, GError **error)
-{
-    Manager *manager = call->context;
-    leases_flush(manager->leases, false);
-    return catalog_read(manager->catalog, trace_policy, call, error);
-}
 
 static bool handle_flush(RpcCall *call, GError **error G_GNUC_UNUSED)
 {
@@ -115,6 +83,7 @@ static const RpcMethod methods[] = {
     {"Status", ROLES_MOUNTING, handle_status, false},
     {"ProbeSites", ROLES_MOUNTING, handle_probe_sites, false},
     {"GetPolicy", ROLES_MOUNTING, handle_get_policy, false},
+    {"ListPolicies", ROLES_MOUNTING, handle_list_policies, false},
     {"Explain", ROLES_MOUNTING, handle_explain, false},
     {"ListLinks", ROLES_MOUNTING, handle_list_links, false},
     {"Where", ROLES_MOUNTING, handle_where, true},
@@ -141,6 +110,7 @@ static const RpcMethod methods[] = {
     {"UpdateHomes", ROLES_MOUNTING, handle_update_homes, false},
     {"AllowApp", ROLE_ADMIN, handle_allow_app, false},
     {"Migrate", ROLE_ADMIN, handle_migrate, true},
+    {"MigrateSome", ROLE_ADMIN, handle_migrate, true},
     {"SetSite", ROLE_ADMIN, handle_set_site, false},
     {"MeasureSite", ROLE_ADMIN, handle_measure_site, false},
     {"Invite", ROLE_ADMIN, handle_invite, false},

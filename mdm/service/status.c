@@ -20,7 +20,7 @@ static bool fill(Manager *manager, Atlas__FederationStatus *status, Arena *arena
     status->clients = leases_count_mounts(manager->leases);
     status->backed_up_ns = __atomic_load_n(&manager->backed_up_ns, __ATOMIC_RELAXED);
     status->backup_problem = backups_problem(arena);
-    status->lacking_replicas = replicator_lacking(manager->replicator);
+    replicator_describe(manager->replicator, status, arena);
     status->clock_ns = clock_wall_ns();
     status->certificate_expiry_s = manager->certificate_expiry_s;
     status->calls = metrics_get(COUNTER_CALLS);
@@ -89,6 +89,10 @@ static void write_metrics(void *context, GString *out)
                       (double)status.damaged_replicas);
     metrics_gauge(out, "lacking_objects", "Objects with fewer replicas than their policy asks for.",
                   (double)status.lacking_replicas);
+    Lacking lacking = lacking_of(&status);
+    metrics_gauge(out, "lacking_bytes", "Their bytes that have yet to be copied.", (double)lacking.bytes);
+    metrics_gauge(out, "lacking_age_seconds", "The longest time since one of them was last written.",
+                  (double)lacking.age_ns / SECOND_NS);
     metrics_gauge(out, "mounts", "Clients that hold leases.", status.clients);
     metrics_gauge(out, "backup_timestamp_seconds",
                   "When the catalog was last copied to a site; 0 if not since the start.",

@@ -219,8 +219,8 @@ static void add_sealing(const Survey *survey)
 static void list_if_replicated(const Visit *file, const ObjectInfo *object, const char *geohash G_GNUC_UNUSED,
                                void *list)
 {
-    bool may_differ = policy_number(file->policy, POLICY_REPLICAS) > 1 || file->attr.nlink > 1 ||
-                      object->pack || object->live_count + object->stale_count > 1 ||
+    bool may_differ = policy_number(file->policy, POLICY_REPLICAS) > 1 || policy_keeps(file->policy) ||
+                      file->attr.nlink > 1 || object->pack || object->live_count + object->stale_count > 1 ||
                       (object->home_site && !objects_replica_on(object, object->home_site));
     if (may_differ && object->checksum.len && object->live_count)
         object_list_add(list, object->id, object->size);
@@ -229,7 +229,7 @@ static void list_if_replicated(const Visit *file, const ObjectInfo *object, cons
 static bool replicate(Manager *manager, const Survey *survey, GError **error)
 {
     g_autoptr(GArray) list = object_list_new();
-    return (!policies_in_use(manager, POLICY_REPLICAS) && !policies_in_use(manager, POLICY_HOME)) ||
+    return (!policies_ask_for_copies(manager) && !policies_in_use(manager, POLICY_HOME)) ||
            (object_walk_run(manager, &(ObjectWalk){survey->path, list_if_replicated, .context = list},
                             error) &&
             move_batch_run_all(

@@ -1,7 +1,7 @@
 /* The manager's record of each site, for the files that implement mdm/sites/sites.h: sites.c keeps it,
- * contact.c calls the agents and takes their reports, relays.c chooses relays, and site_changes.c
- * finds what clients should hear of. link_table.c keeps its rows here too. Every function here needs
- * the lock of the Sites, and none waits. */
+ * contact.c calls the agents and takes their reports, relays.c chooses relays, overrides.c takes what admins
+ * set, and site_changes.c finds what clients should hear of. link_table.c keeps its rows here too. Every
+ * function here needs the lock of the Sites, and none waits. */
 #pragma once
 
 #include "mdm/sites/sites.h"
@@ -53,6 +53,8 @@ typedef struct {
     int64_t heard_us;                 /* 0 if not since the start */
     int64_t heard_ns;                 /* also before the start; 0 if that is not known */
     double overrides[RESOURCE_COUNT]; /* NAN for none */
+    LinkLimits limits;
+    const char *window; /* its hours as they were given, interned; or NULL */
     Candidate speeds;
     Backlog backlog;
     double unreported_bytes; /* sent there since its last report */
@@ -103,3 +105,6 @@ bool relay_is_fit(const Sites *sites, const Site *site);
 
 /* The relay for the site `name`, which dials out and has sent `report`, or NULL. */
 const Site *relay_choose(Sites *sites, const char *name, const Atlas__SiteReport *report);
+
+/* Takes up a row of the catalog's overrides. A `value` of NULL removes one. */
+void site_override(Site *site, const char *name, const char *value);

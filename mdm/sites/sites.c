@@ -100,11 +100,8 @@ Sites *sites_load(Manager *manager, Store *store)
     const SiteOverride *overrides = site_rows_list_overrides(store, &count, arena);
     for (size_t i = 0; i < count; i++) {
         Site *site = site_by_id(sites, overrides[i].site);
-        const Resource *resource = resource_find(overrides[i].resource);
-        if (site && g_str_equal(overrides[i].resource, RESOURCE_GROUP))
-            site->group = g_intern_string(overrides[i].value);
-        if (site && resource)
-            site->overrides[resource - resource_table] = g_ascii_strtod(overrides[i].value, NULL);
+        if (site)
+            site_override(site, overrides[i].resource, overrides[i].value);
     }
     return sites;
 }
@@ -220,6 +217,8 @@ Atlas__SiteStatus *site_describe(Site *site, Arena *arena)
     status->id = site->id;
     status->name = site->name;
     status->group = (char *)site->group;
+    status->background_rate = site->limits.rate;
+    status->window = site->window ? (char *)site->window : status->window;
     status->state = site->state;
     status->epoch = revocations_epoch(site->name);
     status->metered = site_is_metered(site);
@@ -447,54 +446,4 @@ SiteMode sites_mode(Sites *sites, uint32_t id)
 {
     LOCK(sites);
     return site_by_id(sites, id)->mode;
-}
-
-static bool save_overrides(Store *store, void *context, GError **error)
-{
-    const Atlas__SetSiteRequest *request = context;
-    if (*request->group && !text_check_name(request->group, error))
-        return false;
-    if (*request->group)
-        site_rows_override(store, request->name, RESOURCE_GROUP, request->group);
-    for (size_t i = 0; i < request->n_overrides; i++) {
-        const Atlas__Override *override = request->overrides[i];
-        const Resource *resource = resource_find(override->resource);
-        if (!resource)
-            return fail(error, EINVAL, "'%s' is not a resource", override->resource);
-        bool in_range =
-            isfinite(override->value) && (resource->may_be_zero ? override->value >= 0 : override->value > 0);
-        if (!override->clear && !in_range)
-            return fail(error, EINVAL, "%s must be %s", resource->key,
-                        resource->may_be_zero ? "0 or more" : "above 0");
-        char value[G_ASCII_DTOSTR_BUF_SIZE];
-        site_rows_override(store, request->name, resource->field,
-                           override->clear ? NULL : g_ascii_dtostr(value, sizeof(value), override->value));
-    }
-    return true;
-}
-
-bool handle_set_site(RpcCall *call, GError **error)
-{
-    Manager *manager = call->context;
-    const Atlas__SetSiteRequest *request = call->request;
-    if (!sites_find(manager->sites, request->name, call->arena, error) ||
-        !catalog_write(manager->catalog, save_overrides, (void *)request, DURABLY, error))
-        return false;
-    for (size_t i = 0; i < request->n_overrides && !policies_in_use(manager, POLICY_PLACEMENT); i++)
-        if (g_str_equal(resource_find(request->overrides[i]->resource)->key, "capacity") &&
-            !request->overrides[i]->clear)
-            g_warning("site %s: capacity has no effect until a directory has placement=geo", request->name);
-    g_mutex_lock(&manager->sites->lock);
-    Site *site = site_by_name(manager->sites, request->name);
-    for (size_t i = 0; i < request->n_overrides; i++) {
-        const Atlas__Override *override = request->overrides[i];
-        site->overrides[resource_find(override->resource) - resource_table] =
-            override->clear ? NAN : override->value;
-    }
-    site->group = *request->group ? g_intern_string(request->group) : site->group;
-    site_note_change(manager->sites, site);
-    g_mutex_unlock(&manager->sites->lock);
-    /* The notice that asks for this carries the new figures, so every client has them on return. */
-    leases_flush(manager->leases, true);
-    return true;
 }

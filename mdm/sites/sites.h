@@ -6,6 +6,7 @@
 #include "mdm/catalog/site_rows.h"
 #include "mdm/core/manager.h"
 #include "mdm/sites/link_table.h"
+#include "placement/hours.h"
 #include "proto/rpc.h"
 
 /* What a replica on a site is worth. */
@@ -33,6 +34,17 @@ void sites_note_homes(Sites *sites, uint32_t id, bool any);
 
 /* Whether the site dials out or has home directories. Routine work should spare its link. */
 bool sites_is_metered(Sites *sites, uint32_t id);
+
+/* What an admin allows the background copies to and from a site. All zeros for no limit. */
+typedef struct {
+    double rate;
+    Hours hours;
+} LinkLimits;
+
+LinkLimits sites_link_limits(Sites *sites, uint32_t id);
+
+/* Whether it is within those hours now. */
+bool sites_is_open(Sites *sites, uint32_t id);
 
 /* Stops using the site of that name, if there is one, without waiting for it to fall silent. */
 void sites_shut_out(Sites *sites, const char *name);
