@@ -244,6 +244,15 @@ def test_a_job_waits_for_its_data_and_then_names_it(fed):
     assert "/f: " in fails(fed, "job", "run", "--app", "wc", "/f")
 
 
+def test_a_job_names_its_missing_data_though_every_site_has_failed_on_it(fed):
+    store(fed, "/f", DATA, "a")
+    for site in fed.sites:
+        fed.ctl("site", "set", site, "compute=1M", "link=1G", "storage=1G", "load=0")
+    fed.ctl("config", "repair_after=1s", "check_every=0")
+    objects(fed, "/f")[0]["disk"].unlink()
+    assert "/f: " in fails(fed, "job", "run", "--app", "wc", "/f")
+
+
 def test_a_job_fails_if_its_input_changes_but_not_if_it_moves(fed, mnt):
     register(fed, "a", gated=GATED.format(gate := fed.dir / "gate"))
     for name in "fg":

@@ -99,13 +99,11 @@ bool content_fail_over(Content *content, Failover *failover, uint64_t offset, GE
         if (site_answers)
             parallel_start(ask_for_check,
                            g_memdup2(&(Suspect){content->client, content->ino}, sizeof(Suspect)));
-    } else if (cut_off) {
-        return error_move(error, cause);
-    } else if (content->state.at_home) {
+    } else if (!cut_off && content->state.at_home) {
         /* The station takes up the replica that the manager puts in its place. */
         parallel_start(ask_for_check, g_memdup2(&(Suspect){content->client, content->ino}, sizeof(Suspect)));
         return error_move(error, cause);
-    } else if (failover->started_again || !cache_lease_runs(content->client->session->cache) ||
+    } else if (cut_off || failover->started_again || !cache_lease_runs(content->client->session->cache) ||
                !start_again(content, site_answers, NULL)) {
         return error_move(error, cause);
     } else {

@@ -143,7 +143,9 @@ static void retry_later(Job *job, Slice *slice, const Atlas__Outcome *outcome)
     slice->attempts++;
     job_unplace(job, slice);
     job->place_at_us = clock_now_us() + RETRY_US;
-    job_note(job, "%s: %s", slice->path, outcome->message);
+    g_free(job->last_failure);
+    job->last_failure = g_strdup_printf("%s: %s", slice->path, outcome->message);
+    job_note(job, "%s", job->last_failure);
 }
 
 static void take_outcome(Batch *batch, Lane *lane)
@@ -177,6 +179,7 @@ static void take_outcome(Batch *batch, Lane *lane)
     lane->share->seconds = job_seconds(job->record);
     job->record->done_bytes += bytes;
     job->stuck_since_us = 0;
+    g_clear_pointer(&job->last_failure, g_free);
     persistence_save_slice(job, slice);
 }
 

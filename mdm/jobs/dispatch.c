@@ -34,6 +34,9 @@ static void place_again(Job *job)
         job->place_at_us = now_us + RETRY_US;
         job_note(job, "%s", error->message);
     }
+    /* Sites are avoided after a task has failed on them, and that failure is what has to be mended. */
+    if (error && !error_is(error, ESTALE) && job->last_failure)
+        error_prefix(&error, "%s; and then", job->last_failure);
     int64_t patience_us = settings_us(job->jobs->manager->settings, SETTING_REPAIR_AFTER);
     if (error_is(error, ESTALE) ||
         (now_us - job->stuck_since_us > patience_us && !is_running(job) && record->n_events))

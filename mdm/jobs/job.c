@@ -89,6 +89,7 @@ static void clear_job(void *data)
 {
     Job *job = data;
     fd_clear(&job->results);
+    g_free(job->last_failure);
     g_ptr_array_unref(job->lanes);
     g_clear_pointer(&job->slices_arena, arena_free);
     arena_free(job->arena);

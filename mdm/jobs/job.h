@@ -54,6 +54,7 @@ typedef struct {
     int results;
     uint64_t results_end;
     int64_t place_at_us, stuck_since_us, attended_us;
+    char *last_failure; /* why a task could not be run, unless one has been done since */
 } Job;
 
 struct Jobs {
