@@ -120,6 +120,34 @@ HOOK(void, g_thread_pool_free, GThreadPool *pool, gboolean immediate, gboolean w
     __tsan_acquire(own);
 }
 
+HOOK(void, g_async_queue_push, GAsyncQueue *queue, gpointer item)
+{
+    __tsan_release(item);
+    __real_g_async_queue_push(queue, item);
+}
+
+static void *received(void *item)
+{
+    if (item)
+        __tsan_acquire(item);
+    return item;
+}
+
+HOOK(gpointer, g_async_queue_pop, GAsyncQueue *queue)
+{
+    return received(__real_g_async_queue_pop(queue));
+}
+
+HOOK(gpointer, g_async_queue_try_pop, GAsyncQueue *queue)
+{
+    return received(__real_g_async_queue_try_pop(queue));
+}
+
+HOOK(gpointer, g_async_queue_timeout_pop, GAsyncQueue *queue, guint64 timeout_us)
+{
+    return received(__real_g_async_queue_timeout_pop(queue, timeout_us));
+}
+
 HOOK(grpc_call_error, grpc_call_start_batch, grpc_call *call, const grpc_op *ops, size_t count, void *tag,
      void *reserved)
 {
