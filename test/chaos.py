@@ -437,6 +437,9 @@ class Chaos:
             self.find(f"the home could not be synced:\n{result.stderr}")
             return
         for text in incidents(self.fed):
+            # After a crash, holes are reported as a doubt. The oracle judges what such a file holds.
+            if "may not have been synced before a crash" in text and "read as zeros" in text:
+                continue
             if f"/{HOME}/" in text and not any(f"/{file}" in text for file in self.maybe_damaged):
                 self.find(f"the manager reports: {text}")
         self.kill(STATION_SITE)
